@@ -1,0 +1,1 @@
+"""The physical world: grids, power flow, device physics, data readers and forecasts."""

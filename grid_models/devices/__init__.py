@@ -1,0 +1,1 @@
+"""Device physics: what a device really draws, whatever it is told."""

@@ -1,0 +1,1 @@
+"""Thin mosaik simulators for the grid, the devices, the controller and the recorder."""

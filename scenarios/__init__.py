@@ -1,0 +1,1 @@
+"""Scenario files, runs, results and the command line."""
