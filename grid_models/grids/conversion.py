@@ -1,0 +1,160 @@
+"""From a pandapower net to a `Network`. This is the only module that uses pandapower's internals.
+
+pandapower's own conversion gives the branch parameters, so taps, switches and equivalents mean what they mean there.
+"""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options, pandapowerNet
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from grid_models.arrays import Bools, Complexes, Floats, Ints
+from grid_models.power_flow import Network
+from grid_models.power_flow.block_lu import analyse, laplacian
+from grid_models.power_flow.equations import Equations
+
+BRANCH_KINDS = ("line", "trafo", "trafo3w")
+_RUNPP_DEFAULTS = {
+    "algorithm": "nr",
+    "calculate_voltage_angles": True,
+    "init": "flat",
+    "max_iteration": "auto",
+    "tolerance_mva": 1e-8,
+    "trafo_model": "t",
+    "trafo_loading": "current",
+    "enforce_p_lims": False,
+    "enforce_q_lims": False,
+    "check_connectivity": True,
+    "voltage_depend_loads": True,
+    "numba": False,
+    "lightsim2grid": False,
+}
+
+
+def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[str, Any]) -> Network:
+    """The network of `net`, which is left as it is, without `lines_out`. `options` are those of `runpp` to honour."""
+    work = _working_copy(net, lines_out, options)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        _init_runpp_options(work, passed_parameters={}, **_RUNPP_DEFAULTS)
+        _add_auxiliary_elements(work)
+        case, live = _pd2ppc(work)
+    bus, branch, energised = live["bus"].real, live["branch"], live["internal"]["branch_is"]
+    size = len(bus)
+    edges = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
+    number, pattern = analyse(size, edges)
+    edges, bus = number[edges], bus[np.argsort(number)]
+    renumber = np.concatenate([number, np.full(len(case["bus"]) - size, -1)])
+
+    to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
+    two_ports = np.column_stack([from_from, from_to, to_to, to_from]).astype(complex)
+    shunts = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / case["baseMVA"]
+    admittance = sparse.csr_array(_assemble(size, edges, two_ports) + sparse.diags_array(shunts))
+    spans = work._pd2ppc_lookups["branch"]
+    # The impedance inside an extended ward stands for another grid, whose losses are not ours.
+    ours = np.ones(len(energised), bool)
+    ours[slice(*spans.get("xward", (0, 0)))] = False
+    lossy = _assemble(size, edges[ours[energised]], two_ports[ours[energised]])
+
+    weights = np.abs(from_to)
+    stiffness = laplacian(size, edges, weights)
+    slack, held = bus[:, idx_bus.BUS_TYPE] == idx_bus.REF, bus[:, idx_bus.BUS_TYPE] != idx_bus.PQ
+    gen = live["gen"].real
+    gen_node = number[gen[:, idx_gen.GEN_BUS].astype(np.int64)]
+    vm = np.full(size, gen[:, idx_gen.VG].mean())
+    vm[gen_node] = gen[:, idx_gen.VG]
+    held &= slack | np.isin(np.arange(size), gen_node)
+    twist = weights * np.radians(branch[:, idx_brch.SHIFT].real)
+    angle = _idle_angles(stiffness, edges, twist, slack, np.radians(bus[:, idx_bus.VA]))
+    dependence = np.ascontiguousarray(bus[:, [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]])
+    scheduled = gen[:, idx_gen.PG].copy()
+    scheduled[live["internal"]["ref_gens"]] = 0
+    equations = Equations(
+        admittance=np.asarray(admittance[pattern.rows, pattern.columns], complex),
+        slack=slack,
+        held=held,
+        flat=vm * np.exp(1j * angle),
+        dependent=np.asarray(dependence.any(axis=1)),
+        dependence=dependence,
+        generation=np.bincount(gen_node, scheduled, size) / case["baseMVA"],
+    )
+
+    end_branch, row, side, rating_ka = _ends(work, spans)
+    alive = energised[row]
+    row, side = (np.cumsum(energised) - 1)[row[alive]], side[alive]
+    near, far = np.full((2, len(alive)), -1)
+    near[alive], far[alive] = edges[row, side], edges[row, 1 - side]
+    base_kv = bus[near[alive], idx_bus.BASE_KV]
+    rating_ka = rating_ka[alive]
+    percent = 100 * case["baseMVA"] / (np.sqrt(3) * base_kv) / np.where(rating_ka > 0, rating_ka, np.inf)
+    end_admittance = np.zeros((len(alive), 2), complex)
+    end_admittance[alive] = two_ports.reshape(-1, 2, 2)[row, side] * percent[:, None]
+    return Network(
+        buses=net.bus.index.to_numpy(np.int64, copy=True),
+        node=renumber[work._pd2ppc_lookups["bus"][work.bus.index]],
+        base_kva=1000.0 * case["baseMVA"],
+        admittance=admittance,
+        loss_form=sparse.csr_array((lossy + lossy.conj().T) / 2),
+        edges=np.unique(np.sort(edges[edges[:, 0] != edges[:, 1]], axis=1), axis=0),
+        branch_kind=np.repeat(BRANCH_KINDS, [len(net[kind]) for kind in BRANCH_KINDS]),
+        branch_index=np.concatenate([net[kind].index.to_numpy(np.int64) for kind in BRANCH_KINDS]),
+        end_branch=end_branch,
+        end_node=near,
+        end_far_node=far,
+        end_admittance=end_admittance,
+        pattern=pattern,
+        equations=equations,
+        stiffness=np.asarray(stiffness.tocsr()[pattern.rows, pattern.columns], float),
+    )
+
+
+def _working_copy(net: pandapowerNet, lines_out: frozenset[int], options: dict[str, Any]) -> pandapowerNet:
+    """A net that shares with `net` only the tables that the conversion does not write to."""
+    work = pandapowerNet.__new__(pandapowerNet)
+    work.__dict__.update(net.__dict__)
+    dict.update(work, net)
+    for table in ("bus", "line", "trafo", "trafo3w", "gen", "switch"):
+        work[table] = net[table].copy()
+    work.line.loc[list(lines_out), "in_service"] = False
+    work["user_pf_options"] = copy.copy(options)
+    work["_pd2ppc_lookups"] = {name: np.array([], np.int64) for name in ("bus", "bus_dc", "ext_grid", "gen")}
+    work["_pd2ppc_lookups"]["branch"] = work["_pd2ppc_lookups"]["branch_dc"] = {}
+    return work
+
+
+def _assemble(size: int, edges: Ints, two_ports: Complexes) -> sparse.csr_array:
+    a, b = edges.T
+    return sparse.csr_array((two_ports.T.ravel(), (np.r_[a, a, b, b], np.r_[a, b, b, a])), shape=(size, size))
+
+
+def _idle_angles(stiffness: sparse.csc_array, edges: Ints, twist: Floats, slack: Bools, given: Floats) -> Floats:
+    """The angles that slack nodes and phase shifts set up. A start at zero diverges behind a 150 degree shift."""
+    size = len(slack)
+    pull = np.bincount(edges[:, 0], twist, size) - np.bincount(edges[:, 1], twist, size)
+    matrix = sparse.diags_array(1.0 * ~slack) @ stiffness + sparse.diags_array(1.0 * slack)
+    return np.where(slack, given, spsolve(sparse.csc_array(matrix), np.where(slack, given, pull)))
+
+
+def _ends(net: pandapowerNet, spans: dict[str, tuple[int, int]]) -> tuple[Ints, Ints, Ints, Floats]:
+    """For each branch end: its branch, its row and side in pandapower's branch matrix, and its rating in kA."""
+    line, trafo, trafo3w = (net[kind] for kind in BRANCH_KINDS)
+    line_ka = line.max_i_ka * line.df * line.parallel
+    trafo_mva = trafo.sn_mva * trafo.df * trafo.parallel / np.sqrt(3)
+    windings = [trafo3w[f"sn_{level}_mva"] / np.sqrt(3) / trafo3w[f"vn_{level}_kv"] for level in ("hv", "mv", "lv")]
+    ratings = [line_ka, line_ka], [trafo_mva / trafo.vn_hv_kv, trafo_mva / trafo.vn_lv_kv], windings
+    parts, branches = [], 0
+    for kind, rating in zip(BRANCH_KINDS, ratings, strict=True):
+        count = len(net[kind])
+        element, end = np.divmod(np.arange(count * len(rating)), len(rating))
+        row = spans.get(kind, (0, 0))[0] + element + (count * end if kind == "trafo3w" else 0)
+        parts.append((branches + element, row, np.minimum(end, 1), np.column_stack(rating).astype(float).ravel()))
+        branches += count
+    branch, row, side, rating_ka = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return branch, row, side, rating_ka

@@ -1,0 +1,147 @@
+"""A checked pandapower net with its profiles: the source of networks and of background power."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from grid_models.arrays import Floats, Ints
+from grid_models.background import Background
+from grid_models.errors import InputError
+from grid_models.grids import checks, injections
+from grid_models.grids.profiles import Profiles
+from grid_models.power_flow import Network
+from grid_models.timeline import Timeline
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+MOST_TOPOLOGIES_KEPT = 32
+
+
+class Grid:
+    """Made by `load_grid`. `net` is the grid's own copy, to be read only: load a changed net anew."""
+
+    def __init__(
+        self, net: "pandapowerNet", name: str, notes: Iterable[str] = (), profiles: Profiles | None = None
+    ) -> None:
+        checks.check_net(net, profiles, name)
+        self.net, self.name, self._profiles = net, name, profiles
+        self.notes = [*notes, *checks.notes_on(net, profiles)]
+        self._intact = self._convert(frozenset())
+        self._switched: dict[frozenset[int], Network] = {}
+        cut_off = net.bus.index[~self._intact.supplied & net.bus["in_service"].to_numpy(bool)]
+        if len(cut_off):
+            self.notes.append(f"{checks.named('bus', cut_off)}: not connected to an external grid, so unsupplied.")
+
+    def __repr__(self) -> str:
+        return f"Grid({self.name!r}, {len(self.net.bus)} buses)"
+
+    @property
+    def has_profiles(self) -> bool:
+        return self._profiles is not None
+
+    @cached_property
+    def load_buses(self) -> Ints:
+        """The labels of supplied buses that have a load in service, in the order of `net.bus`."""
+        buses = self._intact.buses
+        return buses[self._intact.supplied & np.isin(buses, checks.in_service(self.net, "load")["bus"])]
+
+    def network(self, lines_out: frozenset[int] = frozenset()) -> Network:
+        """The network without the lines of these labels. Buses, branches and ends keep their numbers; nodes do not."""
+        lines_out = frozenset(lines_out)
+        if not lines_out:
+            return self._intact
+        if lines_out not in self._switched:
+            if unknown := sorted(lines_out.difference(self.net.line.index), key=str):
+                raise InputError(f"{self.name}: there is no {checks.named('line', unknown)}. Use labels of net.line.")
+            if len(self._switched) >= MOST_TOPOLOGIES_KEPT:
+                del self._switched[next(iter(self._switched))]
+            self._switched[lines_out] = self._convert(lines_out)
+        return self._switched[lines_out]
+
+    def background(
+        self,
+        timeline: Timeline,
+        load_factor: Floats | None = None,
+        per_load: Mapping[int, Floats] | None = None,
+        without: Mapping[str, Sequence[int]] | None = None,
+    ) -> Background:
+        """What the grid's own elements draw in each step.
+
+        `load_factor` (steps,) multiplies every load's saved P and Q, in place of its profile. `per_load` does so for
+        single loads, by label, and wins. `without` names elements to leave out, as in `{"sgen": [0, 3]}`.
+        """
+        return injections.build_background(
+            self.net, self._profiles, timeline, load_factor, per_load or {}, without or {}, self.name
+        )
+
+    def element_kw(self, table: str, indices: Sequence[int], timeline: Timeline) -> Floats:
+        """(indices, steps): the profile or else the saved power of these elements, in the table's own sign."""
+        where = injections.positions(self.net, table, indices, self.name)
+        rows, row = np.unique(injections.profile_rows(self.net, table, self._profiles)[0, where], return_inverse=True)
+        power_kw = injections.played(self._profiles, rows, timeline)[row]
+        power_kw *= injections.saved_kva(self.net, table).real[where, None]
+        return power_kw
+
+    def describe(self) -> dict[str, Any]:
+        """Counts, and a power flow of the grid as saved, without profiles. All values survive JSON."""
+        net, network, notes = self.net, self._intact, list(self.notes)
+        moment = Timeline(pd.Timestamp(0, tz="UTC"), 1, 1)
+        flow = network.solve(injections.build_background(net, None, moment, None, {}, {}, self.name).window(0, 1))
+        figures = {
+            "vm_min_pu": flow.vm_pu[network.supplied].min(),
+            "vm_max_pu": flow.vm_pu[network.supplied].max(),
+            "max_loading_percent": flow.loading_percent.max(initial=0),
+            "losses_kw": flow.losses_kw[0],
+            "import_kw": flow.import_kw[0],
+        }
+        if not flow.converged[0]:
+            notes.append("The power flow of the grid as saved does not converge. Check the units of loads and lines.")
+        load_kva = injections.saved_kva(net, "load").sum()
+        return {
+            "name": self.name,
+            "buses": len(net.bus),
+            "supplied_buses": int(network.supplied.sum()),
+            "lines": len(net.line),
+            "transformers": len(net.trafo) + len(net.trafo3w),
+            "external_grids": len(net.ext_grid),
+            "loads": len(net.load),
+            "generators": len(net.sgen) + len(net.gen),
+            "storages": len(net.storage),
+            "voltage_levels_kv": sorted(map(float, net.bus["vn_kv"].dropna().unique()), reverse=True),
+            "load_kw": float(load_kva.real),
+            "load_kvar": float(load_kva.imag),
+            "generation_kw": float(sum(injections.saved_kva(net, table).real.sum() for table in ("sgen", "gen"))),
+            "has_profiles": self.has_profiles,
+            **{key: float(value) if flow.converged[0] else None for key, value in figures.items()},
+            "notes": notes,
+        }
+
+    def to_json(self, path: str | Path) -> None:
+        """Write a plain pandapower file. A SimBench grid names its code there in place of a year of profiles."""
+        import pandapower
+
+        Path(path).write_text(pandapower.to_json(self.net), encoding="utf-8")
+
+    def _convert(self, lines_out: frozenset[int]) -> Network:
+        from grid_models.grids.conversion import build_network
+
+        try:
+            return build_network(self.net, lines_out, checks.honoured_options(self.net))
+        except (
+            UserWarning,
+            ValueError,
+            TypeError,
+            LookupError,
+            ArithmeticError,
+            AttributeError,
+            RuntimeError,
+        ) as error:
+            raise InputError(
+                f"{self.name}: pandapower cannot build the grid's model ({type(error).__name__}: {error}). "
+                "Look for the cause with pandapower.diagnostic."
+            ) from error
