@@ -35,6 +35,8 @@ _DTYPE = re.compile(
     r"|(datetime|timedelta)64(\[[\w\s,/+:-]+\])?",
     re.IGNORECASE,
 )
+_STARTS_AS_JSON = re.compile(r'[\s\[]*\{\s*"')
+_ORIENTS = ("split", "columns", "index", "records", "values")
 _OWN_PACKAGES = ("pandapower.control", "pandapower.timeseries", "pandapower.protection")
 
 
@@ -46,7 +48,15 @@ def screen_json(text: str, place: str) -> str:
     return json.dumps(document)
 
 
-def may_name_a_module(text: str) -> bool:
+def screen_text(text: str, place: str) -> str:
+    """Any text, screened if it holds JSON that could name a module."""
+    screen = _Screen(place)
+    screened = screen.visit_text(text, (), 0)
+    screen.problems.raise_any()
+    return screened
+
+
+def _may_name_a_module(text: str) -> bool:
     return "_module" in text or "\\u" in text
 
 
@@ -112,13 +122,8 @@ class _Screen:
 
     def visit_text(self, text: str, keys: tuple[str, ...], depth: int) -> str:
         """Text that holds JSON is screened too: pandapower brings it to life when it saves the grid again."""
-        if may_name_a_module(text) and text.lstrip().startswith(("{", "[", '"')):
-            try:
-                inner = self.parse(text, keys)
-            except InputError:
-                return text
-            screened = self.visit(inner, keys, depth + 1)
-            return text if screened == inner else json.dumps(screened)
+        if _may_name_a_module(text) and _STARTS_AS_JSON.match(text):
+            return json.dumps(self.visit(self.parse(text, keys), keys, depth + 1))
         return text
 
     def visit_object(self, entry: dict[str, Any], keys: tuple[str, ...], depth: int) -> Any:
@@ -146,6 +151,9 @@ class _Screen:
         screened = self.visit(rest, keys, depth) | {"_module": module, "_class": name}
         if holds_json and isinstance(content, str):
             screened["_object"] = json.dumps(self.visit(self.parse(content, keys), keys, depth))
+        elif holds_json and isinstance(content, dict) and "_class" in content:
+            # It could turn into text, which pandapower would then parse unscreened.
+            raise InputError(f"{self.at(keys)}: pandapower writes no {name} like this one. Save the grid again.")
         elif "_object" in entry:
             screened["_object"] = self.visit(content, keys, depth)
         return screened
@@ -154,6 +162,8 @@ class _Screen:
         """pandapower hands a table's other keys to pandas as options, and opens its content if that is a path."""
         if unknown := sorted(entry.keys() - _TABLE_OPTIONS - _SIGNATURE):
             raise InputError(f"{self.at(keys)}: pandapower writes no table option '{unknown[0][:60]}'. Remove it.")
+        if entry.get("orient", "split") not in _ORIENTS:
+            raise InputError(f"{self.at(keys)}: pandapower writes no table in this 'orient'. Save the grid again.")
         self.check_dtypes(entry, keys)
         text = entry.get("_object")
         if not isinstance(text, str) or not text.lstrip().startswith(("{", "[")):
@@ -165,10 +175,10 @@ class _Screen:
         self.cells += _cells(table)
         if self.cells > MOST_CELLS:
             raise InputError(
-                f"{self.place}: its tables exceed the limit of {MOST_CELLS:,} cells. Save the grid without its profiles."
+                f"{self.place}: its tables exceed the limit of {MOST_CELLS:,} cells. Save the grid without profiles."
             )
         options = self.visit({key: entry[key] for key in entry.keys() - _SIGNATURE}, keys, depth)
-        if may_name_a_module(text):
+        if _may_name_a_module(text):
             text = json.dumps(self.visit(table, keys, depth))
         return options | {"_module": entry["_module"], "_class": entry["_class"], "_object": text.strip()}
 
