@@ -8,6 +8,7 @@ from pandapower import pandapowerNet
 from grid_models.errors import InputError
 from grid_models.grids.files.matpower_case import read_case
 from grid_models.grids.files.matpower_net import net_from_case
+from grid_models.grids.files.opendss.feeder import read_feeder
 from grid_models.grids.files.repairs import check, repair
 from grid_models.grids.files.saved_nets import read_json_net
 from grid_models.grids.files.workbooks import read_excel_net
@@ -30,12 +31,7 @@ _REFUSED_STARTS = {
 
 def read_grid_file(path: Path) -> tuple[pandapowerNet, list[str]]:
     """The grid in a file, and notes for the user on what was repaired, assumed or left out."""
-    net, notes = _read(Path(path))
-    check(net, str(path))
-    return net, notes + repair(net)
-
-
-def _read(path: Path) -> tuple[pandapowerNet, list[str]]:
+    path = Path(path)
     name, suffix = str(path), path.suffix.lower()
     data = read_bytes(path, MOST_FILE_BYTES)
     if suffix in (".p", ".pkl", ".pickle"):
@@ -44,7 +40,7 @@ def _read(path: Path) -> tuple[pandapowerNet, list[str]]:
         if data.startswith(starts):
             raise InputError(f"{name}: {reason}")
     if data.startswith(b"PK\x03\x04"):
-        return read_excel_net(data, name)
+        return _checked(*read_excel_net(data, name), name)
     try:
         text = decode(data, name)[0]
     except InputError as error:
@@ -55,7 +51,14 @@ def _read(path: Path) -> tuple[pandapowerNet, list[str]]:
     if start[0] == "<":
         raise InputError(f"{name}: this is a web page or XML. If it is a download, fetch the raw file. {_FORMATS}")
     if start[0] == "{" or (start[0] == "[" and suffix == ".json"):
-        return read_json_net(text, name)
+        return _checked(*read_json_net(text, name), name)
     if suffix == ".m" or re.search(r"^[ \t]*mpc\.bus[ \t]*=", text, re.MULTILINE):
-        return net_from_case(read_case(text, name), name)
+        return _checked(*net_from_case(read_case(text, name), name), name)
+    if suffix == ".dss" or re.search(r"^[ \t]*new[ \t]+(object=)?.?circuit\.", text, re.MULTILINE | re.IGNORECASE):
+        return read_feeder(path)
     raise InputError(f"{name}: this is not a grid in a known format. {_FORMATS}")
+
+
+def _checked(net: pandapowerNet, notes: list[str], name: str) -> tuple[pandapowerNet, list[str]]:
+    check(net, name)
+    return net, notes + repair(net)
