@@ -19,6 +19,8 @@ class Line:
     phases: int = 3
     closed: bool = True
     marked_as_switch: bool = False
+    open_at: tuple[Bus, ...] = ()
+    """Where a line that is not `closed` is cut. Open at one end only, it still draws its charging current."""
 
     @property
     def impedance_pu(self) -> float:
@@ -72,6 +74,7 @@ def balanced_line(element: Element, start: Bus, end: Bus, amps: float | None) ->
         km=element.get("km", 0.0),
         phases=int(live.sum()),
         closed=in_service,
+        open_at=() if in_service else tuple((start, end)[side] for side in element.get("open_ends", ())),
         marked_as_switch=element.get("switch", False),
     )
 

@@ -60,9 +60,12 @@ def _add_lines(net: pp.pandapowerNet, every: list[Line]) -> None:
             c_nf_per_km=siemens.imag / (2 * np.pi * net.f_hz) * 1e9,
             max_i_ka=[line.ka or UNRATED for line in lines],
             name=[line.name for line in lines],
-            in_service=[line.closed for line in lines],
+            in_service=[line.closed or bool(line.open_at) for line in lines],
         )
         net.line["phases"] = [line.phases for line in lines]
+        for label, line in enumerate(lines):
+            for bus in line.open_at:
+                pp.create_switch(net, bus.index, label, et="l", closed=False, name=line.name)
 
 
 def _add_banks(net: pp.pandapowerNet, banks: list[Bank]) -> None:

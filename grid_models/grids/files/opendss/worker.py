@@ -118,6 +118,7 @@ def describe(dss: Any) -> dict[str, Any]:
         entry["phases"] = element.NumPhases
         entry["closed"] = [element.Enabled and not any(element.IsOpen(t, c) for t in terminals) for c in conductors]
         if element.Enabled:
+            entry["open_ends"] = [t - 1 for t in terminals if element.IsOpen(t, 0)]
             entry["kva"] = element.Powers.reshape(-1, 2).sum(axis=0).tolist()
         elements.append(entry)
         if kind in _BRANCHES and not all(entry["closed"]):
