@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _PHASES = "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
 # For each table: the columns that name buses, those that must be numbers, and those that must be above zero.
-_COLUMNS = {
+COLUMNS = {
     "bus": ("", "", "vn_kv"),
     "ext_grid": ("bus", "va_degree", "vm_pu"),
     "line": ("from_bus to_bus", "r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km", "length_km parallel"),
@@ -91,29 +91,34 @@ def honoured_options(net: "pandapowerNet") -> dict[str, Any]:
 
 
 def check_net(net: "pandapowerNet", profiles: Profiles | None, place: str) -> None:
-    """Raise one `InputError` with everything that keeps `net` from being solved."""
+    """Raise one `InputError` with everything that keeps `net` from being solved, or give its columns plain types."""
     problems = Problems()
 
     def refuse(table: str, labels: Any, fault: str) -> None:
         if len(labels):
             problems.add(f"{place}: {named(table, labels)}: {fault}")
 
-    for table, (buses, numbers, positives) in _COLUMNS.items():
+    for table, (buses, numbers, positives) in COLUMNS.items():
         rows = net[table]
         if not len(rows):
             continue
+        if table == "line" and not {"max_i_ka", "df"} <= set(rows):
+            problems.add(f"{place}: the table line needs the columns max_i_ka and df. Add them.")
         state = {"switch": "closed et element", "gen": "in_service slack"}.get(table, "in_service")
         for column in f"{buses} {numbers} {positives} {state}".split():
             if column not in rows:
                 problems.add(f"{place}: the table {table} has no column {column}. Add it.")
             elif column in state.split():
-                refuse(table, rows.index[rows[column].isna()], f"{column} is empty. Fill it in.")
+                unclear = (
+                    rows[column].isna() if column in ("et", "element") else ~rows[column].isin([True, False, 0, 1])
+                )
+                refuse(table, rows.index[unclear], f"{column} is empty or unclear. Fill it in.")
         if not pd.api.types.is_integer_dtype(rows.index):
             problems.add(f"{place}: the index of the table {table} is not of whole numbers. Reindex it.")
         refuse(table, rows.index[rows.index.duplicated()], "the index label is used twice. Make labels unique.")
     problems.raise_any()
 
-    for table, (buses, numbers, positives) in _COLUMNS.items():
+    for table, (buses, numbers, positives) in COLUMNS.items():
         if not len(net[table]):
             continue
         for column in buses.split():
@@ -139,6 +144,8 @@ def check_net(net: "pandapowerNet", profiles: Profiles | None, place: str) -> No
     for kind, table in _SWITCHED.items():
         rows = net.switch[net.switch["et"] == kind]
         refuse("switch", rows.index[~rows["element"].isin(net[table].index)], f"its {table} does not exist. Remove it.")
+    unknown = ~net.switch["et"].isin(_SWITCHED)
+    refuse("switch", net.switch.index[unknown], f"et is not one of {', '.join(_SWITCHED)}. Correct it.")
     for table in _NOT_MODELLED:
         remedy = "Set it out of service, or replace it by a gen, sgen, shunt or impedance."
         refuse(table, in_service(net, table).index, f"this kind of element is not modelled. {remedy}")
@@ -152,6 +159,19 @@ def check_net(net: "pandapowerNet", profiles: Profiles | None, place: str) -> No
             for name in sorted(spoilt.intersection(set().union(*profile_names(net, table)))):
                 problems.add(f"{place}: the profile {name} holds values that are not numbers. Fill them in.")
     problems.raise_any()
+    _plain_types(net)
+
+
+def _plain_types(net: "pandapowerNet") -> None:
+    """Editing a table by hand leaves columns of objects, or labels as floats, which pandapower's kernels reject."""
+    for table, (buses, numbers, positives) in COLUMNS.items():
+        rows = net[table]
+        kinds = dict.fromkeys([*buses.split(), "element"], (np.int64, "iu"))
+        kinds |= dict.fromkeys(f"{numbers} {positives}".split(), (np.float64, "fiu"))
+        kinds |= dict.fromkeys(["in_service", "closed", "slack"], (np.bool_, "b"))
+        for column, dtype in rows.dtypes.items():
+            if column in kinds and not (isinstance(dtype, np.dtype) and dtype.kind in kinds[column][1]):
+                rows[column] = pd.to_numeric(rows[column], errors="coerce").astype(kinds[column][0])
 
 
 def notes_on(net: "pandapowerNet", profiles: Profiles | None) -> list[str]:

@@ -3,7 +3,6 @@
 pandapower's own conversion gives the branch parameters, so taps, switches and equivalents mean what they mean there.
 """
 
-import copy
 import warnings
 from typing import Any
 
@@ -16,10 +15,13 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from grid_models.arrays import Bools, Complexes, Floats, Ints
+from grid_models.errors import InputError
+from grid_models.grids.checks import COLUMNS, named
 from grid_models.power_flow import Network
 from grid_models.power_flow.block_lu import analyse, laplacian
 from grid_models.power_flow.equations import Equations
 
+LARGEST_LABEL = 1_000_000
 BRANCH_KINDS = ("line", "trafo", "trafo3w")
 _RUNPP_DEFAULTS = {
     "algorithm": "nr",
@@ -47,6 +49,7 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
         _add_auxiliary_elements(work)
         case, live = _pd2ppc(work)
     bus, branch, energised = live["bus"].real, live["branch"], live["internal"]["branch_is"]
+    _check_finite(work, case, energised)
     size = len(bus)
     edges = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
     number, pattern = analyse(size, edges)
@@ -63,7 +66,7 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
     ours[slice(*spans.get("xward", (0, 0)))] = False
     lossy = _assemble(size, edges[ours[energised]], two_ports[ours[energised]])
 
-    weights = np.abs(from_to)
+    weights = np.abs(from_to) * np.where(branch[:, idx_brch.BR_X].real < 0, -1, 1)
     stiffness = laplacian(size, edges, weights)
     slack, held = bus[:, idx_bus.BUS_TYPE] == idx_bus.REF, bus[:, idx_bus.BUS_TYPE] != idx_bus.PQ
     gen = live["gen"].real
@@ -72,7 +75,8 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
     vm[gen_node] = gen[:, idx_gen.VG]
     held &= slack | np.isin(np.arange(size), gen_node)
     twist = weights * np.radians(branch[:, idx_brch.SHIFT].real)
-    angle = _idle_angles(stiffness, edges, twist, slack, np.radians(bus[:, idx_bus.VA]))
+    pull = np.bincount(edges[:, 0], twist, size) - np.bincount(edges[:, 1], twist, size) - shunts.real
+    angle = _idle_angles(stiffness, pull, slack, np.radians(bus[:, idx_bus.VA]))
     dependence = np.ascontiguousarray(bus[:, [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]])
     scheduled = gen[:, idx_gen.PG].copy()
     scheduled[live["internal"]["ref_gens"]] = 0
@@ -120,13 +124,48 @@ def _working_copy(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
     work = pandapowerNet.__new__(pandapowerNet)
     work.__dict__.update(net.__dict__)
     dict.update(work, net)
-    for table in ("bus", "line", "trafo", "trafo3w", "gen", "switch"):
+    for table in ("bus", "line", "trafo", "trafo3w", "ext_grid", "gen", "shunt", "switch", "xward"):
         work[table] = net[table].copy()
     work.line.loc[list(lines_out), "in_service"] = False
-    work["user_pf_options"] = copy.copy(options)
+    # pandapower looks these up in arrays as long as the largest label, which fails for negative and huge ones.
+    for table in ("ext_grid", "gen", "xward"):
+        work[table].index = np.arange(len(work[table]))
+    if net.bus.index.min() < 0 or net.bus.index.max() > LARGEST_LABEL:
+        _number_buses(work)
+    work["user_pf_options"] = options
     work["_pd2ppc_lookups"] = {name: np.array([], np.int64) for name in ("bus", "bus_dc", "ext_grid", "gen")}
     work["_pd2ppc_lookups"]["branch"] = work["_pd2ppc_lookups"]["branch_dc"] = {}
     return work
+
+
+def _number_buses(net: pandapowerNet) -> None:
+    """Replace the labels of buses by their positions, in copies of the tables."""
+    position = net.bus.index.get_indexer
+    for table, (buses, _, _) in COLUMNS.items():
+        net[table] = net[table].assign(**{column: position(net[table][column]) for column in buses.split()})
+    elements = net.switch["element"]
+    net.switch["element"] = np.where(net.switch["et"] == "b", position(elements), elements)
+    net.bus.index = np.arange(len(net.bus))
+
+
+def _check_finite(net: pandapowerNet, case: dict[str, Any], energised: Bools) -> None:
+    """Name the elements whose derived parameters are not numbers, as comes of incomplete tap data."""
+    used = [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_G, idx_brch.BR_B, idx_brch.TAP, idx_brch.SHIFT]
+    spoilt = energised & ~np.isfinite(case["branch"][:, used]).all(axis=1)
+    spoilt |= energised & ~case["branch"][:, [idx_brch.BR_R, idx_brch.BR_X]].any(axis=1)
+    problems = []
+    for table, (first, last) in net._pd2ppc_lookups["branch"].items():
+        if len(rows := np.flatnonzero(spoilt[first:last])):
+            labels = net[table].index[net._impedance_bb_switches] if table == "switch" else net[table].index
+            problems.append(
+                f"{named(table, labels[np.unique(rows % len(labels))])}: its impedance is zero, or it or its ratio is "
+                "not a number. Complete its parameters, those of taps included."
+            )
+    shunts = case["bus"][:, [idx_bus.GS, idx_bus.BS]][net._pd2ppc_lookups["bus"][net.bus.index]]
+    if not np.isfinite(shunts).all():
+        problems.append("a shunt or ward, maybe one out of service, has a value that is not a number. Complete it.")
+    if problems:
+        raise InputError(*problems)
 
 
 def _assemble(size: int, edges: Ints, two_ports: Complexes) -> sparse.csr_array:
@@ -134,10 +173,8 @@ def _assemble(size: int, edges: Ints, two_ports: Complexes) -> sparse.csr_array:
     return sparse.csr_array((two_ports.T.ravel(), (np.r_[a, a, b, b], np.r_[a, b, b, a])), shape=(size, size))
 
 
-def _idle_angles(stiffness: sparse.csc_array, edges: Ints, twist: Floats, slack: Bools, given: Floats) -> Floats:
-    """The angles that slack nodes and phase shifts set up. A start at zero diverges behind a 150 degree shift."""
-    size = len(slack)
-    pull = np.bincount(edges[:, 0], twist, size) - np.bincount(edges[:, 1], twist, size)
+def _idle_angles(stiffness: sparse.csc_array, pull: Floats, slack: Bools, given: Floats) -> Floats:
+    """A DC power flow of only shunts and phase shifts. A start at zero diverges behind a 150 degree shift."""
     matrix = sparse.diags_array(1.0 * ~slack) @ stiffness + sparse.diags_array(1.0 * slack)
     return np.where(slack, given, spsolve(sparse.csc_array(matrix), np.where(slack, given, pull)))
 

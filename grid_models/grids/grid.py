@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from grid_models.arrays import Floats, Ints
 from grid_models.background import Background
@@ -70,13 +71,16 @@ class Grid:
         per_load: Mapping[int, Floats] | None = None,
         without: Mapping[str, Sequence[int]] | None = None,
     ) -> Background:
-        """What the grid's own elements draw in each step.
+        """What the grid's own elements draw in each step. Buses that are never supplied draw nothing.
 
         `load_factor` (steps,) multiplies every load's saved P and Q, in place of its profile. `per_load` does so for
         single loads, by label, and wins. `without` names elements to leave out, as in `{"sgen": [0, 3]}`.
         """
-        return injections.build_background(
+        whole = injections.build_background(
             self.net, self._profiles, timeline, load_factor, per_load or {}, without or {}, self.name
+        )
+        return Background(
+            sparse.csr_array(sparse.diags_array(1.0 * self._intact.supplied) @ whole.weights), whole.profiles
         )
 
     def element_kw(self, table: str, indices: Sequence[int], timeline: Timeline) -> Floats:
@@ -132,15 +136,9 @@ class Grid:
 
         try:
             return build_network(self.net, lines_out, checks.honoured_options(self.net))
-        except (
-            UserWarning,
-            ValueError,
-            TypeError,
-            LookupError,
-            ArithmeticError,
-            AttributeError,
-            RuntimeError,
-        ) as error:
+        except InputError as error:
+            raise InputError(*(f"{self.name}: {problem}" for problem in error.problems)) from None
+        except Exception as error:  # pandapower refuses input with many classes, UserWarning among them.
             raise InputError(
                 f"{self.name}: pandapower cannot build the grid's model ({type(error).__name__}: {error}). "
                 "Look for the cause with pandapower.diagnostic."

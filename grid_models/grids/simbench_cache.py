@@ -1,5 +1,6 @@
 """SimBench grids, kept on disk because building one takes seconds. The cache holds JSON and plain arrays only."""
 
+import json
 import os
 import re
 import sys
@@ -8,9 +9,10 @@ import warnings
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from grid_models.errors import InputError, suggest
 from grid_models.grids.profiles import Profiles
@@ -18,7 +20,7 @@ from grid_models.grids.profiles import Profiles
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-FORMAT = 1
+FORMAT = 2
 # The entry of a net that names the SimBench grid whose profiles it plays.
 PROFILE_SOURCE = "gridloop_simbench_profiles"
 
@@ -50,8 +52,8 @@ def load_simbench(code: str) -> tuple["pandapowerNet", Profiles | None]:
 
 
 def _build(code: str) -> tuple[str, Profiles | None]:
-    import pandapower
     import simbench
+    from pandapower.io_utils import PPJSONEncoder
 
     codes = simbench.collect_all_simbench_codes()
     if code not in codes:
@@ -61,13 +63,32 @@ def _build(code: str) -> tuple[str, Profiles | None]:
         net = simbench.get_simbench_net(code)
     profiles = Profiles.from_tables(net.pop("profiles"), f"simbench:{code}")
     net[PROFILE_SOURCE] = code
-    return pandapower.to_json(net), profiles
+    # As a dict, because `to_json` leaves out the private entries that `runpp` needs.
+    return json.dumps(dict(net), cls=PPJSONEncoder), profiles
 
 
 def _parse(text: str) -> "pandapowerNet":
-    from pandapower import from_json_string
+    """Read what `_build` wrote: plain tables and values. `pandapower.from_json` takes ten times as long."""
+    from pandapower import pandapowerNet
 
-    return from_json_string(text)
+    entries = json.loads(text)
+    return pandapowerNet(
+        {
+            key: _table(entry) if isinstance(entry, dict) and "_class" in entry else entry
+            for key, entry in entries.items()
+        }
+    )
+
+
+def _table(entry: dict[str, Any]) -> pd.DataFrame:
+    saved = json.loads(entry["_object"])
+    index = pd.Index(saved["index"], None if saved["index"] else np.int64, name=entry.get("index_name"))
+    cells = np.array(saved["data"], object).reshape(len(index), len(saved["columns"]))
+    columns = {}
+    for name, column in zip(saved["columns"], cells.T, strict=True):
+        dtype = pd.api.types.pandas_dtype(entry["dtype"][name])
+        columns[name] = column.astype(dtype) if isinstance(dtype, np.dtype) else pd.array(column, dtype)
+    return pd.DataFrame(columns, index)
 
 
 def _read(path: Path) -> tuple["pandapowerNet", Profiles]:

@@ -13,8 +13,6 @@ from grid_models.power_flow.block_lu import Pattern, factorise, substitute
 from grid_models.power_flow.equations import Equations
 from grid_models.power_flow.flow import Flow
 
-# Slots or adjoint rows that are solved side by side: enough to fill vector units, few enough to stay in cache.
-WIDTH = 32
 _ABSENT = np.empty((0, 0), complex)
 
 
@@ -80,8 +78,9 @@ class Network:
         voltage, converged = np.empty((size, slots), complex), np.zeros(slots, bool)
         if self._factors is not None:
             given = self.pattern, self.equations, self._factors, self.node, 1 / self.base_kva, own, device, start
-            work = np.empty((8, size, min(WIDTH, slots)))
-            for first in range(0, slots, WIDTH):
+            width = self._width
+            work = np.empty((8, size, min(width, slots)))
+            for first in range(0, slots, width):
                 if first + work.shape[2] > slots:
                     work = np.empty((8, size, slots - first))
                 fixed_point.iterate(*given, float(tolerance), first, work, voltage, converged)
@@ -122,8 +121,8 @@ class Network:
 
         factors, targets = self._adjoint_factors(voltage, own_kva), self.node[np.asarray(at, np.int64)]
         result = np.empty((len(near), 2, len(targets)))
-        for row in range(0, len(near), WIDTH):
-            rows = slice(row, row + WIDTH)
+        for row in range(0, len(near), self._width):
+            rows = slice(row, row + self._width)
             side = np.arange(len(near[rows]))
             x, y = np.zeros((2, len(voltage), len(side)))
             x[near[rows], side], y[near[rows], side] = first[rows].real, first[rows].imag
@@ -140,6 +139,18 @@ class Network:
         result = np.empty((1, 2, len(targets)))
         self._adjoint(self._adjoint_factors(voltage, own_kva), slope.imag.copy(), slope.real.copy(), targets, result)
         return result[0]
+
+    def warm_up(self) -> None:
+        """Compile or load every kernel now, so that a run against the clock never waits for one."""
+        kva = np.zeros((len(self.buses), 2), complex)
+        kva[:, 1] = np.nan  # Reaches the fallback.
+        flow = self.solve(kva)
+        _ = flow.vm_pu, flow.loading_percent, self.loss_gradient(self.equations.flat, [])
+
+    @cached_property
+    def _width(self) -> int:
+        """Slots or adjoint rows solved side by side: enough to fill vector units, few enough to stay in cache."""
+        return 96 if len(self.equations.flat) <= 200 else 32
 
     @cached_property
     def _factors(self) -> Floats | None:
