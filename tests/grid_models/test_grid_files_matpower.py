@@ -58,10 +58,9 @@ def matrix(name, rows):
     return f"mpc.{name} = [\n" + "".join(" ".join(map(repr, row)) + ";\n" for row in np.array(rows).tolist()) + "];\n"
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_random_cases_satisfy_matpowers_own_branch_equations(tmp_path, seed):
-    rng = np.random.default_rng(seed)
-    count = 12
+def test_random_cases_satisfy_matpowers_own_branch_equations(tmp_path):
+    rng = np.random.default_rng(1)
+    count = 30
     numbers = rng.permutation(90)[:count] + 1
     demand, shunt = rng.uniform(-3, 10, (2, count, 2)) @ [1, 1j]
     kv = rng.choice([110, 110, 220], count)

@@ -9,7 +9,7 @@ from grid_models.errors import InputError
 from grid_models.grids.files.matpower_case import read_case
 from grid_models.grids.files.matpower_net import net_from_case
 from grid_models.grids.files.opendss.feeder import read_feeder
-from grid_models.grids.files.repairs import check, repair
+from grid_models.grids.files.repairs import repair_and_check
 from grid_models.grids.files.saved_nets import read_json_net
 from grid_models.grids.files.workbooks import read_excel_net
 from grid_models.readers.text import decode, read_bytes
@@ -60,5 +60,4 @@ def read_grid_file(path: Path) -> tuple[pandapowerNet, list[str]]:
 
 
 def _checked(net: pandapowerNet, notes: list[str], name: str) -> tuple[pandapowerNet, list[str]]:
-    check(net, name)
-    return net, notes + repair(net)
+    return net, notes + repair_and_check(net, name)

@@ -6,9 +6,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from grid_models.errors import InputError, Problems
+from grid_models.grids.checks import named
 from grid_models.grids.files.matpower_case import COLUMNS, POSITION, Case
 from grid_models.grids.files.repairs import UNRATED
-from grid_models.grids.files.wording import listed
 
 ASSUMED_KV = 100.0
 _PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
@@ -29,7 +29,7 @@ def net_from_case(case: Case, name: str) -> tuple[pp.pandapowerNet, list[str]]:
     if (unknown := bus.BASE_KV <= 0).any():
         bus.loc[unknown, "BASE_KV"] = ASSUMED_KV
         notes.append(
-            f"{ASSUMED_KV:g} kV is assumed at {listed('bus', bus.index[unknown])}, where the file has no base voltage. "
+            f"{ASSUMED_KV:g} kV is assumed at {named('bus', bus.index[unknown])}, where the file has no base voltage. "
             "Only currents in amperes depend on it."
         )
     net = pp.create_empty_network(name=case.name, sn_mva=case.base_mva)
@@ -48,7 +48,7 @@ def _check(bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, name: str
 
     def refuse(table: str, bad: pd.Series, fault: str) -> None:
         if bad.any():
-            problems.add(f"{name}, mpc.{table}, {listed('row', bad.index[bad] + 1)}: {fault}")
+            problems.add(f"{name}, mpc.{table}, {named('row', bad.index[bad] + 1)}: {fault}")
 
     for key, table in (("bus", bus), ("gen", gen.iloc[:, : POSITION["PC1"]]), ("branch", branch)):
         for column in table.columns.difference(list(_MAY_BE_INFINITE)):
@@ -58,7 +58,7 @@ def _check(bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, name: str
     refuse("bus", ~bus.BUS_TYPE.isin((_PQ, _PV, _REFERENCE, _ISOLATED)), "the bus type must be 1, 2, 3 or 4.")
     for key, table, column in (("gen", gen, "GEN_BUS"), ("branch", branch, "F_BUS"), ("branch", branch, "T_BUS")):
         missing = ~table[column].isin(bus.BUS_I)
-        numbers = listed("bus", (f"{number:.10g}" for number in table[column][missing].unique()))
+        numbers = named("bus", (f"{number:.10g}" for number in table[column][missing].unique()))
         refuse(key, missing, f"mpc.bus has no {numbers}. Correct {column}.")
     refuse("branch", branch.TAP < 0, "the tap ratio is negative. Use 0 for a line.")
     problems.raise_any()
@@ -223,4 +223,4 @@ def _add_costs(net: pp.pandapowerNet, gencost: NDArray[np.float64], units: pd.Da
             costs = costs.reindex(columns=net[table].columns.union(costs.columns, sort=False))
             net[table] = costs.fillna(0.0).astype(net[table].dtypes.to_dict())
     faults = ((higher, "pandapower has no polynomial above the second degree"), (broken, "that is no cost curve"))
-    return [f"Costs are left out for {listed('row', rows)} of mpc.gencost: {why}." for rows, why in faults if rows]
+    return [f"Costs are left out for {named('row', rows)} of mpc.gencost: {why}." for rows, why in faults if rows]

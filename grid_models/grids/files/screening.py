@@ -213,8 +213,7 @@ def _plain_geodata(collection: Any) -> dict[str, Any]:
     try:
         for feature in collection["features"]:
             points = (feature["geometry"] or {}).get("coordinates")
-            is_point = points and not isinstance(points[0], list)
-            rows.append([points[0], points[1], None] if is_point else [None, None, points])
+            rows.append([*points[:2], None] if points and not isinstance(points[0], list) else [None, None, points])
             index.append(int(feature["id"]))
     except (AttributeError, LookupError, TypeError, ValueError):
         index, rows = [], []  # Positions play no part in a study.

@@ -10,9 +10,9 @@ import pandas as pd
 from pandapower.io_utils import from_dict_of_dfs
 
 from grid_models.errors import InputError, Problems
+from grid_models.grids.checks import named
 from grid_models.grids.files.saved_nets import pandapower_reading
 from grid_models.grids.files.screening import check_dtype, screen_json, screen_text
-from grid_models.grids.files.wording import listed
 
 MOST_UNPACKED_BYTES = 256 * 2**20
 MOST_PARTS = 1000
@@ -33,8 +33,9 @@ def read_excel_net(data: bytes, name: str) -> tuple[pp.pandapowerNet, list[str]]
             sheets["parameters"] = sheets["parameters"].T
         sheets["parameters"] = sheets["parameters"].reset_index(drop=True)
         sheets.pop("line_geodata", None)  # pandapower 3 cannot convert the routes of version 2's workbooks.
-        _clean_cells(sheets, name)
-        net = from_dict_of_dfs(sheets)
+        net = pp.create_empty_network()
+        _clean_cells(sheets, net, name)
+        net = from_dict_of_dfs(sheets, net)
         pp.convert_format(net)
     return net, []
 
@@ -100,10 +101,9 @@ def _table(rows: list[tuple[Any, ...]], width: int) -> pd.DataFrame | None:
     return table.set_axis(pd.Index([row[0] for row in body]))
 
 
-def _clean_cells(sheets: dict[str, pd.DataFrame], name: str) -> None:
+def _clean_cells(sheets: dict[str, pd.DataFrame], usual: pp.pandapowerNet, name: str) -> None:
     """Screen every cell that holds JSON, and give typed-over cells the type of their column."""
     problems = Problems()
-    usual = pp.create_empty_network()
     for key, table in sheets.items():
         dtypes = usual[key].dtypes if isinstance(usual.get(key), pd.DataFrame) else {}
         table.columns = [title.lower() if title.lower() in dtypes else title for title in table.columns]
@@ -136,6 +136,6 @@ def _truth(cell: object) -> bool | None:
 
 def _typed(cells: pd.Series, values: pd.Series, place: str, wanted: str, required: bool) -> pd.Series:
     if (bad := values.isna() & (cells.notna() | required)).any():
-        rows = listed("row", cells.index[bad])
+        rows = named("row", cells.index[bad])
         raise InputError(f"{place}, {rows} of the index: '{cells[bad].iloc[0]}' is not {wanted}. Correct it.")
     return values

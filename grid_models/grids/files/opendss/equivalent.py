@@ -8,10 +8,10 @@ import networkx as nx
 import numpy as np
 
 from grid_models.errors import Problems
+from grid_models.grids.checks import named
 from grid_models.grids.files.opendss.lines import Line, balanced_line
 from grid_models.grids.files.opendss.phases import SQRT3, Bus, Element, admittance
 from grid_models.grids.files.opendss.transformers import Bank, balanced_unit, merged
-from grid_models.grids.files.wording import listed
 
 DEFAULT_AMPS = 400.0
 STIFF_SOURCE_DROP_PU = 0.002
@@ -67,7 +67,7 @@ def balance(solved: dict[str, Any], default_amps_are_meant: bool, name: str) -> 
     _merge_banks(model, [unit for unit in units if len(unit.buses) > 1])
     _soften_ideal_transformers(model)
     if switches := [line.name for line in model.lines if line.is_switch]:
-        model.notes.append(f"Repaired: a switch stands in for almost ideal {listed('line', switches)}.")
+        model.notes.append(f"Repaired: a switch stands in for almost ideal {named('line', switches)}.")
     if unrated:
         model.notes.append(
             f"{unrated:,} lines have no rating in the script, only OpenDSS's default of {DEFAULT_AMPS:g} A, so their "
@@ -124,10 +124,10 @@ def _merge_banks(model: Equivalent, units: list[Bank]) -> None:
     model.banks += banks
     if several := ["+".join(bank.names) for bank in banks if len(bank.names) > 1]:
         model.notes.append(
-            f"Repaired: single-phase transformers were merged at their mean ratio, in {listed('bank', several)}."
+            f"Repaired: single-phase transformers were merged at their mean ratio, in {named('bank', several)}."
         )
     if jumpers:
-        model.notes.append(f"Repaired: {listed('jumper', jumpers)} became part of the bank alongside.")
+        model.notes.append(f"Repaired: {named('jumper', jumpers)} became part of the bank alongside.")
 
 
 def _soften_ideal_transformers(model: Equivalent) -> None:
@@ -155,6 +155,6 @@ def _soften_ideal_transformers(model: Equivalent) -> None:
             softened.append(f"{'+'.join(bank.names)} ({100 * least * bank.mva[0]:.2g} %)")
     if softened:
         model.notes.append(
-            f"Repaired: the reactance of almost ideal {listed('transformer', softened)} was raised to that shown, "
+            f"Repaired: the reactance of almost ideal {named('transformer', softened)} was raised to that shown, "
             "so that the power flow converges from a flat start."
         )

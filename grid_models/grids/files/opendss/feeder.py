@@ -9,12 +9,12 @@ from typing import Any
 import pandapower as pp
 
 from grid_models.errors import InputError
+from grid_models.grids.checks import named
 from grid_models.grids.files.opendss import engine
 from grid_models.grids.files.opendss.equivalent import DEFAULT_AMPS, Equivalent, balance
 from grid_models.grids.files.opendss.script import Script, screen_script
 from grid_models.grids.files.opendss.tables import build_net
-from grid_models.grids.files.repairs import check, repair
-from grid_models.grids.files.wording import listed
+from grid_models.grids.files.repairs import repair_and_check
 
 LOSSES_AGREE_WITHIN = 0.15
 
@@ -28,11 +28,10 @@ def read_feeder(path: Path) -> tuple[pp.pandapowerNet, list[str]]:
     _require_voltage_bases(script, name)
     solved = engine.solve(script, name)
     if baseless := [label for label, bus in solved["buses"].items() if not bus["kv"] > 0]:
-        raise InputError(f"{name}: no voltage base fits {listed('bus', baseless)}. Correct 'Set VoltageBases'.")
+        raise InputError(f"{name}: no voltage base fits {named('bus', baseless)}. Correct 'Set VoltageBases'.")
     model = balance(solved, any(map(_STATES_DEFAULT_AMPS.search, script.commands)), name)
     net = build_net(model, solved["name"], solved["f_hz"], script.positions)
-    check(net, name)
-    repairs = repair(net)
+    repairs = repair_and_check(net, name)
     notes = _comparison(net, solved, name) + _assumptions(model, solved) + model.notes + repairs + script.notes
     if script.skipped:
         notes.append(f"Skipped, since only the circuit's snapshot is read: {', '.join(list(script.skipped)[:30])}.")
@@ -94,5 +93,5 @@ def _assumptions(model: Equivalent, solved: dict[str, Any]) -> list[str]:
     if solved["shapes"]:
         notes.append("The script's load shapes are not used. Give the study its profiles in the scenario.")
     if dead := [label for label, bus in model.buses.items() if bus.volts_pu and not bus.live_pu]:
-        notes.append(f"No source reaches {listed('bus', dead)}.")
+        notes.append(f"No source reaches {named('bus', dead)}.")
     return notes

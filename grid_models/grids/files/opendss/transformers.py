@@ -86,6 +86,7 @@ def merged(units: list[Bank], bypassed_phases: int) -> Bank:
     first, count = units[0], len(units)
     order = [[unit.buses.index(bus) for bus in first.buses] for unit in units]
     ratings = np.array([np.take(unit.ratings_pu, at) for unit, at in zip(units, order, strict=True)])
+    mva = np.array([np.take(unit.mva, at) for unit, at in zip(units, order, strict=True)])
     ratios = ratings / ratings[:, :1]
     capacity = burden = 1.0
     if count == 2 and all(unit.between_phases for unit in units):
@@ -103,7 +104,7 @@ def merged(units: list[Bank], bypassed_phases: int) -> Bank:
         names=[name for unit in units for name in unit.names],
         buses=first.buses,
         ratings_pu=(ratios.mean(axis=0) * ratings[:, 0].mean()).tolist(),
-        mva=(capacity * sum(np.take(unit.mva, at) for unit, at in zip(units, order, strict=True))).tolist(),
+        mva=(capacity * mva.sum(axis=0)).tolist(),
         impedances_pu={pair: in_parallel(*pair) for pair in first.impedances_pu},
         iron_mw=sum(unit.iron_mw for unit in units),
         magnetising_mvar=sum(unit.magnetising_mvar for unit in units),
