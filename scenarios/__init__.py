@@ -1,1 +1,35 @@
-"""Scenario files, runs, results and the command line."""
+"""Gridloop from Python: run a scenario and read its results. See docs/python.md."""
+
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from grid_models.errors import InputError, RunError
+    from scenarios.bundled import copy_example, list_examples
+    from scenarios.comparison import compare, demo
+    from scenarios.results import Results
+    from scenarios.running import run
+
+__all__ = ["InputError", "Results", "RunError", "compare", "copy_example", "demo", "list_examples", "run"]
+
+# Imported on first use, so that the command line starts at once.
+_HOMES = {
+    "InputError": "grid_models.errors",
+    "RunError": "grid_models.errors",
+    "Results": "scenarios.results",
+    "compare": "scenarios.comparison",
+    "copy_example": "scenarios.bundled",
+    "demo": "scenarios.comparison",
+    "list_examples": "scenarios.bundled",
+    "run": "scenarios.running",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'scenarios' has no attribute '{name}'")
+    return resolve_name(f"{_HOMES[name]}:{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,136 @@
+"""What every kind of device offers to the methods."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numba import njit
+
+from grid_models.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Window:
+    """The slots of one plan, and what an agent can see from where it stands."""
+
+    start_s: float
+    """Seconds since 1970 UTC."""
+    step_s: int
+    slots: int
+    held: bool = False
+    """Whether devices step at another rate, and so hold a set-point as a power, not as the mean over a slot."""
+    foresee: Callable[[str, Mapping[str, Any]], Floats] | None = None
+    """The forecast, `(signals, slots)`, for a named `grid_models.devices.devices.signal` of the fleet's state."""
+
+    @property
+    def hours(self) -> float:
+        return self.step_s / 3600
+
+
+@dataclass(frozen=True)
+class ConvexModel:
+    """A fleet in cvxpy."""
+
+    powers: Sequence[Any]
+    """An expression `(devices, slots)` per channel."""
+    cost: Any
+    constraints: list[Any]
+    missed: Sequence[Any] = ()
+    """Expressions that are zero when every need is met."""
+    missed_cost: Any = 0.0
+    """What they add to `cost`. Kept apart, because a problem without it is better scaled and often linear."""
+
+
+class Fleet(ABC):
+    """Each device has a private set of feasible schedules and a private cost.
+
+    Idling must be within every device's physics, or as near as they allow: needs such as energy or comfort belong in
+    the cost, priced from `need_price` (see `Problem.need_price`). Prices are `(channels, nodes, slots)`.
+    """
+
+    kind: ClassVar[str]
+    channels: int = 1
+    names: Sequence[str]
+    node: Ints
+    """`(devices,)`"""
+    rating_kw: Floats
+    """`(devices,)`, positive: the scale of each device's steps."""
+    slots: int
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+        """The agents of the devices in a simulator's `state` message, in its order."""
+
+    @classmethod
+    def slots_needed(cls, state: Mapping[str, Any], window: Window) -> int:
+        """After this many slots the devices in `state` have nothing left to plan."""
+        return window.slots
+
+    @abstractmethod
+    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+        """Write to `out` each device's minimiser of `cost + prices . x + penalty |x - target|^2 / (2 rating_kw)`.
+
+        `out` is zero or the result of an earlier call, so slots that a device can never use may be left alone.
+        """
+
+    @abstractmethod
+    def best(self, prices: Floats, need_price: float) -> Floats:
+        """Each device's minimiser of `cost + prices . x`."""
+
+    def least_cost(self, prices: Floats, need_price: float) -> float:
+        """The sum of the minima of `best`, or a number proven to lie below it."""
+        schedule = self.best(prices, need_price)
+        totals = np.zeros_like(prices)
+        self.add_to_totals(schedule, totals)
+        return self.cost(schedule, need_price) + float(np.vdot(prices, totals))
+
+    @abstractmethod
+    def cost(self, schedule: Floats, need_price: float) -> float:
+        """The sum of the devices' own costs."""
+
+    @abstractmethod
+    def add_reach(self, least: Floats, most: Floats) -> None:
+        """Add the devices' power bounds to their nodes in two arrays `(channels, nodes, slots)`."""
+
+    @abstractmethod
+    def convex_model(self, need_price: float) -> ConvexModel:
+        """The same sets and costs, for the central reference."""
+
+    @abstractmethod
+    def uncontrolled(self) -> Floats:
+        """What the devices would do if left alone."""
+
+    @abstractmethod
+    def safe(self) -> Floats:
+        """The local rule for when there is no plan: meet the need, as gently as possible."""
+
+    def idle(self) -> Floats:
+        return np.zeros((len(self), self.channels, self.slots))
+
+    def add_to_totals(self, schedule: Floats, totals: Floats) -> None:
+        """Add a schedule to `totals`, `(channels, nodes, slots)`."""
+        _add_by_node(schedule, self.node, totals)
+
+    def cut_back(self, schedule: Floats, share: Floats) -> None:
+        """Keep at most `share`, `(devices,)`, of the first slot's power: the last resort when the AC check fails."""
+        schedule[:, :, 0] *= share[:, None]
+
+    def set_points(self, schedule: Floats) -> dict[str, Any]:
+        """The message that tells the devices' simulator what to do in the first slot."""
+        powers = zip(("p_kw", "q_kvar"), schedule[:, :, 0].T.tolist(), strict=False)
+        return {"name": list(self.names), **dict(powers)}
+
+
+@njit(cache=True)
+def _add_by_node(schedule: Floats, node: Ints, totals: Floats) -> None:
+    for device in range(schedule.shape[0]):
+        for channel in range(schedule.shape[1]):
+            source, sums = schedule[device, channel], totals[channel, node[device]]
+            for slot in range(len(source)):
+                sums[slot] += source[slot]

@@ -1,0 +1,117 @@
+"""Compiled answers of charge-only vehicles.
+
+A vehicle draws between 0 and `upper[slot]` in the slots `first <= slot < last`, and wants `need` kW-slots in all.
+Missing `u` of them costs `need_price * (u + steepness * u^2 / 2)`.
+"""
+
+import numpy as np
+from numba import njit
+
+from grid_models.arrays import Floats, Ints
+
+# Reordering sums lets the loops use vector instructions. Infinities keep their meaning.
+VECTOR_MATH = {"reassoc", "contract", "nsz", "nnan", "arcp"}
+
+
+@njit(cache=True, fastmath=VECTOR_MATH, inline="always")
+def _drawn(point: Floats, upper: Floats, level: float) -> tuple[float, float]:
+    """The sum of `clip(point + level, 0, upper)`, and its slope in `level`."""
+    total, slope = 0.0, 0.0
+    for slot in range(len(upper)):
+        value = point[slot] + level
+        clipped = min(max(value, 0.0), upper[slot])
+        total += clipped
+        slope += 1.0 if clipped == value else 0.0
+    return total, slope
+
+
+@njit(cache=True, fastmath=VECTOR_MATH, inline="always")
+def _fill_level(point: Floats, upper: Floats, need: float, level: float, knee: float, give: float) -> float:
+    """The level at which what is drawn, plus the shortfall `give * (level - knee)` above `knee`, equals `need`.
+
+    The sum is piecewise linear and rising, so Newton steps from the last level, guarded by a bracket, end exactly.
+    """
+    low, high, stride = -np.inf, np.inf, 1e-6
+    for _ in range(200):
+        total, slope = _drawn(point, upper, level)
+        if level > knee:
+            total, slope = total + give * (level - knee), slope + give
+        missing = need - total
+        if abs(missing) <= 1e-11 * need:
+            break
+        if missing > 0:
+            low = level
+        else:
+            high = level
+        if slope > 0:
+            level += missing / slope
+        else:
+            stride = max(3 * stride, abs(missing))
+            level += stride if missing > 0 else -stride
+        if not low < level < high:
+            if np.isinf(low) or np.isinf(high):
+                break
+            level = 0.5 * (low + high)
+            if not low < level < high:
+                break
+    return level
+
+
+@njit(cache=True, fastmath=VECTOR_MATH)
+def nearest_schedules(
+    target: Floats,
+    prices: Floats,
+    step: Floats,
+    need_price: float,
+    upper: Floats,
+    first: Ints,
+    last: Ints,
+    node: Ints,
+    need: Floats,
+    steepness: Floats,
+    value: Floats,
+    out: Floats,
+) -> None:
+    """Each vehicle's proximal step. `value`, its marginal value of energy, is the next call's starting point."""
+    scratch = np.empty(upper.shape[1])
+    for vehicle in range(len(node)):
+        a, b, size = first[vehicle], last[vehicle], step[vehicle]
+        if need[vehicle] <= 0:
+            continue
+        point, most = scratch[: b - a], upper[vehicle, a:b]
+        wanted, price, result = target[vehicle, 0, a:b], prices[node[vehicle], a:b], out[vehicle, 0, a:b]
+        for slot in range(b - a):
+            point[slot] = wanted[slot] - size * price[slot]
+        knee = size * need_price
+        level = _fill_level(point, most, need[vehicle], size * value[vehicle], knee, 1 / (knee * steepness[vehicle]))
+        value[vehicle] = level / size
+        for slot in range(b - a):
+            result[slot] = min(max(point[slot] + level, 0.0), most[slot])
+
+
+@njit(cache=True)
+def cheapest_schedules(
+    prices: Floats, need_price: float, upper: Floats, node: Ints, need: Floats, steepness: Floats, out: Floats
+) -> float:
+    """Fill each vehicle's cheapest slots first, while they cost less than going without. Returns the total cost.
+
+    The schedules are written to `out`, unless it is empty.
+    """
+    order = np.empty(prices.shape, np.int64)
+    for row in range(len(prices)):
+        order[row] = np.argsort(prices[row], kind="mergesort")
+    cost = 0.0
+    for vehicle in range(len(node)):
+        left = need[vehicle]
+        for slot in order[node[vehicle]]:
+            price = prices[node[vehicle], slot]
+            worth = left if price <= need_price else left - (price / need_price - 1) / steepness[vehicle]
+            if worth <= 0:
+                break
+            power = min(worth, upper[vehicle, slot])
+            left -= power
+            cost += price * power
+            if len(out):
+                out[vehicle, 0, slot] = power
+        cost += need_price * left * (1 + 0.5 * steepness[vehicle] * left)
+    return cost

@@ -1,0 +1,126 @@
+"""Charge-only vehicles as agents."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from controllers.fleets.fleet import ConvexModel, Fleet, Window
+from controllers.fleets.vehicle_kernels import cheapest_schedules, nearest_schedules
+from grid_models.arrays import Floats, Ints
+
+# The price of a missed kWh rises with the share of its request that a vehicle misses, by this many times its first
+# value at 100 %. Vehicles behind one bottleneck therefore miss equal shares.
+FAIRNESS = 20.0
+
+
+class Vehicles(Fleet):
+    """Vehicles that draw up to `upper_kw`, `(devices, slots)`, and want `need_kwh` within the window.
+
+    A need beyond the charger is cut to what the charger can give, so that it raises no price for the others.
+    `requested_kwh`, the whole session's request, is what a shortfall is measured against.
+    """
+
+    kind = "ev"
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        node: Ints,
+        upper_kw: Floats,
+        need_kwh: Floats,
+        hours: float,
+        requested_kwh: Floats | None = None,
+    ) -> None:
+        self.names, self.node, self.hours = names, node, hours
+        self.upper_kw = np.ascontiguousarray(upper_kw, dtype=float)
+        self.slots = upper_kw.shape[1]
+        self.rating_kw = np.maximum(upper_kw.max(axis=1), 1e-3)
+        self.need = np.clip(need_kwh / hours, 0.0, upper_kw.sum(axis=1))
+        """In kW-slots."""
+        self.steepness = FAIRNESS * hours / np.maximum(need_kwh if requested_kwh is None else requested_kwh, 1e-3)
+        plugged = upper_kw > 0
+        self.first, self.last = plugged.argmax(axis=1), self.slots - plugged[:, ::-1].argmax(axis=1)
+        self._energy_value = np.zeros(len(node))
+        self._rate = np.ones(len(node))
+
+    @classmethod
+    def slots_needed(cls, state: Mapping[str, Any], window: Window) -> int:
+        return int(np.clip(np.ceil((max(state["departure_s"]) - window.start_s) / window.step_s), 1, window.slots))
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+        max_kw, remaining_kwh = np.array(state["max_kw"], float), np.array(state["remaining_kwh"], float)
+        arrival = np.maximum((np.array(state["arrival_s"]) - window.start_s) / window.step_s, 0.0)
+        departure = (np.array(state["departure_s"]) - window.start_s) / window.step_s
+        if window.held:
+            # A held power cannot be squeezed into the part of a slot before departure, so count on whole slots.
+            departure = np.where(departure >= 1, np.floor(departure), departure)
+        present = presence(arrival, departure, window.slots)
+        # A stay that outlasts the window takes its share now: leaving all to the unseen slots would crowd them.
+        share = present.sum(axis=1) / np.maximum(departure - arrival, 1e-12)
+        requested_kwh = np.array(state["energy_kwh"], float)
+        fleet = cls(state["name"], node, max_kw[:, None] * present, remaining_kwh * share, window.hours, requested_kwh)
+        if window.held:
+            fleet._rate = 1 / np.maximum(present[:, 0], 1e-12)
+        return fleet
+
+    def set_points(self, schedule: Floats) -> dict[str, Any]:
+        return super().set_points(schedule[:, :, :1] * self._rate[:, None, None])
+
+    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+        nearest_schedules(
+            target,
+            prices[0],
+            self.rating_kw / penalty,
+            need_price,
+            self.upper_kw,
+            self.first,
+            self.last,
+            self.node,
+            self.need,
+            self.steepness,
+            self._energy_value,
+            out,
+        )
+
+    def _cheapest(self, prices: Floats, need_price: float, out: Floats) -> float:
+        return cheapest_schedules(prices[0], need_price, self.upper_kw, self.node, self.need, self.steepness, out)
+
+    def best(self, prices: Floats, need_price: float) -> Floats:
+        schedule = self.idle()
+        self._cheapest(prices, need_price, schedule)
+        return schedule
+
+    def least_cost(self, prices: Floats, need_price: float) -> float:
+        return self._cheapest(prices, need_price, np.zeros((0, 1, self.slots)))
+
+    def cost(self, schedule: Floats, need_price: float) -> float:
+        short = np.maximum(self.need - schedule[:, 0] @ np.ones(self.slots), 0.0)
+        return need_price * float(short @ (1 + 0.5 * self.steepness * short))
+
+    def add_reach(self, least: Floats, most: Floats) -> None:
+        self.add_to_totals(np.minimum(self.upper_kw, self.need[:, None])[:, None, :], most)
+
+    def convex_model(self, need_price: float) -> ConvexModel:
+        import cvxpy as cp
+
+        power = cp.Variable(self.upper_kw.shape, bounds=[0.0, self.upper_kw])
+        short = cp.Variable(len(self), nonneg=True)
+        fairness = 0.5 * need_price * cp.sum(cp.multiply(self.steepness, cp.square(short)))
+        constraints = [cp.sum(power, axis=1) + short == self.need]
+        return ConvexModel([power], cp.Constant(0.0), constraints, [short], need_price * cp.sum(short) + fairness)
+
+    def uncontrolled(self) -> Floats:
+        before = np.cumsum(self.upper_kw, axis=1) - self.upper_kw
+        return np.clip(self.need[:, None] - before, 0.0, self.upper_kw)[:, None, :]
+
+    def safe(self) -> Floats:
+        share = self.need / np.maximum(self.upper_kw.sum(axis=1), 1e-12)
+        return (self.upper_kw * share[:, None])[:, None, :]
+
+
+def presence(arrival: Floats, departure: Floats, slots: int) -> Floats:
+    """`(devices, slots)`: the part of each slot that lies between two times, which are counted in slots."""
+    edges = np.arange(slots, dtype=float)
+    return np.maximum(np.minimum(departure[:, None], edges + 1) - np.maximum(arrival[:, None], edges), 0.0)

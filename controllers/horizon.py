@@ -1,0 +1,155 @@
+"""The receding horizon: measure, forecast, plan, check, and hand out the first slot."""
+
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from controllers.communication.channel import Channel
+from controllers.feedback import Feedback, Measurement
+from controllers.fleets.fleet import Fleet, Window
+from controllers.fleets.registry import fleet_class
+from controllers.foresight import Foresight
+from controllers.knowledge import Knowledge
+from controllers.last_plan import LastPlan
+from controllers.limits.ac import AcLimits, Memory
+from controllers.limits.rows import Limits
+from controllers.methods.registry import find_method
+from controllers.objectives import Objective, energy_cost, valley_filling
+from controllers.outlook import Outlook
+from controllers.problem import Plan, Problem, total_reach
+from controllers.repair import hold_first_slot
+from controllers.settings import ControlTable
+from grid_models.arrays import Complexes
+from grid_models.errors import InputError
+from grid_models.forecasts import FORECASTS
+from grid_models.labels import Labels
+
+log = logging.getLogger("gridloop")
+
+
+class RecedingHorizon:
+    def __init__(self, known: Knowledge, settings: ControlTable, channel: Channel | None = None) -> None:
+        self.known, self.settings, self.channel = known, settings, channel or Channel()
+        self.entry = settings.entry(())
+        self.method = self.entry.load()(self.channel, settings.options)
+        self.network, step_s = known.network(frozenset()), known.timeline.step_s
+        self.buses = Labels(self.network.buses)
+        new_forecast = partial(FORECASTS[settings.forecast], step_s, settings.noise, np.random.default_rng(known.seed))
+        self.forecast, self.foresight = new_forecast(), Foresight(new_forecast, step_s)
+        self.feedback = Feedback(self.network, step_s, learns_margin=settings.forecast != "perfect")
+        self.last_plan = LastPlan()
+        self._memory: Memory | None = None
+        self._expected_kva: Complexes | None = None
+
+    def step(
+        self, step: int, states: Mapping[str, Mapping[str, Any]], seen: Measurement, deadline: float = np.inf
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The set-points for each of the device simulators' `states`, and a report on how they were found."""
+        began, notices = time.perf_counter(), dict[str, str]()
+        self.channel.begin_step()
+        self._learn(step, states, seen, notices)
+        fleets, outlook = self._look_ahead(step, {key: state for key, state in states.items() if state["name"]}, seen)
+        device_kva, plan = np.zeros(len(self.network.buses), complex), Plan([], "idle")
+        if fleets:
+            problem = self._problem(step, fleets, outlook, deadline)
+            plan = self._plan(step, problem, fleets)
+            first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
+            device_kva[outlook.node_bus] = np.array([1, 1j])[: len(first)] @ first
+        orders = {key: fleet.set_points(x) for (key, fleet), x in zip(fleets.items(), plan.schedules, strict=True)}
+        in_charge = self.method.in_charge
+        set_points = {key: {**orders.get(key, {}), "held": self.known.held} for key in states if in_charge}
+        report = {"status": plan.status, **vars(self.channel.traffic), "gap_percent": plan.gap_percent}
+        report |= {"objective": plan.objective, "bound": plan.bound, **self._expect(outlook, device_kva, notices)}
+        return set_points, report | {"solve_s": time.perf_counter() - began, "notices": notices | plan.notices}
+
+    def _learn(
+        self, step: int, states: Mapping[str, Mapping[str, Any]], seen: Measurement, notices: dict[str, str]
+    ) -> None:
+        self.network = self.known.network(seen.lines_out)
+        if self._expected_kva is None:
+            return
+        device_kva = np.zeros(len(self.network.buses), complex)
+        for state in states.values():
+            self.buses.add_powers(state["drawn"], device_kva)
+        own_kva = self.feedback.update(self.network, seen, device_kva, self._expected_kva, notices)
+        self.forecast.observe(own_kva, self.known.background.window(step - 1, 1)[:, 0])
+
+    def _look_ahead(
+        self, step: int, states: Mapping[str, Mapping[str, Any]], seen: Measurement
+    ) -> tuple[dict[str, Fleet], Outlook]:
+        known, step_s = self.known, self.known.timeline.step_s
+        window = Window(known.timeline.start.timestamp() + step * step_s, step_s, known.slots, known.held)
+        find_method(self.settings.method, (state["agent"] for state in states.values()), self.settings.objective)
+        kinds = {key: fleet_class(state["agent"]) for key, state in states.items()}
+        slots = max((kinds[key].slots_needed(state, window) for key, state in states.items()), default=1)
+        window = replace(window, slots=slots)
+        at = {key: self.buses.positions(state["bus"]) for key, state in states.items()}
+        in_use = np.zeros(len(self.network.buses), bool)
+        for positions in at.values():
+            in_use[positions] = True
+        node_of, fleets = np.cumsum(in_use) - 1, {}
+        for key, state in states.items():
+            view = replace(window, foresee=partial(self.foresight.foresee, key, window.start_s, slots))
+            fleets[key] = kinds[key].from_state(state, node_of[at[key]], view)
+        own_kva, ahead = self.forecast.predict(known.background.window(step, slots)), slice(step, step + slots)
+        self._expected_kva = own_kva[:, 0]
+        series = (known.price_per_mwh[ahead], known.floor_kw[ahead], known.cap_kw[ahead])
+        phasors = (self.feedback.vm_pu, seen.va_degree)
+        return fleets, Outlook(window, self.network, known.band, np.flatnonzero(in_use), own_kva, *series, *phasors)
+
+    def _problem(self, step: int, fleets: Mapping[str, Fleet], outlook: Outlook, deadline: float) -> Problem:
+        members, nodes = list(fleets.values()), len(outlook.node_bus)
+        objective = self._objective(outlook, max(fleet.channels for fleet in members))
+        limits = Limits.none(*objective.price.shape)
+        if self.entry.ac_checked:
+            limits = AcLimits(outlook, total_reach(members, nodes), self.feedback.allowance(), self._memory)
+        start = self.last_plan.moved_on(step, fleets)
+        return Problem(members, nodes, objective, limits, start, self.settings.gap_percent, deadline, outlook)
+
+    def _objective(self, outlook: Outlook, channels: int) -> Objective:
+        hours, nodes = outlook.window.hours, len(outlook.node_bus)
+        if self.settings.objective == "flatten":
+            return valley_filling(outlook.base_kw, hours, nodes, channels)
+        return energy_cost(outlook.price_per_mwh, hours, nodes, channels)
+
+    def _plan(self, step: int, problem: Problem, fleets: Mapping[str, Fleet]) -> Plan:
+        try:
+            plan = self.method.plan(problem)
+            if not all(np.isfinite(schedule.sum()) for schedule in plan.schedules):
+                raise FloatingPointError("its plan holds NaN")
+            self.last_plan.keep(step, fleets, plan.schedules)
+        except InputError:
+            raise
+        except Exception as error:  # Whatever went wrong, the step must end with set-points.
+            log.debug("The method failed", exc_info=True)
+            source = "the last good plan" if self.last_plan else "their safe rule"
+            notice = f"{self.settings.method} failed ({type(error).__name__}: {error}); devices follow {source}."
+            plan = Plan(self.last_plan.moved_on(step, fleets), "fallback", notices={"fallback": notice})
+            problem.limits.multipliers[:] = 0.0
+        if isinstance(problem.limits, AcLimits):
+            self._memory = problem.limits.memory()
+            if plan.status != "optimal" and (cut_kw := hold_first_slot(problem, plan.schedules)) > 1e-3:
+                plan.notices["cut-back"] = f"The plan ({plan.status}) was cut by {cut_kw:.2f} kW to keep the limits."
+        return plan
+
+    def _expect(self, outlook: Outlook, device_kva: Complexes, notices: dict[str, str]) -> dict[str, float]:
+        """What the model expects of the interval, with the set-points and with idle devices."""
+        own_kva = outlook.own_kva[:, [0, 0]]
+        flow = self.network.solve(own_kva, np.column_stack([device_kva, np.zeros_like(device_kva)]))
+        vm_pu = (flow.vm_pu + self.feedback.bias_pu[:, None])[self.network.supplied]
+        loading = np.fmax.reduce(flow.loading_percent + self.feedback.bias_percent[:, None], axis=0, initial=0.0)
+        low, high = vm_pu.min(axis=0), vm_pu.max(axis=0)
+        if not flow.converged[1]:
+            notices["base-load"] = "The base load alone has no power flow solution."
+        elif any(self.known.band.broken(low[1], high[1], loading[1])):
+            notices["base-load"] = (
+                f"The base load alone breaks a limit: voltages from {low[1]:.4f} to {high[1]:.4f} pu, "
+                f"loading up to {loading[1]:.1f} %."
+            )
+        planned = loading[0] if flow.converged[0] else np.nan
+        return {"planned_vm_min_pu": low[0], "planned_vm_max_pu": high[0], "planned_loading_percent": planned}

@@ -1,0 +1,48 @@
+"""The controller's own copy of the world."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from controllers.settings import ControlTable
+from grid_models.arrays import Floats
+from grid_models.background import Background
+from grid_models.band import Band
+from grid_models.power_flow import Network
+from grid_models.tables.events import Event, power_bounds
+from grid_models.tables.time import TimeTable
+from grid_models.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """Series cover `timeline` and `slots` steps more."""
+
+    timeline: Timeline
+    slots: int
+    network: Callable[[frozenset[int]], Network]
+    """The grid with the given lines switched out."""
+    band: Band
+    background: Background
+    price_per_mwh: Floats
+    floor_kw: Floats
+    cap_kw: Floats
+    held: bool
+    """See `Window.held`."""
+    seed: int
+
+
+def gather_knowledge(
+    time: TimeTable,
+    settings: ControlTable,
+    network: Callable[[frozenset[int]], Network],
+    band: Band,
+    background: Background,
+    price_per_mwh: Floats,
+    events: Sequence[Event],
+    seed: int,
+) -> Knowledge:
+    """Of the events, only those that are announced get in."""
+    timeline, slots = time.timeline(settings.step), settings.slots(time)
+    floor_kw, cap_kw = power_bounds(events, timeline.extended(slots))
+    held = timeline.step_s != time.step
+    return Knowledge(timeline, slots, network, band, background, price_per_mwh, floor_kw, cap_kw, held, seed)

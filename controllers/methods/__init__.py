@@ -1,0 +1,1 @@
+"""Coordination methods. Each is one module and one entry in the registry."""

@@ -1,0 +1,107 @@
+"""The small dual problem of projecting one slot's totals onto the limits, solved exactly."""
+
+import numpy as np
+from numba import njit
+
+from grid_models.arrays import Floats, Ints
+
+# Rows can be parallel, which makes the Gram matrix singular. A slight pull towards the last multipliers cures that,
+# and vanishes as they settle.
+PULL = 1e-9
+
+
+@njit(cache=True)
+def solve_duals(gram: Floats, excess: Floats, ceiling: Floats, multipliers: Floats) -> None:
+    """In each slot minimise `m . gram @ m / 2 - excess . m` over `0 <= m <= ceiling`, starting from `multipliers`.
+
+    `gram` is `(rows, rows)` and the others are `(rows, slots)`. The answer replaces `multipliers`.
+    """
+    rows = len(gram)
+    scale = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    unit = gram * np.outer(scale, scale)
+    for row in range(rows):
+        unit[row, row] = 1 + PULL
+    value, pull, top, move = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
+    free, factor = np.empty(rows, np.int64), np.empty((rows, rows))
+    for slot in range(excess.shape[1]):
+        busy = False
+        for row in range(rows):
+            usable = excess[row, slot] > -np.inf and gram[row, row] > 1e-300
+            top[row] = ceiling[row, slot] / scale[row] if usable else 0.0
+            value[row] = min(max(multipliers[row, slot] / scale[row], 0.0), top[row])
+            pull[row] = excess[row, slot] * scale[row] + PULL * value[row] if usable else 0.0
+            busy = busy or value[row] > 0 or pull[row] > 0
+        if busy:
+            _solve_box(unit, pull, top, value, free, factor, move)
+        for row in range(rows):
+            multipliers[row, slot] = value[row] * scale[row]
+
+
+@njit(cache=True)
+def _solve_box(
+    gram: Floats, pull: Floats, top: Floats, value: Floats, free: Ints, factor: Floats, move: Floats
+) -> None:
+    """A primal active-set method. `pull` becomes the negative gradient; the last three arguments are scratch."""
+    rows, count = len(gram), 0
+    noise = 1e-11 * max(pull.max(), value.max())
+    for row in range(rows):
+        if value[row] > 0:
+            _shift(gram[row], value[row], pull)
+            if value[row] < top[row]:
+                free[count] = row
+                count += 1
+    factored = 0
+    for _ in range(20 + 6 * rows):
+        _newton_step(gram, pull, free, count, factored, factor, move)
+        factored = count
+        length, blocker = 1.0, -1
+        for k in range(count):
+            room = -value[free[k]] if move[k] < 0 else top[free[k]] - value[free[k]]
+            if abs(move[k]) * length > abs(room):
+                length, blocker = room / move[k], k
+        for k in range(count):
+            value[free[k]] = max(value[free[k]] + length * move[k], 0.0)
+            _shift(gram[free[k]], length * move[k], pull)
+        if blocker >= 0:
+            value[free[blocker]] = 0.0 if move[blocker] < 0 else top[free[blocker]]
+            count -= 1
+            free[blocker] = free[count]
+            factored = blocker
+            continue
+        for k in range(count):
+            pull[free[k]] = 0.0
+        strongest, entering = noise, -1
+        for row in range(rows):
+            can_move = value[row] < top[row] if pull[row] > 0 else value[row] > 0
+            if can_move and abs(pull[row]) > strongest:
+                strongest, entering = abs(pull[row]), row
+        if entering < 0:
+            return
+        free[count] = entering
+        count += 1
+
+
+@njit(cache=True, inline="always")
+def _shift(column: Floats, amount: float, pull: Floats) -> None:
+    for row in range(len(pull)):
+        pull[row] -= amount * column[row]
+
+
+@njit(cache=True, inline="always")
+def _newton_step(gram: Floats, pull: Floats, free: Ints, count: int, factored: int, low: Floats, move: Floats) -> None:
+    """Solve the free rows' equations by Cholesky. The first `factored` rows of the factor `low` still hold."""
+    for i in range(factored, count):
+        for j in range(i + 1):
+            rest = gram[free[i], free[j]]
+            for k in range(j):
+                rest -= low[i, k] * low[j, k]
+            low[i, j] = rest / low[j, j] if j < i else np.sqrt(max(rest, PULL))
+    for i in range(count):
+        rest = pull[free[i]]
+        for k in range(i):
+            rest -= low[i, k] * move[k]
+        move[i] = rest / low[i, i]
+    for i in range(count - 1, -1, -1):
+        move[i] /= low[i, i]
+        for k in range(i):
+            move[k] -= low[i, k] * move[i]

@@ -1,0 +1,54 @@
+"""The grid's side of ADMM. It sees the limits, the objective and sums by node, and nothing of any device."""
+
+import numpy as np
+
+from controllers.limits.rows import Limits
+from controllers.methods.admm.active_set import solve_duals
+from controllers.objectives import Objective
+from grid_models.arrays import Floats
+
+
+class Coordinator:
+    """Projects totals onto the limits, and prices the ports by how hard the limits push back.
+
+    `weight`, `(ports,)`, is the sum of the ratings at each port. A *surcharge*, `(ports, slots)`, is what the limits
+    and the objective's curvature add to the objective's own price.
+    """
+
+    def __init__(self, objective: Objective, limits: Limits, weight: Floats) -> None:
+        self.limits, self.curvature, self.weight = limits, objective.curvature, weight
+        self.pressure = np.zeros((len(self.curvature), objective.price.shape[1]))
+        """`curvature @ totals` at the projected totals: the multipliers of the objective's squares."""
+        self.ceiling = np.zeros(0)
+        self._factorised: tuple[Floats, float] = (np.zeros(0), 0.0)
+
+    def surcharge(self) -> Floats:
+        surcharge = self.limits.matrix.T @ self.limits.multipliers
+        return surcharge + self.curvature.T @ self.pressure if len(self.curvature) else surcharge
+
+    def project(self, totals: Floats, surcharge: Floats, penalty: float) -> Floats:
+        """The next surcharge."""
+        if self._factorised[0] is not self.limits.matrix or self._factorised[1] != penalty:
+            self._factorise(penalty)
+        point = totals + self._give[:, None] * surcharge
+        if len(self._gram):
+            solve_duals(self._gram, self._rows @ point - self.limits.bound, self.ceiling, self.limits.multipliers)
+        if len(self.curvature):
+            self.pressure = self._relax @ point - self._yield @ self.limits.multipliers
+        return self.surcharge()
+
+    def rent(self) -> float:
+        """What the dual function subtracts from the agents' least costs at the current surcharge."""
+        priced = self.limits.multipliers > 0
+        return float(self.limits.multipliers[priced] @ self.limits.bound[priced] + 0.5 * np.square(self.pressure).sum())
+
+    def _factorise(self, penalty: float) -> None:
+        """Eliminate the curvature's multipliers, which are unbounded, and leave a dual in the rows' alone."""
+        rows, curvature = self.limits.matrix, self.curvature
+        self._give = self.weight / penalty
+        scaled = curvature * self._give
+        self._relax = np.linalg.solve(np.eye(len(curvature)) + scaled @ curvature.T, curvature)
+        self._yield = self._relax @ (rows * self._give).T
+        self._rows = rows - (rows @ scaled.T) @ self._relax
+        self._gram = (self._rows * self._give) @ rows.T
+        self._factorised = (rows, penalty)

@@ -1,0 +1,30 @@
+"""What happens without coordination."""
+
+import numpy as np
+
+from controllers.methods.method import Method
+from controllers.objectives import energy_cost
+from controllers.problem import NEED_FACTOR, Plan, Problem
+
+
+class Uncontrolled(Method):
+    """Sends nothing, so every device follows its own rule."""
+
+    in_charge = False
+
+    def plan(self, problem: Problem) -> Plan:
+        return Plan([fleet.uncontrolled() for fleet in problem.fleets], status="uncontrolled")
+
+
+class PriceOnly(Method):
+    """Every device takes its own best schedule at the energy price, blind to the grid and to the others."""
+
+    def plan(self, problem: Problem) -> Plan:
+        price, outlook = problem.objective.price, problem.outlook
+        if outlook is not None:
+            channels = problem.ports // problem.nodes
+            price = energy_cost(outlook.price_per_mwh, outlook.window.hours, problem.nodes, channels).price
+        self.channel.begin_round()
+        price = self.channel.broadcast(price, sum(map(len, problem.fleets)), problem.slots)
+        need_price = NEED_FACTOR * (float(np.abs(price).max()) or 1.0)
+        return Plan([fleet.best(problem.by_node(price), need_price) for fleet in problem.fleets], status="unchecked")

@@ -1,0 +1,129 @@
+"""The reference: all devices and limits in one cvxpy model, given to a free solver."""
+
+import time
+import warnings
+from typing import Annotated, Any, Literal
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from controllers.fleets.fleet import ConvexModel
+from controllers.methods.method import Method
+from controllers.problem import Plan, Problem, SolverError
+from grid_models.arrays import Bools, Floats
+from grid_models.tables.table import Lowered, Table
+
+MOST_PASSES = 40
+_SETTINGS: dict[str, dict[str, Any]] = {"highs": {}, "clarabel": {}, "scs": {"eps_abs": 1e-6, "eps_rel": 1e-6}}
+_TIME_LIMIT = {"highs": "time_limit", "clarabel": "time_limit", "scs": "time_limit_secs"}
+
+
+class CentralOptions(Table):
+    solver: Annotated[Literal["highs", "clarabel", "scs"], Lowered] | None = None
+    """By default HiGHS for a linear problem and Clarabel for any other."""
+
+
+class Central(Method):
+    """Rows join the model as they are violated, because dense rows that never bind are what slows the solvers."""
+
+    Options = CentralOptions
+
+    def plan(self, problem: Problem) -> Plan:
+        limits = problem.limits
+        model = CentralModel(problem, self.options.solver)
+        if problem.start is not None:
+            limits.correct(problem.totals(problem.start))
+        given = limits.multipliers > 0
+        for _ in range(MOST_PASSES):
+            schedules = model.solve(given)
+            totals, cost = problem.totals(schedules), problem.cost(schedules)
+            solved_for = np.where(given, limits.bound, 0.0)
+            exact = limits.correct(totals)
+            added = ((0, len(limits.bound) - len(given)), (0, 0))
+            given, solved_for = np.pad(given, added), np.pad(solved_for, added)
+            # To first order, this is what the correction of the bounds has done to the optimum.
+            drift = float(np.abs(limits.multipliers[given] * (limits.bound[given] - solved_for[given])).sum())
+            excess = limits.excess(totals)
+            missing = (excess > limits.tolerance) & ~given
+            gap_percent = 100 * drift / problem.scale(cost, totals)
+            if exact and limits.hold(totals) and not missing.any() and gap_percent <= 0.1 * problem.gap_percent:
+                return Plan(schedules, "optimal", cost, cost - drift, gap_percent)
+            # A row that one slot breaks tends to bind in the slots that take its load, so give it for all of them.
+            given = (given | missing.any(axis=1, keepdims=True)) & np.isfinite(limits.bound)
+            if time.monotonic() > problem.deadline:
+                return Plan(schedules, "deadline", cost)
+        return Plan(schedules, "round limit", cost)
+
+
+class CentralModel:
+    """A problem in cvxpy. Money is counted in units of the price level, to keep the solvers' tolerances meaningful."""
+
+    def __init__(self, problem: Problem, solver: str | None = None) -> None:
+        self.problem, self.solver = problem, solver
+        self.models: list[ConvexModel] = [fleet.convex_model(problem.need_price) for fleet in problem.fleets]
+        self.totals = cp.Variable((problem.ports, problem.slots))
+        sums: Any = np.zeros(self.totals.shape)
+        for fleet, model in zip(problem.fleets, self.models, strict=True):
+            for channel, power in enumerate(model.powers):
+                where = (channel * problem.nodes + fleet.node, np.arange(len(fleet)))
+                sums = sums + sp.csr_array((np.ones(len(fleet)), where), (problem.ports, len(fleet))) @ power
+        self.constraints = [self.totals == sums, *(rule for model in self.models for rule in model.constraints)]
+        self.cost = cp.sum(cp.multiply(problem.objective.price, self.totals)) + sum(m.cost for m in self.models)
+        if len(problem.objective.curvature):
+            curvature = problem.objective.curvature / np.sqrt(problem.price_level)
+            self.cost += 0.5 * problem.price_level * cp.sum_squares(curvature @ self.totals)
+        self.needs_can_be_met = True
+
+    def solve(self, given: Bools) -> list[Floats]:
+        """The optimum under the bounds marked in `given`, `(rows, slots)`. Their multipliers are left in the limits."""
+        problem, limits = self.problem, self.problem.limits
+        given = given & np.isfinite(limits.bound)
+        row, slot = np.nonzero(given)
+        size = np.abs(limits.matrix).max(axis=1, initial=1e-12)[row]
+        cost, rows = self.cost, []
+        if len(row):
+            picked = sp.csr_array(limits.matrix)[row].tocoo()
+            where = (picked.row, picked.col * problem.slots + slot[picked.row])
+            matrix = sp.csr_array((picked.data / size[picked.row], where), (len(row), problem.ports * problem.slots))
+            use, bound = matrix @ cp.vec(self.totals, order="C"), limits.bound[given] / size
+            if len(soft := np.flatnonzero(bound < 0)):
+                over = cp.Variable(len(soft), nonneg=True)
+                use = use - sp.eye_array(len(row), format="csc")[:, soft] @ over
+                cost = cost + (problem.excess_prices()[given] * size)[soft] @ over
+            rows = [use <= bound]
+        if not (self.needs_can_be_met and self._solve_with_needs_met(cost, rows)):
+            self.needs_can_be_met = False
+            if not self._run(cost + sum(model.missed_cost for model in self.models), rows):
+                raise SolverError("The central problem has no solution.")
+        limits.multipliers[:] = 0.0
+        if rows and rows[0].dual_value is not None:
+            dual = np.where(rows[0].dual_value > 1e-7, rows[0].dual_value, 0.0)
+            limits.multipliers[given] = dual * problem.price_level / size
+        return [np.stack([power.value for power in model.powers], axis=1) for model in self.models]
+
+    def _solve_with_needs_met(self, cost: Any, rows: list[Any]) -> bool:
+        """Solve the simpler problem in which nothing is missed. True if its optimum is also that of the whole."""
+        if not self._run(cost, rows + [missed == 0 for model in self.models for missed in model.missed]):
+            return False
+        # Missing a need pays only where the limits make a kW dearer than the need's own price.
+        dearest = np.abs(self.constraints[0].dual_value).max() * self.problem.price_level
+        return dearest <= 0.5 * self.problem.need_price
+
+    def _run(self, cost: Any, constraints: list[Any]) -> bool:
+        program = cp.Problem(cp.Minimize(cost / self.problem.price_level), self.constraints + constraints)
+        solver = self.solver or ("highs" if program.is_lp() else "clarabel")
+        if solver == "highs" and not program.is_lp():
+            solver = "clarabel"  # HiGHS has no cones, and its quadratic solver stalls on problems of this size.
+        settings = dict(_SETTINGS[solver])
+        if np.isfinite(self.problem.deadline):
+            settings[_TIME_LIMIT[solver]] = max(self.problem.deadline - time.monotonic(), 1e-3)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                program.solve(solver=solver.upper(), **settings)
+        except cp.SolverError as error:
+            if self.needs_can_be_met:
+                return False
+            raise SolverError(f"{solver} failed: {error}") from error
+        return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

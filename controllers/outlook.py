@@ -1,0 +1,33 @@
+"""What the controller expects of the grid over one window, for the methods that need more than rows and prices."""
+
+from dataclasses import dataclass
+
+from controllers.fleets.fleet import Window
+from grid_models.arrays import Complexes, Floats, Ints
+from grid_models.band import Band
+from grid_models.power_flow import Network
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Arrays over buses are in the order of `network.buses`."""
+
+    window: Window
+    network: Network
+    band: Band
+    node_bus: Ints
+    """`(nodes,)`: the position of the bus that each of the problem's nodes stands for."""
+    own_kva: Complexes
+    """`(buses, slots)`: the forecast of all that is not controlled."""
+    price_per_mwh: Floats
+    floor_kw: Floats
+    cap_kw: Floats
+    """`(slots,)`: the bounds on the sum of all controlled devices, infinite where there is none."""
+    vm_pu: Floats
+    va_degree: Floats
+    """`(buses,)`, as measured in the last interval; NaN where not."""
+
+    @property
+    def base_kw(self) -> Floats:
+        """`(slots,)`: the sum of all that is not controlled."""
+        return self.network.supplied @ self.own_kva.real

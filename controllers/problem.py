@@ -1,0 +1,125 @@
+"""The one problem that every method solves: agents with private sets and costs, tied by shared linear limits.
+
+Shapes used throughout the package:
+
+- a *schedule* is `(devices, channels, slots)`. Channel 0 is kW and channel 1, where there is one, kvar;
+- *totals* are schedules summed by node, `(ports, slots)`. The ports are the nodes' kW, followed by their kvar if any
+  fleet has reactive power;
+- *prices* are `(ports, slots)`, in units of the objective per kW held for one slot.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from controllers.fleets.fleet import Fleet
+from controllers.limits.rows import Limits
+from controllers.objectives import Objective
+from controllers.outlook import Outlook
+from grid_models.arrays import Floats
+
+# The order of priority is written as prices. The first kW that a user misses costs NEED_FACTOR times the dearest
+# energy, and a kW that would ease a limit which the base load already breaks is worth RELIEF_FACTOR times that again.
+NEED_FACTOR = 50.0
+RELIEF_FACTOR = 50.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    fleets: Sequence[Fleet]
+    nodes: int
+    objective: Objective
+    limits: Limits
+    start: Sequence[Floats] | None = None
+    """The last plan, moved on to this window: a schedule per fleet, which need not be feasible."""
+    gap_percent: float = 0.1
+    """How near the optimum is near enough."""
+    deadline: float = np.inf
+    """When, on `time.monotonic`, an iterative method must hand over what it has."""
+    outlook: Outlook | None = None
+    """The grid behind the rows. Always there in closed loop."""
+
+    @property
+    def ports(self) -> int:
+        return self.objective.price.shape[0]
+
+    @property
+    def slots(self) -> int:
+        return self.objective.price.shape[1]
+
+    @cached_property
+    def reach(self) -> tuple[Floats, Floats]:
+        """The least and the most that the devices' ratings allow, as totals."""
+        return total_reach(self.fleets, self.nodes)
+
+    @cached_property
+    def price_level(self) -> float:
+        """The dearest that a kW can be in any slot, the limits aside."""
+        return max(float(np.abs(self.objective.gradient(edge)).max()) for edge in self.reach) or 1.0
+
+    @property
+    def need_price(self) -> float:
+        """The price of the first kW for one slot that a user asked for and does not get."""
+        return NEED_FACTOR * self.price_level
+
+    def excess_prices(self) -> Floats:
+        """`(rows, slots)`: the price of exceeding each bound by one unit. Infinite where idle devices meet it."""
+        steepest = np.abs(self.limits.matrix).max(axis=1, initial=1e-12)
+        relief = RELIEF_FACTOR * self.need_price / steepest
+        return np.where(self.limits.bound < 0, relief[:, None], np.inf)
+
+    def totals(self, schedules: Sequence[Floats]) -> Floats:
+        totals = np.zeros((self.ports, self.slots))
+        for fleet, schedule in zip(self.fleets, schedules, strict=True):
+            fleet.add_to_totals(schedule, totals.reshape(-1, self.nodes, self.slots))
+        return totals
+
+    def by_node(self, prices: Floats) -> Floats:
+        """Prices as fleets take them, `(channels, nodes, slots)`."""
+        return prices.reshape(-1, self.nodes, self.slots)
+
+    def shared_cost(self, totals: Floats) -> float:
+        """The objective, plus the price of any bound that asks for relief and does not get it."""
+        cost = self.objective.value(totals)
+        if (relief := self.limits.bound < 0).any():
+            cost += self.excess_prices()[relief] @ np.maximum(self.limits.excess(totals)[relief], 0.0)
+        return cost
+
+    def cost(self, schedules: Sequence[Floats]) -> float:
+        """What the methods minimise: the shared cost and every agent's own."""
+        own = sum(fleet.cost(x, self.need_price) for fleet, x in zip(self.fleets, schedules, strict=True))
+        return self.shared_cost(self.totals(schedules)) + own
+
+    def scale(self, cost: float, totals: Floats) -> float:
+        """What a gap is a percentage of: the cost, unless payments and earnings nearly cancel."""
+        return max(
+            abs(cost), 0.01 * self.price_level * float(np.abs(totals[: self.nodes]).sum()), 1e-6 * self.price_level
+        )
+
+
+def total_reach(fleets: Sequence[Fleet], nodes: int) -> tuple[Floats, Floats]:
+    channels, slots = max(fleet.channels for fleet in fleets), fleets[0].slots
+    least, most = np.zeros((2, channels, nodes, slots))
+    for fleet in fleets:
+        fleet.add_reach(least, most)
+    return least.reshape(-1, slots), most.reshape(-1, slots)
+
+
+@dataclass
+class Plan:
+    """A method's answer: a schedule per fleet, each within its devices' physics."""
+
+    schedules: list[Floats]
+    status: str = "optimal"
+    objective: float = np.nan
+    bound: float = np.nan
+    """No schedule that keeps the limits costs less. NaN where the method proves nothing."""
+    gap_percent: float = np.nan
+    notices: dict[str, str] = field(default_factory=dict)
+    """What the user should hear of, by a short code."""
+
+
+class SolverError(RuntimeError):
+    """A method found no plan. The controller falls back and says so."""

@@ -1,0 +1,39 @@
+"""The `[control]` table."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from controllers.methods.registry import Entry, find_method
+from grid_models.errors import InputError
+from grid_models.tables.table import Duration, Lowered, Positive, Share, Table
+from grid_models.tables.time import MOST_SLOTS, MOST_STEPS, TimeTable
+
+
+class ControlTable(Table):
+    method: Annotated[str, Lowered] = "admm"
+    objective: Annotated[Literal["cost", "flatten"], Lowered] = "cost"
+    forecast: Annotated[Literal["perfect", "persistence", "noisy"], Lowered] = "perfect"
+    noise: Share = 0.2
+    step: Duration | None = None
+    gap_percent: Annotated[Positive, Field(le=100)] = 0.1
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    def slots(self, time: TimeTable) -> int:
+        """The horizon, in the controller's steps."""
+        slots, steps = time.slots(self.step), time.timeline(self.step).steps
+        if slots > MOST_SLOTS:
+            raise InputError(
+                f"time.horizon: {slots:,} steps exceed the limit of {MOST_SLOTS:,}. Shorten it, or lengthen the step."
+            )
+        if steps > MOST_STEPS:
+            raise InputError(f"control.step: {steps:,} steps exceed the limit of {MOST_STEPS:,}. Lengthen it.")
+        return slots
+
+    def entry(self, agents: Iterable[str]) -> Entry:
+        """The method, once it is known to support these agents, the objective and the options."""
+        entry = find_method(self.method, agents, self.objective)
+        if self.options:
+            entry.load().Options.parse(self.options, "control.options")
+        return entry

@@ -1,0 +1,41 @@
+"""The kinds of device. A new kind is a `DeviceTable`, a `Devices` and one line here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pkgutil import resolve_name
+
+from grid_models.devices.devices import Devices, DeviceTable, Site
+from grid_models.errors import Problems
+
+
+@dataclass(frozen=True)
+class Kind:
+    model: str
+    """Its name in mosaik."""
+    path: str
+
+    @property
+    def table(self) -> type[DeviceTable]:
+        return resolve_name(self.path)
+
+
+KINDS = {
+    "ev": Kind("EV", "grid_models.devices.vehicle_table:VehicleTable"),
+}
+
+
+def by_agent(tables: Sequence[DeviceTable]) -> dict[str, dict[int, DeviceTable]]:
+    """The tables of one kind, numbered from 1 and grouped into the fleets that they make."""
+    groups: dict[str, dict[int, DeviceTable]] = {}
+    for number, table in enumerate(tables, 1):
+        groups.setdefault(table.agent, {})[number] = table
+    return groups
+
+
+def build_devices(kind: str, tables: Sequence[DeviceTable], site: Site) -> list[Devices]:
+    problems, built = Problems(), []
+    for group in by_agent(tables).values():
+        with problems.collect():
+            built.append(KINDS[kind].table.build(group, site))
+    problems.raise_any()
+    return built

@@ -1,0 +1,104 @@
+"""Vehicles at their chargers."""
+
+from typing import Any
+
+import numpy as np
+
+from grid_models.arrays import Floats, Ints
+from grid_models.devices.devices import Devices, Orders, Outcome
+from grid_models.sessions import Sessions
+from grid_models.timeline import Timeline
+
+NEGLIGIBLE_KWH = 1e-6
+
+
+class Chargers(Devices):
+    """One device per session. Left alone, a vehicle charges at full power from the moment it plugs in."""
+
+    kind = "ev"
+    agent = "ev"
+
+    def __init__(self, sessions: Sessions, timeline: Timeline) -> None:
+        self.sessions = sessions.select(np.argsort(sessions.arrival_s, kind="stable"))
+        self.names, self.bus = self.sessions.name.tolist(), self.sessions.bus
+        self.timeline, self._start_s = timeline, timeline.start.timestamp()
+        self.remaining_kwh = self.sessions.energy_kwh.copy()
+        self._staying: Ints = np.zeros(0, np.int64)
+        self._arrived = 0
+
+    def state(self, step: int) -> dict[str, Any]:
+        """The vehicles that are plugged in.
+
+        One that arrives inside an interval waits for the next plan. If waiting would cost it energy, it joins this
+        interval's plan instead, as if its arrival had triggered one.
+        """
+        sessions, (start_s, end_s) = self.sessions, self._edges_s(step)
+        index = self._plugged(end_s)
+        later_kwh = sessions.max_kw[index] * (sessions.departure_s[index] - end_s) / 3600
+        index = index[(sessions.arrival_s[index] <= start_s) | (self.remaining_kwh[index] > later_kwh)]
+        return self._described(index)
+
+    def advance(self, step: int, orders: Orders) -> Outcome:
+        sessions, (start_s, end_s) = self.sessions, self._edges_s(step)
+        index = self._plugged(end_s)
+        stay_s = np.minimum(sessions.departure_s[index], end_s) - np.maximum(sessions.arrival_s[index], start_s)
+        present = orders.supplied[index] * stay_s / self.timeline.step_s
+        p_kw = self._drawn(index, present, orders)
+        self.remaining_kwh[index] -= p_kw * self.timeline.hours
+        outcome = Outcome(index, p_kw, np.zeros(len(index)), self._columns(index))
+        leaving = (sessions.departure_s[index] <= end_s) | (step == self.timeline.steps - 1)
+        self._settle(index[leaving], end_s, outcome)
+        self._arrived = int(np.searchsorted(sessions.arrival_s, end_s))
+        self._staying = index[~leaving]
+        return outcome
+
+    def _described(self, index: Ints) -> dict[str, Any]:
+        keys = ("name", "bus", "max_kw", "energy_kwh", "arrival_s", "departure_s")
+        state = {key: getattr(self.sessions, key)[index].tolist() for key in keys}
+        return state | {"remaining_kwh": self.remaining_kwh[index].tolist()}
+
+    def _columns(self, index: Ints) -> dict[str, Floats]:
+        return {"remaining_kwh": self.remaining_kwh[index]}
+
+    def _drawn(self, index: Ints, present: Floats, orders: Orders) -> Floats:
+        """The mean power over the interval, of which each vehicle is `present` for a part."""
+        told_kw = orders.p_kw[index] * (present if orders.held else 1.0)
+        wanted_kw = np.where(np.isnan(told_kw), 0.0 if orders.controlled else np.inf, told_kw)
+        most_kw = np.minimum(self.sessions.max_kw[index] * present, self.remaining_kwh[index] / self.timeline.hours)
+        return np.maximum(np.minimum(wanted_kw, most_kw), 0.0)
+
+    def _edges_s(self, step: int) -> tuple[float, float]:
+        start_s = self._start_s + step * self.timeline.step_s
+        return start_s, start_s + self.timeline.step_s
+
+    def _plugged(self, end_s: float) -> Ints:
+        """Found without a look at past or later sessions, so that a step costs the same all year."""
+        return np.append(self._staying, np.arange(self._arrived, np.searchsorted(self.sessions.arrival_s, end_s)))
+
+    def _settle(self, index: Ints, now_s: float, outcome: Outcome) -> None:
+        """Account for sessions that end. At the study's end, what a charger could still deliver is only pending."""
+        outcome.totals = {"unserved_kwh": 0.0, "pending_kwh": 0.0}
+        if not len(index):
+            return
+        sessions = self.sessions.select(index)
+        missing_kwh = np.where(self.remaining_kwh[index] > NEGLIGIBLE_KWH, self.remaining_kwh[index], 0.0)
+        pending_kwh = np.minimum(missing_kwh, sessions.max_kw * np.maximum(sessions.departure_s - now_s, 0.0) / 3600)
+        unserved_kwh = missing_kwh - pending_kwh
+        outcome.totals = {"unserved_kwh": float(unserved_kwh.sum()), "pending_kwh": float(pending_kwh.sum())}
+        columns = {
+            "device": sessions.name,
+            "bus": sessions.bus,
+            "arrival_s": sessions.arrival_s,
+            "departure_s": sessions.departure_s,
+            "requested_kwh": sessions.energy_kwh,
+            "delivered_kwh": sessions.energy_kwh - self.remaining_kwh[index],
+            "unserved_kwh": unserved_kwh,
+            "pending_kwh": pending_kwh,
+        }
+        outcome.tables["vehicles"] = {key: values.tolist() for key, values in columns.items()}
+        if unserved_kwh.max() > 0.01:
+            worst = unserved_kwh.argmax()
+            outcome.notices["unserved"] = (
+                f"{(unserved_kwh > 0.01).sum()} vehicle(s) miss {unserved_kwh.sum():.2f} kWh; the most is "
+                f"{unserved_kwh[worst]:.2f} kWh, for {sessions.name[worst]} at bus {sessions.bus[worst]}."
+            )

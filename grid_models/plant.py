@@ -1,0 +1,48 @@
+"""The simulated grid: its own loads, the events, and an AC power flow of each interval."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from grid_models.arrays import Complexes, Ints
+from grid_models.background import Background
+from grid_models.labels import Labels
+from grid_models.power_flow import Flow
+from grid_models.tables.events import Event
+from grid_models.timeline import Timeline
+
+if TYPE_CHECKING:
+    from grid_models.grids import Grid
+
+
+class Plant:
+    def __init__(self, grid: "Grid", timeline: Timeline, background: Background, events: Sequence[Event]) -> None:
+        self.grid, self.timeline, self.background = grid, timeline, background
+        self.network = grid.network()
+        self.buses = Labels(self.network.buses)
+        self._loads = [event for event in events if event.table.kind == "load"]
+        self._outages = [event for event in events if event.table.kind == "line_out"]
+        self._start_s = timeline.start.timestamp()
+
+    def lines_out(self, step: int) -> frozenset[int]:
+        """The lines that are switched out for any part of an interval."""
+        return frozenset(event.table.line or 0 for event in self._outages if self._share(event, step) > 0)
+
+    def cut_off(self, step: int) -> Ints:
+        """The labels of the buses that outages leave without supply."""
+        return self.network.buses[self.network.supplied & ~self.grid.network(self.lines_out(step)).supplied]
+
+    def solve(self, step: int, device_kva: Complexes) -> tuple[Flow, Complexes]:
+        """The flow of one interval and the power at each bus, for the devices' powers `(buses,)`."""
+        steady_kva = device_kva.copy()
+        for event in self._loads:
+            power = complex(event.table.p_kw or 0.0, event.table.q_kvar or 0.0)
+            steady_kva[self.buses.positions([event.table.bus])] += self._share(event, step) * power
+        own_kva = self.background.window(step, 1)
+        network = self.grid.network(self.lines_out(step))
+        flow = network.solve(own_kva, steady_kva[:, None])
+        return flow, np.where(network.supplied, own_kva[:, 0] + steady_kva, 0.0)
+
+    def _share(self, event: Event, step: int) -> float:
+        return float(event.share(self._start_s + step * self.timeline.step_s, self.timeline.step_s))

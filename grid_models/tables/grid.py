@@ -1,0 +1,117 @@
+"""The `[grid]` and `[load]` tables."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from grid_models.arrays import Floats
+from grid_models.band import Band
+from grid_models.errors import InputError, Problems, suggest
+from grid_models.readers import read_columns
+from grid_models.tables.series import SeriesTable, played
+from grid_models.tables.table import Lowered, NonNegative, Positive, Table, Text
+from grid_models.timeline import Timeline
+
+if TYPE_CHECKING:
+    from grid_models.background import Background
+    from grid_models.grids import Grid
+
+LIBRARY_PREFIXES = ("simbench:", "pandapower:")
+
+
+class GridTable(Table):
+    source: str
+    vm_min_pu: Annotated[NonNegative, Field(lt=2)] = Band.vm_min_pu
+    vm_max_pu: Annotated[Positive, Field(le=10)] = Band.vm_max_pu
+    max_loading_percent: Positive = Band.max_loading_percent
+
+    @field_validator("source", mode="before")
+    @classmethod
+    def _located(cls, source: Any, info: ValidationInfo) -> Any:
+        if not isinstance(source, str | Path) or str(source).lower().startswith(LIBRARY_PREFIXES):
+            return source
+        folder = (info.context or {}).get("folder", Path())
+        return str((folder / Path(str(source).replace("\\", "/")).expanduser()).absolute())
+
+    @model_validator(mode="after")
+    def _band_is_open(self) -> Self:
+        if self.vm_min_pu >= self.vm_max_pu:
+            raise ValueError(f"vm_min_pu ({self.vm_min_pu:g}) must lie below vm_max_pu ({self.vm_max_pu:g})")
+        return self
+
+    @property
+    def band(self) -> Band:
+        return Band(self.vm_min_pu, self.vm_max_pu, self.max_loading_percent)
+
+
+class LoadTable(SeriesTable):
+    columns: dict[str, Text] | None = None
+    """A column for each load, by its label in `net.load` or its name."""
+    per_load: bool = False
+    """Whether the file's own headers name the loads."""
+    values_are: Annotated[Literal["factor", "power"], Lowered] = "factor"
+    scale: NonNegative = 1.0
+
+    @model_validator(mode="after")
+    def _columns_have_a_file(self) -> Self:
+        if (self.columns or self.per_load) and self.file is None:
+            raise ValueError("columns and per_load need a file. Add file")
+        if self.scale != 1 and self.file is None:
+            raise ValueError("scale multiplies the values of a file. Add file")
+        return self
+
+    def background(
+        self,
+        grid: "Grid",
+        timeline: Timeline,
+        beyond: int,
+        notes: list[str],
+        without: Mapping[str, Sequence[int]] | None = None,
+    ) -> "Background":
+        """The grid's own loads and generators over `timeline` and `beyond` steps more."""
+        individual = bool(self.columns or self.per_load)
+        common, per_load = None, self._per_load(grid, timeline, beyond, notes) if individual else None
+        if self.file is not None and (self.column is not None or not individual):
+            loads = grid.net.load[grid.net.load.in_service]
+            saved_kw = 1e3 * float((loads.p_mw * loads.scaling).sum())
+            common = self._factor(self.values(timeline, beyond, self.values_are, notes), saved_kw)
+            if self.values_are == "factor" and np.abs(common).max() > 20:
+                notes.append(
+                    f"{self.file.name}: it multiplies every load by up to {np.abs(common).max():.4g}. If the values "
+                    'are powers, set load.values_are = "power"; to shrink them, set load.scale.'
+                )
+        return grid.background(timeline.extended(beyond), common, per_load, without)
+
+    def _factor(self, values: Floats, saved_kw: float) -> Floats:
+        if self.values_are == "factor":
+            return self.scale * values
+        if not saved_kw:
+            raise InputError(f"{self.file}: a load is saved with no power, so it has no power factor. Give it a p_mw.")
+        return self.scale * values / saved_kw
+
+    def _per_load(self, grid: "Grid", timeline: Timeline, beyond: int, notes: list[str]) -> dict[int, Floats]:
+        assert self.file is not None
+        found = read_columns(self.file, **self.reading(timeline, self.values_are))
+        loads = grid.net.load
+        unique = loads.name[~loads.name.duplicated(keep=False)].dropna()
+        label = {str(name): index for index, name in unique.items()} | {str(index): index for index in loads.index}
+        wanted = {name: name for name in found if self.per_load and name != self.column} | (self.columns or {})
+        problems, values, factors = Problems(), {}, {}
+        for load, column in wanted.items():
+            if load not in label:
+                problems.add(
+                    f"{self.file}: the grid has no load with the label or name '{load}'. {suggest(load, label)}"
+                )
+            elif column not in found:
+                problems.add(f"{self.file}: it has no column '{column}'. {suggest(column, found)}")
+            else:
+                with problems.collect():
+                    if column not in values:
+                        values[column] = played(found[column], timeline, beyond, notes)
+                    saved_kw = 1e3 * loads.p_mw.at[label[load]] * loads.scaling.at[label[load]]
+                    factors[int(label[load])] = self._factor(values[column], saved_kw)
+        problems.raise_any()
+        return factors

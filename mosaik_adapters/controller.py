@@ -1,0 +1,97 @@
+"""The receding-horizon controller as a mosaik simulator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from controllers.feedback import Measurement
+from controllers.horizon import RecedingHorizon
+from controllers.knowledge import gather_knowledge
+from controllers.settings import ControlTable
+from grid_models.errors import InputError
+from grid_models.tables.events import EventTable, place_events
+from grid_models.tables.grid import LoadTable
+from grid_models.tables.series import PriceTable
+from mosaik_adapters.grid import BUS_OUTPUTS
+from mosaik_adapters.simulator import Inputs, Simulator, floats, model, number, open_grid, received
+
+
+class ControllerSimulator(Simulator):
+    """Hears of the grid through `measurements`, or through a `Meter` per bus, and of the devices through `state`."""
+
+    def __init__(self) -> None:
+        params = ["grid", "load", "price", "events", "without", *ControlTable.model_fields]
+        super().__init__(
+            {
+                "Controller": model(params, ["state", "measurements"], ["set_points", "report"]),
+                "Meter": {"public": True, "params": ["bus"], "attrs": list(BUS_OUTPUTS)},
+            }
+        )
+        self._meters: dict[str, int] = {}
+        self._outputs: dict[str, Any] = {}
+
+    def create(self, num: int, model: str, prepared: RecedingHorizon | None = None, **params: Any) -> list[Any]:  # type: ignore[override]
+        if model == "Meter":
+            if not hasattr(self, "horizon") or "bus" not in params:
+                raise InputError(f"{self.sid}: create the Controller first, then each Meter with its bus.")
+            self.only_one(num, "Meter per bus", f"Meter-{params['bus']}" in self._meters)
+            self._meters[f"Meter-{params['bus']}"] = int(self.horizon.buses.positions([params["bus"]])[0])
+            return [{"eid": f"Meter-{params['bus']}", "type": model}]
+        self.only_one(num, model, hasattr(self, "horizon"))
+        self.horizon: RecedingHorizon = prepared or self._build(**params)
+        self.step_every(self.horizon.known.timeline.step_s)
+        return [{"eid": "Controller", "type": model}]
+
+    def _build(
+        self,
+        grid: Any = None,
+        load: Mapping[str, Any] | None = None,
+        price: Mapping[str, Any] | None = None,
+        events: Sequence[Mapping[str, Any]] = (),
+        without: Mapping[str, Sequence[int]] | None = None,
+        **control: Any,
+    ) -> RecedingHorizon:
+        (opened, table), settings = open_grid(grid), ControlTable.parse(control, "control")
+        timeline, slots = self.time.timeline(settings.step), settings.slots(self.time)
+        placed = place_events([EventTable.parse(event, "events") for event in events], self.time, opened, [])
+        background = LoadTable.parse(load, "load").background(opened, timeline, slots, [], without)
+        prices = PriceTable.parse(price, "price").prices(timeline, slots, [])
+        known = gather_knowledge(self.time, settings, opened.network, table.band, background, prices, placed, self.seed)
+        return RecedingHorizon(known, settings)
+
+    def advance(self, step: int, inputs: Inputs) -> None:
+        states = dict(sorted(received(inputs, "Controller", "state").items()))
+        set_points, report = self.horizon.step(step, states, self._measurement(inputs))
+        timing = {"start_s": step * self.timeline.step_s, "step_s": self.timeline.step_s}
+        report = {"method": self.horizon.settings.method, **timing, **{key: number(v) for key, v in report.items()}}
+        self._outputs = {"set_points": set_points, "report": report}
+
+    def _measurement(self, inputs: Inputs) -> Measurement:
+        seen = Measurement.none(self.horizon.network)
+        readings = {"vm_pu": seen.vm_pu, "va_degree": seen.va_degree}
+        readings |= {"p_kw": seen.power_kva.real, "q_kvar": seen.power_kva.imag}
+        for message in received(inputs, "Controller", "measurements").values():
+            seen = replace(seen, lines_out=frozenset(message.get("lines_out", ())))
+            # An interval that diverged had no voltages, and its loads are no guide to the next.
+            for key, values in (readings | {"loading_percent": seen.loading_percent}).items():
+                if key in message and message.get("converged", True):
+                    if len(message[key]) != len(values):
+                        raise InputError(f"{self.sid}: {key} is measured on another grid than the controller's own.")
+                    values[:] = floats(message[key])
+            seen.expected[:] = np.array([key in message for key in _CHECKED])[:, None] & message.get("converged", True)
+        for meter, position in self._meters.items():
+            for attribute, (key, factor) in BUS_OUTPUTS.items():
+                for value in inputs.get(meter, {}).get(attribute, {}).values():
+                    readings[key][position] = floats([value])[0] / factor
+                    if key in _CHECKED:
+                        seen.expected[_CHECKED.index(key), position] = True
+        return seen
+
+    def output(self, entity: str, attribute: str) -> Any:
+        return self._outputs[attribute] if attribute in self._outputs else super().output(entity, attribute)
+
+
+_CHECKED = ("vm_pu", "p_kw", "q_kvar")
+"""In the order of `Measurement.expected`."""

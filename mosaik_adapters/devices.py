@@ -1,0 +1,141 @@
+"""Fleets of devices as a mosaik simulator."""
+
+from collections.abc import Mapping, Sequence
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from grid_models.devices.devices import Devices, Orders, Site
+from grid_models.devices.kinds import KINDS, build_devices
+from grid_models.errors import InputError
+from mosaik_adapters.simulator import Inputs, Simulator, child_model, floats, listed, model, open_grid, received
+
+_SET_POINTS = ("p_set_kw", "q_set_kvar")
+_OUTPUTS = {"p_kw": (0, 1.0), "q_kvar": (1, 1.0), "P[MW]": (0, 1e-3), "Q[MVar]": (1, 1e-3)}
+
+
+class DeviceSimulator(Simulator):
+    """Each entity is a fleet, made from the keys of its scenario table. Its children are its single devices."""
+
+    def __init__(self) -> None:
+        self._kinds = {kind.model: name for name, kind in KINDS.items()}
+        models = {
+            kind.model: model(
+                ["grid", "tables", "children", *kind.table.model_fields],
+                ["set_points", "cut_off"],
+                ["power", "state", "record"],
+            )
+            for kind in KINDS.values()
+        }
+        super().__init__({**models, "Device": child_model([*_SET_POINTS, *_OUTPUTS])})
+        self._fleets: dict[str, FleetEntity] = {}
+        self._children: dict[str, tuple[FleetEntity, int]] = {}
+
+    def create(  # type: ignore[override]
+        self,
+        num: int,
+        model: str,
+        grid: Any = None,
+        tables: Sequence[Mapping[str, Any]] = (),
+        children: bool = True,
+        prepared: Devices | None = None,
+        **keys: Any,
+    ) -> list[Any]:
+        if num != 1:
+            raise InputError(f"{self.sid}: one {model} entity is a whole fleet. Create each fleet by its own call.")
+        devices = self._build(self._kinds[model], grid, tables or [keys]) if prepared is None else prepared
+        eid = f"{model}-{len(self._fleets)}"
+        fleet = self._fleets[eid] = FleetEntity(devices, f"{self.sid}.{eid}")
+        members = []
+        for index, (name, bus) in enumerate(zip(devices.names, devices.bus.tolist(), strict=True) if children else ()):
+            self._children[f"{eid}/{name}"] = fleet, index
+            members.append({"eid": f"{eid}/{name}", "type": "Device", "extra_info": {"name": name, "bus": bus}})
+        adopted = {table: [int(label) for label in labels] for table, labels in devices.adopted.items()}
+        return [
+            {"eid": eid, "type": model, "children": members, "extra_info": {"state": fleet.state(), "adopted": adopted}}
+        ]
+
+    def _build(self, kind: str, grid: Any, tables: Sequence[Mapping[str, Any]]) -> Devices:
+        site = Site(self.timeline, self.time.slots(), open_grid(grid)[0], self.seed)
+        built = build_devices(kind, [KINDS[kind].table.parse(table, kind) for table in tables], site)
+        if len(built) != 1:
+            raise InputError(f"{self.sid}: these tables make fleets of different sorts. Create one entity for each.")
+        return built[0]
+
+    def advance(self, step: int, inputs: Inputs) -> None:
+        single: dict[FleetEntity, list[tuple[int, int, Any]]] = {fleet: [] for fleet in self._fleets.values()}
+        for entity in inputs:
+            for channel, attribute in enumerate(_SET_POINTS) if entity in self._children else ():
+                fleet, index = self._children[entity]
+                single[fleet] += [(channel, index, value) for value in received(inputs, entity, attribute).values()]
+        for eid, fleet in self._fleets.items():
+            told = [orders[fleet.id] for orders in received(inputs, eid, "set_points").values() if fleet.id in orders]
+            cut_off = [bus for buses in received(inputs, eid, "cut_off").values() for bus in buses]
+            fleet.advance(step, told, single[fleet], cut_off)
+
+    def output(self, entity: str, attribute: str) -> Any:
+        if entity in self._children and attribute in _OUTPUTS:
+            (fleet, index), (channel, factor) = self._children[entity], _OUTPUTS[attribute]
+            return factor * float(fleet.drawn[channel, index])
+        if entity in self._fleets and attribute in ("power", "state", "record"):
+            fleet = self._fleets[entity]
+            return fleet.state() if attribute == "state" else getattr(fleet, attribute)
+        return super().output(entity, attribute)
+
+
+class FleetEntity:
+    """Turns messages into a fleet's orders, and its outcome into messages."""
+
+    def __init__(self, devices: Devices, full_id: str) -> None:
+        self.devices, self.id, self._next_step = devices, full_id, 0
+        self._names = np.array(devices.names, dtype=object)
+        self._index = {name: index for index, name in enumerate(devices.names)}
+        self._told, self.drawn = np.full((2, len(devices)), np.nan), np.zeros((2, len(devices)))
+        self._supplied, self._active = np.ones(len(devices), bool), np.zeros(0, np.int64)
+        self.power: dict[str, Any] = {"bus": [], "p_kw": [], "q_kvar": []}
+
+    def state(self) -> dict[str, Any]:
+        return {"agent": self.devices.agent, **self.devices.state(self._next_step), "drawn": self.power}
+
+    def advance(
+        self,
+        step: int,
+        told: Sequence[Mapping[str, Any]],
+        single: Sequence[tuple[int, int, Any]],
+        cut_off: Sequence[int],
+    ) -> None:
+        """`single` holds the channel, the device and the value of set-points that were wired by hand. They win."""
+        notices, touched = {}, [np.array([index for _, index, _ in single], np.int64)]
+        for message in told:
+            names = message.get("name", ())
+            index = np.fromiter(map(self._index.get, names, repeat(-1)), np.int64, len(names))
+            if not (known := index >= 0).all():
+                notices["set-point"] = f"A set-point names '{names[known.argmin()]}', which is not in {self.id}."
+            for channel, key in enumerate(("p_kw", "q_kvar")):
+                if key in message:
+                    self._told[channel, index[known]] = floats(message[key])[known]
+            touched.append(index[known])
+        for channel, device, value in single:
+            self._told[channel, device] = floats([value])[0]
+        supplied = ~np.isin(self.devices.bus, cut_off) if cut_off else self._supplied
+        held = any(message.get("held") for message in told)
+        outcome = self.devices.advance(step, Orders(self._told[0], self._told[1], bool(told), held, supplied))
+        # Only what was written is cleared, so that a step does not pay for a year's sessions.
+        self._told[:, np.concatenate(touched)], self.drawn[:, self._active] = np.nan, 0.0
+        self._next_step, self._active = step + 1, outcome.index
+        self.drawn[:, outcome.index] = outcome.p_kw, outcome.q_kvar
+        names = self._names[outcome.index]
+        if len(dark := names[~supplied[outcome.index]]):
+            more = f" and {len(dark) - 10} more" if len(dark) > 10 else ""
+            notices["devices-cut-off"] = f"Without supply: {', '.join(dark[:10])}{more}."
+        bus = self.devices.bus[outcome.index].tolist()
+        self.power = {"bus": bus, "p_kw": outcome.p_kw.tolist(), "q_kvar": outcome.q_kvar.tolist()}
+        columns = {"device": names.tolist(), **self.power, **{key: listed(v) for key, v in outcome.columns.items()}}
+        self.record = {
+            "kind": self.devices.kind,
+            "columns": columns,
+            "totals": outcome.totals,
+            "tables": outcome.tables,
+            "notices": outcome.notices | notices,
+        }

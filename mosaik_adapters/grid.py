@@ -1,0 +1,97 @@
+"""The grid as a mosaik simulator."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from grid_models.plant import Plant
+from grid_models.tables.events import EventTable, place_events
+from grid_models.tables.grid import LoadTable
+from mosaik_adapters.simulator import Inputs, Simulator, child_model, listed, model, number, open_grid, received
+
+# The names of single elements and their attributes are those of mosaik-pandapower-2.
+_BUS_INPUTS_KVA = {"P_load[MW]": 1e3, "Q_load[MVar]": 1e3j, "P_gen[MW]": -1e3, "Q_gen[MVar]": -1e3j}
+BUS_OUTPUTS = {
+    "Vm[pu]": ("vm_pu", 1.0),
+    "Va[deg]": ("va_degree", 1.0),
+    "P[MW]": ("p_kw", 1e-3),
+    "Q[MVar]": ("q_kvar", 1e-3),
+}
+
+
+class GridSimulator(Simulator):
+    """One AC power flow per interval, with all that its inputs add to the grid's own loads."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "Grid": model(
+                    ["grid", "load", "events", "without", "children"], ["power"], ["measurements", "cut_off"]
+                ),
+                "Bus": child_model([*_BUS_INPUTS_KVA, *BUS_OUTPUTS]),
+                **{kind: child_model(["loading[%]"]) for kind in ("Line", "Trafo", "Trafo3w")},
+            }
+        )
+        self._position: dict[str, int] = {}
+
+    def create(  # type: ignore[override]
+        self,
+        num: int,
+        model: str,
+        grid: Any = None,
+        load: Mapping[str, Any] | None = None,
+        events: Sequence[Mapping[str, Any]] = (),
+        without: Mapping[str, Sequence[int]] | None = None,
+        children: bool = True,
+        prepared: Plant | None = None,
+    ) -> list[Any]:
+        self.only_one(num, model, hasattr(self, "plant"))
+        if prepared is None:
+            opened, tables = open_grid(grid)[0], [EventTable.parse(event, "events") for event in events]
+            background = LoadTable.parse(load, "load").background(opened, self.timeline, 0, [], without)
+            prepared = Plant(opened, self.timeline, background, place_events(tables, self.time, opened, []))
+        self.plant = prepared
+        self._outputs: dict[str, Any] = {"cut_off": self.plant.cut_off(0).tolist()}
+        elements = self._elements() if children else []
+        return [{"eid": "Grid", "type": "Grid", "children": elements, "extra_info": dict(self._outputs)}]
+
+    def _elements(self) -> list[dict[str, Any]]:
+        network, elements = self.plant.network, []
+        kinds = (["Bus"] * len(network.buses), np.char.capitalize(network.branch_kind).tolist())
+        for names, labels in zip(kinds, (network.buses, network.branch_index), strict=True):
+            for position, (kind, label) in enumerate(zip(names, labels.tolist(), strict=True)):
+                self._position[f"{kind}-{label}"] = position
+                elements.append({"eid": f"{kind}-{label}", "type": kind, "extra_info": {"index": label}})
+        return elements
+
+    def advance(self, step: int, inputs: Inputs) -> None:
+        device_kva = np.zeros(len(self.plant.network.buses), complex)
+        for message in received(inputs, "Grid", "power").values():
+            self.plant.buses.add_powers(message, device_kva)
+        for entity in inputs:
+            for attribute, to_kva in _BUS_INPUTS_KVA.items() if entity != "Grid" else ():
+                device_kva[self._position[entity]] += to_kva * sum(received(inputs, entity, attribute).values())
+        flow, power_kva = self.plant.solve(step, device_kva)
+        self._outputs["measurements"] = {
+            "converged": bool(flow.converged[0]),
+            "vm_pu": listed(flow.vm_pu[:, 0]),
+            "va_degree": listed(flow.va_degree[:, 0]),
+            "p_kw": listed(power_kva.real),
+            "q_kvar": listed(power_kva.imag),
+            "loading_percent": listed(flow.loading_percent[:, 0]),
+            "losses_kw": number(flow.losses_kw[0]),
+            "import_kw": number(flow.import_kw[0]),
+            "lines_out": sorted(self.plant.lines_out(step)),
+            "cut_off": self._outputs["cut_off"],
+        }
+        self._outputs["cut_off"] = self.plant.cut_off(step + 1).tolist()
+
+    def output(self, entity: str, attribute: str) -> Any:
+        if entity == "Grid" and attribute in self._outputs:
+            return self._outputs[attribute]
+        if attribute not in BUS_OUTPUTS and attribute != "loading[%]":
+            return super().output(entity, attribute)
+        key, factor = BUS_OUTPUTS.get(attribute, ("loading_percent", 1.0))
+        value = self._outputs["measurements"][key][self._position[entity]]
+        return None if value is None else factor * value

@@ -1,0 +1,64 @@
+"""The results folder as a mosaik simulator."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from grid_models.errors import InputError
+from grid_models.tables.series import PriceTable
+from mosaik_adapters.recording.folder import claim_folder
+from mosaik_adapters.recording.recording import Recording
+from mosaik_adapters.simulator import Simulator, model, open_grid, received
+
+
+class RecorderSimulator(Simulator):
+    """Steps whenever the grid or the controller does."""
+
+    def __init__(self) -> None:
+        params = ["out", "grid", "price", "overwrite"]
+        super().__init__({"Recorder": model(params, ["measurements", "record", "report"])})
+        self.recording: Recording | None = None
+
+    def create(  # type: ignore[override]
+        self,
+        num: int,
+        model: str,
+        out: str | Path | None = None,
+        grid: Any = None,
+        price: Mapping[str, Any] | None = None,
+        overwrite: bool = False,
+        prepared: Recording | None = None,
+    ) -> list[Any]:
+        self.only_one(num, model, self.recording is not None)
+        if prepared is None:
+            if out is None:
+                raise InputError(f"{self.sid}: out is missing. Name a folder for the results.")
+            (opened, table), notes = open_grid(grid), list[str]()
+            prices = PriceTable.parse(price, "price").prices(self.timeline, 0, notes)
+            claim_folder(Path(out), overwrite)
+            opened.to_json(Path(out) / "network.json")
+            facts = {"seed": self.seed, "notes": opened.notes + notes}
+            prepared = Recording(Path(out), self.timeline, opened.network(), table.band, prices, facts)
+        self.recording = prepared
+        return [{"eid": "Recorder", "type": model}]
+
+    def step(self, time: int, inputs: Any, max_advance: int) -> int:
+        assert self.recording is not None
+        due = [(time // self.ticks + 1) * self.ticks]
+        for report in received(inputs, "Recorder", "report").values():
+            if round(report["start_s"] / self.time_resolution) == time:
+                self.recording.add_report(report)
+            due.append(round((report["start_s"] + report["step_s"]) / self.time_resolution))
+        if time % self.ticks == 0:
+            super().step(time, inputs, max_advance)
+        return min(tick for tick in due if tick > time)
+
+    def advance(self, step: int, inputs: Any) -> None:
+        assert self.recording is not None
+        measurements = next(iter(received(inputs, "Recorder", "measurements").values()), None)
+        records = [record for _, record in sorted(received(inputs, "Recorder", "record").items())]
+        self.recording.add_interval(step, measurements, records)
+
+    def finalize(self) -> None:
+        if self.recording is not None:
+            self.recording.close()

@@ -1,0 +1,205 @@
+"""The tables and the summary of one run."""
+
+import platform
+import time
+from array import array
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from grid_models.arrays import Floats
+from grid_models.band import Band
+from grid_models.power_flow import Network
+from grid_models.timeline import Timeline
+from mosaik_adapters.recording.folder import FORMAT, write_summary
+from mosaik_adapters.recording.table import TableWriter
+from mosaik_adapters.simulator import floats, number
+
+FLUSH_EVERY_S = 1.0
+FLUSH_AT_ROWS = 300_000
+
+_COLUMNS = {
+    "devices": ("device", "kind", "bus", "p_kw", "q_kvar"),
+    "buses": ("bus", "vm_pu"),
+    "branches": ("element", "index", "loading_percent"),
+    "steps": ("status", "rounds", "messages", "bytes", "gap_percent", "solve_s"),
+    "grid": ("price_per_mwh", "device_kw"),
+    "notices": ("code", "message"),
+}
+_EXTREMES = {"vm_min_pu": min, "vm_max_pu": max, "max_loading_percent": max}
+
+
+@cache
+def versions() -> dict[str, str]:
+    packages = ("gridloop", "mosaik", "pandapower", "numpy", "numba", "cvxpy")
+    return {"python": platform.python_version(), **{package: version(package) for package in packages}}
+
+
+class Recording:
+    """`facts` go into the summary as they are. `on_step` is called with the number of intervals finished."""
+
+    def __init__(
+        self,
+        folder: Path,
+        timeline: Timeline,
+        network: Network,
+        band: Band,
+        price_per_mwh: Floats,
+        facts: Mapping[str, Any],
+        on_step: Callable[[int], None] | None = None,
+    ) -> None:
+        self.folder, self.timeline, self.network, self.band = folder, timeline, network, band
+        self.price_per_mwh, self.facts, self.on_step = price_per_mwh, {"method": "uncontrolled", **facts}, on_step
+        self._start_s, self._zone = timeline.start.timestamp(), str(timeline.start.tz)
+        self.tables = {name: self._writer(name, columns) for name, columns in _COLUMNS.items()}
+        self._elements = network.branch_kind.tolist()
+        self.counts = dict.fromkeys(
+            ("steps", "violation_steps", "diverged_steps", "deadline_misses", "rounds", "messages"), 0
+        )
+        self.totals = Counter(dict.fromkeys(("unserved_kwh", "device_cost", "device_kwh", "losses_kwh"), 0.0))
+        self.extremes: dict[str, float | None] = dict.fromkeys([*_EXTREMES, "peak_import_kw", "gap_percent_max"])
+        self.statuses: Counter[str] = Counter()
+        self.notices: dict[str, dict[str, Any]] = {}
+        self._step_s = array("f")
+        self._stepped_at = self._flushed_at = time.perf_counter()
+        write_summary(folder, self.summary())
+
+    def _writer(self, name: str, columns: Sequence[str] = ()) -> TableWriter:
+        return TableWriter(self.folder / f"{name}.parquet", self._zone, columns)
+
+    def add_report(self, report: Mapping[str, Any]) -> None:
+        time_s = self._start_s + report["start_s"]
+        row = {key: value for key, value in report.items() if key not in ("method", "start_s", "step_s", "notices")}
+        self.tables["steps"].add(1, {"time": time_s, **row})
+        self.facts["method"] = report["method"]
+        self.statuses[report["status"]] += 1
+        self.counts["deadline_misses"] += bool(report.get("deadline_missed"))
+        self.counts["rounds"] += report["rounds"]
+        self.counts["messages"] += report["messages"]
+        self._track("gap_percent_max", max, report["gap_percent"])
+        self._note(time_s, report["notices"])
+
+    def add_interval(
+        self, step: int, measurements: Mapping[str, Any] | None, records: Sequence[Mapping[str, Any]]
+    ) -> None:
+        time_s, hours, device_kw = self._start_s + step * self.timeline.step_s, self.timeline.hours, 0.0
+        for record in records:
+            columns = record["columns"]
+            self.tables["devices"].add(len(columns["device"]), {"time": time_s, "kind": record["kind"], **columns})
+            device_kw += sum(columns["p_kw"])
+            self.totals.update(record["totals"])
+            self._note(time_s, record["notices"])
+            for name, rows in record["tables"].items():
+                if name not in self.tables:
+                    self.tables[name] = self._writer(name)
+                self.tables[name].add(len(next(iter(rows.values()))), {"time": time_s, **rows})
+        price = float(self.price_per_mwh[step])
+        self.totals.update({"device_kwh": device_kw * hours, "device_cost": device_kw * hours * price / 1e3})
+        state = {} if measurements is None else self._add_grid(time_s, measurements)
+        now = time.perf_counter()
+        self._step_s.append(now - self._stepped_at)
+        row = {
+            "time": time_s,
+            "price_per_mwh": price,
+            "device_kw": device_kw,
+            **state,
+            "wall_s": now - self._stepped_at,
+        }
+        self.tables["grid"].add(1, row)
+        self._stepped_at, self.counts["steps"] = now, step + 1
+        waiting = max(table.waiting_rows for table in self.tables.values())
+        if not step or now - self._flushed_at > FLUSH_EVERY_S or waiting > FLUSH_AT_ROWS:
+            self.flush()
+        if self.on_step is not None:
+            self.on_step(step + 1)
+
+    def _add_grid(self, time_s: float, seen: Mapping[str, Any]) -> dict[str, Any]:
+        network, vm_pu, loading = self.network, floats(seen["vm_pu"]), floats(seen["loading_percent"])
+        self.tables["buses"].add(len(vm_pu), {"time": time_s, "bus": network.buses, "vm_pu": vm_pu})
+        branches = {"element": self._elements, "index": network.branch_index, "loading_percent": loading}
+        self.tables["branches"].add(len(loading), {"time": time_s, **branches})
+        state = {key: seen[key] for key in ("converged", "losses_kw", "import_kw")}
+        state |= dict.fromkeys(("violated", *_EXTREMES, "vm_min_bus", "vm_max_bus", "worst_element"))
+        if seen["cut_off"]:
+            listed = ", ".join(map(str, seen["cut_off"][:20])) + (", ..." if len(seen["cut_off"]) > 20 else "")
+            self._note(time_s, {"cut-off": f"{len(seen['cut_off'])} bus(es) are without supply: {listed}."})
+        if not seen["converged"]:
+            self._note(
+                time_s, {"diverged": "The power flow has no solution: the load is beyond what the grid can carry."}
+            )
+            self.counts["diverged_steps"] += 1
+            state["violated"] = True
+        else:
+            state |= self._judge(time_s, vm_pu, loading)
+            self.totals["losses_kwh"] += seen["losses_kw"] * self.timeline.hours
+            self._track("peak_import_kw", max, seen["import_kw"])
+        self.counts["violation_steps"] += state["violated"]
+        return state
+
+    def _judge(self, time_s: float, vm_pu: Floats, loading: Floats) -> dict[str, Any]:
+        network, low, high = self.network, np.nanargmin(vm_pu), np.nanargmax(vm_pu)
+        worst = f"{self._elements[loading.argmax()]} {network.branch_index[loading.argmax()]}" if len(loading) else None
+        figures = float(vm_pu[low]), float(vm_pu[high]), float(loading.max(initial=0.0))
+        for (key, choose), value in zip(_EXTREMES.items(), figures, strict=True):
+            self._track(key, choose, value)
+        places = {"vm_min_bus": int(network.buses[low]), "vm_max_bus": int(network.buses[high]), "worst_element": worst}
+        broken = self.band.broken(*figures)
+        if any(broken):
+            texts = (
+                f"bus {places['vm_min_bus']} is down to {figures[0]:.4f} pu",
+                f"bus {places['vm_max_bus']} is up to {figures[1]:.4f} pu",
+                f"{worst} is loaded to {figures[2]:.1f} %",
+            )
+            what = "; ".join(text for text, applies in zip(texts, broken, strict=True) if applies)
+            self._note(time_s, {"violation": f"A limit is broken: {what}."})
+        return {"violated": any(broken), **dict(zip(_EXTREMES, figures, strict=True)), **places}
+
+    def _track(self, key: str, choose: Callable[[float, float], float], value: float | None) -> None:
+        if value is not None:
+            known = self.extremes[key]
+            self.extremes[key] = value if known is None else choose(known, value)
+
+    def _note(self, time_s: float, notices: Mapping[str, str]) -> None:
+        for code, message in notices.items():
+            self.tables["notices"].add(1, {"time": time_s, "code": code, "message": message})
+            if code not in self.notices:
+                first = self.timeline.start + np.timedelta64(round(time_s - self._start_s), "s")
+                self.notices[code] = {"count": 0, "first": first.isoformat(), "message": message}
+            self.notices[code]["count"] += 1
+
+    def summary(self, complete: bool = False) -> dict[str, Any]:
+        # The first step also waits for the others to start, and for compilers.
+        paced = self._step_s[1:] or self._step_s
+        return {
+            "format": FORMAT,
+            "complete": complete,
+            "method": self.facts["method"],
+            **self.counts,
+            **{key: number(value) for key, value in self.totals.items()},
+            **self.extremes,
+            "step_s_median": float(np.median(paced)) if paced else None,
+            "statuses": dict(self.statuses),
+            "start": self.timeline.start.isoformat(),
+            "timezone": self._zone,
+            "interval_s": self.timeline.step_s,
+            "planned_steps": self.timeline.steps,
+            "limits": vars(self.band),
+            **self.facts,
+            "notices": self.notices,
+            "tables": list(self.tables),
+            "versions": versions(),
+        }
+
+    def flush(self, complete: bool = False) -> None:
+        for table in self.tables.values():
+            table.flush()
+        write_summary(self.folder, self.summary(complete))
+        self._flushed_at = time.perf_counter()
+
+    def close(self) -> None:
+        self.flush(complete=self.counts["steps"] == self.timeline.steps)

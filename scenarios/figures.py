@@ -1,0 +1,43 @@
+"""The figures of a summary that people are shown, with their labels and precision."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Figure:
+    key: str
+    label: str
+    style: str
+    always: bool = True
+    """If not, it is shown only where some run has other than zero."""
+    factor: float = 1
+
+    def applies(self, summaries: Iterable[Mapping[str, Any]]) -> bool:
+        return any(s.get(self.key) is not None and (self.always or s[self.key] != 0) for s in summaries)
+
+    def text(self, summary: Mapping[str, Any]) -> str:
+        value = summary.get(self.key)
+        return "-" if value is None else format(value * self.factor, "z" + self.style)
+
+
+FIGURES = (
+    Figure("steps", "Steps", ",.0f"),
+    Figure("violation_steps", "Steps that break a limit", ",.0f"),
+    Figure("diverged_steps", "Steps with no power flow solution", ",.0f", always=False),
+    Figure("vm_min_pu", "Lowest voltage (pu)", ".4f"),
+    Figure("vm_max_pu", "Highest voltage (pu)", ".4f"),
+    Figure("max_loading_percent", "Highest loading (%)", ".1f"),
+    Figure("peak_import_kw", "Peak import (kW)", ",.1f"),
+    Figure("device_kwh", "Energy drawn by devices (kWh)", ",.1f"),
+    Figure("unserved_kwh", "Energy unserved (kWh)", ",.2f"),
+    Figure("pending_kwh", "Energy still due at the end (kWh)", ",.2f", always=False),
+    Figure("device_cost", "Cost of the devices' energy", ",.2f"),
+    Figure("losses_kwh", "Grid losses (kWh)", ",.1f"),
+    Figure("gap_percent_max", "Largest certified gap (%)", ".3f"),
+    Figure("rounds", "Rounds", ",.0f", always=False),
+    Figure("messages", "Messages", ",.0f", always=False),
+    Figure("deadline_misses", "Deadlines missed", ",.0f", always=False),
+    Figure("step_s_median", "Median time per step (ms)", ",.1f", factor=1e3),
+)

@@ -1,0 +1,165 @@
+"""The scenario file: its tables, and reading it."""
+
+import copy
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, create_model
+
+from controllers.settings import ControlTable
+from grid_models.devices.devices import DeviceTable
+from grid_models.devices.kinds import KINDS
+from grid_models.errors import InputError, suggest
+from grid_models.readers import read_text
+from grid_models.tables.events import EventTable
+from grid_models.tables.grid import GridTable, LoadTable
+from grid_models.tables.series import PriceTable
+from grid_models.tables.table import Table, Whole
+from grid_models.tables.time import TimeTable
+from scenarios.bundled import example_file, list_examples
+
+FORMAT = 1
+MOST_BYTES = 20_000_000
+
+Source = str | Path | Mapping[str, Any]
+"""A scenario file, a bundled example's name, or the file's tables as a dict."""
+
+# One table written as [ev] means the same as [[ev]].
+_Listed = BeforeValidator(lambda value: [value] if isinstance(value, Mapping) else value)
+
+
+class Scenario(Table):
+    """It also has a list of tables for each of `KINDS`."""
+
+    format: Whole = FORMAT
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    time: TimeTable = Field(default_factory=TimeTable)
+    grid: GridTable
+    load: LoadTable = Field(default_factory=LoadTable)
+    price: PriceTable = Field(default_factory=PriceTable)
+    control: ControlTable = Field(default_factory=ControlTable)
+    event: Annotated[list[EventTable], _Listed] = Field(default_factory=list)
+
+    def devices(self) -> dict[str, list[DeviceTable]]:
+        return {kind: getattr(self, kind) for kind in KINDS if getattr(self, kind)}
+
+
+_device_lists: dict[str, Any] = {
+    name: (Annotated[list[kind.table], _Listed], Field(default_factory=list))  # type: ignore[name-defined]
+    for name, kind in KINDS.items()
+}
+_WholeScenario: type[Scenario] = create_model("Scenario", __base__=Scenario, **_device_lists)
+
+
+def locate(source: Source) -> Path | None:
+    """The file behind a source. A file in the working directory wins over an example of the same name."""
+    if isinstance(source, Mapping):
+        return None
+    path = Path(source).expanduser()
+    try:
+        if (path / "scenario.toml").is_file() and str(source) not in list_examples():
+            return path / "scenario.toml"
+        if path.exists() and not path.is_dir():
+            return path
+    except OSError:
+        pass
+    if str(source) in list_examples():
+        return example_file(str(source))
+    raise InputError(f"{source}: there is no such scenario file or example. {suggest(source, list_examples())}")
+
+
+def read_scenario(source: Source, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """`changes` holds values by dotted key, such as `control.method` or `ev.1.count`."""
+    file = locate(source)
+    data = copy.deepcopy(dict(source)) if isinstance(source, Mapping) else _read_toml(file or Path())
+    place = f"{file}: " if file else "scenario: "
+    for key, value in (changes or {}).items():
+        _change(data, key, value)
+    if isinstance(data.get("format"), int) and data["format"] != FORMAT:
+        raise InputError(f"{place}it has format {data['format']}, and this Gridloop reads {FORMAT}. Upgrade Gridloop.")
+    data.setdefault("grid", {})
+    bundled = file is not None and file.stem in list_examples() and file == example_file(file.stem)
+    return _WholeScenario.parse(data, place, Path() if file is None or bundled else file.parent)
+
+
+def _read_toml(file: Path) -> dict[str, Any]:
+    if file.stat().st_size > MOST_BYTES:
+        raise InputError(f"{file}: a scenario is limited to {MOST_BYTES // 10**6} MB. Keep data in files of their own.")
+    text = read_text(file).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return _lowered(tomllib.loads(text), _WholeScenario)
+    except RecursionError:
+        raise InputError(
+            f"{file}: it is nested too deeply to be a scenario. Check that it is the right file."
+        ) from None
+    except ValueError as error:
+        raise InputError(
+            f"{file}: it is not valid TOML: {error}. Put text in straight quotes, write decimals with a point and "
+            "paths with forward slashes."
+        ) from None
+
+
+def _lowered(data: dict[str, Any], table: type[Table]) -> dict[str, Any]:
+    """The data with our own keys in lower case. Keys that are the user's names stay as they are."""
+    result = {}
+    for key, value in data.items():
+        known = (
+            key.lower() in table.model_fields
+            and key.lower() not in result
+            and (key.islower() or key.lower() not in data)
+        )
+        if known and (inner := table.table_at(key.lower())):
+            parts = [
+                _lowered(part, inner) if isinstance(part, dict) else part
+                for part in (value if isinstance(value, list) else [value])
+            ]
+            value = parts if isinstance(value, list) else parts[0]
+        result[key.lower() if known else key] = value
+    return result
+
+
+def _change(data: dict[str, Any], key: str, value: Any) -> None:
+    """In a list of tables, a number picks one, counted from 1. Without a number, all of them change."""
+    *path, last = key.replace("[", ".").replace("]", "").split(".")
+    targets: list[Any] = [data]
+    for position, part in enumerate(path):
+        if part.isdecimal() and position and isinstance(data.get(path[0]), list) and position == 1:
+            if not 1 <= int(part) <= len(targets):
+                raise InputError(f"{key}: the scenario has {len(targets)} such table(s), numbered from 1.")
+            targets = [targets[int(part) - 1]]
+            continue
+        found = [target.setdefault(part, {}) for target in targets]
+        targets = [table for item in found for table in (item if isinstance(item, list) else [item])]
+        if not targets or not all(isinstance(target, dict) for target in targets):
+            raise InputError(f"{key}: {part} is not a table, so it has no key to set.")
+    for target in targets:
+        # A new source replaces the old one, which cannot be removed from the command line.
+        for rivals in _RIVALS.get(path[0] if path else "", ()):
+            if last in rivals:
+                for rival in rivals - {last}:
+                    target.pop(rival, None)
+        target[last] = value
+
+
+_RIVALS = {"price": [{"file", "per_mwh", "tariff"}, {"column", "per_mwh", "tariff"}], "ev": [{"count", "sessions"}]}
+
+
+def parse_changes(texts: Iterable[str]) -> dict[str, Any]:
+    """From the command line's `KEY=VALUE`."""
+    changes = {}
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {text}: write KEY=VALUE, as in control.method=central.")
+        changes[key.strip()] = parse_value(value.strip())
+    return changes
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text

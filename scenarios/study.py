@@ -1,0 +1,80 @@
+"""A scenario with all of its inputs read and checked."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from controllers.horizon import RecedingHorizon
+from controllers.knowledge import gather_knowledge
+from grid_models.arrays import Floats
+from grid_models.devices.devices import Devices, Site
+from grid_models.devices.kinds import build_devices
+from grid_models.errors import Problems
+from grid_models.grids import load_grid
+from grid_models.plant import Plant
+from grid_models.tables.events import place_events
+from scenarios.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Study:
+    """The parts of one run. They hold its state, so a study runs once."""
+
+    scenario: Scenario
+    plant: Plant
+    fleets: list[Devices]
+    controller: RecedingHorizon
+    price_per_mwh: Floats
+    without: dict[str, list[int]]
+    """The grid's own elements that the fleets stand in for."""
+    notes: list[str]
+
+
+def prepare(scenario: Scenario) -> Study:
+    """Raises one `InputError` with every fault that can be found."""
+    time, control, problems, notes = scenario.time, scenario.control, Problems(), list[str]()
+    timeline, control_line, slots = time.timeline(), time.timeline(control.step), 0
+    with problems.collect():
+        slots = control.slots(time)
+    with problems.collect():
+        control.entry(table.agent for tables in scenario.devices().values() for table in tables)
+    with problems.collect("price: "):
+        planned_prices = scenario.price.prices(control_line, slots, notes)
+        prices = planned_prices if control_line == timeline else scenario.price.prices(timeline, 0, [])
+    grid = None
+    with problems.collect("grid.source: "):
+        grid = load_grid(scenario.grid.source)
+    if grid is None:
+        # The other inputs cannot be placed without a grid, but one that is not there can be named now.
+        for file in scenario.files():
+            if not file.exists() and file != scenario.price.file:
+                problems.add(f"{file}: there is no such file. Paths are relative to the scenario file.")
+        problems.raise_any()
+    assert grid is not None
+    site, fleets = Site(timeline, time.slots(), grid, scenario.seed, notes), []
+    for kind, tables in scenario.devices().items():
+        with problems.collect():
+            fleets += build_devices(kind, tables, site)
+    without = _adopted(fleets, problems)
+    with problems.collect():
+        events = place_events(scenario.event, time, grid, notes)
+    with problems.collect("load: "):
+        expected = scenario.load.background(grid, control_line, slots, notes, without)
+        actual = expected if control_line == timeline else scenario.load.background(grid, timeline, 0, [], without)
+    problems.raise_any()
+    band = scenario.grid.band
+    known = gather_knowledge(time, control, grid.network, band, expected, planned_prices, events, scenario.seed)
+    plant, controller = Plant(grid, timeline, actual, events), RecedingHorizon(known, control)
+    return Study(scenario, plant, fleets, controller, prices, without, list(dict.fromkeys(grid.notes + notes)))
+
+
+def _adopted(fleets: list[Devices], problems: Problems) -> dict[str, list[int]]:
+    """The grid's own elements that are under control. No name and no element may stand for two devices."""
+    without: dict[str, list[int]] = {}
+    for fleet in fleets:
+        for table, labels in fleet.adopted.items():
+            without.setdefault(table, []).extend(map(int, labels))
+    groups = {"the device name": [name for fleet in fleets for name in fleet.names]} | without
+    for what, members in groups.items():
+        if len(set(members)) < len(members):
+            problems.add(f"{what} {Counter(members).most_common(1)[0][0]!r} is used twice. Each device needs its own.")
+    return without
