@@ -166,7 +166,7 @@ def _plain_types(net: "pandapowerNet") -> None:
     """Editing a table by hand leaves columns of objects, or labels as floats, which pandapower's kernels reject."""
     for table, (buses, numbers, positives) in COLUMNS.items():
         rows = net[table]
-        kinds = dict.fromkeys([*buses.split(), "element"], (np.int64, "iu"))
+        kinds: dict[str, tuple[type, str]] = dict.fromkeys([*buses.split(), "element"], (np.int64, "iu"))
         kinds |= dict.fromkeys(f"{numbers} {positives}".split(), (np.float64, "fiu"))
         kinds |= dict.fromkeys(["in_service", "closed", "slack"], (np.bool_, "b"))
         for column, dtype in rows.dtypes.items():

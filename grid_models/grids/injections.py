@@ -113,7 +113,7 @@ def build_background(
     first_given = len(profiles.names) if profiles else 0
     given = [_factor(values, timeline, f"{place}: the factor of load {label}") for label, values in per_load.items()]
     buses, kva = _dc_line_ends(net)
-    parts = [(buses, kva, np.full(len(buses), CONSTANT))]
+    parts: list[tuple[np.ndarray, ...]] = [(buses, kva, np.full(len(buses), CONSTANT))]
     for table, sign in SIGNS.items():
         kva, rows = sign * saved_kva(net, table), profile_rows(net, table, profiles)
         kva[left_out.get(table, [])] = 0

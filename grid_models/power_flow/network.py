@@ -13,6 +13,8 @@ from grid_models.power_flow.block_lu import Pattern, factorise, substitute
 from grid_models.power_flow.equations import Equations
 from grid_models.power_flow.flow import Flow
 
+# Slots or adjoint rows that are solved side by side. Fewer are slower; more only take memory.
+WIDTH = 96
 _ABSENT = np.empty((0, 0), complex)
 
 
@@ -78,9 +80,8 @@ class Network:
         voltage, converged = np.empty((size, slots), complex), np.zeros(slots, bool)
         if self._factors is not None:
             given = self.pattern, self.equations, self._factors, self.node, 1 / self.base_kva, own, device, start
-            width = self._width
-            work = np.empty((8, size, min(width, slots)))
-            for first in range(0, slots, width):
+            work = np.empty((8, size, min(WIDTH, slots)))
+            for first in range(0, slots, WIDTH):
                 if first + work.shape[2] > slots:
                     work = np.empty((8, size, slots - first))
                 fixed_point.iterate(*given, float(tolerance), first, work, voltage, converged)
@@ -121,8 +122,8 @@ class Network:
 
         factors, targets = self._adjoint_factors(voltage, own_kva), self.node[np.asarray(at, np.int64)]
         result = np.empty((len(near), 2, len(targets)))
-        for row in range(0, len(near), self._width):
-            rows = slice(row, row + self._width)
+        for row in range(0, len(near), WIDTH):
+            rows = slice(row, row + WIDTH)
             side = np.arange(len(near[rows]))
             x, y = np.zeros((2, len(voltage), len(side)))
             x[near[rows], side], y[near[rows], side] = first[rows].real, first[rows].imag
@@ -148,11 +149,6 @@ class Network:
         _ = flow.vm_pu, flow.loading_percent, self.loss_gradient(self.equations.flat, [])
 
     @cached_property
-    def _width(self) -> int:
-        """Slots or adjoint rows solved side by side: enough to fill vector units, few enough to stay in cache."""
-        return 96 if len(self.equations.flat) <= 200 else 32
-
-    @cached_property
     def _factors(self) -> Floats | None:
         """The fixed point's LU, or None where that method does not apply."""
         if (self.equations.held & ~self.equations.slack).any():
@@ -161,7 +157,8 @@ class Network:
 
     @cached_property
     def _angle_factors(self) -> Floats:
-        return fixed_point.admittance_factors(self.pattern, self.equations._replace(admittance=self.stiffness + 0j))
+        direct = self.equations._replace(admittance=self.stiffness.astype(complex))
+        return fixed_point.admittance_factors(self.pattern, direct)
 
     @cached_property
     def _to_nodes(self) -> sparse.csr_array:
