@@ -146,6 +146,7 @@ def test_excel_keeps_them_too_with_a_title_empty_rows_and_typed_over_cells(read,
     def retype(book):
         cell(book["load"], "p_mw").value = " 0.06"
         cell(book["load"], "in_service").value = "True"
+        book["line"].insert_cols(1)
         book["bus"].insert_rows(3)
         book["bus"].insert_rows(1, 2)
         book["bus"]["A1"] = "Buses of the street"
@@ -240,17 +241,26 @@ def test_files_cut_short(read, saved, workbook):
 
 
 def test_limits_on_size(read, saved, workbook, monkeypatch):
-    far_cell = edited(workbook, lambda book: book["bus"].cell(1_000_000, 16_000, 1))
+    far_cell = edited(workbook, lambda book: book["bus"].cell(1000, 16_000, 1))
     with pytest.raises(InputError, match=r"sheet 'bus'.*limit of 10,000,000 cells"):
         read(far_cell, "grid.xlsx")
     with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", b" " * 2**21)
+    with pytest.raises(InputError, match="limit of 200 times its size"):
+        read(packed.getvalue(), "grid.xlsx")
     monkeypatch.setattr(workbooks, "MOST_UNPACKED_BYTES", 2**20)
     with pytest.raises(InputError, match="unpacked, it exceeds the limit of 1 MiB"):
         read(packed.getvalue(), "grid.xlsx")
     monkeypatch.setattr(formats, "MOST_FILE_BYTES", 1000)
     with pytest.raises(InputError, match="exceed the limit"):
         read(saved)
+
+
+def test_a_frequency_that_is_no_number(street):
+    net = copy.deepcopy(street)
+    net.f_hz = None
+    with pytest.raises(InputError, match="f_hz"):
+        repairs.repair_and_check(net, "grid.json")
 
 
 def test_all_faults_of_a_grid_are_named_together(read, street):

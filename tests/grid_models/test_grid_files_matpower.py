@@ -154,6 +154,12 @@ def test_faults_are_placed(tmp_path, old, new, cause):
         read(tmp_path, CASE.replace(old, new))
 
 
+@pytest.mark.parametrize(("filler", "count"), [("\n", 5_000_001), ("x = 1;", 10_001)])
+def test_limits(filler, count):
+    with pytest.raises(InputError, match="limit of"):
+        read_case(CASE + filler * count, "case.m")
+
+
 def test_a_case_cut_anywhere_is_refused():
     for end in range(len(CASE) - 2):
         with pytest.raises(InputError):

@@ -77,6 +77,7 @@ def test_nothing_is_written_and_the_working_directory_stays(tmp_path, monkeypatc
         ("New Storage.s bus1=b\nStorage.s.dynadll=model.so", "library"),
         ("BatchEdit Generator..* shaftmodel=model.so", "library"),
         ("Reduce", "'reduce' is not supported"),
+        ("Set cktmodel=positive", "positive-sequence"),
         ("Frobnicate", "not an OpenDSS command"),
         ("New Line.x colour=red", "no property 'colour'"),
         ("New Widget.x", "not of a class"),
@@ -153,11 +154,14 @@ def test_incomplete_scripts(tmp_path, text, cause):
         read_grid_file(write(tmp_path, text))
 
 
-def test_utf16_with_accents_under_another_suffix(tmp_path):
-    text = FEEDER.replace(" b ", " Süd ").replace("=b ", "=Süd ").replace("\n", "\r\n")
-    net, _ = read_grid_file(write(tmp_path, text, "feeder.txt", "utf-16"))
-    assert net.bus.name.tolist() == ["a", "süd"]
-    assert net.load.p_mw.tolist() == [0.3]
+def test_an_untidy_script_in_utf16_under_another_suffix(tmp_path):
+    text = FEEDER + "New Line.stub a c length=0\nNew Load.b kw=250\n"
+    text = text.replace(" b ", " Süd ").replace("=b ", "=Süd ").replace("\n", "\r\n")
+    net, notes = read_grid_file(write(tmp_path, text, "feeder.txt", "utf-16"))
+    assert net.bus.name.tolist() == ["a", "süd", "c"]
+    assert net.load.p_mw.tolist() == [0.25]
+    assert "line stub had zero length" in notes[-1]
+    assert any("load.b twice" in note for note in notes)
 
 
 def test_a_slow_or_absent_opendss_is_a_clear_error(tmp_path, monkeypatch):

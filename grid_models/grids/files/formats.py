@@ -50,12 +50,14 @@ def read_grid_file(path: Path) -> tuple[pandapowerNet, list[str]]:
         raise InputError(f"{name}: the file is empty. {_FORMATS}")
     if start[0] == "<":
         raise InputError(f"{name}: this is a web page or XML. If it is a download, fetch the raw file. {_FORMATS}")
-    if start[0] == "{" or (start[0] == "[" and suffix == ".json"):
+    if start[0] == "{":
         return _checked(*read_json_net(text, name), name)
     if suffix == ".m" or re.search(r"^[ \t]*mpc\.bus[ \t]*=", text, re.MULTILINE):
         return _checked(*net_from_case(read_case(text, name), name), name)
     if suffix == ".dss" or re.search(r"^[ \t]*new[ \t]+(object=)?.?circuit\.", text, re.MULTILINE | re.IGNORECASE):
         return read_feeder(path)
+    if suffix == ".json":
+        return _checked(*read_json_net(text, name), name)
     raise InputError(f"{name}: this is not a grid in a known format. {_FORMATS}")
 
 

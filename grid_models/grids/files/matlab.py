@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from grid_models.errors import InputError
 
+MOST_CHARACTERS = 64 * 2**20
+MOST_SEPARATORS = 5_000_000
 MOST_STATEMENTS = 10_000
 MOST_FORMULA_CHARACTERS = 200
 
@@ -42,6 +44,11 @@ class Statement(NamedTuple):
 
 def statements(text: str, name: str) -> list[Statement]:
     """The statements of a script, without its comments."""
+    if len(text) > MOST_CHARACTERS or sum(map(text.count, "\n;,()[]{}")) > MOST_SEPARATORS:
+        raise InputError(
+            f"{name}: it exceeds the limit of {MOST_CHARACTERS // 2**20} MiB, or of {MOST_SEPARATORS:,} lines, "
+            "separators and brackets. Cut it down to what the study needs."
+        )
     code = _ASIDE.sub(lambda aside: aside[1] or (_CONTINUED if aside[2] else ""), _without_block_comments(text)) + "\n"
     found: list[Statement] = []
     line, start, depth = 1, 0, 0

@@ -21,6 +21,11 @@ def repair_and_check(net: pp.pandapowerNet, name: str) -> list[str]:
         raise InputError(f"{name}: {named('table', broken)}: it has no columns. Save the grid again with pandapower.")
     if net.bus.empty:
         raise InputError(f"{name}: the grid has no buses. Name a file that holds a grid.")
+    for key in ("f_hz", "sn_mva"):
+        value = pd.to_numeric(str(net.get(key)), errors="coerce")
+        if not 0 < value < np.inf:
+            raise InputError(f"{name}: the grid's {key} is '{net.get(key)}'. Make it a number above 0.")
+        net[key] = float(value)
     notes = _repair_lines(net) if net.bus.index.is_unique and net.line.index.is_unique else []
     check_net(net, None, name)
     if len(net.load) and not net.load.p_mw.any() and (peak_mw := _column(net.load, "max_p_mw").sum()) > 0:

@@ -90,10 +90,10 @@ class _Screen:
         return InputError(f"{self.at(keys)}: it is nested deeper than the limit of {MOST_DEPTH} levels. No grid is.")
 
     def parse(self, text: str, keys: tuple[str, ...]) -> Any:
-        if text.count("[") + text.count("{") > MOST_CONTAINERS:
+        if text.count("[") + text.count("{") > MOST_CONTAINERS or text.count(",") > MOST_CELLS:
             raise InputError(
-                f"{self.at(keys)}: it holds more than the limit of {MOST_CONTAINERS:,} lists and objects. "
-                "Save the grid without its results and profiles."
+                f"{self.at(keys)}: it holds more than the limit of {MOST_CONTAINERS:,} lists and objects, "
+                f"or of {MOST_CELLS:,} cells. Save the grid without its results and profiles."
             )
         try:
             return json.loads(text)

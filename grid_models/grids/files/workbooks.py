@@ -16,6 +16,7 @@ from grid_models.grids.files.screening import check_dtype, screen_json, screen_t
 
 MOST_UNPACKED_BYTES = 256 * 2**20
 MOST_PARTS = 1000
+MOST_PACKING_RATIO = 200  # Tables pack to about a tenth.
 MOST_SHEET_CELLS = 10_000_000
 
 _JSON_COLUMNS = ("object", "recycle", "geo", "q_max_characteristic", "q_min_characteristic")
@@ -85,13 +86,20 @@ def _check_archive(data: bytes, name: str) -> None:
                 "parts. Save the grid as JSON."
             )
         for part in parts:
+            if part.file_size > max(2**20, MOST_PACKING_RATIO * part.compress_size):
+                raise InputError(
+                    f"{name}: a part of it unpacks to more than the limit of {MOST_PACKING_RATIO} times its size, "
+                    "which no grid does. Save it again, or as JSON."
+                )
             with archive.open(part) as content:
                 if b"<!DOCTYPE" in content.read(4096).replace(b"\0", b""):
                     raise InputError(f"{name}: it defines XML entities, which no workbook does. Save it again.")
 
 
 def _table(rows: list[tuple[Any, ...]], width: int) -> pd.DataFrame | None:
-    """The first column is the index. Rows with nothing beyond it, above the header, are titles."""
+    """The first column in use is the index. Rows with nothing beyond it, above the header, are titles."""
+    if left := min((next(at for at, cell in enumerate(row) if cell is not None) for row in rows), default=0):
+        rows, width = [row[left:] for row in rows], width - left
     start = next((at for at, row in enumerate(rows) if any(cell is not None for cell in row[1:])), None)
     if start is None:
         return None
@@ -104,9 +112,12 @@ def _table(rows: list[tuple[Any, ...]], width: int) -> pd.DataFrame | None:
 def _clean_cells(sheets: dict[str, pd.DataFrame], usual: pp.pandapowerNet, name: str) -> None:
     """Screen every cell that holds JSON, and give typed-over cells the type of their column."""
     problems = Problems()
+    declared = sheets.get("dtypes", pd.DataFrame()).reindex(columns=["element", "column", "dtype"])
     for key, table in sheets.items():
-        dtypes = usual[key].dtypes if isinstance(usual.get(key), pd.DataFrame) else {}
-        table.columns = [title.lower() if title.lower() in dtypes else title for title in table.columns]
+        dtypes = usual[key].dtypes.astype(str).to_dict() if isinstance(usual.get(key), pd.DataFrame) else {}
+        dtypes |= {row.column: str(row.dtype) for row in declared[declared.element == key].itertuples()}
+        spellings = {title: title.lower().replace(" ", "_") for title in table.columns if title not in dtypes}
+        table.rename(columns={title: known for title, known in spellings.items() if known in dtypes}, inplace=True)
         for column in table:
             place = f"{name}, sheet '{key}', column '{column}'"
             cells = table[column]
@@ -116,10 +127,10 @@ def _clean_cells(sheets: dict[str, pd.DataFrame], usual: pp.pandapowerNet, name:
                 elif (key, column) == ("dtypes", "dtype"):
                     for dtype in cells.unique():
                         check_dtype(dtype, place)
-                elif column in dtypes and dtypes[column].kind == "b":
+                elif dtypes.get(column) == "bool":
                     required = column in ("in_service", "closed")
                     table[column] = _typed(cells, cells.map(_truth), place, "TRUE or FALSE", required).eq(True)
-                elif cells.dtype == object and column in dtypes and dtypes[column].kind in "fiu":
+                elif cells.dtype == object and dtypes.get(column, "").startswith(("float", "int", "uint")):
                     table[column] = _typed(cells, pd.to_numeric(cells, errors="coerce"), place, "a number", False)
                 elif cells.dtype == object:
                     table[column] = cells.map(lambda c, at=place: screen_text(c, at) if isinstance(c, str) else c)

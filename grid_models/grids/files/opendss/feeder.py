@@ -33,6 +33,8 @@ def read_feeder(path: Path) -> tuple[pp.pandapowerNet, list[str]]:
     net = build_net(model, solved["name"], solved["f_hz"], script.positions)
     repairs = repair_and_check(net, name)
     notes = _comparison(net, solved, name) + _assumptions(model, solved) + model.notes + repairs + script.notes
+    if script.zero_length:
+        notes.append(f"Repaired: {named('line', script.zero_length)} had zero length, now a millionth of its unit.")
     if script.skipped:
         notes.append(f"Skipped, since only the circuit's snapshot is read: {', '.join(list(script.skipped)[:30])}.")
     return net, notes
@@ -90,6 +92,8 @@ def _assumptions(model: Equivalent, solved: dict[str, Any]) -> list[str]:
         notes.append(f"{varying:,} loads that vary with voltage in OpenDSS draw their rated power at any voltage here.")
     if model.injections:
         notes.append("Generators, PV systems and storage keep the P and Q of OpenDSS's solution.")
+    if solved["redefined"]:
+        notes.append(f"The script defines {named('element', solved['redefined'])} twice. The later values hold.")
     if solved["shapes"]:
         notes.append("The script's load shapes are not used. Give the study its profiles in the scenario.")
     if dead := [label for label, bus in model.buses.items() if bus.volts_pu and not bus.live_pu]:

@@ -26,7 +26,7 @@ REPORTING_COMMANDS = _names(
 # Options that bear on a snapshot. The others concern time series, plots, logs and editors, and are skipped.
 OPTIONS = _names(
     "voltagebases defaultbasefrequency basefrequency frequency tolerance maxiterations miniterations maxcontroliter "
-    "controlmode algorithm loadmodel loadmult genmult earthmodel cktmodel allocationfactors cfactors "
+    "controlmode algorithm loadmodel loadmult genmult earthmodel allocationfactors cfactors "
     "numallociterations allowduplicates longlinecorrection neglectloady %normal"
 )
 

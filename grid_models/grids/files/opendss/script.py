@@ -42,6 +42,7 @@ class Script:
     places: list[str] = field(default_factory=list)
     skipped: dict[str, None] = field(default_factory=dict)
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    zero_length: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -232,6 +233,9 @@ class _Reader:
             re.fullmatch(r"\s*\d{1,9}(\.\d*)?\s*", word.value) and float(word.value) <= permissions.MOST[name]
         ):
             raise InputError(f"'{name}' must be a whole number, up to the limit of {permissions.MOST[name]:,}.")
+        if name == "length" and re.fullmatch(r"0+\.?0*|\.0+", word.value):
+            self.script.zero_length.append(self.active[1])
+            return "1e-6"  # OpenDSS cannot invert an impedance of zero.
         if name in permissions.FILE_PROPERTIES:
             return self.data_file(word.value)
         return self.with_data_file(word)
@@ -263,6 +267,8 @@ class _Reader:
                 self.emit("set", f"{name}={self.with_data_file(word)}")
             elif name in ("element", "object"):
                 self.activate(word.value)
+            elif name == "cktmodel" and word.value[:1] in "pP":
+                raise InputError("a positive-sequence circuit is not supported. Use the feeder's multiphase script.")
             elif name == "datapath":
                 self.change_folder(word.value)
             elif name == "mode":

@@ -13,6 +13,7 @@ from typing import Any
 MOST_MEMORY_BYTES = 4 * 2**30
 MOST_ERRORS = 20
 _CONTROLS_DID_NOT_SETTLE = 485
+_DEFINED_TWICE = 266
 _KM_PER_UNIT = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 0.3048e-3, 6: 0.0254e-3, 7: 1e-5, 8: 1e-6}
 _BRANCHES = ("line", "reactor", "capacitor", "fault")
 _OBSERVERS = ("control", "controller", "dispatcher", "monitor", "meter", "sensor", "relay", "fuse", "recloser")
@@ -52,10 +53,11 @@ def vocabulary(dss: Any) -> dict[str, Any]:
 def solve(dss: Any, commands: list[str]) -> dict[str, Any]:
     from dss import DSSException
 
-    errors = []
+    errors, redefined = [], []
     for at, command in enumerate(commands):
         try:
-            dss.Text.Command = command
+            if not run(dss, command):
+                redefined.append(command.split('"')[1])
         except DSSException as error:
             if error.args[0] != _CONTROLS_DID_NOT_SETTLE:
                 errors.append((at, error.args[1]))
@@ -65,9 +67,23 @@ def solve(dss: Any, commands: list[str]) -> dict[str, Any]:
         return {"errors": errors}
     try:
         settled = snapshot(dss)
-        return describe(dss) | {"settled": settled}
+        return describe(dss) | {"settled": settled, "redefined": redefined}
     except DSSException as error:
         return {"errors": [(None, error.args[1])]}
+
+
+def run(dss: Any, command: str) -> bool:
+    """False if it defines an element again. EPRI's OpenDSS takes that for an edit, and feeders rely on it."""
+    from dss import DSSException
+
+    try:
+        dss.Text.Command = command
+    except DSSException as error:
+        if error.args[0] != _DEFINED_TWICE or not command.startswith("new "):
+            raise
+        dss.Text.Command = "edit" + command.removeprefix("new")
+        return False
+    return True
 
 
 def snapshot(dss: Any) -> bool:
