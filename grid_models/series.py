@@ -27,7 +27,7 @@ class Pieces:
     def from_starts(cls, starts_s: Floats, values: Floats, ends_s: Floats | None = None) -> "Pieces":
         """Pieces from rising starts. Without `ends_s`, rows that are absent become gaps."""
         if ends_s is None:
-            ends_s = starts_s + _lengths_s(starts_s)
+            ends_s = starts_s + lengths_s(starts_s)
         ends_s = np.minimum(ends_s, np.append(starts_s[1:], np.inf))
         edges_s = np.union1d(starts_s, ends_s)
         spread = np.full(len(edges_s) - 1, np.nan)
@@ -77,7 +77,7 @@ class Pieces:
         return self.edges_s[np.searchsorted(self.edges_s, start_s, "right") : np.searchsorted(self.edges_s, end_s)]
 
 
-def _lengths_s(starts_s: Floats) -> Floats:
+def lengths_s(starts_s: Floats) -> Floats:
     """How long each value holds: up to the next stamp where that spacing is regular, else for the spacing nearby.
 
     A file may change its resolution, as day-ahead markets did, so one step for all rows would invent gaps.
@@ -113,7 +113,7 @@ class Series:
 
     @staticmethod
     def constant(value: float) -> "Series":
-        return _Daily(f"the constant {value}", Pieces(np.array([0.0, DAY_S]), np.array([_finite(value, "constant")])))
+        return Daily(f"the constant {value}", Pieces(np.array([0.0, DAY_S]), np.array([_finite(value, "constant")])))
 
     @staticmethod
     def daily(tariff: Mapping[str, float]) -> "Series":
@@ -131,7 +131,7 @@ class Series:
             raise InputError('tariff: it is empty. Give at least one price, such as "00:00" = 80.')
         changes.setdefault(0.0, changes[max(changes)])
         seconds = sorted(changes)
-        return _Daily("the tariff", Pieces(np.array([*seconds, DAY_S]), np.array([changes[s] for s in seconds])))
+        return Daily("the tariff", Pieces(np.array([*seconds, DAY_S]), np.array([changes[s] for s in seconds])))
 
     @staticmethod
     def from_pandas(series: pd.Series) -> "Series":
@@ -232,7 +232,7 @@ class Series:
         return means, notes
 
 
-class _Daily(Series):
+class Daily(Series):
     """One day of pieces, from second 0, that plays on every day of the local clock."""
 
     def _played(self, timeline: Timeline, beyond: int) -> tuple[Pieces, list[str]]:

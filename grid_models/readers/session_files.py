@@ -1,23 +1,218 @@
-from io import StringIO
+"""Charging logs from files: every row is either used or counted with its reason."""
+
+from datetime import tzinfo
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from grid_models.readers.session_log import SessionLog
-from grid_models.readers.text import read_text
-from grid_models.readers.zones import parse_time
+from grid_models.arrays import Bools, Floats, Ints
+from grid_models.errors import InputError, Problems
+from grid_models.readers.cells import filled, matches
+from grid_models.readers.decimals import Numbers, read_numbers
+from grid_models.readers.quantities import given_unit
+from grid_models.readers.session_columns import EXTRAS, ColumnMap, find_columns
+from grid_models.readers.session_log import FASTEST_KW, SessionLog
+from grid_models.readers.session_times import Stays, read_stays
+from grid_models.readers.tables import Table, is_missing, read_table
+from grid_models.readers.units import find_unit
+from grid_models.readers.vocabulary import says
+from grid_models.readers.zones import find_zone
 from grid_models.sessions import Sessions
 
+Found = dict[str, list[int]]
 
-def read_sessions(source: str | Path | pd.DataFrame, timezone: str = "UTC", **options: Any) -> SessionLog:
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(StringIO(read_text(source)), dtype={"id": str})
-    arrival, departure = (
-        np.array([parse_time(time, timezone).timestamp() for time in frame[key]]) for key in ("arrival", "departure")
+
+def read_sessions(
+    source: str | Path | pd.DataFrame,
+    timezone: str | tzinfo = "UTC",
+    *,
+    columns: ColumnMap | None = None,
+    dayfirst: bool | None = None,
+    sheet: str | int | None = None,
+    unit: str | None = None,
+    decimal: str | None = None,
+) -> SessionLog:
+    """A charging log, in Gridloop's own format or an operator's. docs/data.md explains the options.
+
+    `timezone` is for times whose zone the file does not state. `unit` is that of the energy.
+    """
+    zone, table = find_zone(timezone), read_table(source, sheet)
+    found = find_columns(table, columns or {})
+    table = _without_remarks(table, found)
+    table.understood["columns"] = {role: " + ".join(table.header[c] for c in held) for role, held in found.items()}
+    if not len(table):
+        empty = Sessions.concatenate([])
+        return SessionLog(
+            table.name, empty, empty.bus, None, "bus" in found, zone, 0, {}, table.notes, table.understood
+        )
+    stays = read_stays(table, found, zone, dayfirst, decimal)
+    energy = _amounts(table, found["energy_kwh"][0], "energy", unit, decimal)
+    station = _texts(table, found["station"][0]) if "station" in found else None
+    usable, unusable = _sift(table, found, stays, energy, station)
+    kept, arrival_s, departure_s = table.select(usable), stays.arrival_s[usable], stays.departure_s[usable]
+    problems, parts = Problems(), {}
+    with problems.collect():
+        parts["name"] = _names(kept, found, arrival_s, departure_s)
+    with problems.collect():
+        parts["bus"] = _buses(kept, found, decimal)
+    with problems.collect():
+        parts["max_kw"] = _ratings(kept, found, decimal)
+    extra = {}
+    for role in EXTRAS:
+        if role in found and ("bus" in found or role in (columns or {})):
+            with problems.collect():
+                extra[role] = _extra(kept, role, found[role][0], decimal)
+    problems.raise_any()
+    records = Sessions(
+        arrival_s=arrival_s, departure_s=departure_s, energy_kwh=energy.values[usable], **parts, extra=extra
     )
-    energy, rating = frame["energy_kwh"].to_numpy(float), frame["max_kw"].to_numpy(float)
-    sessions = Sessions(
-        frame["id"].to_numpy(object), frame["bus"].to_numpy(np.int64), arrival, departure, energy, rating
+    if "bus" not in found and unit is None:
+        _check_energy_unit(table, records)
+    table.understood["energy_kwh_all_rows"] = float(np.nansum(energy.values))
+    return SessionLog(
+        table.name,
+        records,
+        kept.row,
+        None if station is None else station[usable],
+        "bus" in found,
+        stays.zone,
+        len(table),
+        unusable,
+        table.notes,
+        table.understood,
     )
-    return SessionLog(str(source), sessions, np.arange(len(frame)) + 2, None, True, timezone, len(frame))
+
+
+def _texts(table: Table, column: int) -> NDArray[np.object_]:
+    return table.columns[column].to_numpy(zero_copy_only=False)
+
+
+def _without_remarks(table: Table, found: Found) -> Table:
+    """Totals and footnotes are no sessions, so they do not count as unusable ones."""
+    times = [column for role in ("arrival", "departure") for column in found.get(role, [])]
+    remark = ~np.any([matches(table.columns[column], r"\d") for column in times], axis=0)
+    if not remark.any():
+        return table
+    rest = table.select(remark)
+    lone = np.sum([filled(column) for column in rest.columns], axis=0) <= 1
+    firsts = [rest.columns[column].to_pylist() for column in {0, *times}]
+    remark[remark] = lone | np.any([[says(text, "total") for text in texts] for texts in firsts], axis=0)
+    if remark.any():
+        table.note(f"{remark.sum()} row(s) of totals or remarks left out ({table.rows_named(remark)}).")
+    return table.select(~remark)
+
+
+def _amounts(table: Table, column: int, kind: str, unit: str | None, decimal: str | None) -> Numbers:
+    """A column of energies in kWh, or of powers in kW."""
+    numbers, name = read_numbers(table, column, decimal), table.header[column]
+    stated = given_unit(unit, table.name) if unit else find_unit(numbers.unit) or find_unit(name)
+    target = "kWh" if kind == "energy" else "kW"
+    if stated is None:
+        table.note(f"column '{name}' states no unit and was taken as {target}.")
+        return numbers
+    if stated.kind != kind:
+        remedy = 'Set columns, or unit to "Wh", "kWh" or "MWh".' if kind == "energy" else "Set columns."
+        raise InputError(f"{table.name}, column '{name}': {stated.text} is no unit of {kind}. {remedy}")
+    if stated.scale != 1:
+        table.note(f"column '{name}' was converted from {stated.text} to {target}.")
+    return Numbers(numbers.values * stated.scale, numbers.unreadable)
+
+
+def _sift(
+    table: Table, found: Found, stays: Stays, energy: Numbers, station: NDArray[np.object_] | None
+) -> tuple[Bools, dict[str, int]]:
+    """The usable rows, and how many others there are for each reason. A row counts under its first reason."""
+
+    def absent(*roles: str) -> Bools:
+        return np.any([is_missing(table.columns[c]) for role in roles for c in found.get(role, [])], axis=0)
+
+    # A vehicle that needs nothing can still be asked for in a study; in a log it is a failed attempt to charge.
+    own_format = "bus" in found
+    reasons = {
+        "more cells than the header": table.overlong,
+        "no arrival": absent("arrival"),
+        "unreadable arrival": np.isnan(stays.arrival_s),
+        "no departure": absent("departure", "duration"),
+        "unreadable departure": np.isnan(stays.departure_s),
+        "departure not after arrival": stays.departure_s <= stays.arrival_s,
+        "unreadable energy": energy.unreadable,
+        "no energy": np.isnan(energy.values),
+        "negative energy": energy.values < 0,
+        "zero energy": (energy.values == 0) & (not own_format),
+    }
+    if "id" in found and not own_format:
+        ids = _texts(table, found["id"][0])
+        keys = {"id": ids, "from": stays.arrival_s, "to": stays.departure_s, "kwh": energy.values, "at": station}
+        reasons["repeats an earlier row"] = pd.DataFrame(keys).duplicated().to_numpy() & (ids != "")
+    usable, unusable = np.ones(len(table), bool), {}
+    for reason, fails in reasons.items():
+        if (fails := fails & usable).any():
+            unusable[reason] = int(fails.sum())
+            table.note(f"{fails.sum()} row(s) not used: {reason} ({table.rows_named(fails)}).")
+            usable &= ~fails
+    return usable, unusable
+
+
+def _names(table: Table, found: Found, arrival_s: Floats, departure_s: Floats) -> NDArray[np.object_]:
+    """The ids as written. A row without one is named after its number, and a returning one is numbered on."""
+    names = _texts(table, found["id"][0]) if "id" in found else np.full(len(table), "", object)
+    unnamed = names == ""
+    names[unnamed] = [f"{Path(table.name).stem} row {row}" for row in table.row[unnamed]]
+    if not pd.Index(names).has_duplicates:
+        return names
+    stays = pd.DataFrame({"name": names, "leaves": departure_s}).iloc[np.argsort(arrival_s, kind="stable")]
+    visits = stays.groupby("name", sort=False)
+    if "bus" in found:
+        overlaps = arrival_s < visits["leaves"].shift().sort_index().to_numpy()
+        table.refuse(overlaps, found["id"][0], "is the id of another session at the same time. Give each its own.")
+    visit = visits.cumcount().sort_index().to_numpy()
+    again = visit > 0
+    table.note(f"{again.sum()} session(s) repeat an id and got /2, /3 and so on added ({table.rows_named(again)}).")
+    while again.any():
+        names[again] += np.array([f"/{number + 1}" for number in visit[again]], object)
+        again = pd.Index(names).duplicated(keep=False) & (visit > 0)
+        visit = visit + again * np.arange(len(names))
+    return names
+
+
+def _buses(table: Table, found: Found, decimal: str | None) -> Ints:
+    if "bus" not in found:
+        return np.zeros(len(table), np.int64)
+    bus = read_numbers(table, found["bus"][0], decimal).values
+    wrong = ~(np.abs(bus) < 2**53) | (bus != np.round(bus))
+    table.refuse(wrong, found["bus"][0], "is not a bus. Use a whole number from the index of net.bus.")
+    return bus.astype(np.int64)
+
+
+def _ratings(table: Table, found: Found, decimal: str | None) -> Floats:
+    if "max_kw" not in found:
+        return np.full(len(table), np.nan)
+    rating = _amounts(table, found["max_kw"][0], "power", None, decimal)
+    wrong = rating.unreadable | (rating.values <= 0)
+    if "bus" in found:
+        table.refuse(wrong, found["max_kw"][0], "is not a rating. Give a power above 0, or empty the cell.")
+    return np.where(wrong, np.nan, rating.values)
+
+
+def _extra(table: Table, role: str, column: int, decimal: str | None) -> Floats:
+    if role == "soc":
+        numbers = read_numbers(table, column, decimal)
+        values = numbers.values / (100 if "%" in table.header[column] + numbers.unit else 1)
+        wrong, problem = (values < 0) | (values > 1), "is not a state of charge. Give a share from 0 to 1."
+    else:
+        numbers = _amounts(table, column, "power" if role == "min_kw" else "energy", None, decimal)
+        values = numbers.values
+        wrong = values < 0 if role == "min_kw" else values <= 0
+        problem = f"is not a valid {role}. Give a positive number, or empty the cell."
+    table.refuse(wrong | numbers.unreadable, column, problem)
+    return values
+
+
+def _check_energy_unit(table: Table, records: Sessions) -> None:
+    if len(records) and (usual := np.median(records.energy_kwh)) > FASTEST_KW:
+        raise InputError(
+            f"{table.name}: a usual session would take {usual:,.0f} kWh, which looks like Wh. Set unit to "
+            '"Wh" or "kWh".'
+        )

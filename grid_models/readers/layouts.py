@@ -1,0 +1,146 @@
+"""Which series a table holds: one per column, one per label in a long table, or a day to a row."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from grid_models.arrays import Ints
+from grid_models.errors import MOST_SHOWN, InputError, suggest
+from grid_models.readers.cells import TEXT, check_size, codes, matches
+from grid_models.readers.decimals import holds_numbers
+from grid_models.readers.tables import Table
+from grid_models.readers.time_axis import TimeAxis
+from grid_models.readers.time_columns import searched
+from grid_models.readers.units import find_unit
+from grid_models.readers.vocabulary import says, words
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One series of a table: `rows` of `column`. `labels` are what those rows have in common."""
+
+    name: str
+    column: int
+    rows: Ints
+    labels: tuple[str, ...]
+    empty: bool
+
+
+def unfold_days(table: Table) -> Table:
+    """A table with a column for each time of day, as one with the columns `time of day` and `value`."""
+    clock = r"(\d\d?:\d\d)(?::00)?(?: ?[-\u2013] ?\d\d?:\d\d)?"
+    times = [column for column, name in enumerate(table.header) if re.fullmatch(clock, name)]
+    if len(times) < 12:
+        return table
+    check_size(table.name, rows=len(table) * len(times))
+    names = [table.header[column] for column in times]
+    if re.fullmatch(r"0?0:00(:00)?", names[-1]):
+        names[-1] = "24:00"
+    row, time = np.divmod(np.arange(len(table) * len(times)), len(times))
+    kept = [column for column in range(len(table.header)) if column not in times]
+    values = pa.concat_arrays([table.columns[column] for column in times]).take(time * len(table) + row)
+    return replace(
+        table,
+        header=[*(table.header[column] for column in kept), "time of day", "value"],
+        columns=[*(table.columns[column].take(row) for column in kept), pa.array(names, TEXT).take(time), values],
+        row=table.row[row],
+        overlong=table.overlong[row],
+    )
+
+
+def members(table: Table, axis: TimeAxis) -> list[Member]:
+    rest = [column for column in range(len(table.header)) if column not in axis.columns]
+    samples = {column: table.sample(column) for column in rest}
+    numeric = [column for column in rest if not len(samples[column]) or holds_numbers(samples[column])]
+    texts = sorted(set(rest).difference(numeric).intersection(searched(table)))
+    numbered = [c for c in numeric[:-1] if says(table.header[c], "label") and matches(samples[c], r"^\d+$").all()]
+    keys, group = _keys(table, axis, texts + numbered)
+    values = [c for c in numeric if c not in keys and re.search(table.publisher.values, words(table.header[c]))]
+    values = [c for c in values if len(samples[c]) or not table.header[c].startswith("column ")]
+    if not values:
+        table.refuse(
+            np.arange(len(table)) == 0, (rest or axis.columns)[0], "is not a number, and no column holds numbers."
+        )
+    check_size(table.name, columns=len(values) * (int(group.max()) + 1))
+    constant = [column for column in texts + numbered if len(table.columns[column].unique()) == 1]
+    found = []
+    for rows in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
+        labels = tuple(table.columns[column][rows[0]].as_py() for column in keys + constant)
+        for column in values:
+            parts = [*labels[: len(keys)], *([table.header[column]] if len(values) > 1 or not keys else [])]
+            found.append(Member("/".join(parts), column, rows, labels, not len(samples[column])))
+    return found
+
+
+def _keys(table: Table, axis: TimeAxis, candidates: list[int]) -> tuple[list[int], Ints]:
+    """The columns that tell apart rows of the same time, and the group that they put each row in."""
+    keys, group = [], np.zeros(len(table), np.int64)
+    seen = pd.factorize(axis.clock_s - np.nan_to_num(axis.offset_s))[0] if candidates else group
+    for column in candidates:
+        which, labels = codes(table.columns[column])
+        finer = pd.factorize(seen * len(labels) + which)[0]
+        # A flag on the repeated autumn hour tells a few rows apart, but makes no series of its own.
+        if finer.max() - seen.max() > 0.05 * len(table) and 2 * len(labels) <= len(table):
+            keys.append(column)
+            seen, group = finer, pd.factorize(group * len(labels) + which)[0]
+    return keys, group
+
+
+def choose(table: Table, found: list[Member], column: str | None, quantity: str | None) -> Member:
+    """The series that `column` names, or the only one that can be meant."""
+    fitting = [member for member in found if not member.empty] or found
+    if column is not None:
+        fitting = _named(table, found, str(column))
+    if len(fitting) > 1:
+        preferred = set(table.publisher.prefer) - ({"electricity"} if quantity == "temperature" else set())
+        fitting = [m for m in fitting if preferred & {m.name, *m.labels}] or fitting
+    if len(fitting) > 1 and column is None and quantity:
+        fitting = [member for member in fitting if _measures(table.header[member.column], quantity)] or fitting
+    if len(fitting) > 1:
+        listed = ", ".join(f"'{member.name}'" for member in fitting[:MOST_SHOWN]) + ", ..." * (
+            len(fitting) > MOST_SHOWN
+        )
+        subject = "it holds" if column is None else f"column '{column}' fits"
+        raise InputError(f"{table.name}: {subject} {len(fitting)} series. Set column to one of {listed}.")
+    chosen = fitting[0]
+    if sum(not member.empty for member in found) > 1 and words(chosen.name) != words(str(column)):
+        table.note(f"'{chosen.name}' was read. Set column for another series.")
+    return chosen
+
+
+def _named(table: Table, found: list[Member], column: str) -> list[Member]:
+    wanted = words(column)
+    aliases = [words(alias) for alias in table.publisher.aliases.get(wanted, [column])]
+
+    def bare(member: Member) -> str:
+        return words(re.split(r"\s*[\[(]", member.name)[0])
+
+    def labelled(member: Member) -> bool:
+        held = words(" ".join([*member.labels, table.header[member.column]])).split()
+        return bool(member.labels) and set(wanted.split()) <= set(held) and wanted != ""
+
+    for test in (
+        lambda member: member.name == " ".join(column.split()),
+        lambda member: words(member.name) == wanted,
+        lambda member: bare(member) in aliases,
+        lambda member: any(words(member.name).startswith(f"{alias} ") for alias in aliases),
+        lambda member: column in member.labels,
+        labelled,
+    ):
+        if fitting := [member for member in found if test(member)]:
+            return fitting
+    if column in table.header:
+        raise InputError(
+            f"{table.name}: column '{column}' does not hold numbers. {suggest('', [m.name for m in found])}"
+        )
+    raise InputError(f"{table.name}: it has no column '{column}'. {suggest(column, [m.name for m in found[:2000]])}")
+
+
+def _measures(name: str, quantity: str) -> bool:
+    unit = find_unit(name)
+    if quantity in ("price", "temperature") and says(name, quantity):
+        return True
+    return unit is not None and quantity == {"energy": "power"}.get(unit.kind, unit.kind) != "temperature"
