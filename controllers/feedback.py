@@ -141,7 +141,7 @@ class Feedback:
         faulty = np.abs(change_pu) > ABSURD_BIAS_PU
         if (large := np.abs(change_pu) > LONE_BIAS_PU).any():
             known = ~np.isnan(change_pu)
-            at_node = np.full(network.node.max() + 1, np.nan)
+            at_node = np.full(network.admittance.shape[0], np.nan)
             at_node[network.node[known]] = change_pu[known]
             for bus in np.flatnonzero(large):
                 near = network.edges[(network.edges == network.node[bus]).any(axis=1)]

@@ -19,7 +19,7 @@ from controllers.last_plan import LastPlan
 from controllers.limits.ac import AcLimits, Memory
 from controllers.limits.rows import Limits
 from controllers.methods.registry import find_method
-from controllers.objectives import Objective, energy_cost, valley_filling
+from controllers.objectives import objective_for
 from controllers.outlook import Outlook
 from controllers.problem import Plan, Problem, total_reach
 from controllers.repair import hold_first_slot
@@ -104,18 +104,12 @@ class RecedingHorizon:
 
     def _problem(self, step: int, fleets: Mapping[str, Fleet], outlook: Outlook, deadline: float) -> Problem:
         members, nodes = list(fleets.values()), len(outlook.node_bus)
-        objective = self._objective(outlook, max(fleet.channels for fleet in members))
+        objective = objective_for(self.settings.objective, outlook, max(fleet.channels for fleet in members))
         limits = Limits.none(*objective.price.shape)
         if self.entry.ac_checked:
             limits = AcLimits(outlook, total_reach(members, nodes), self.feedback.allowance(), self._memory)
         start = self.last_plan.moved_on(step, fleets)
         return Problem(members, nodes, objective, limits, start, self.settings.gap_percent, deadline, outlook)
-
-    def _objective(self, outlook: Outlook, channels: int) -> Objective:
-        hours, nodes = outlook.window.hours, len(outlook.node_bus)
-        if self.settings.objective == "flatten":
-            return valley_filling(outlook.base_kw, hours, nodes, channels)
-        return energy_cost(outlook.price_per_mwh, hours, nodes, channels)
 
     def _plan(self, step: int, problem: Problem, fleets: Mapping[str, Fleet]) -> Plan:
         try:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.outlook import Outlook
 from grid_models.arrays import Floats
 
 
@@ -38,3 +39,11 @@ def valley_filling(base_kw: Floats, hours: float, nodes: int, channels: int = 1)
     """What the devices add to the time integral of the squared total load, in kW^2 h."""
     active = active_ports(nodes, channels)
     return Objective(np.outer(active, 2 * hours * base_kw), np.sqrt(2 * hours) * active[None, :])
+
+
+def objective_for(name: str, outlook: Outlook, channels: int) -> Objective:
+    """The objective that `control.objective` names."""
+    hours, nodes = outlook.window.hours, len(outlook.node_bus)
+    if name == "flatten":
+        return valley_filling(outlook.base_kw, hours, nodes, channels)
+    return energy_cost(outlook.price_per_mwh, hours, nodes, channels)

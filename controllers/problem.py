@@ -84,7 +84,7 @@ class Problem:
         """The objective, plus the price of any bound that asks for relief and does not get it."""
         cost = self.objective.value(totals)
         if (relief := self.limits.bound < 0).any():
-            cost += self.excess_prices()[relief] @ np.maximum(self.limits.excess(totals)[relief], 0.0)
+            cost += float(self.excess_prices()[relief] @ np.maximum(self.limits.excess(totals)[relief], 0.0))
         return cost
 
     def cost(self, schedules: Sequence[Floats]) -> float:

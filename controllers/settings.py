@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from controllers.methods.registry import Entry, find_method
+from controllers.methods.entry import Entry
+from controllers.methods.registry import find_method
 from grid_models.errors import InputError
 from grid_models.tables.table import Duration, Lowered, Positive, Share, Table
 from grid_models.tables.time import MOST_SLOTS, MOST_STEPS, TimeTable

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controllers.communication.settings import CommunicationTable
 from controllers.feedback import Measurement
 from controllers.horizon import RecedingHorizon
 from controllers.knowledge import gather_knowledge
@@ -22,7 +23,7 @@ class ControllerSimulator(Simulator):
     """Hears of the grid through `measurements`, or through a `Meter` per bus, and of the devices through `state`."""
 
     def __init__(self) -> None:
-        params = ["grid", "load", "price", "events", "without", *ControlTable.model_fields]
+        params = ["grid", "load", "price", "events", "without", "communication", *ControlTable.model_fields]
         super().__init__(
             {
                 "Controller": model(params, ["state", "measurements"], ["set_points", "report"]),
@@ -51,6 +52,7 @@ class ControllerSimulator(Simulator):
         price: Mapping[str, Any] | None = None,
         events: Sequence[Mapping[str, Any]] = (),
         without: Mapping[str, Sequence[int]] | None = None,
+        communication: Mapping[str, Any] | None = None,
         **control: Any,
     ) -> RecedingHorizon:
         (opened, table), settings = open_grid(grid), ControlTable.parse(control, "control")
@@ -59,7 +61,8 @@ class ControllerSimulator(Simulator):
         background = LoadTable.parse(load, "load").background(opened, timeline, slots, [], without)
         prices = PriceTable.parse(price, "price").prices(timeline, slots, [])
         known = gather_knowledge(self.time, settings, opened.network, table.band, background, prices, placed, self.seed)
-        return RecedingHorizon(known, settings)
+        channel = CommunicationTable.parse(communication, "communication").channel(known, self.time)
+        return RecedingHorizon(known, settings, channel)
 
     def advance(self, step: int, inputs: Inputs) -> None:
         states = dict(sorted(received(inputs, "Controller", "state").items()))

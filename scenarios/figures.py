@@ -33,6 +33,8 @@ FIGURES = (
     Figure("device_kwh", "Energy drawn by devices (kWh)", ",.1f"),
     Figure("unserved_kwh", "Energy unserved (kWh)", ",.2f"),
     Figure("pending_kwh", "Energy still due at the end (kWh)", ",.2f", always=False),
+    Figure("curtailed_kwh", "Energy curtailed (kWh)", ",.1f"),
+    Figure("discomfort_kh", "Discomfort (K h)", ",.2f"),
     Figure("device_cost", "Cost of the devices' energy", ",.2f"),
     Figure("losses_kwh", "Grid losses (kWh)", ",.1f"),
     Figure("gap_percent_max", "Largest certified gap (%)", ".3f"),

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, create_model
 
+from controllers.communication.settings import CommunicationTable
 from controllers.settings import ControlTable
 from grid_models.devices.devices import DeviceTable
 from grid_models.devices.kinds import KINDS
@@ -40,6 +41,7 @@ class Scenario(Table):
     load: LoadTable = Field(default_factory=LoadTable)
     price: PriceTable = Field(default_factory=PriceTable)
     control: ControlTable = Field(default_factory=ControlTable)
+    communication: CommunicationTable = Field(default_factory=CommunicationTable)
     event: Annotated[list[EventTable], _Listed] = Field(default_factory=list)
 
     def devices(self) -> dict[str, list[DeviceTable]]:

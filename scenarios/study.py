@@ -63,7 +63,8 @@ def prepare(scenario: Scenario) -> Study:
     problems.raise_any()
     band = scenario.grid.band
     known = gather_knowledge(time, control, grid.network, band, expected, planned_prices, events, scenario.seed)
-    plant, controller = Plant(grid, timeline, actual, events), RecedingHorizon(known, control)
+    controller = RecedingHorizon(known, control, scenario.communication.channel(known, time))
+    plant = Plant(grid, timeline, actual, events)
     return Study(scenario, plant, fleets, controller, prices, without, list(dict.fromkeys(grid.notes + notes)))
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import mosaik
 
@@ -26,7 +27,7 @@ def simulate(study: Study, recording: Recording) -> None:
 def _simulate(study: Study, recording: Recording) -> None:
     scenario = study.scenario
     clock = {**scenario.time.plain(), "seed": scenario.seed}
-    quiet = {"skip_greetings": True, "configure_logging": False}
+    quiet: dict[str, Any] = {"skip_greetings": True, "configure_logging": False}
     with mosaik.World(SIM_CONFIG, cache=False, asyncio_loop=asyncio.new_event_loop(), **quiet) as world:
         grid = world.start("Grid", **clock).Grid(prepared=study.plant, children=False)
         devices = world.start("Devices", **clock) if study.fleets else None

@@ -1,14 +1,13 @@
-"""The fleets, by the `agent` that a device simulator names in its state."""
+"""The fleets, by the `agent` that a device simulator names in its state. Each sub-package lists its own."""
 
 from functools import cache
 from pkgutil import resolve_name
 
 from controllers.fleets.fleet import Fleet
 from grid_models.errors import InputError, suggest
+from grid_models.families import gathered
 
-FLEETS = {
-    "ev": "controllers.fleets.vehicles:Vehicles",
-}
+FLEETS: dict[str, str] = gathered("controllers.fleets", "FLEETS")
 
 
 @cache

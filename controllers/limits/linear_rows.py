@@ -43,7 +43,7 @@ class LinearRows:
     def extended(self, kind: Ints, element: Ints, direction: Complexes) -> "LinearRows":
         """With more rows, whose slopes are still to be taken."""
         count = len(kind)
-        more = (
+        more: tuple[Any, ...] = (
             kind,
             element,
             direction,

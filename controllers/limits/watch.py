@@ -16,10 +16,11 @@ class Neighbours:
     @classmethod
     def of_buses(cls, network: Network) -> "Neighbours":
         """One bus stands for each electrical node, and each edge is a group."""
-        bus_of = np.zeros(network.node.max() + 1, np.int64)
+        bus_of = np.full(network.admittance.shape[0], -1)
         supplied = np.flatnonzero(network.supplied)
         bus_of[network.node[supplied]] = supplied
         pairs = np.vstack([np.column_stack([supplied, bus_of[network.node[supplied]]]), bus_of[network.edges]])
+        pairs = pairs[(pairs >= 0).all(axis=1)]
         return cls(pairs.ravel(), np.repeat(np.arange(len(pairs)), 2))
 
     @classmethod

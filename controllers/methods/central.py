@@ -74,6 +74,8 @@ class CentralModel:
             curvature = problem.objective.curvature / np.sqrt(problem.price_level)
             self.cost += 0.5 * problem.price_level * cp.sum_squares(curvature @ self.totals)
         self.needs_can_be_met = True
+        self.solver_s = 0.0
+        """The time spent inside solvers, without cvxpy's own."""
 
     def solve(self, given: Bools) -> list[Floats]:
         """The optimum under the bounds marked in `given`, `(rows, slots)`. Their multipliers are left in the limits."""
@@ -126,4 +128,5 @@ class CentralModel:
             if self.needs_can_be_met:
                 return False
             raise SolverError(f"{solver} failed: {error}") from error
+        self.solver_s += program.solver_stats.solve_time or 0.0
         return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -111,6 +112,17 @@ class DeviceTable(Table):
     @abstractmethod
     def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
         """The devices of `tables`, which are keyed by their number in the scenario, from 1."""
+
+
+@dataclass(frozen=True)
+class Kind:
+    model: str
+    """Its name in mosaik."""
+    path: str
+
+    @property
+    def table(self) -> type[DeviceTable]:
+        return resolve_name(self.path)
 
 
 def signal(values: Floats, step: int, site: Site) -> dict[str, Any]:

@@ -1,27 +1,12 @@
-"""The kinds of device. A new kind is a `DeviceTable`, a `Devices` and one line here."""
+"""The kinds of device. A new kind is a `DeviceTable`, a `Devices` and an entry in its sub-package's `KINDS`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pkgutil import resolve_name
 
-from grid_models.devices.devices import Devices, DeviceTable, Site
+from grid_models.devices.devices import Devices, DeviceTable, Kind, Site
 from grid_models.errors import Problems
+from grid_models.families import gathered
 
-
-@dataclass(frozen=True)
-class Kind:
-    model: str
-    """Its name in mosaik."""
-    path: str
-
-    @property
-    def table(self) -> type[DeviceTable]:
-        return resolve_name(self.path)
-
-
-KINDS = {
-    "ev": Kind("EV", "grid_models.devices.vehicle_table:VehicleTable"),
-}
+KINDS: dict[str, Kind] = gathered("grid_models.devices", "KINDS")
 
 
 def by_agent(tables: Sequence[DeviceTable]) -> dict[str, dict[int, DeviceTable]]:

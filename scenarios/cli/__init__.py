@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from grid_models.errors import InputError, RunError
-from scenarios.cli import examples, inspect, runs
+from scenarios.cli import examples, inspect, reproduce, runs
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("demo")(runs.demo)
@@ -15,6 +15,7 @@ app.command("run")(runs.run)
 app.command("compare")(runs.compare)
 app.command("examples")(examples.examples)
 app.command("inspect")(inspect.inspect)
+app.command("reproduce")(reproduce.reproduce)
 
 
 def _show_version(asked: bool) -> None:

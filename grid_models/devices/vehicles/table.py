@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import model_validator
 
 from grid_models.devices.devices import Count, Devices, DeviceTable, Site
-from grid_models.devices.vehicles import Chargers
+from grid_models.devices.vehicles.chargers import Chargers
 from grid_models.errors import Problems
 from grid_models.readers import read_sessions
 from grid_models.sessions import Sessions, seeded_sessions

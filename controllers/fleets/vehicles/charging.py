@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from controllers.fleets.fleet import ConvexModel, Fleet, Window
-from controllers.fleets.vehicle_kernels import cheapest_schedules, nearest_schedules
+from controllers.fleets.vehicles.charging_kernels import cheapest_schedules, nearest_schedules
 from grid_models.arrays import Floats, Ints
 
 # The price of a missed kWh rises with the share of its request that a vehicle misses, by this many times its first

@@ -1,0 +1,41 @@
+"""One cold plan for a large fleet of vehicles: admm against the free central solvers."""
+
+import argparse
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from harness import race
+
+from controllers.fleets.vehicles.charging import Vehicles, presence
+from controllers.open_loop import open_outlook, open_problem
+from controllers.problem import Problem
+from grid_models.band import Band
+from grid_models.grids import load_grid
+from grid_models.labels import Labels
+from grid_models.sessions import seeded_sessions
+from grid_models.timeline import Timeline
+from scenarios.scenario import read_scenario
+
+
+def instance(count: int) -> Callable[[], Problem]:
+    """The demo's day and tariff on a medium-voltage grid, with every arrival known."""
+    grid = load_grid("simbench:1-MV-rural--2-sw")
+    timeline = Timeline(pd.Timestamp("2016-01-20 12:00", tz="Europe/Berlin"), 900, 96)
+    sessions, network = seeded_sessions(count, grid.load_buses, timeline, seed=1), grid.network()
+    node_bus, node = np.unique(Labels(network.buses).positions(sessions.bus), return_inverse=True)
+    arrival, departure = ((s - timeline.start.timestamp()) / 900 for s in (sessions.arrival_s, sessions.departure_s))
+    upper_kw = sessions.max_kw[:, None] * presence(arrival, departure, 96)
+    prices = read_scenario("demo").price.prices(timeline, 0, [])
+    own_kva = grid.background(timeline).window(0, 96)
+    outlook = open_outlook(network, Band(0.95, 1.1), timeline, node_bus, own_kva, prices)
+    names = sessions.name.tolist()
+    return lambda: open_problem([Vehicles(names, node, upper_kw, sessions.energy_kwh, timeline.hours)], outlook)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--vehicles", type=int, default=10_000)
+    parser.add_argument("--limit", type=float, default=300, help="seconds for each central solver")
+    arguments = parser.parse_args()
+    race(instance(arguments.vehicles), ["highs", "clarabel", "scs"], arguments.limit)

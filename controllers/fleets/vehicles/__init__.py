@@ -1,0 +1,3 @@
+"""Vehicles as agents."""
+
+FLEETS = {"ev": "controllers.fleets.vehicles.charging:Vehicles"}

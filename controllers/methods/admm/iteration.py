@@ -1,0 +1,124 @@
+"""The coordinator's loop: rounds, restarts, corrections of the limits, and the certificate.
+
+Additions to plain ADMM: steps are scaled by ratings; each step is reflected and drawn back towards an anchor, with
+restarts (Halpern's iteration); the penalty adapts; and the limits are corrected by AC power flow as it runs.
+"""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.methods.admm.agents import Agents
+from controllers.methods.admm.coordinator import Coordinator
+from controllers.problem import Problem
+from grid_models.arrays import Floats
+
+CHECK_EVERY = 3
+SHORTEST_RUN = 6
+"""Rounds between restarts."""
+STIFFNESS_RANGE = (1e-4, 1e6)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    cost: float
+    bound: float
+    gap_percent: float
+
+
+class Iteration:
+    """`totals` and `surcharge` belong to the agents' latest schedules. Points and anchors are pairs of the same."""
+
+    surcharge: Floats
+
+    def __init__(self, problem: Problem, agents: Agents, penalty: float) -> None:
+        self.problem, self.limits, self.agents, self.penalty = problem, problem.limits, agents, penalty
+        self.weight, self.totals = agents.introduce()
+        self.coordinator = Coordinator(problem.objective, problem.limits, self.weight)
+        self.coordinator.pressure = problem.objective.curvature @ self.totals
+        self._costs: tuple[float, float] | None = None
+        """The agents' answer to the latest call for their costs, while it holds."""
+        self._correct()
+        self._point = self._anchor = (self.totals, self.surcharge)
+        self._age, self._drift = 0, 0.0
+        self._residual = self._first_residual = self._checked_residual = np.inf
+
+    def run(self, most_rounds: int) -> str:
+        correct_at = CHECK_EVERY
+        for count in range(1, most_rounds + 1):
+            self._round()
+            if time.monotonic() > self.problem.deadline:
+                return "deadline"
+            if count % CHECK_EVERY and count > 1:
+                continue
+            good = self._good()
+            if good or count >= correct_at:
+                correct_at = count + max(4 * CHECK_EVERY, count // 2)
+                if self._correct() and good and self._good():
+                    return "optimal"
+            if self._age >= SHORTEST_RUN and self._run_is_spent(count):
+                self._restart()
+            self._checked_residual = self._residual
+        return "round limit"
+
+    def certify(self) -> Certificate:
+        """By weak duality, the agents' least costs at any surcharge, less its rent, bound the optimum from below."""
+        problem = self.problem
+        self._costs = self._costs or self.agents.costs(problem.objective.price + self.surcharge)
+        cost = problem.shared_cost(self.totals) + self._costs[0]
+        # A plan that uses the tolerance of the rows can cost less than any that keeps them exactly.
+        bound = min(self._costs[1] - self.coordinator.rent(), cost)
+        return Certificate(cost, bound, 100 * (cost - bound) / problem.scale(cost, self.totals))
+
+    def _good(self) -> bool:
+        return self.limits.hold(self.totals) and self.certify().gap_percent <= self.problem.gap_percent
+
+    def _round(self) -> None:
+        (totals, surcharge), pull = self._point, 1 / (self._age + 2)
+        prices = self.problem.objective.price + surcharge
+        self.totals, step, self._drift = self.agents.answer(prices, self.penalty, pull)
+        reflected = 2 * self.totals - totals
+        self.surcharge = self.coordinator.project(reflected, surcharge, self.penalty)
+        repriced = self.surcharge - surcharge
+        # The length of the step, in the norm in which the iteration does not expand.
+        square = self.penalty * step - 2 * np.vdot(self.totals - totals, repriced) + self._size(repriced) / self.penalty
+        self._residual = max(float(square), 0.0) ** 0.5
+        if not self._age:
+            self._first_residual = self._checked_residual = self._residual
+        self._point = (
+            (1 - pull) * reflected + pull * self._anchor[0],
+            (1 - pull) * (self.surcharge + repriced) + pull * self._anchor[1],
+        )
+        self._age, self._costs = self._age + 1, None
+
+    def _size(self, prices: Floats) -> float:
+        return float(np.vdot(prices * self.weight[:, None], prices))
+
+    def _run_is_spent(self, count: int) -> bool:
+        """Whether the steps have shrunk enough, have stopped shrinking, or have gone on too long from one anchor."""
+        shrunk = self._residual / max(self._first_residual, 1e-300)
+        return shrunk <= 0.2 or (shrunk <= 0.8 and self._residual > self._checked_residual) or self._age >= 0.36 * count
+
+    def _restart(self) -> None:
+        """The best penalty makes prices and powers travel equally far. It never moves against the test that fails."""
+        repriced, factor = self._size(self.surcharge - self._anchor[1]), 1.0
+        if self._drift > 0 and repriced > 0:
+            factor = float(np.clip((repriced / self._drift) ** 0.5 / self.penalty, 0.1, 10)) ** 0.5
+        elif repriced > 0 or self._drift > 0:
+            factor = 2.0 if repriced > 0 else 0.5
+        self.penalty *= min(factor, 1.0) if self.limits.hold(self.totals) else max(factor, 1.0)
+        self.penalty = float(np.clip(self.penalty, *(self.problem.price_level * np.array(STIFFNESS_RANGE))))
+        self.agents.restart()
+        self._point = self._anchor = (self.totals, self.surcharge)
+        self._age = 0
+
+    def _correct(self) -> bool:
+        exact = self.limits.correct(self.totals)
+        self.coordinator.ceiling = self.problem.excess_prices()
+        np.minimum(self.limits.multipliers, self.coordinator.ceiling, out=self.limits.multipliers)
+        surcharge = self.coordinator.surcharge()
+        if self._costs is not None and not np.array_equal(surcharge, self.surcharge):
+            self._costs = None
+        self.surcharge = surcharge
+        return exact

@@ -1,0 +1,1 @@
+"""One module per experiment, named as `gridloop reproduce` names it. Each has `run(full) -> Reproduction`."""
