@@ -158,7 +158,7 @@ def _texts(values: Any) -> pa.Array:
 
 
 def frame_columns(frame: pd.DataFrame, name: str) -> Columns:
-    check_size(name, *frame.shape, frame.size)
+    check_size(name, len(frame), len(frame.columns), frame.size)
     if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     return [str(label) for label in frame.columns], [_texts(values) for _, values in frame.items()]

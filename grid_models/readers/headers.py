@@ -46,7 +46,7 @@ def find_header(rows: list[list[str]]) -> tuple[list[str], int, int]:
                 data.append(place)
         elif not data:
             heading.append(place)
-        elif 2 * kind.filled >= kinds[data[-1]].filled and not any(rows[place] == rows[above] for above in heading):
+        elif _starts_table(kind, kinds[data[-1]]) and not any(rows[place] == rows[above] for above in heading):
             blocks.append(([place], []))
 
     def weight(data: list[int]) -> float:
@@ -58,9 +58,9 @@ def find_header(rows: list[list[str]]) -> tuple[list[str], int, int]:
         return rows[place], place, place + 1
     # A remark between the data is no new header: the table begins where rows of this make first appear.
     heading, data = next(block for block in blocks if block[1] is data or _alike(kinds, block[1], data))
-    heading = [place for place in heading[-8:] if 2 * kinds[place].filled >= min(kinds[data[0]].filled, 5)]
-    units = [place for place in heading[1:] if _holds_units(rows[place])]
-    named = [place for place in heading if place not in units]
+    units = [place for place in heading[1:][-8:] if _holds_units(rows[place])]
+    named = [p for p in heading[-8:] if p not in units and 2 * kinds[p].filled >= min(kinds[data[0]].filled, 5)]
+    last = max(named + units, default=0)
     if not named:
         return [], data[0], data[0]
     named = [place for place in named if not rows[place][0].startswith("#")] or named[-1:]
@@ -69,14 +69,18 @@ def find_header(rows: list[list[str]]) -> tuple[list[str], int, int]:
     names = [rows[main][0].lstrip("#% "), *rows[main][1:]]
     given = [name for name in names if name]
     if len(set(given)) < len(given):
-        for place in named:
-            if place != main and len(rows[place]) == len(names):
-                names = [f"{name} {more}".strip() for name, more in zip(names, rows[place], strict=True)]
+        levels = [rows[place] for place in named if len(rows[place]) == len(names)]
+        names = [" ".join(parts).strip() for parts in zip(*levels, strict=True)]
     for place in units:
         for column, unit in enumerate(rows[place][: len(names)]):
             if place > main and unit.lower() not in MISSING:
                 names[column] += f" [{unit.strip('[]()')}]"
-    return names, main, max(heading) + 1
+    return names, main, last + 1
+
+
+def _starts_table(heading: _Row, above: _Row) -> bool:
+    """Whether a row of words below some data is a header and not a remark."""
+    return 2 * heading.filled >= above.filled or (heading.filled > 1 and heading.names_time and not above.dated)
 
 
 def _alike(kinds: list[_Row], some: list[int], others: list[int]) -> bool:

@@ -59,7 +59,7 @@ def members(table: Table, axis: TimeAxis) -> list[Member]:
     numbered = [c for c in numeric[:-1] if says(table.header[c], "label") and matches(samples[c], r"^\d+$").all()]
     keys, group = _keys(table, axis, texts + numbered)
     values = [c for c in numeric if c not in keys and re.search(table.publisher.values, words(table.header[c]))]
-    values = [c for c in values if len(samples[c]) or not table.header[c].startswith("column ")]
+    values = [c for c in values if not table.header[c].startswith("column ") or not _is_filler(table, c)]
     if not values:
         table.refuse(
             np.arange(len(table)) == 0, (rest or axis.columns)[0], "is not a number, and no column holds numbers."
@@ -73,6 +73,12 @@ def members(table: Table, axis: TimeAxis) -> list[Member]:
             parts = [*labels[: len(keys)], *([table.header[column]] if len(values) > 1 or not keys else [])]
             found.append(Member("/".join(parts), column, rows, labels, not len(samples[column])))
     return found
+
+
+def _is_filler(table: Table, column: int) -> bool:
+    """Whether a column without a name is empty, or the row numbers that pandas writes in front."""
+    firsts = table.columns[column][:5].to_pylist()
+    return not len(table.sample(column)) or (column == 0 and firsts == [str(row) for row in range(len(firsts))])
 
 
 def _keys(table: Table, axis: TimeAxis, candidates: list[int]) -> tuple[list[int], Ints]:

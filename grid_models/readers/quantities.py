@@ -42,6 +42,8 @@ def stated_unit(table: Table, member: Member, in_cells: str, quantity: str | Non
         raise InputError(
             f"{table.name}, column '{table.header[beside[0]]}': the unit changes. Convert all rows to one."
         )
+    if says(name, "price") and re.search(r"\b(ct|cents?)$", words(name)):
+        known.append("ct/kWh")
     legend = re.findall(rf"(?m)(?:^|, ?|: ){re.escape(name)}(?: in |: )([^,\n]+)", table.remarks)
     for text in (*known[: bool(publisher.values)], name * (len(name) > 1), in_cells, *in_column[:50], *legend, *known):
         # A bare C or F is as likely a phase or a feeder.

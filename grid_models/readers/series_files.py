@@ -22,42 +22,22 @@ from grid_models.series import Daily, Pieces, Series
 from grid_models.timeline import DAY_S
 
 
-def read_series(
-    path: str | Path,
-    column: str | None = None,
-    timezone: str | tzinfo = "UTC",
-    *,
-    quantity: str | None = None,
-    unit: str | None = None,
-    dayfirst: bool | None = None,
-    stamps: str | None = None,
-    shift: Shift = False,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
-) -> Series:
-    """One price or profile of a file. docs/data.md explains the options.
+def read_series(path: str | Path, column: str | None = None, timezone: str | tzinfo = "UTC", **options: Any) -> Series:
+    """One price or profile of a file.
+
+    The options are `quantity` and the settings that docs/data.md explains: `unit`, `dayfirst`, `stamps`, `shift`,
+    `sheet` and `decimal`.
 
     The `quantity` "price" comes out per MWh, "power" in kW, "temperature" in Celsius and "factor" as a multiplier;
     without one, values stay as written. `timezone` is for stamps whose zone the file does not state.
     """
-    source = _open(path, timezone, quantity, unit, dayfirst, stamps, shift, sheet, decimal)
-    return source.series(choose(source.table, members(source.table, source.axis), column, quantity))
+    source = _open(path, timezone, **options)
+    return source.series(choose(source.table, members(source.table, source.axis), column, source.quantity))
 
 
-def read_columns(
-    path: str | Path,
-    timezone: str | tzinfo = "UTC",
-    *,
-    quantity: str | None = None,
-    unit: str | None = None,
-    dayfirst: bool | None = None,
-    stamps: str | None = None,
-    shift: Shift = False,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
-) -> dict[str, Series]:
+def read_columns(path: str | Path, timezone: str | tzinfo = "UTC", **options: Any) -> dict[str, Series]:
     """Every series of a file by its name, such as a profile for each load. The options are those of `read_series`."""
-    source = _open(path, timezone, quantity, unit, dayfirst, stamps, shift, sheet, decimal)
+    source = _open(path, timezone, **options)
     found = members(source.table, source.axis)
     if empty := [member.name for member in found if member.empty]:
         source.table.note(f"{len(empty)} column(s) without any value left out: {', '.join(empty[:5])}.")
@@ -153,13 +133,13 @@ class _Source:
 def _open(
     path: str | Path,
     timezone: str | tzinfo,
-    quantity: str | None,
-    unit: str | None,
-    dayfirst: bool | None,
-    stamps: str | None,
-    shift: Shift,
-    sheet: Any,
-    decimal: str | None,
+    quantity: str | None = None,
+    unit: str | None = None,
+    dayfirst: bool | None = None,
+    stamps: str | None = None,
+    shift: Shift = False,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
 ) -> _Source:
     if quantity is not None and quantity not in QUANTITIES:
         raise InputError(f"{path}: quantity is '{quantity}'. {suggest(quantity, QUANTITIES)}")

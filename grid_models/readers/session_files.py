@@ -2,6 +2,7 @@
 
 from datetime import tzinfo
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,8 @@ def read_sessions(
     station = _texts(table, found["station"][0]) if "station" in found else None
     usable, unusable = _sift(table, found, stays, energy, station)
     kept, arrival_s, departure_s = table.select(usable), stays.arrival_s[usable], stays.departure_s[usable]
-    problems, parts = Problems(), {}
+    problems = Problems()
+    parts: dict[str, Any] = {}
     with problems.collect():
         parts["name"] = _names(kept, found, arrival_s, departure_s)
     with problems.collect():

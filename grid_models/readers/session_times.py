@@ -19,8 +19,11 @@ from grid_models.readers.zones import both_passes, stated_offsets_s, zone_in
 from grid_models.sessions import from_clock
 from grid_models.timeline import DAY_S
 
-_DURATION_UNITS = ((r"\b(s|secs?|seconds?|sekunden)\b", 1), (r"\b(min|mins|minutes?|minuten)\b", 60))
-_DURATION_UNITS += ((r"\b(h|hrs?|hours?|stunden)\b", 3600),)
+_DURATION_UNITS = (
+    (r"\b(s|secs?|seconds?|sekunden)\b", 1),
+    (r"\b(min|mins|minutes?|minuten)\b", 60),
+    (r"\b(h|hrs?|hours?|stunden)\b", 3600),
+)
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,8 @@ def read_stays(
     else:
         departure_s = arrival_s + _durations_s(table, found["duration"][0], decimal)
     named = {zone_in(label, own) for column in zoning[:1] for label in table.sample(column).unique().to_pylist()}
-    named = {zone for zone in named if zone and str(zone) != "UTC"}
-    zone = named.pop() if len(named) == 1 else own
+    local = [zone for zone in named if zone and str(zone) != "UTC"]
+    zone = local[0] if len(local) == 1 else own
     stated = ~np.isnan(stamps[0].offset_s[~np.isnan(arrival_s)])
     stated_in_header = zone_in(table.header[found["arrival"][-1]], own)
     table.understood["timezone"] = "as stamped" if stated.all() else str(stated_in_header or zone)

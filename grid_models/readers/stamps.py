@@ -199,7 +199,7 @@ def stamps_from_numbers(values: Floats) -> Stamps | None:
         Stamps.blank(len(values)),
         order=np.where(valid, NAMED, 0.0),
         year=np.where(valid, 1970.0 + months.astype(np.int64) // 12, np.nan),
-        a=1.0 + months.astype(np.int64) % 12,
+        a=(1 + months.astype(np.int64) % 12).astype(float),
         b=1.0 + (days - months).astype(np.int64),
         time_s=np.where(valid, seconds % DAY_S, np.nan),
         offset_s=np.full(len(values), 0.0 if unix else np.nan),

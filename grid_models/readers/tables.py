@@ -1,6 +1,7 @@
 """Any supported file as one table of text columns, with the row numbers that its owner sees."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -107,7 +108,7 @@ def read_table(source: str | Path | pd.DataFrame, sheet: str | int | None = None
         text = re.sub(r"(?m)^```\w*$", "", text)
     if text.startswith("version https://git-lfs"):
         raise InputError(f"{name}: this is a Git LFS pointer and not the data. Fetch it with git lfs pull.")
-    if re.match(r'\s*(\{\s*["}]|\[\s*[\[\]{])', text):
+    if re.match(r'\s*(//.*\s*)?(\{\s*["}]|\[\s*[\[\]{])', text):
         columns, remarks = containers.json_columns(text, name)
         table = _from_columns(name, columns, "JSON", remarks)
     elif re.match(r"\s*<[!?a-zA-Z]", text):
@@ -182,10 +183,7 @@ def _from_cells(name: str, cells: Cells, separator: str | None, understood: dict
 
 
 def _distinct(header: list[str]) -> list[str]:
-    names: dict[str, None] = {}
-    for place, title in enumerate(header, 1):
-        title = " ".join(title.split()) or f"column {place}"
-        while title in names:
-            title = f"{title} (column {place})"
-        names[title] = None
-    return list(names)
+    """Names that tell all columns apart. No namesake keeps the bare name, so that it cannot be chosen by mistake."""
+    titles = [" ".join(title.split()) or f"column {place}" for place, title in enumerate(header, 1)]
+    counts = Counter(titles)
+    return [title if counts[title] == 1 else f"{title} (column {place})" for place, title in enumerate(titles, 1)]

@@ -80,8 +80,9 @@ class TimeAxis:
             return Intervals(rows[order], times_s[order] - length_s, length_s, skipped, written_s)
         # A stated end counts only where it leaves a real gap: at clock changes many are wrong, and some say :59.
         stated_s, spacing_s = self.length_s[rows[order]], np.diff(distinct_s, append=np.inf)[which]
-        length_s = np.where(1.1 * stated_s >= spacing_s, spacing_s, stated_s)
-        length_s = np.where(stated_s > 0, length_s, lengths_s(distinct_s)[which])
+        usual_s = lengths_s(distinct_s)[which]
+        length_s = np.where((stated_s > 0) & (np.abs(stated_s / usual_s - 1) > 0.1), stated_s, usual_s)
+        length_s = np.where(1.1 * stated_s >= spacing_s, spacing_s, length_s)
         return Intervals(rows[order], times_s[order], length_s, skipped, written_s)
 
 
@@ -180,6 +181,7 @@ def _zone(table: Table, found: RowTimes, own: tzinfo) -> tzinfo:
         rf"(?i)(?:\b{re.escape(names[0])} in|\btime ?zone|\bzeitzone|\btimes? (?:are )?in)\b[:=,\s]*([^,\n]+)",
         table.remarks,
     )
+    remarks += re.findall(r"(?i),time ?zone,.*\n(.*)", table.remarks)  # export details as a table of their own
     for column in searched(table):
         if says(table.header[column], "zone") and len(labels := set(table.sample(column).to_pylist())) in (1, 2):
             remarks.append(min(labels))

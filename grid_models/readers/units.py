@@ -10,7 +10,7 @@ _MONEY = r"eur|euros?|usd|gbp|chf|nok|sek|dkk|pln|czk|huf|ron|aud|cad|nzd|jpy|kr
 _EDGE, _END = r"(?<![^\W_])", r"(?![^\W_])"
 _PRICE = re.compile(
     rf"(?:{_EDGE}(?P<cents>{_CENTS})[\s_]*(?:/|per|pro|[\s_])|(?:{_MONEY})[\s_]*(?:/|per|pro)?|/|per|pro|price[\s_])"
-    rf"[\s_]*(?P<prefix>[km])wh{_END}"
+    rf"[\s_]*(?P<prefix>[km])whr?{_END}"
 )
 _SUN = re.compile(rf"{_EDGE}(?P<prefix>k?)wh?[ /_]*m[\^-]*2{_END}")
 _SHARE = re.compile(rf"%|{_EDGE}(?:percent|(?P<one>p\.?u\.?|kw/kwp)){_END}")
@@ -35,7 +35,7 @@ def find_unit(text: str) -> Unit | None:
     """The unit named in a header or a remark. Brackets count first."""
     text = unicodedata.normalize("NFKC", text[:300]).strip()
     for part in (*re.findall(r"[\[(]([^\[\]()]+)[\])]", text)[::-1], text):
-        part = re.sub(r"(?<=[a-z]{2})(?=[kMG]W)|(?<=Wh)(?=[A-Z])", " ", part)
+        part = re.sub(r"(?<=[a-z]{2})(?=[kMG]W)|(?<=Wh)(?=[A-QS-Z])", " ", part)
         if found := _search(part.lower()):
             match, kind, scale, zero = found
             return Unit(part[match.start() : match.end()].strip("[]()_ "), kind, scale, zero)

@@ -15,6 +15,7 @@ from grid_models.errors import InputError, suggest
 from grid_models.readers.cells import trimmed
 from grid_models.readers.stamps import FIRST_YEAR, LAST_YEAR, UNKNOWN, Stamps, read_stamps, settle_dates
 from grid_models.readers.vocabulary import ZONES, words
+from grid_models.timeline import DAY_S
 
 _OFFSET = r"([-+])(\d\d?)(?::?([0-5]\d))?"
 
@@ -81,6 +82,16 @@ def stated_offsets_s(stamps: Stamps, own: tzinfo, name: str) -> Floats:
 
 def both_passes(clock_s: Floats, zone: tzinfo) -> tuple[Floats, Floats]:
     """The first and the last instant at which the zone's clocks show each reading; NaN if they skip it."""
+    # Localising is slow, so it is done once per day, and per reading only near a clock change.
+    which, days = pd.factorize(clock_s // DAY_S, use_na_sentinel=False)
+    before_s, after_s = (s - _localised(s, zone)[0] for s in (DAY_S * (days - 0.5), DAY_S * (days + 1.5)))
+    first_s, last_s = clock_s - before_s[which], clock_s - before_s[which]
+    near = (before_s != after_s)[which]
+    first_s[near], last_s[near] = _localised(clock_s[near], zone)
+    return first_s, last_s
+
+
+def _localised(clock_s: Floats, zone: tzinfo) -> tuple[Floats, Floats]:
     clock = pd.DatetimeIndex(np.floor(clock_s).astype("datetime64[s]"))
     passes = []
     for summer in (True, False):

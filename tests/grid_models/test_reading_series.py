@@ -68,6 +68,11 @@ LAYOUTS = {
         "<html><table><tr><td>Elspot Prices in EUR/MWh</td></tr><tr><td></td><td>Hours</td><td>SYS</td></tr>",
         lambda a, b, v: f"<tr><td>{a:%d-%m-%Y}</td><td>{a:%H}&nbsp;-&nbsp;{b:%H}</td><td>{comma(v)}</td></tr>",
     ),
+    "details as a table": (
+        True,
+        "latitude,longitude,elevation,utc_offset_seconds,timezone,source\n52.5,13.4,38.0,0,GMT,x\n\ntime,price",
+        lambda a, b, v: f"{a.tz_convert('UTC'):%FT%H:%M},{v}",
+    ),
     "Unix time": (True, "timestamp,price", lambda a, b, v: f"{a.timestamp() * 1000:.0f},{v}"),
     "cents": (False, "Tarif\n\nZeit;Preis\n;ct/kWh", lambda a, b, v: f"{a:%d.%m.%y %H:%M} Uhr;{v / 10:.4f}"),
     "ends by the clock": (False, "Interval End,price", lambda a, b, v: f"{b:%m/%d/%Y %H:%M},{v}"),

@@ -28,6 +28,7 @@ def read(tmp_path):
     [
         ("Ladepunkt;Startzeit;Endzeit;Energie (Wh)", "A;16.01.2024 23:00;17.01.2024 01:30;7500"),
         ("Station,Start Date,Start Time,End Date,End Time,kWh", "A,1/16/24,11:00 PM,1/17/24,1:30 AM,7.5"),
+        ("Station,Start,End,Energy", ",,,Wh", "A,2024-01-16 23:00,2024-01-17 01:30,7500"),
         ("Date,Start,End,Energy", "2024-01-16,23:00,01:30,7.5 kWh"),
         ("Plug In,Duration (min),Consumption", "16-Jan-2024 23:00,150,7.5"),
         ("Start,Time Zone,Total Duration (hh:mm:ss),Energy (kWh)", "2024-01-16 14:00,PST,2:30:00,7.5"),
