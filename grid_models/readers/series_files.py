@@ -15,7 +15,7 @@ from grid_models.readers.quantities import QUANTITIES, converted, given_unit, is
 from grid_models.readers.replay import Shift, Shifted, TypicalYear
 from grid_models.readers.tables import Table, read_table
 from grid_models.readers.time_axis import Intervals, TimeAxis, read_axis
-from grid_models.readers.units import Unit
+from grid_models.readers.units import Unit, find_unit
 from grid_models.readers.vocabulary import missing_marks
 from grid_models.readers.zones import find_zone
 from grid_models.series import Daily, Pieces, Series
@@ -39,10 +39,10 @@ def read_columns(path: str | Path, timezone: str | tzinfo = "UTC", **options: An
     """Every series of a file by its name, such as a profile for each load. The options are those of `read_series`."""
     source = _open(path, timezone, **options)
     found = members(source.table, source.axis)
-    if empty := [member.name for member in found if member.empty]:
-        source.table.note(f"{len(empty)} column(s) without any value left out: {', '.join(empty[:5])}.")
+    if spare := [member.name for member in found if not source.wants(member)]:
+        source.table.note(f"{len(spare)} empty or unrelated column(s) left out: {', '.join(spare[:5])}.")
     result, problems = {}, Problems()
-    for member in [member for member in found if not member.empty] or found:
+    for member in list(filter(source.wants, found)) or found:
         with problems.collect():
             result[member.name] = source.series(member)
     problems.raise_any()
@@ -61,6 +61,12 @@ class _Source:
     decimal: str | None
     numbers: dict[int, Numbers] = field(default_factory=dict)
     intervals: dict[int, Intervals] = field(default_factory=dict)
+
+    def wants(self, member: Member) -> bool:
+        """False for an empty column, and for one such as a price that stands beside load profiles."""
+        name = self.table.header[member.column]
+        unit = find_unit(name) if len(name) > 1 and not self.unit else None
+        return not member.empty and not (self.quantity and unit and unit.kind not in QUANTITIES[self.quantity][0])
 
     def series(self, member: Member) -> Series:
         table, name = self.table, f"{self.table.name}, column '{member.name}'"

@@ -154,7 +154,8 @@ def test_meter_exports_become_power(write):
 
 
 def test_loads_may_be_named_by_their_index(write):
-    loads = read_columns(write("Loads\ntime,0,1\n2024-01-16 00:00,1,2\n2024-01-16 01:00,3,4\n"), quantity="factor")
+    path = write("Loads\ntime,0,1,price_per_mwh\n2024-01-16 00:00,1,2,80\n2024-01-16 01:00,3,4,90\n")
+    loads = read_columns(path, quantity="factor")
     assert {name: list(series.pieces.values) for name, series in loads.items()} == {"0": [1, 3], "1": [2, 4]}
 
 
