@@ -23,6 +23,7 @@ from controllers.objectives import objective_for
 from controllers.outlook import Outlook
 from controllers.problem import Plan, Problem, total_reach
 from controllers.repair import hold_first_slot
+from controllers.rounding import round_plan
 from controllers.settings import ControlTable
 from grid_models.arrays import Complexes
 from grid_models.errors import InputError
@@ -62,9 +63,10 @@ class RecedingHorizon:
             device_kva[outlook.node_bus] = np.array([1, 1j])[: len(first)] @ first
         orders = {key: fleet.set_points(x) for (key, fleet), x in zip(fleets.items(), plan.schedules, strict=True)}
         in_charge = self.method.in_charge
-        set_points = {key: {**orders.get(key, {}), "held": self.known.held} for key in states if in_charge}
+        set_points = {key: {**orders.get(key, {}), "held": outlook.window.held} for key in states if in_charge}
         report = {"status": plan.status, **vars(self.channel.traffic), "gap_percent": plan.gap_percent}
         report |= {"objective": plan.objective, "bound": plan.bound, **self._expect(outlook, device_kva, notices)}
+        report |= {"cap_kw": outlook.cap_kw[0], "floor_kw": outlook.floor_kw[0]}
         return set_points, report | {"solve_s": time.perf_counter() - began, "notices": notices | plan.notices}
 
     def _learn(
@@ -83,7 +85,7 @@ class RecedingHorizon:
         self, step: int, states: Mapping[str, Mapping[str, Any]], seen: Measurement
     ) -> tuple[dict[str, Fleet], Outlook]:
         known, step_s = self.known, self.known.timeline.step_s
-        window = Window(known.timeline.start.timestamp() + step * step_s, step_s, known.slots, known.held)
+        window = Window(known.timeline.start.timestamp() + step * step_s, step_s, known.slots, known.lag_s)
         find_method(self.settings.method, (state["agent"] for state in states.values()), self.settings.objective)
         kinds = {key: fleet_class(state["agent"]) for key, state in states.items()}
         slots = max((kinds[key].slots_needed(state, window) for key, state in states.items()), default=1)
@@ -114,6 +116,8 @@ class RecedingHorizon:
     def _plan(self, step: int, problem: Problem, fleets: Mapping[str, Fleet]) -> Plan:
         try:
             plan = self.method.plan(problem)
+            if self.entry.ac_checked and any(fleet.discrete for fleet in problem.fleets):
+                plan = round_plan(problem, plan, self.method)
             if not all(np.isfinite(schedule.sum()) for schedule in plan.schedules):
                 raise FloatingPointError("its plan holds NaN")
             self.last_plan.keep(step, fleets, plan.schedules)

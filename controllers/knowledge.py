@@ -26,8 +26,8 @@ class Knowledge:
     price_per_mwh: Floats
     floor_kw: Floats
     cap_kw: Floats
-    held: bool
-    """See `Window.held`."""
+    lag_s: int
+    """See `Window.lag_s`."""
     seed: int
 
 
@@ -44,5 +44,5 @@ def gather_knowledge(
     """Of the events, only those that are announced get in."""
     timeline, slots = time.timeline(settings.step), settings.slots(time)
     floor_kw, cap_kw = power_bounds(events, timeline.extended(slots))
-    held = timeline.step_s != time.step
-    return Knowledge(timeline, slots, network, band, background, price_per_mwh, floor_kw, cap_kw, held, seed)
+    lag_s = time.step if timeline.step_s != time.step else 0
+    return Knowledge(timeline, slots, network, band, background, price_per_mwh, floor_kw, cap_kw, lag_s, seed)

@@ -21,7 +21,7 @@ def connect_loop(world: Any, grid: Any, fleets: Sequence[Any], controller: Any =
     """
 
     def feed_back(source: Any, target: Any, attribute: str) -> None:
-        initial = {attribute: source.extra_info.get(attribute)}
+        initial = {attribute: source.extra_info.get(attribute, {})}
         world.connect(source, target, attribute, time_shifted=True, initial_data=initial)
 
     for fleet in fleets:

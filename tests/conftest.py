@@ -1,4 +1,6 @@
 import os
+import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,3 +21,33 @@ def shared():
         pytest.skip(f"needs the reference file {relative}, which is not distributed with the project")
 
     return find
+
+
+@pytest.fixture
+def gridloop(monkeypatch, capsys):
+    """Runs the command line in this process, and gives its exit code, standard output and standard error."""
+    from scenarios.cli import main
+
+    def call(*arguments):
+        monkeypatch.delenv("GRIDLOOP_DEBUG", raising=False)
+        monkeypatch.setattr(sys, "argv", ["gridloop", *map(str, arguments)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return (ended.value.code, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture
+def audit(shared, tmp_path):
+    """Runs a reference case, has it replayed by plain pandapower, and gives the results if it passes."""
+    from scenarios import run
+
+    def check(case, **changes):
+        folder = shared(f"cases/{case}")
+        results = run(folder / "scenario.toml", tmp_path / case, changes=changes, overwrite=True)
+        assert runpy.run_path(str(shared("audit.py")))["main"](folder, results.folder) == 0
+        return results
+
+    return check

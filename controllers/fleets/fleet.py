@@ -19,14 +19,19 @@ class Window:
     """Seconds since 1970 UTC."""
     step_s: int
     slots: int
-    held: bool = False
-    """Whether devices step at another rate, and so hold a set-point as a power, not as the mean over a slot."""
+    lag_s: int = 0
+    """The devices' own step, if it is another: the longest that a set-point waits before it takes effect."""
     foresee: Callable[[str, Mapping[str, Any]], Floats] | None = None
     """The forecast, `(signals, slots)`, for a named `grid_models.devices.devices.signal` of the fleet's state."""
 
     @property
     def hours(self) -> float:
         return self.step_s / 3600
+
+    @property
+    def held(self) -> bool:
+        """Whether devices hold a set-point as a power, not as the mean over a slot."""
+        return self.lag_s > 0
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,8 @@ class Fleet(ABC):
 
     kind: ClassVar[str]
     channels: int = 1
+    discrete: bool = False
+    """Whether the devices switch on and off. The methods below then describe a convex relaxation of them."""
     names: Sequence[str]
     node: Ints
     """`(devices,)`"""

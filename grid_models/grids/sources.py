@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _FORMS = "Give a file, simbench:CODE, pandapower:FUNCTION or a pandapower net."
+_MOST_KEPT_BYTES = 10_000_000
+_last_read: dict[tuple[str, bytes], tuple["pandapowerNet", list[str]]] = {}
 
 
 def load_grid(source: "str | Path | pandapowerNet | Grid") -> Grid:
@@ -35,9 +37,7 @@ def load_grid(source: "str | Path | pandapowerNet | Grid") -> Grid:
         elif colon and len(scheme) > 1 and scheme.isalpha() and not Path(source).exists():
             raise InputError(f"{name}: '{scheme}' is no source of grids. {suggest(scheme, ['simbench', 'pandapower'])}")
         else:
-            from grid_models.grids.files import read_grid_file
-
-            net, notes = read_grid_file(Path(source))
+            net, notes = _read(Path(source))
     else:
         from pandapower import pandapowerNet
 
@@ -45,6 +45,23 @@ def load_grid(source: "str | Path | pandapowerNet | Grid") -> Grid:
             raise InputError(f"grid: a {type(source).__name__} is not a grid. {_FORMS}")
         net, name = copy.deepcopy(source), str(source.get("name") or "the pandapower net")
     return Grid(net, name, notes, _profiles(net, name))
+
+
+def _read(path: Path) -> tuple["pandapowerNet", list[str]]:
+    """pandapower takes a second to open even a small JSON file, and comparisons and sweeps open one many times."""
+    from grid_models.grids.files import read_grid_file
+
+    try:
+        content = path.read_bytes() if path.suffix == ".json" and 0 < path.stat().st_size < _MOST_KEPT_BYTES else None
+    except OSError:
+        content = None
+    if content is None:
+        return read_grid_file(path)
+    if (path.name, content) not in _last_read:
+        found = read_grid_file(path)
+        _last_read.clear()
+        _last_read[path.name, content] = found
+    return copy.deepcopy(_last_read[path.name, content])
 
 
 def _profiles(net: "pandapowerNet", place: str) -> Profiles | None:

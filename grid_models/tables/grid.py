@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from grid_models.arrays import Floats
@@ -78,11 +77,6 @@ class LoadTable(SeriesTable):
             loads = grid.net.load[grid.net.load.in_service]
             saved_kw = 1e3 * float((loads.p_mw * loads.scaling).sum())
             common = self._factor(self.values(timeline, beyond, self.values_are, notes), saved_kw)
-            if self.values_are == "factor" and np.abs(common).max() > 20:
-                notes.append(
-                    f"{self.file.name}: it multiplies every load by up to {np.abs(common).max():.4g}. If the values "
-                    'are powers, set load.values_are = "power"; to shrink them, set load.scale.'
-                )
         return grid.background(timeline.extended(beyond), common, per_load, without)
 
     def _factor(self, values: Floats, saved_kw: float) -> Floats:

@@ -23,6 +23,7 @@ class SeriesTable(Table):
     unit: str | None = None
     dayfirst: bool | None = None
     stamps: Annotated[Literal["start", "end"], Lowered] | None = None
+    decimal: Literal[".", ","] | None = None
     sheet: Text | None = None
     shift: bool | Text = False
 
@@ -34,7 +35,7 @@ class SeriesTable(Table):
 
     def reading(self, timeline: Timeline, quantity: str) -> dict[str, Any]:
         """The arguments of the readers."""
-        options = {key: getattr(self, key) for key in ("unit", "dayfirst", "stamps", "sheet", "shift")}
+        options = {key: getattr(self, key) for key in ("unit", "dayfirst", "stamps", "decimal", "sheet", "shift")}
         return {"timezone": self.timezone or str(timeline.start.tz), "quantity": quantity, **options}
 
     def values(self, timeline: Timeline, beyond: int, quantity: str, notes: list[str]) -> Floats:

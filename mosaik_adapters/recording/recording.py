@@ -16,6 +16,7 @@ from grid_models.arrays import Floats
 from grid_models.band import Band
 from grid_models.power_flow import Network
 from grid_models.timeline import Timeline
+from mosaik_adapters.recording.compliance import Compliance
 from mosaik_adapters.recording.folder import FORMAT, write_summary
 from mosaik_adapters.recording.table import TableWriter
 from mosaik_adapters.simulator import floats, number
@@ -63,6 +64,7 @@ class Recording:
         )
         self.totals = Counter(dict.fromkeys(("unserved_kwh", "device_cost", "device_kwh", "losses_kwh"), 0.0))
         self.extremes: dict[str, float | None] = dict.fromkeys([*_EXTREMES, "peak_import_kw", "gap_percent_max"])
+        self.compliance = Compliance(timeline.step_s)
         self.statuses: Counter[str] = Counter()
         self.notices: dict[str, dict[str, Any]] = {}
         self._step_s = array("f")
@@ -77,6 +79,7 @@ class Recording:
         row = {key: value for key, value in report.items() if key not in ("method", "start_s", "step_s", "notices")}
         self.tables["steps"].add(1, {"time": time_s, **row})
         self.facts["method"] = report["method"]
+        self.compliance.announce(report)
         self.statuses[report["status"]] += 1
         self.counts["deadline_misses"] += bool(report.get("deadline_missed"))
         self.counts["rounds"] += report["rounds"]
@@ -100,6 +103,7 @@ class Recording:
                 self.tables[name].add(len(next(iter(rows.values()))), {"time": time_s, **rows})
         price = float(self.price_per_mwh[step])
         self.totals.update({"device_kwh": device_kw * hours, "device_cost": device_kw * hours * price / 1e3})
+        self._note(time_s, self.compliance.add(device_kw))
         state = {} if measurements is None else self._add_grid(time_s, measurements)
         now = time.perf_counter()
         self._step_s.append(now - self._stepped_at)
@@ -182,6 +186,7 @@ class Recording:
             **self.counts,
             **{key: number(value) for key, value in self.totals.items()},
             **self.extremes,
+            **self.compliance.figures,
             "step_s_median": float(np.median(paced)) if paced else None,
             "statuses": dict(self.statuses),
             "start": self.timeline.start.isoformat(),

@@ -22,7 +22,9 @@ def inspect(
     column: Annotated[str | None, typer.Option(help="The column of a series.")] = None,
     timezone: Annotated[str, typer.Option(help="The zone of time stamps that state none.")] = "UTC",
     dayfirst: Annotated[bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")] = None,
-    unit: Annotated[str | None, typer.Option(help="The unit of a series whose file states none.")] = None,
+    unit: Annotated[str | None, typer.Option(help="The unit of values whose file states none.")] = None,
+    decimal: Annotated[str | None, typer.Option(help='The decimal mark, "." or ",".')] = None,
+    stamps: Annotated[str | None, typer.Option(help="Whether stamps mark each interval's start or end.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
     columns: Annotated[
         list[str] | None, typer.Option("--columns", metavar="ROLE=HEADER", help="A column of a charging log.")
@@ -32,6 +34,7 @@ def inspect(
     """Show how a grid, a charging log or a series is understood."""
     from grid_models.readers import read_series, read_sessions
 
+    options: dict[str, Any] = {"dayfirst": dayfirst, "decimal": decimal, "unit": unit, "sheet": sheet}
     if kind is Kind.grid:
         from grid_models.grids import load_grid
 
@@ -40,9 +43,9 @@ def inspect(
         if any("=" not in pair for pair in columns or ()):
             raise InputError("--columns: write ROLE=HEADER, as in energy_kwh=Total.")
         roles = dict(pair.split("=", 1) for pair in columns) if columns else None
-        facts = read_sessions(file, timezone, columns=roles, dayfirst=dayfirst, sheet=sheet).describe()
+        facts = read_sessions(file, timezone, columns=roles, **options).describe()
     else:
-        facts = read_series(file, column, timezone, unit=unit, dayfirst=dayfirst, sheet=sheet).describe()
+        facts = read_series(file, column, timezone, stamps=stamps, **options).describe()
     if json:
         print_json(facts)
         return

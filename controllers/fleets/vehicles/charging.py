@@ -17,8 +17,8 @@ FAIRNESS = 20.0
 class Vehicles(Fleet):
     """Vehicles that draw up to `upper_kw`, `(devices, slots)`, and want `need_kwh` within the window.
 
-    A need beyond the charger is cut to what the charger can give, so that it raises no price for the others.
-    `requested_kwh`, the whole session's request, is what a shortfall is measured against.
+    `requested_kwh`, the whole session's request, is what a shortfall is measured against. A need that is out of the
+    charger's reach by now counts towards that shortfall, but not towards the cost, which no plan could change.
     """
 
     kind = "ev"
@@ -36,8 +36,9 @@ class Vehicles(Fleet):
         self.upper_kw = np.ascontiguousarray(upper_kw, dtype=float)
         self.slots = upper_kw.shape[1]
         self.rating_kw = np.maximum(upper_kw.max(axis=1), 1e-3)
-        self.need = np.clip(need_kwh / hours, 0.0, upper_kw.sum(axis=1))
+        self.need = np.maximum(need_kwh / hours, 0.0)
         """In kW-slots."""
+        self.lost = np.maximum(self.need - upper_kw.sum(axis=1), 0.0)
         self.steepness = FAIRNESS * hours / np.maximum(need_kwh if requested_kwh is None else requested_kwh, 1e-3)
         plugged = upper_kw > 0
         self.first, self.last = plugged.argmax(axis=1), self.slots - plugged[:, ::-1].argmax(axis=1)
@@ -51,15 +52,21 @@ class Vehicles(Fleet):
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
         max_kw, remaining_kwh = np.array(state["max_kw"], float), np.array(state["remaining_kwh"], float)
-        arrival = np.maximum((np.array(state["arrival_s"]) - window.start_s) / window.step_s, 0.0)
-        departure = (np.array(state["departure_s"]) - window.start_s) / window.step_s
+        arrival, departure = (
+            (np.array(state[key]) - window.start_s) / window.step_s for key in ("arrival_s", "departure_s")
+        )
+        # What the charger could never have given is no claim against the others.
+        requested_kwh = np.minimum(state["energy_kwh"], max_kw * (departure - arrival) * window.hours)
+        remaining_kwh -= np.array(state["energy_kwh"]) - requested_kwh
+        arrival = np.maximum(arrival, 0.0)
         if window.held:
             # A held power cannot be squeezed into the part of a slot before departure, so count on whole slots.
+            lag = window.lag_s / window.step_s
+            departure = np.maximum(departure - lag, np.minimum(departure, min(lag, 1.0)))
             departure = np.where(departure >= 1, np.floor(departure), departure)
         present = presence(arrival, departure, window.slots)
         # A stay that outlasts the window takes its share now: leaving all to the unseen slots would crowd them.
         share = present.sum(axis=1) / np.maximum(departure - arrival, 1e-12)
-        requested_kwh = np.array(state["energy_kwh"], float)
         fleet = cls(state["name"], node, max_kw[:, None] * present, remaining_kwh * share, window.hours, requested_kwh)
         if window.held:
             fleet._rate = 1 / np.maximum(present[:, 0], 1e-12)
@@ -93,11 +100,14 @@ class Vehicles(Fleet):
         return schedule
 
     def least_cost(self, prices: Floats, need_price: float) -> float:
-        return self._cheapest(prices, need_price, np.zeros((0, 1, self.slots)))
+        return self._cheapest(prices, need_price, np.zeros((0, 1, self.slots))) - need_price * self._harm(self.lost)
 
     def cost(self, schedule: Floats, need_price: float) -> float:
         short = np.maximum(self.need - schedule[:, 0] @ np.ones(self.slots), 0.0)
-        return need_price * float(short @ (1 + 0.5 * self.steepness * short))
+        return need_price * (self._harm(short) - self._harm(self.lost))
+
+    def _harm(self, short: Floats) -> float:
+        return float(short @ (1 + 0.5 * self.steepness * short))
 
     def add_reach(self, least: Floats, most: Floats) -> None:
         self.add_to_totals(np.minimum(self.upper_kw, self.need[:, None])[:, None, :], most)
@@ -108,15 +118,16 @@ class Vehicles(Fleet):
         power = cp.Variable(self.upper_kw.shape, bounds=[0.0, self.upper_kw])
         short = cp.Variable(len(self), nonneg=True)
         fairness = 0.5 * need_price * cp.sum(cp.multiply(self.steepness, cp.square(short)))
-        constraints = [cp.sum(power, axis=1) + short == self.need]
-        return ConvexModel([power], cp.Constant(0.0), constraints, [short], need_price * cp.sum(short) + fairness)
+        constraints = [cp.sum(power, axis=1) + short == self.need - self.lost]
+        first_price = need_price * (1 + self.steepness * self.lost)
+        return ConvexModel([power], cp.Constant(0.0), constraints, [short], first_price @ short + fairness)
 
     def uncontrolled(self) -> Floats:
         before = np.cumsum(self.upper_kw, axis=1) - self.upper_kw
         return np.clip(self.need[:, None] - before, 0.0, self.upper_kw)[:, None, :]
 
     def safe(self) -> Floats:
-        share = self.need / np.maximum(self.upper_kw.sum(axis=1), 1e-12)
+        share = (self.need - self.lost) / np.maximum(self.upper_kw.sum(axis=1), 1e-12)
         return (self.upper_kw * share[:, None])[:, None, :]
 
 

@@ -11,7 +11,8 @@ from grid_models.arrays import Floats, Ints
 class Agents:
     """Each holds a *point*, from which it takes a proximal step at its node's prices to get its *schedule*.
 
-    The next point is the last one mirrored in the schedule, and drawn back towards an *anchor*: the schedule at the last restart.
+    The next point is the last one mirrored in the schedule, and drawn back towards an *anchor*: the schedule at the
+    last restart.
     """
 
     def __init__(self, problem: Problem, channel: Channel) -> None:
@@ -31,7 +32,7 @@ class Agents:
         return weight.ravel(), self.problem.totals(self._anchors)
 
     def answer(self, prices: Floats, penalty: float, pull: float) -> tuple[Floats, float, float]:
-        """The new schedules' totals, and their squared distances from the points and the anchors, over the ratings."""
+        """The new schedules' totals, and their squared distances from points and anchors, over the ratings."""
         prices = self._broadcast(prices)
         totals, step, drift = np.zeros(prices.shape), 0.0, 0.0
         for fleet, point, anchor, schedule in zip(

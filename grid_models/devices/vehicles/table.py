@@ -1,7 +1,7 @@
 """The `[[ev]]` table."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import model_validator
 
@@ -12,7 +12,8 @@ from grid_models.readers import read_sessions
 from grid_models.sessions import Sessions, seeded_sessions
 from grid_models.tables.table import File, NonNegative, Positive, Text, Whole
 
-_FOR_FILES = ("columns", "stations", "timezone", "dayfirst", "sheet", "shift")
+_FOR_READER = ("columns", "dayfirst", "decimal", "unit", "sheet")
+_FOR_FILES = (*_FOR_READER, "stations", "timezone", "shift")
 
 
 class VehicleTable(DeviceTable):
@@ -25,6 +26,8 @@ class VehicleTable(DeviceTable):
     stations: dict[str, Whole] | None = None
     timezone: str | None = None
     dayfirst: bool | None = None
+    decimal: Literal[".", ","] | None = None
+    unit: str | None = None
     sheet: Text | None = None
     shift: bool | Text = False
 
@@ -58,7 +61,7 @@ class VehicleTable(DeviceTable):
             prefix = "ev" if number == 1 else f"ev{number}-"
             return seeded_sessions(self.count or 0, buses, site.timeline, seed, self.max_kw, self.energy_kwh, prefix)
         zone = self.timezone or str(site.timeline.start.tz)
-        log = read_sessions(self.sessions, zone, columns=self.columns, dayfirst=self.dayfirst, sheet=self.sheet)
+        log = read_sessions(self.sessions, zone, **{key: getattr(self, key) for key in _FOR_READER})
         sessions, notes = log.place(
             site.timeline,
             buses=site.buses,

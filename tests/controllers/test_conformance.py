@@ -1,0 +1,63 @@
+"""Every registered method, on small seeded problems, against the central optimum."""
+
+import numpy as np
+import pytest
+from feeders import LOAD_BUSES, scenario
+
+from controllers.feedback import Measurement
+from controllers.methods.central import Central
+from controllers.methods.registry import METHODS
+from scenarios.scenario import read_scenario
+from scenarios.study import prepare
+
+
+def vehicles(rng, **keys):
+    rows = [
+        (f"car{k}", rng.choice(LOAD_BUSES), 0, rng.choice([2, 2.6, 3]), rng.uniform(3, 7), rng.choice([7.4, 11.0]))
+        for k in range(8)
+    ]
+    return {"sessions": rows}, keys
+
+
+SAMPLES = {"ev": vehicles}
+"""By agent: from a generator to the tables of a scenario, and further keys for its vehicles."""
+
+
+def first_problem(folder, method, agent, objective, seed):
+    """The problem that the closed loop would hand over first, with only those limits that the method knows."""
+    rng = np.random.default_rng(seed)
+    tables, keys = SAMPLES[agent](rng)
+    grid = {} if METHODS[method].ac_checked else {"vm_min_pu": 0.5, "vm_max_pu": 1.5, "max_loading_percent": 1e4}
+    price = {"tariff": {f"{hour}:{minute}": rng.uniform(40, 150) for hour in range(18, 22) for minute in ("00", "30")}}
+    time = {"step": "30min", "horizon": "3h"}
+    made = scenario(folder, grid=grid, price=price, time=time, control={"objective": objective}, **tables)
+    study = prepare(read_scenario(made, {f"ev.{key}": value for key, value in keys.items()}))
+    states = {str(k): {"agent": fleet.agent, **fleet.state(0)} for k, fleet in enumerate(study.fleets)}
+    seen = Measurement.none(study.plant.network)
+    return lambda: study.controller._problem(0, *study.controller._look_ahead(0, states, seen), np.inf)
+
+
+def cases():
+    for name, entry in METHODS.items():
+        for agent in entry.devices or SAMPLES:
+            for seed, objective in enumerate(entry.objectives or ("cost", "flatten")):
+                yield name, agent, objective, seed
+
+
+@pytest.mark.parametrize(("method", "agent", "objective", "seed"), list(cases()))
+def test_a_plan_is_physical_and_as_near_the_optimum_as_the_entry_claims(tmp_path, method, agent, objective, seed):
+    entry, build = METHODS[method], first_problem(tmp_path, method, agent, objective, seed)
+    problem = build()
+    plan = entry.load()().plan(problem)
+    for fleet, schedule in zip(problem.fleets, plan.schedules, strict=True):
+        assert schedule.shape == (len(fleet), fleet.channels, problem.slots)
+        projected, free = fleet.idle(), problem.by_node(np.zeros((problem.ports, problem.slots)))
+        fleet.nearest(np.ascontiguousarray(schedule), free, 1e9 * problem.need_price, problem.need_price, projected)
+        assert projected == pytest.approx(schedule, abs=1e-3)
+    if entry.ac_checked:
+        totals = problem.totals(plan.schedules)
+        assert problem.limits.correct(totals)
+        assert problem.limits.hold(totals)
+    if entry.within_percent is not None:
+        optimum = Central().plan(build()).objective
+        assert problem.cost(plan.schedules) == pytest.approx(optimum, rel=entry.within_percent / 100)
