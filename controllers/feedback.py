@@ -16,6 +16,8 @@ SUSPECT_PU = 0.003
 """A disagreement between measured loads and measured voltages above which the loads are cross-examined."""
 MARGIN_HALF_LIFE_S = 86_400
 MARGIN_DEVIATIONS = 3.5
+LATER_MARGIN = 2.0
+"""Later slots keep this many margins free, so that energy is not put off to room that may not be there."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,13 @@ class Feedback:
         self._margins = [Margin(size, step_s) for size in (buses, buses, branches)] if learns_margin else []
 
     def allowance(self) -> Allowance:
-        low, high, loading = [margin.value for margin in self._margins] or (0.0, 0.0, 0.0)
-        return Allowance(low - self.bias_pu, high + self.bias_pu, loading + self.bias_percent)
+        biases = (-self.bias_pu, self.bias_pu, self.bias_percent)
+        if not self._margins:
+            return Allowance(biases, biases)
+        pairs = [(bias, margin.value) for bias, margin in zip(biases, self._margins, strict=True)]
+        return Allowance(
+            [bias + margin for bias, margin in pairs], [bias + LATER_MARGIN * margin for bias, margin in pairs]
+        )
 
     def update(
         self,

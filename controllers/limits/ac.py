@@ -1,5 +1,6 @@
 """A grid's limits as linear rows whose offsets come from the AC power flow of the plan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -30,13 +31,15 @@ FLOW_TOLERANCE = 1e-7
 
 @dataclass(frozen=True)
 class Allowance:
-    """What the model's values must stay clear of the limits by: its measured bias, and a margin for forecast errors."""
+    """What the model's values must stay clear of the limits by.
 
-    low_pu: Floats
-    high_pu: Floats
-    """`(buses,)`"""
-    loading_percent: Floats
-    """`(branches,)`"""
+    Each holds three arrays: for low and for high voltages by bus, and for loadings by branch.
+    """
+
+    now: Sequence[Floats]
+    """In the first slot: the model's measured bias, and a margin for forecast errors."""
+    later: Sequence[Floats]
+    """In all others."""
 
 
 @dataclass(frozen=True)
@@ -76,15 +79,19 @@ class AcLimits(Limits):
     ) -> None:
         self.outlook, self.network, self.reach = outlook, outlook.network, reach
         band, slots, buses = outlook.band, outlook.window.slots, len(outlook.network.buses)
-        allowance = allowance or Allowance(np.zeros(buses), np.zeros(buses), np.zeros(len(self.network.branch_index)))
+        nothing = (np.zeros(buses), np.zeros(buses), np.zeros(len(self.network.branch_index)))
+        allowance = allowance or Allowance(nothing, nothing)
         self._channels = len(reach[0]) // len(outlook.node_bus)
+        low, high, loading = map(np.column_stack, zip(allowance.now, allowance.later, strict=True))
         self._ceilings = (
-            -band.vm_min_pu - allowance.low_pu,
-            band.vm_max_pu - allowance.high_pu,
-            np.maximum(band.max_loading_percent - allowance.loading_percent[self.network.end_branch], 1.0),
+            -band.vm_min_pu - low,
+            band.vm_max_pu - high,
+            np.maximum(band.max_loading_percent - loading[self.network.end_branch], 1.0),
         )
+        """By kind, `(elements, 2)`: for the first slot and for later ones."""
+        self._later = np.minimum(np.arange(slots), 1)
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
-        self._looseness = np.where(np.arange(slots) == 0, 1.0, 2.0)
+        self._looseness = 1.0 + self._later
         self._cap_kw = outlook.cap_kw.copy()
         self.rows, self.multipliers, self._voltage = LinearRows.none(buses), np.zeros((POWER_ROWS, slots)), None
         if memory is not None and memory.network is self.network:
@@ -150,7 +157,10 @@ class AcLimits(Limits):
     def _excess(self, flow: Flow, kind: int) -> Floats:
         """`(elements, slots)`: by how much the flow passes the bounds; NaN where it has no value."""
         value = np.abs(flow.current) if kind == CURRENT else flow.vm_pu if kind == HIGH else -flow.vm_pu
-        return value - self._ceilings[kind][:, None] + 2 * TOLERANCE[kind] * self._looseness
+        bounds = self._ceilings[kind] - 2 * TOLERANCE[kind] * np.array([1.0, 2.0])
+        excess = value - bounds[:, 1:]
+        excess[:, 0] = value[:, 0] - bounds[:, 0]
+        return excess
 
     def _excesses(self, flow: Flow) -> list[Floats | None]:
         """`_excess` of each kind, or None where nothing passes its bound."""
@@ -201,7 +211,7 @@ class AcLimits(Limits):
         rows, near = self.rows, NEAR[self.rows.kind]
         values = np.where(np.isnan(values), -np.inf, values)
         highest = values.max(axis=1)
-        stale = (highest > self._row_ceilings() - near / 10) & (np.abs(highest - rows.made_at) > near)
+        stale = (highest > self._row_ceilings()[:, 1] - near / 10) & (np.abs(highest - rows.made_at) > near)
         stale[first_new:] = True
         pending: Ints = np.flatnonzero(stale & np.isfinite(highest))
         if not stale.any():
@@ -230,7 +240,7 @@ class AcLimits(Limits):
 
     def _offset(self, values: Floats, totals: Floats) -> bool:
         """Move the bounds so that the rows give `values` at `totals`. True if idle devices break any of them."""
-        room = self._row_ceilings()[:, None] - values + self.matrix[POWER_ROWS:] @ totals
+        room = self._row_ceilings()[:, self._later] - values + self.matrix[POWER_ROWS:] @ totals
         self._set_bounds(np.where(np.isnan(room), np.inf, room))
         return bool((self.bound[POWER_ROWS:] <= 0).any())
 

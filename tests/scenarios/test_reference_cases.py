@@ -2,7 +2,7 @@
 
 import pytest
 
-from scenarios import demo
+from scenarios import demo, run
 
 
 @pytest.mark.parametrize("case", ["ev-night", "hidden-load"])
