@@ -15,7 +15,7 @@ def test_a_study_runs_from_untouched_downloads(shared):
         "time": {"start": "2024-03-05 06:00", "timezone": "Europe/Berlin", "duration": "18h", "step": "30min"},
         "grid": {"source": shared("data/feeders/opendss/123Bus/IEEE123Master.dss")},
         "price": {"file": shared("data/prices/entsoe_de_lu_2024.csv")},
-        "ev": [{"sessions": shared("data/sessions/acn_office001.json"), "shift": True}],
+        "ev": [{"sessions": shared("data/sessions/acn_office001.json"), "shift": "2019-10-08"}],
     }
     free, results = run(scenario, changes={"control.method": "uncontrolled"}).summary, run(scenario)
     summary = results.summary

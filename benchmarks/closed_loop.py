@@ -1,0 +1,36 @@
+"""A whole warm step of the demo's vehicles, with plan, AC check, power flow and recording, against one plain runpp."""
+
+import copy
+import statistics
+import time
+
+import pandapower as pp
+
+from grid_models.grids import load_grid
+from scenarios import run
+from scenarios.scenario import read_scenario
+
+
+def runpp_s(source: str, repeats: int = 30) -> float:
+    """The median time of pandapower's own power flow, compiled and with its defaults."""
+    net, times = copy.deepcopy(load_grid(source).net), []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        pp.runpp(net)
+        times.append(time.perf_counter() - began)
+    return statistics.median(times[1:])
+
+
+if __name__ == "__main__":
+    run("ev-charging")  # Compiles the kernels.
+    results = run("ev-charging")
+    plain_s = runpp_s(read_scenario("ev-charging").grid.source)
+    busy_s = results.grid.wall_s[results.steps.status != "idle"]
+    print(f"plain runpp:                     {1e3 * plain_s:6.1f} ms")
+    for label, step_s in {
+        "median of all steps": results.summary["step_s_median"],
+        "median of the steps with a plan": busy_s.median(),
+        "mean of the steps with a plan": busy_s.mean(),
+        "slowest step": busy_s.max(),
+    }.items():
+        print(f"{label + ':':<32} {1e3 * step_s:6.1f} ms, {step_s / plain_s:.2f} times runpp")
