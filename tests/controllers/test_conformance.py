@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from feeders import LOAD_BUSES, scenario
+from feeders import scenario
+from samples import SAMPLES
 
 from controllers.feedback import Measurement
 from controllers.methods.central import Central
@@ -11,27 +12,15 @@ from scenarios.scenario import read_scenario
 from scenarios.study import prepare
 
 
-def vehicles(rng, **keys):
-    rows = [
-        (f"car{k}", rng.choice(LOAD_BUSES), 0, rng.choice([2, 2.6, 3]), rng.uniform(3, 7), rng.choice([7.4, 11.0]))
-        for k in range(8)
-    ]
-    return {"sessions": rows}, keys
-
-
-SAMPLES = {"ev": vehicles}
-"""By agent: from a generator to the tables of a scenario, and further keys for its vehicles."""
-
-
 def first_problem(folder, method, agent, objective, seed):
     """The problem that the closed loop would hand over first, with only those limits that the method knows."""
     rng = np.random.default_rng(seed)
-    tables, keys = SAMPLES[agent](rng)
+    tables, changes = SAMPLES[agent](rng)
     grid = {} if METHODS[method].ac_checked else {"vm_min_pu": 0.5, "vm_max_pu": 1.5, "max_loading_percent": 1e4}
     price = {"tariff": {f"{hour}:{minute}": rng.uniform(40, 150) for hour in range(18, 22) for minute in ("00", "30")}}
     time = {"step": "30min", "horizon": "3h"}
     made = scenario(folder, grid=grid, price=price, time=time, control={"objective": objective}, **tables)
-    study = prepare(read_scenario(made, {f"ev.{key}": value for key, value in keys.items()}))
+    study = prepare(read_scenario(made, changes))
     states = {str(k): {"agent": fleet.agent, **fleet.state(0)} for k, fleet in enumerate(study.fleets)}
     seen = Measurement.none(study.plant.network)
     return lambda: study.controller._problem(0, *study.controller._look_ahead(0, states, seen), np.inf)

@@ -1,0 +1,12 @@
+"""Small seeded fleets for the conformance suite: one module per agent, named after it with `_` for `-`.
+
+Its `sample(rng)` returns keyword arguments for `feeders.scenario`, and dotted keys to change in that scenario.
+"""
+
+from importlib import import_module
+from pkgutil import iter_modules
+
+SAMPLES = {
+    module.name.replace("_", "-"): import_module(f"{__name__}.{module.name}").sample
+    for module in iter_modules(__path__)
+}
