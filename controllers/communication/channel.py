@@ -1,43 +1,133 @@
-"""The channel through which methods talk, and which counts what they say."""
+"""The channel through which methods talk, and which counts, loses, delays and cuts what they say."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from grid_models.arrays import Floats
+from controllers.communication.conditions import Conditions
+from controllers.communication.graphs import build_graphs, tidy
+from controllers.communication.links import Message
+from controllers.communication.members import Members, Outage
+from controllers.communication.peers import Peers
+from controllers.communication.star import Star
+from grid_models.arrays import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from controllers.problem import Problem
 
 BYTES_PER_NUMBER = 8
 
 
 @dataclass
 class Traffic:
+    """Of one step. `messages` and `bytes` count all that was sent, once for every hop."""
+
     rounds: int = 0
     messages: int = 0
     bytes: int = 0
+    lost: int = 0
+    late: int = 0
 
 
 class Channel:
-    """A perfect star between one coordinator and the agents."""
+    """Takes the keys of `[communication]`, as in `Channel(loss=0.1, delay=0.1, topology="ring", seed=1)`.
 
-    def __init__(self) -> None:
-        self.traffic = Traffic()
+    A method opens a `star` or a graph of `peers` for each plan, calls `begin_round` before each exchange, and stops
+    when the budget is `spent`. With `log`, every message is kept in `log`.
+    """
 
-    def begin_step(self) -> None:
-        self.traffic = Traffic()
+    def __init__(self, *, seed: int = 0, log: bool = False, outages: Sequence[Outage] = (), **conditions: Any) -> None:
+        self.conditions, self.seed = Conditions.parse(conditions, "communication"), seed
+        self.log: list[Message] | None = [] if log else None
+        self._outages = outages
+        self.begin_step()
+
+    def begin_step(self, step: int = 0, now_s: float = 0.0) -> None:
+        """Each step draws from its own stream, so its faults do not depend on how long earlier steps talked."""
+        self.step, self.traffic = step, Traffic()
+        self.outages = [outage for outage in self._outages if outage.at_s <= now_s < outage.until_s]
+        self.notices: dict[str, str] = {}
+        self.coordinated: bool | None = None
+        """Whether the step's plan came from a coordinator or from peers alone. None until either is opened."""
+        self._rng: np.random.Generator | None = None
 
     def begin_round(self) -> None:
         self.traffic.rounds += 1
 
+    @property
+    def rng(self) -> np.random.Generator:
+        self._rng = self._rng or np.random.default_rng([self.seed, self.step, 0xC4A])
+        return self._rng
+
+    @property
+    def spent(self) -> bool:
+        """Whether the step's budget of rounds is used up. A method then returns with the status "round limit"."""
+        return self.conditions.rounds is not None and self.traffic.rounds >= self.conditions.rounds
+
+    @property
+    def reliable(self) -> bool:
+        """Whether, in this step, every agent is always awake and every message arrives in its own round."""
+        given = self.conditions
+        return not (given.loss or given.delay or given.jitter or given.slowest_clock > 1 or self.outages)
+
+    @property
+    def perfect(self) -> bool:
+        """Whether this is a reliable star with no log, on which a method may skip the mailboxes and only `count`."""
+        return self.reliable and self.log is None and set(self.conditions.shapes) <= {"star", "complete"}
+
+    def star(self, who: "int | Problem | Members") -> Star:
+        """Links between a coordinator and a number of agents, a problem's devices, or any `Members`."""
+        self.coordinated = True
+        return Star(self, Members.of(who))
+
+    def peers(
+        self,
+        who: "int | Problem | Members",
+        edges: ArrayLike | None = None,
+        *,
+        default: str = "random",
+        directed: bool = False,
+    ) -> Peers:
+        """Links between agents: the configured topology, or else `default`.
+
+        A method whose mathematics fixes the graph gives `edges`, `(edges, 2)`, by the agents' numbers. They are used
+        both ways unless `directed`, and suffer all faults, but the configured topology does not apply.
+        """
+        members, shapes = Members.of(who), self.conditions.shapes
+        self.coordinated = bool(self.coordinated)
+        if edges is None:
+            graphs = build_graphs(self.conditions, shapes or [default], members, False, self.seed)
+        else:
+            graphs = [tidy(np.asarray(edges), directed)]
+            if set(shapes) - {"feeder-tree"}:
+                self.notices["topology"] = "The method talks over a graph of its own, not communication.topology."
+        peers = Peers(self, members, graphs)
+        if (edges is None or self.outages) and len(members) > 1 and (parts := peers.parts.max() + 1) > 1:
+            self.notices["partition"] = f"The agents fall into {parts} groups that cannot reach each other."
+        return peers
+
+    def count(self, messages: int, numbers_each: int) -> None:
+        self.traffic.messages += messages
+        self.traffic.bytes += messages * numbers_each * BYTES_PER_NUMBER
+
+    def cut(self, members: Members, sender: Ints, receiver: Ints) -> Bools:
+        """Which of these links this step's outages take down."""
+        down = np.zeros(len(sender), bool)
+        for outage in self.outages:
+            down |= outage.cuts(members, sender, receiver)
+        return down
+
+    def turn(self, graphs: int) -> int:
+        """Which of several graphs holds in this round."""
+        return max(self.traffic.rounds - 1, 0) // self.conditions.change_every % graphs
+
     def broadcast(self, payload: Floats, agents: int, numbers_each: int) -> Floats:
-        """One message to each agent, which reads its own node's part of `payload`."""
-        self._count(agents, numbers_each)
+        self.count(agents, numbers_each)
         return payload
 
     def gather(self, sums: Floats | float, agents: int, numbers_each: int) -> Floats:
-        """One message from each agent. The coordinator receives only their sums."""
-        self._count(agents, numbers_each)
+        self.count(agents, numbers_each)
         return np.asarray(sums)
-
-    def _count(self, messages: int, numbers_each: int) -> None:
-        self.traffic.messages += messages
-        self.traffic.bytes += messages * numbers_each * BYTES_PER_NUMBER
