@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from grid_models.errors import InputError, RunError
-from scenarios.cli import examples, inspect, reproduce, runs
+from scenarios.cli import examples, inspect, reproduce, runs, solve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("demo")(runs.demo)
@@ -16,6 +16,7 @@ app.command("compare")(runs.compare)
 app.command("examples")(examples.examples)
 app.command("inspect")(inspect.inspect)
 app.command("reproduce")(reproduce.reproduce)
+app.command("solve")(solve.solve)
 
 
 def _show_version(asked: bool) -> None:
