@@ -16,6 +16,12 @@ class Objective:
     """`(ports, slots)`"""
     curvature: Floats
     """`(factors, ports)`, with no rows for a linear objective."""
+    money: float = 1.0
+    """What a unit of currency counts in it."""
+
+    @property
+    def linear(self) -> bool:
+        return not self.curvature.shape[0]
 
     def value(self, totals: Floats) -> float:
         return float(np.vdot(self.price, totals) + 0.5 * np.square(self.curvature @ totals).sum())
@@ -38,7 +44,7 @@ def energy_cost(price_per_mwh: Floats, hours: float, nodes: int, channels: int =
 def valley_filling(base_kw: Floats, hours: float, nodes: int, channels: int = 1) -> Objective:
     """What the devices add to the time integral of the squared total load, in kW^2 h."""
     active = active_ports(nodes, channels)
-    return Objective(np.outer(active, 2 * hours * base_kw), np.sqrt(2 * hours) * active[None, :])
+    return Objective(np.outer(active, 2 * hours * base_kw), np.sqrt(2 * hours) * active[None, :], money=0.0)
 
 
 def objective_for(name: str, outlook: Outlook, channels: int) -> Objective:

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controllers.fleets.fleet import Fleet
+from controllers.fleets.fleet import Fleet, Terms
 from controllers.limits.rows import Limits
 from controllers.objectives import Objective
 from controllers.outlook import Outlook
@@ -41,6 +41,10 @@ class Problem:
     outlook: Outlook | None = None
     """The grid behind the rows. Always there in closed loop."""
 
+    def __post_init__(self) -> None:
+        for fleet in self.fleets:
+            fleet.agree(lambda: self.terms)
+
     @property
     def ports(self) -> int:
         return self.objective.price.shape[0]
@@ -58,6 +62,13 @@ class Problem:
     def price_level(self) -> float:
         """The dearest that a kW can be in any slot, the limits aside."""
         return max(float(np.abs(self.objective.gradient(edge)).max()) for edge in self.reach) or 1.0
+
+    @cached_property
+    def terms(self) -> Terms:
+        objective = self.objective
+        reward = np.maximum(-objective.gradient(self.reach[0])[: self.nodes].min(axis=0), 0.0)
+        curtailment = any(fleet.curtails for fleet in self.fleets)
+        return Terms(objective.money, self.price_level, reward, objective.linear, curtailment)
 
     @property
     def need_price(self) -> float:

@@ -35,6 +35,21 @@ class Window:
 
 
 @dataclass(frozen=True)
+class Terms:
+    """What agents must know of the objective to weigh their own costs against it. Prices are per kW and slot."""
+
+    money: float
+    """What a unit of currency counts in the objective: 1, or 0 where that is not money."""
+    price_level: float
+    """See `Problem.price_level`."""
+    reward: Floats
+    """`(slots,)`: the most that the objective can gain from one more kW consumed."""
+    linear: bool = True
+    curtailment: bool = False
+    """Whether any fleet can curtail generation."""
+
+
+@dataclass(frozen=True)
 class ConvexModel:
     """A fleet in cvxpy."""
 
@@ -59,6 +74,7 @@ class Fleet(ABC):
     channels: int = 1
     discrete: bool = False
     """Whether the devices switch on and off. The methods below then describe a convex relaxation of them."""
+    curtails: ClassVar[bool] = False
     names: Sequence[str]
     node: Ints
     """`(devices,)`"""
@@ -116,6 +132,19 @@ class Fleet(ABC):
     @abstractmethod
     def safe(self) -> Floats:
         """The local rule for when there is no plan: meet the need, as gently as possible."""
+
+    def agree(self, terms: Callable[[], Terms]) -> None:  # noqa: B027
+        """Hear the terms of the problem that the fleet has joined. They are worked out only if asked for."""
+
+    def fix_directions(self, schedule: Floats) -> bool:
+        """Choose between charging and discharging where `schedule` needs both in one slot. False if it nowhere does.
+
+        Until `free_directions`, the fleet's answers then describe this smaller set, and bound only its optimum.
+        """
+        return False
+
+    def free_directions(self, schedule: Floats) -> None:  # noqa: B027
+        """Undo `fix_directions`, and cut from `schedule` whatever one direction per slot cannot do."""
 
     def idle(self) -> Floats:
         return np.zeros((len(self), self.channels, self.slots))

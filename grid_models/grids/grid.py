@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.background import Background
 from grid_models.errors import InputError
 from grid_models.grids import checks, injections
@@ -85,11 +85,16 @@ class Grid:
 
     def element_kw(self, table: str, indices: Sequence[int], timeline: Timeline) -> Floats:
         """(indices, steps): the profile or else the saved power of these elements, in the table's own sign."""
+        saved_kva, factors, row = self.element_profiles(table, indices, timeline)
+        return saved_kva.real[:, None] * factors[row]
+
+    def element_profiles(
+        self, table: str, indices: Sequence[int], timeline: Timeline
+    ) -> tuple[Complexes, Floats, Ints]:
+        """The elements' saved kVA in the table's own sign, factors (profiles, steps) on P, and each element's row."""
         where = injections.positions(self.net, table, indices, self.name)
         rows, row = np.unique(injections.profile_rows(self.net, table, self._profiles)[0, where], return_inverse=True)
-        power_kw = injections.played(self._profiles, rows, timeline)[row]
-        power_kw *= injections.saved_kva(self.net, table).real[where, None]
-        return power_kw
+        return injections.saved_kva(self.net, table)[where], injections.played(self._profiles, rows, timeline), row
 
     def describe(self) -> dict[str, Any]:
         """Counts, and a power flow of the grid as saved, without profiles. All values survive JSON."""

@@ -44,7 +44,7 @@ class Chargers(Devices):
         stay_s = np.minimum(sessions.departure_s[index], end_s) - np.maximum(sessions.arrival_s[index], start_s)
         present = orders.supplied[index] * stay_s / self.timeline.step_s
         p_kw = self._drawn(index, present, orders)
-        self.remaining_kwh[index] -= p_kw * self.timeline.hours
+        self.remaining_kwh[index] -= self._served_kwh(index, p_kw)
         outcome = Outcome(index, p_kw, np.zeros(len(index)), self._columns(index))
         leaving = (sessions.departure_s[index] <= end_s) | (step == self.timeline.steps - 1)
         self._settle(index[leaving], end_s, outcome)
@@ -66,6 +66,9 @@ class Chargers(Devices):
         wanted_kw = np.where(np.isnan(told_kw), 0.0 if orders.controlled else np.inf, told_kw)
         most_kw = np.minimum(self.sessions.max_kw[index] * present, self.remaining_kwh[index] / self.timeline.hours)
         return np.maximum(np.minimum(wanted_kw, most_kw), 0.0)
+
+    def _served_kwh(self, index: Ints, p_kw: Floats) -> Floats:
+        return p_kw * self.timeline.hours
 
     def _edges_s(self, step: int) -> tuple[float, float]:
         start_s = self._start_s + step * self.timeline.step_s

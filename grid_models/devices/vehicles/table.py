@@ -1,19 +1,31 @@
 """The `[[ev]]` table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import model_validator
 
+from grid_models.arrays import Floats
 from grid_models.devices.devices import Count, Devices, DeviceTable, Site
+from grid_models.devices.storage.batteries import EFFICIENCY
+from grid_models.devices.storage.battery_table import Efficiency
+from grid_models.devices.vehicles.bidirectional import BidirectionalChargers
 from grid_models.devices.vehicles.chargers import Chargers
 from grid_models.errors import Problems
 from grid_models.readers import read_sessions
 from grid_models.sessions import Sessions, seeded_sessions
-from grid_models.tables.table import File, NonNegative, Positive, Text, Whole
+from grid_models.tables.table import File, NonNegative, Positive, Share, Text, Whole
 
 _FOR_READER = ("columns", "dayfirst", "decimal", "unit", "sheet")
 _FOR_FILES = (*_FOR_READER, "stations", "timezone", "shift")
+_FOR_V2G = ("capacity_kwh", "soc", "min_soc", "efficiency", "wear_per_mwh")
+
+# Our assumptions for a bidirectional car.
+CAPACITY_KWH = 60.0
+LEAVING_SOC = 0.8
+MIN_SOC = 0.2
 
 
 class VehicleTable(DeviceTable):
@@ -30,6 +42,12 @@ class VehicleTable(DeviceTable):
     unit: str | None = None
     sheet: Text | None = None
     shift: bool | Text = False
+    v2g: bool = False
+    capacity_kwh: Positive | None = None
+    soc: Share | None = None
+    min_soc: Share | None = None
+    efficiency: Efficiency | None = None
+    wear_per_mwh: NonNegative | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -39,20 +57,43 @@ class VehicleTable(DeviceTable):
             raise ValueError(f"{spare[0]} is for a sessions file, not for a seeded fleet. Remove it")
         if self.sessions is not None and self.energy_kwh is not None:
             raise ValueError("energy_kwh is for a seeded fleet; a sessions file has its own. Remove it")
+        if not self.v2g and (spare := [key for key in _FOR_V2G if getattr(self, key) is not None]):
+            raise ValueError(f"{spare[0]} is for vehicles that feed back. Remove it, or add v2g = true")
         return self
 
     @property
     def agent(self) -> str:
-        return "ev"
+        return "v2g" if self.v2g else "ev"
 
     @classmethod
     def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
         problems, parts = Problems(), []
         for number, table in tables.items():
             with problems.collect(f"ev[{number}]: "):
-                parts.append(table.placed(number, site))
+                sessions = table.placed(number, site)
+                parts.append(table.with_batteries(sessions, site) if table.v2g else sessions)
         problems.raise_any()
-        return Chargers(Sessions.concatenate(parts), site.timeline)
+        chargers = BidirectionalChargers if any(table.v2g for table in tables.values()) else Chargers
+        return chargers(Sessions.concatenate(parts), site.timeline)
+
+    def with_batteries(self, sessions: Sessions, site: Site) -> Sessions:
+        """A session's own `capacity_kwh` and `soc` win over the table's. What neither gives is made to fit the need."""
+
+        def value(key: str, default: Floats | float) -> Floats:
+            own, given = sessions.extra.get(key, np.full(len(sessions), np.nan)), getattr(self, key)
+            return np.where(np.isnan(own), default if given is None else given, own)
+
+        efficiency = value("efficiency", EFFICIENCY)
+        need_kwh, free_share = efficiency * sessions.energy_kwh, np.maximum(1 - value("soc", 0.0), 0.01)
+        capacity_kwh = np.maximum(value("capacity_kwh", np.maximum(CAPACITY_KWH, need_kwh / free_share)), 1e-6)
+        soc = value("soc", np.maximum(LEAVING_SOC - need_kwh / capacity_kwh, 0.0))
+        if (over := need_kwh > (1 - soc) * capacity_kwh + 1e-6).any():
+            site.notes.append(
+                f"{over.sum()} vehicle(s) ask for more than their battery has room for, first "
+                f"{sessions.name[over.argmax()]}. The rest counts as unserved."
+            )
+        rest = {"min_soc": value("min_soc", MIN_SOC), "wear_per_mwh": value("wear_per_mwh", 0.0)}
+        return replace(sessions, extra={"capacity_kwh": capacity_kwh, "soc": soc, "efficiency": efficiency, **rest})
 
     def placed(self, number: int, site: Site) -> Sessions:
         seed = site.seed_for("ev", number)

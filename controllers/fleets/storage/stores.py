@@ -1,0 +1,124 @@
+"""What batteries and bidirectional vehicles share: a lossy store of energy as an agent.
+
+With losses, the schedules that fit a store are not a convex set. The agents answer for its convex hull, in which a slot
+can be shared between charging and discharging. That only pays where wasting energy does, as at negative prices, and
+then `fix_directions` gives each such slot one direction.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from controllers.fleets.chain import make_chain
+from controllers.fleets.fleet import ConvexModel, Fleet, Terms
+from controllers.fleets.storage.directions import choose_directions, follow_wishes
+from controllers.fleets.storage.inverters import CURTAILMENT_PREMIUM
+from grid_models.arrays import Floats, Ints
+
+
+class Stores(Fleet):
+    """`limit_kw`, `(devices, 1 or slots)`, bounds the power both ways. `bounds` are those of `Chain`, in kWh stored."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        node: Ints,
+        slots: int,
+        hours: float,
+        limit_kw: Floats,
+        stored_kwh: Floats,
+        efficiency: Floats,
+        wear_per_mwh: Floats,
+        **bounds: Any,
+    ) -> None:
+        self.names, self.node, self.slots, self.hours = names, node, slots, hours
+        self.stored_kwh, self.efficiency, self.wear_per_mwh = stored_kwh, efficiency, wear_per_mwh
+        self.rating_kw = np.maximum(limit_kw.max(axis=1), 1e-3)
+        gains = {"gain_up": efficiency * hours, "gain_down": hours / efficiency}
+        self._free = self.chain = make_chain(stored_kwh, -limit_kw, limit_kw, **gains, **bounds)
+        self.agree(lambda: Terms(1.0, 0.0, np.zeros(slots)))
+
+    def agree(self, terms: Callable[[], Terms]) -> None:
+        given = terms()
+        # Without this, cycling for the sake of the losses would count as better than curtailing.
+        waste = 1.25 * CURTAILMENT_PREMIUM * given.price_level * given.curtailment
+        self.chain.wear_up[:] = waste * (1 - self.efficiency)
+        self.chain.wear_down[:] = waste * (1 / self.efficiency - 1) + given.money * self.wear_per_mwh * self.hours / 1e3
+        self._paid = (given.reward > 0) & given.linear
+
+    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+        self.chain.nearest(target, prices[0], self.node, penalty / self.rating_kw, need_price, out)
+
+    def best(self, prices: Floats, need_price: float) -> Floats:
+        """Where wasting energy pays, the best for the directions that `fix_directions` chooses."""
+        schedule, idle, before = self.idle(), self.idle(), self.chain
+        # The slightest pull towards idling breaks ties, which would otherwise be settled by pointless cycling.
+        self.nearest(idle, prices, 1e-9 * need_price, need_price, schedule)
+        while self.fix_directions(schedule):
+            self.nearest(idle, prices, 1e-9 * need_price, need_price, schedule)
+        self.chain = before
+        return schedule
+
+    def least_cost(self, prices: Floats, need_price: float) -> float:
+        return self.chain.cheapest(prices[0], self.node, need_price, self.idle())
+
+    def cost(self, schedule: Floats, need_price: float) -> float:
+        return self.chain.cost(schedule[:, 0], need_price)
+
+    def add_reach(self, least: Floats, most: Floats) -> None:
+        for bound, totals in ((self._free.least, least), (self._free.most, most)):
+            self.add_to_totals(self._full(bound)[:, None, :].copy(), totals)
+
+    def fix_directions(self, schedule: Floats) -> bool:
+        chain, power = self.chain, np.ascontiguousarray(schedule[:, 0])
+        least, most = self._full(chain.least).copy(), self._full(chain.most).copy()
+        if not choose_directions(chain, power, self._paid, chain is not self._free, least, most):
+            return False
+        self.chain = chain._replace(least=least, most=most)
+        return True
+
+    def free_directions(self, schedule: Floats) -> None:
+        self.chain = self._free
+        schedule[:] = self.follow(schedule[:, 0])
+
+    def follow(self, wanted_kw: Floats) -> Floats:
+        """The schedule that does in each slot as much of `wanted_kw`, `(devices, slots)`, as the store allows."""
+        power = np.array(self._full(wanted_kw), float, order="C")
+        follow_wishes(self._free, power)
+        return power[:, None, :]
+
+    def _full(self, values: Floats) -> Floats:
+        return np.broadcast_to(values, (len(self), self.slots))
+
+    def convex_model(self, need_price: float) -> ConvexModel:
+        import cvxpy as cp
+
+        chain, shape = self.chain, (len(self), self.slots)
+        most, depth, floor, ceiling = map(
+            np.array, map(self._full, (chain.most, -chain.least, chain.floor, chain.ceiling))
+        )
+        up, down = cp.Variable(shape, bounds=[0.0, most]), cp.Variable(shape, bounds=[0.0, depth])
+        stored = cp.Variable(shape, bounds=[floor, ceiling])
+        gain = sp.diags_array(chain.gain_up) @ up - sp.diags_array(chain.gain_down) @ down
+        change = stored @ (sp.eye_array(self.slots) - sp.eye_array(self.slots, k=1))
+        rules = [
+            change == gain + np.outer(chain.start, np.arange(self.slots) == 0),
+            up + down <= np.maximum(most, depth),
+        ]
+        wear = cp.sum(chain.wear_up @ up + chain.wear_down @ down)
+        missed, harm = [], cp.Constant(0.0)
+        for side, soft, hard in ((-1, self._full(chain.low), floor), (1, self._full(chain.high), ceiling)):
+            device, slot = np.nonzero(side * (hard - soft) > 0)
+            if len(device):
+                beyond, price = (
+                    cp.Variable(len(device), nonneg=True),
+                    need_price * self._full(chain.weight)[device, slot],
+                )
+                rules.append(side * (stored[device, slot] - soft[device, slot]) <= beyond)
+                missed.append(beyond)
+                harm += price @ beyond
+                if chain.steepness.any():
+                    harm += (0.5 * price * chain.steepness[device]) @ cp.square(beyond)
+        return ConvexModel([up - down], wear, rules, missed, harm)

@@ -1,0 +1,79 @@
+"""Vehicles that can feed back, as agents."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from controllers.fleets.fleet import Window
+from controllers.fleets.storage.stores import Stores
+from controllers.fleets.vehicles.charging import Vehicles
+from grid_models.arrays import Floats, Ints
+
+
+class BidirectionalVehicles(Stores):
+    """The vehicles of `charging`, with their stays, needs and prices of a shortfall, and a store behind each meter.
+
+    The other arguments are `(devices,)` or numbers. `owed_kwh` is what a vehicle's meter must still deliver in all,
+    negative if it holds more than it asked for. A plan ends with no more than that, or than is stored now.
+    """
+
+    kind = "ev"
+
+    def __init__(
+        self,
+        charging: Vehicles,
+        stored_kwh: Any,
+        max_kwh: Any,
+        efficiency: Any = 1.0,
+        min_kwh: Any = 0.0,
+        wear_per_mwh: Any = 0.0,
+        owed_kwh: Any = None,
+    ) -> None:
+        self.charging, hours, slots = charging, charging.hours, charging.slots
+        given = (stored_kwh, max_kwh, efficiency, min_kwh, wear_per_mwh)
+        stored_kwh, self.max_kwh, efficiency, self.min_kwh, wear = (np.full(len(charging), v, float) for v in given)
+        gain = efficiency * hours
+        owed = charging.need if owed_kwh is None else np.asarray(owed_kwh) / hours
+        low, ceiling = (
+            np.full((len(charging), slots), -np.inf),
+            np.maximum(self.max_kwh, stored_kwh)[:, None].repeat(slots, 1),
+        )
+        ceiling[:, -1] = np.minimum(ceiling[:, -1], stored_kwh + gain * np.maximum(owed, 0.0))
+        self.end_kwh = low[:, -1] = np.minimum(
+            stored_kwh + gain * np.minimum(charging.need - charging.lost, owed), ceiling[:, -1]
+        )
+        first_price = 1 + charging.steepness * charging.lost
+        super().__init__(
+            charging.names,
+            charging.node,
+            slots,
+            hours,
+            charging.upper_kw,
+            stored_kwh,
+            efficiency,
+            wear,
+            floor=np.minimum(self.min_kwh, stored_kwh),
+            ceiling=ceiling,
+            low=low,
+            weight=first_price / gain,
+            steepness=charging.steepness / (first_price * gain),
+        )
+
+    @classmethod
+    def slots_needed(cls, state: Mapping[str, Any], window: Window) -> int:
+        return Vehicles.slots_needed(state, window)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+        keys = ("stored_kwh", "max_kwh", "efficiency", "min_kwh", "wear_per_mwh", "remaining_kwh")
+        return cls(Vehicles.from_state(state, node, window), *(state[key] for key in keys))
+
+    def set_points(self, schedule: Floats) -> dict[str, Any]:
+        return self.charging.set_points(schedule)
+
+    def uncontrolled(self) -> Floats:
+        return self.follow(self.charging.uncontrolled()[:, 0])
+
+    def safe(self) -> Floats:
+        return self.follow(self.charging.safe()[:, 0])

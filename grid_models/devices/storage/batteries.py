@@ -1,0 +1,65 @@
+"""Stationary batteries."""
+
+from typing import Any
+
+import numpy as np
+
+from grid_models.arrays import Floats
+from grid_models.devices.devices import Devices, Orders, Outcome
+from grid_models.devices.storage.placing import Units
+
+EFFICIENCY = 0.95
+"""Each way, between the meter and the cells, where none is given."""
+
+_STATE = ("max_kw", "efficiency", "stored_kwh", "min_kwh", "max_kwh", "end_kwh", "wear_per_mwh")
+
+
+def within_store(wanted_kw: Floats, room_kwh: Floats, spare_kwh: Floats, efficiency: Floats, hours: float) -> Floats:
+    """`wanted_kw` at the meter, cut to what the cells have room for and can spare over an interval."""
+    least, most = -np.maximum(spare_kwh, 0.0) * efficiency / hours, np.maximum(room_kwh, 0.0) / efficiency / hours
+    return np.clip(wanted_kw, least, most) + 0.0
+
+
+def gained_kwh(p_kw: Floats, efficiency: Floats, hours: float) -> Floats:
+    """The change of the stored energy."""
+    return np.where(p_kw > 0, efficiency, 1 / efficiency) * p_kw * hours
+
+
+class Batteries(Devices):
+    """Left alone, a battery idles. One of the grid's own follows its profile or saved power, while it can."""
+
+    kind = "battery"
+    agent = "battery"
+
+    def __init__(self, units: Units, hours: float) -> None:
+        self.units, self.hours, self.values = units, hours, units.values
+        self.names, self.bus, self.adopted = units.names, units.bus, {"storage": units.adopted} if units.adopted else {}
+
+    def state(self, step: int) -> dict[str, Any]:
+        state = {key: self.values[key].tolist() for key in _STATE}
+        return {"name": self.names, "bus": self.bus.tolist(), **state, "own_kw": self._own_kw(step).tolist()}
+
+    def advance(self, step: int, orders: Orders) -> Outcome:
+        values, hours, efficiency = self.values, self.hours, self.values["efficiency"]
+        alone = np.isnan(orders.p_kw) & (not orders.controlled)
+        wanted_kw = np.where(alone, self._own_kw(step), np.nan_to_num(orders.p_kw))
+        wanted_kw = np.clip(wanted_kw, -values["max_kw"], values["max_kw"]) * orders.supplied
+        stored_kwh = values["stored_kwh"]
+        p_kw = within_store(
+            wanted_kw, values["max_kwh"] - stored_kwh, stored_kwh - values["min_kwh"], efficiency, hours
+        )
+        gain_kwh = gained_kwh(p_kw, efficiency, hours)
+        stored_kwh = values["stored_kwh"] = np.clip(stored_kwh + gain_kwh, 0.0, values["capacity_kwh"])
+        discharged_kwh = np.maximum(-p_kw, 0.0) * hours
+        totals = {
+            "battery_discharged_kwh": float(discharged_kwh.sum()),
+            "battery_losses_kwh": float((p_kw * hours - gain_kwh).sum()),
+            "battery_gain_kwh": float(gain_kwh.sum()),
+            "wear_cost": float(discharged_kwh @ values["wear_per_mwh"]) / 1e3,
+        }
+        columns = {"stored_kwh": stored_kwh, "soc": stored_kwh / values["capacity_kwh"]}
+        return Outcome(np.arange(len(self)), p_kw, values["own_kvar"] * (alone & orders.supplied), columns, totals)
+
+    def _own_kw(self, step: int) -> Floats:
+        profiles = self.units.profiles
+        return self.values["own_kw"] * profiles[self.units.profile, min(step, profiles.shape[1] - 1)]

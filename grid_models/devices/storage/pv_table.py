@@ -1,0 +1,110 @@
+"""The `[[pv]]` table."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from grid_models.arrays import Floats
+from grid_models.devices.devices import Devices, Site
+from grid_models.devices.storage.inverters import Inverters
+from grid_models.devices.storage.placing import PlacedTable, Units, gather_units, saved
+from grid_models.errors import InputError
+from grid_models.tables.series import SeriesTable
+from grid_models.tables.table import Lowered, NonNegative, Positive, Whole
+from grid_models.timeline import Timeline
+
+# Our assumptions for a roof, and for a clear day.
+PEAK_KW = 8.0
+SUN_HOURS = (6.0, 20.0)
+CLEAR_NOON = 0.85
+MOST_FACTOR = 2.0
+"""No panel makes this many times its peak, so a larger value is in another unit."""
+
+
+class PvTable(PlacedTable, SeriesTable):
+    element = "sgen"
+
+    sgens: Annotated[Literal["all", "pv"], Lowered] | list[Whole] | None = None
+    peak_kw: NonNegative | None = None
+    max_kva: Positive | None = None
+    kva_ratio: Positive | None = None
+    scale: Positive = 1.0
+
+    @property
+    def agent(self) -> str:
+        return "pv"
+
+    @classmethod
+    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+        suns: dict[str, Floats] = {}
+        return Inverters(gather_units(tables, lambda table, number: table.units(number, site, suns)), site)
+
+    def units(self, number: int, site: Site, suns: dict[str, Floats]) -> Units:
+        """`suns` keeps what has been read, for the many tables that name the same column."""
+        if self.max_kva is not None and self.kva_ratio is not None:
+            raise InputError("give either max_kva or kva_ratio.")
+        labels, profiles = list[int](), None
+        if self.sgens is None:
+            names, bus = self.places(number, site)
+            rng = np.random.default_rng(site.seed_for("pv", number))
+            peak_kw = rating_kva = self.drawn(self.peak_kw, PEAK_KW, len(bus), rng)
+            own_kvar = np.zeros(len(bus))
+        else:
+            names, rows = self.own_elements(site, self._usable)
+            bus, labels = rows["bus"].to_numpy(np.int64), rows.index.tolist()
+            own_kva, profiles, profile = site.grid.element_profiles("sgen", labels, _ahead(site))
+            if (own_kva.real < 0).any():
+                raise InputError(f"sgens: sgen {labels[own_kva.real.argmin()]} consumes power. Leave it out.")
+            peak_kw, own_kvar = own_kva.real if self.peak_kw is None else np.full(len(bus), self.peak_kw), -own_kva.imag
+            # A rating below what the element is saved to make would change the grid by the mere taking over.
+            most_kva = np.hypot(peak_kw * np.maximum(profiles.max(axis=1, initial=0.0), 1.0)[profile], own_kvar)
+            rating_kva = np.fmax(1e3 * saved(rows, "sn_mva"), most_kva)
+        if profiles is None or self.file is not None:
+            key = repr([getattr(self, name) for name in SeriesTable.model_fields])
+            if key not in suns:
+                suns[key] = self._sun(site)
+            profiles, profile = suns[key][None, :], np.zeros_like(bus)
+        profiles = np.maximum(self.scale * profiles, 0.0)
+        if self.file is not None and profiles.max() > MOST_FACTOR:
+            raise InputError(
+                f"{self.file}: its values are factors on peak_kw, but reach {profiles.max():g}. Set scale, which "
+                "multiplies them: 0.001 for W/m2, 0.01 for percent, or 1 / peak_kw for kW."
+            )
+        max_kva = self.max_kva or (rating_kva if self.kva_ratio is None else self.kva_ratio * peak_kw)
+        values = {"peak_kw": peak_kw, "max_kva": np.asarray(max_kva), "own_kvar": own_kvar}
+        return Units(names, bus, values, profiles, profile, labels)
+
+    def _usable(self, rows: pd.DataFrame) -> Any:
+        return (rows["p_mw"] * rows["scaling"] >= 0) & (_solar(rows) | (self.sgens == "all"))
+
+    def _sun(self, site: Site) -> Floats:
+        """The factor on `peak_kw`: the file's, or else that of the grid's own PV, or else a clear day's."""
+        if self.file is not None:
+            sun = self.values(site.timeline, site.horizon_steps, "factor", site.notes)
+            if -sun.min() > max(sun.max(), 0.05):
+                raise InputError(f"{self.file}: its values are factors on peak_kw, but are negative. Turn their sign.")
+            return sun
+        timeline, own = _ahead(site), site.grid.net.sgen
+        if site.grid.has_profiles and "profile" in own and (solar := _solar(own[["profile"]])).any():
+            site.notes.append("PV without a file follows the mean of the grid's own PV profiles.")
+            return site.grid.element_profiles("sgen", own.index[solar].tolist(), timeline)[1].mean(axis=0)
+        site.notes.append("PV without a file follows an invented clear day, with sun from 06:00 to 20:00.")
+        middle = pd.to_datetime(timeline.edges_s[:-1] + timeline.step_s / 2, unit="s", utc=True)
+        clock = middle.tz_convert(timeline.start.tz)
+        hour = np.asarray(clock.hour + clock.minute / 60 + clock.second / 3600)
+        part = (hour - SUN_HOURS[0]) / (SUN_HOURS[1] - SUN_HOURS[0])
+        return np.where((part > 0) & (part < 1), CLEAR_NOON * np.sin(np.pi * part) ** 2, 0.0)
+
+
+def _ahead(site: Site) -> Timeline:
+    return site.timeline.extended(site.horizon_steps)
+
+
+def _solar(rows: pd.DataFrame) -> Any:
+    """Which static generators are PV by their type or their profile's name."""
+    solar = np.zeros(len(rows), bool)
+    for column in {"type", "profile"} & set(rows):
+        solar |= np.array(["pv" in str(text).lower() for text in rows[column]], bool)
+    return solar
