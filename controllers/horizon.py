@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from controllers.communication.channel import Channel
+from controllers.communication.members import by_fleet
+from controllers.dispatch import dispatch
 from controllers.feedback import Feedback, Measurement
 from controllers.fleets.fleet import Fleet, Window
 from controllers.fleets.registry import fleet_class
@@ -25,12 +27,15 @@ from controllers.problem import Plan, Problem, total_reach
 from controllers.repair import hold_first_slot
 from controllers.rounding import round_plan
 from controllers.settings import ControlTable
-from grid_models.arrays import Complexes
+from grid_models.arrays import Complexes, Floats
 from grid_models.errors import InputError
 from grid_models.forecasts import FORECASTS
 from grid_models.labels import Labels
 
 log = logging.getLogger("gridloop")
+
+SOLVED = ("optimal", "local optimum")
+"""The statuses of plans that are known to keep the limits."""
 
 
 class RecedingHorizon:
@@ -52,22 +57,27 @@ class RecedingHorizon:
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The set-points for each of the device simulators' `states`, and a report on how they were found."""
         began, notices = time.perf_counter(), dict[str, str]()
-        self.channel.begin_step()
+        self.channel.begin_step(step, self.known.timeline.start.timestamp() + step * self.known.timeline.step_s)
         self._learn(step, states, seen, notices)
         fleets, outlook = self._look_ahead(step, {key: state for key, state in states.items() if state["name"]}, seen)
         device_kva, plan = np.zeros(len(self.network.buses), complex), Plan([], "idle")
+        counts = {"rounds": 0, "unreached": 0}
         if fleets:
             problem = self._problem(step, fleets, outlook, deadline)
             plan = self._plan(step, problem, fleets)
+            # The budget and the count of rounds are the method's. Handing out its plan takes only messages.
+            counts["rounds"] = self.channel.traffic.rounds
+            counts["unreached"] = self._hand_out(step, problem, fleets, plan)
             first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
             device_kva[outlook.node_bus] = np.array([1, 1j])[: len(first)] @ first
         orders = {key: fleet.set_points(x) for (key, fleet), x in zip(fleets.items(), plan.schedules, strict=True)}
         in_charge = self.method.in_charge
         set_points = {key: {**orders.get(key, {}), "held": outlook.window.held} for key in states if in_charge}
-        report = {"status": plan.status, **vars(self.channel.traffic), "gap_percent": plan.gap_percent}
+        report = {"status": plan.status, **vars(self.channel.traffic), **counts, "gap_percent": plan.gap_percent}
         report |= {"objective": plan.objective, "bound": plan.bound, **self._expect(outlook, device_kva, notices)}
         report |= {"cap_kw": outlook.cap_kw[0], "floor_kw": outlook.floor_kw[0]}
-        return set_points, report | {"solve_s": time.perf_counter() - began, "notices": notices | plan.notices}
+        notices |= self.channel.notices | plan.notices
+        return set_points, report | {"solve_s": time.perf_counter() - began, "notices": notices}
 
     def _learn(
         self, step: int, states: Mapping[str, Mapping[str, Any]], seen: Measurement, notices: dict[str, str]
@@ -101,7 +111,7 @@ class RecedingHorizon:
         own_kva, ahead = self.forecast.predict(known.background.window(step, slots)), slice(step, step + slots)
         self._expected_kva = own_kva[:, 0]
         series = (known.price_per_mwh[ahead], known.floor_kw[ahead], known.cap_kw[ahead])
-        phasors = (self.feedback.vm_pu, seen.va_degree)
+        phasors = (self.feedback.vm_pu, seen.va_degree, seen.power_kva)
         return fleets, Outlook(window, self.network, known.band, np.flatnonzero(in_use), own_kva, *series, *phasors)
 
     def _problem(self, step: int, fleets: Mapping[str, Fleet], outlook: Outlook, deadline: float) -> Problem:
@@ -120,7 +130,6 @@ class RecedingHorizon:
                 plan = round_plan(problem, plan, self.method)
             if not all(np.isfinite(schedule.sum()) for schedule in plan.schedules):
                 raise FloatingPointError("its plan holds NaN")
-            self.last_plan.keep(step, fleets, plan.schedules)
         except InputError:
             raise
         except Exception as error:  # Whatever went wrong, the step must end with set-points.
@@ -131,9 +140,42 @@ class RecedingHorizon:
             problem.limits.multipliers[:] = 0.0
         if isinstance(problem.limits, AcLimits):
             self._memory = problem.limits.memory()
-            if plan.status != "optimal" and (cut_kw := hold_first_slot(problem, plan.schedules)) > 1e-3:
-                plan.notices["cut-back"] = f"The plan ({plan.status}) was cut by {cut_kw:.2f} kW to keep the limits."
         return plan
+
+    def _hand_out(self, step: int, problem: Problem, fleets: Mapping[str, Fleet], plan: Plan) -> int:
+        """Check the first slot and send the set-points. `plan` becomes what the devices will follow.
+
+        Returns the number of devices that were called in vain.
+        """
+        channel, checked, failed = self.channel, isinstance(problem.limits, AcLimits), plan.status == "fallback"
+        # Peers have made their own schedules, and after a failure each has its old one: only cut-backs need be sent.
+        own: list[Floats] | None = (
+            [x.copy() for x in plan.schedules] if failed or channel.coordinated is False else None
+        )
+        doubtful = checked and plan.status not in (*SOLVED, "partial", "no contact")
+        if doubtful and (cut_kw := hold_first_slot(problem, plan.schedules)) > 1e-3:
+            plan.notices["cut-back"] = f"The plan ({plan.status}) was cut by {cut_kw:.2f} kW to keep the limits."
+        called = np.full(sum(map(len, problem.fleets)), self.method.in_charge)
+        if own is not None:
+            called = np.concatenate([(x != y).any(axis=(1, 2)) for x, y in zip(own, plan.schedules, strict=True)])
+        missed, lasts = np.zeros_like(called), None
+        if channel.perfect:
+            for fleet, told in zip(problem.fleets, by_fleet(called, problem.fleets), strict=True):
+                channel.count(int(told.sum()), fleet.channels * fleet.slots)
+                channel.count(int(told.sum()), 1)
+        elif called.any():
+            left = np.concatenate(self.last_plan.slots_left(step, fleets))
+            otherwise, strangers = own or self.last_plan.moved_on(step, fleets), (left < 0) & (own is None)
+            delivery = dispatch(channel, problem, plan.schedules, otherwise, called, strangers, checked)
+            plan.schedules, plan.notices, missed = delivery.schedules, plan.notices | delivery.notices, delivery.missed
+            if own is None and missed.any():
+                lasts = by_fleet(np.where(missed, left, problem.slots), problem.fleets)
+            if delivery.notices:
+                plan.objective, plan.gap_percent = problem.cost(plan.schedules), np.nan
+                plan.status = "partial" if plan.status in SOLVED else plan.status
+        if not failed:
+            self.last_plan.keep(step, fleets, plan.schedules, lasts)
+        return int(missed.sum())
 
     def _expect(self, outlook: Outlook, device_kva: Complexes, notices: dict[str, str]) -> dict[str, float]:
         """What the model expects of the interval, with the set-points and with idle devices."""

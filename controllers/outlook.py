@@ -26,6 +26,8 @@ class Outlook:
     vm_pu: Floats
     va_degree: Floats
     """`(buses,)`, as measured in the last interval; NaN where not."""
+    power_kva: Complexes | None = None
+    """`(buses,)`: consumed in the last interval, by the controlled devices too; NaN where not measured."""
 
     @property
     def base_kw(self) -> Floats:

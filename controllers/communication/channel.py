@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from controllers.communication.conditions import Conditions
 from controllers.communication.graphs import build_graphs, tidy
-from controllers.communication.links import Message
+from controllers.communication.links import BYTES_PER_NUMBER, Message
 from controllers.communication.members import Members, Outage
 from controllers.communication.peers import Peers
 from controllers.communication.star import Star
@@ -17,8 +17,6 @@ from grid_models.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from controllers.problem import Problem
-
-BYTES_PER_NUMBER = 8
 
 
 @dataclass

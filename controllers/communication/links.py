@@ -17,6 +17,7 @@ from grid_models.arrays import Bools, Floats, Ints
 if TYPE_CHECKING:
     from controllers.communication.channel import Channel
 
+BYTES_PER_NUMBER = 8
 LOST, CUT = -1, -2
 """In place of a delay: the link dropped the message, or there was no link."""
 
@@ -92,11 +93,12 @@ class Links:
         there = np.append(self.present, True)
         return np.where(there[self.sender] & there[self.receiver], self._drawn[1], CUT)
 
-    def account(self, links: Ints, topic: str, payloads: Any, numbers_each: int) -> None:
+    def account(self, links: Ints, topic: str, payloads: Any, numbers_each: Ints | int) -> None:
         """Count and log one message on each of `links`."""
         channel, fates, hops = self.channel, self.fates()[links], self.hops()[links]
         hops = np.where(np.isfinite(hops), hops, 1).astype(np.int64)
-        channel.count(int(hops.sum()), numbers_each)
+        channel.traffic.messages += int(hops.sum())
+        channel.traffic.bytes += BYTES_PER_NUMBER * int((hops * numbers_each).sum())
         channel.traffic.lost += int(np.count_nonzero(fates < 0))
         channel.traffic.late += int(np.count_nonzero(fates > 0))
         if channel.log is not None:

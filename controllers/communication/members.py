@@ -10,6 +10,7 @@ import numpy as np
 from grid_models.arrays import Bools, Ints
 
 if TYPE_CHECKING:
+    from controllers.fleets.fleet import Fleet
     from controllers.problem import Problem
     from grid_models.power_flow import Network
 
@@ -69,3 +70,14 @@ class Outage:
         """Which of these links are down."""
         inside = np.append(self.strikes(members), False)
         return inside[sender] != inside[receiver] if self.partition else inside[sender] | inside[receiver]
+
+
+def by_fleet(values: np.ndarray, fleets: Sequence["Fleet"]) -> list[np.ndarray]:
+    """An array over a problem's devices, split into one for each fleet."""
+    return np.split(values, np.cumsum([len(fleet) for fleet in fleets])[:-1]) if len(fleets) > 1 else [values]
+
+
+def some_names(names: Sequence[str], chosen: Bools, most: int = 5) -> str:
+    """For notices."""
+    index = np.flatnonzero(chosen)
+    return ", ".join(names[k] for k in index[:most]) + (f" and {len(index) - most} more" if len(index) > most else "")

@@ -1,6 +1,8 @@
 """A coordinator and its agents."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,10 +10,13 @@ from numpy.typing import ArrayLike
 from controllers.communication.graphs import build_graphs, hops_from_coordinator
 from controllers.communication.links import Links, Mailbox
 from controllers.communication.members import COORDINATOR, Members
-from grid_models.arrays import Floats
+from grid_models.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from controllers.communication.channel import Channel
+
+MOST_REPEATS = 300
+_NEVER = 2**62
 
 
 class Star(Links):
@@ -41,3 +46,62 @@ class Star(Links):
     def gather(self, topic: str, initial: ArrayLike) -> Mailbox:
         """A mailbox at the coordinator for each agent's word. `initial`, `(agents, ...)`, stands until that comes."""
         return Mailbox(self, self.agents + np.arange(self.agents), topic, initial)
+
+    def patience(self, missed: float = 1e-6) -> int:
+        """The rounds after which the farthest agent has answered a `call`, but for a chance of `missed`.
+
+        It follows from the network's usual quality, as a time-out would, and is at most `MOST_REPEATS` round trips.
+        """
+        given, turns = self.channel.conditions, len(self._routes)
+        delay = self._longest_trip * given.delay + 2 * given.jitter
+        success = (1 - given.loss) ** self._longest_trip / (1 + min(delay, 1.0) * bool(given.delay % 1 or given.jitter))
+        tries = 1.0 if success >= 1 else np.log(missed) / np.log1p(-max(success, 1e-9))
+        pace = max(given.burst * (1 - given.loss), 1.0) * np.ceil(given.slowest_clock)
+        away = (turns - 1) * given.change_every
+        return int(np.ceil(min(max(tries, 1.0) * pace, max(MOST_REPEATS, np.ceil(given.slowest_clock))) + delay + away))
+
+    def call(
+        self,
+        topic: str,
+        whom: Bools,
+        questions: Sequence[Any],
+        answers: Sequence[Any],
+        sizes: tuple[Ints | int, Ints | int],
+        most_rounds: int,
+    ) -> tuple[Bools, Bools]:
+        """Ask `whom` in every round until each has answered, for at most `most_rounds`, which it begins itself.
+
+        An agent answers whenever it wakes to a question; an answer that comes after the call is void. `questions` and
+        `answers` hold one payload per agent, for the log, and `sizes` their numbers. Returns whom the question
+        reached, and whose answer came back: the caller may use no other.
+        """
+        channel, count = self.channel, self.agents
+        numbers = np.concatenate([np.broadcast_to(size, count) for size in sizes])
+        payloads = [*questions, *(answers or [None] * count)] if channel.log is not None else ()
+        reached, unread, back_in = np.zeros(count, bool), np.zeros(count, bool), np.full(count, _NEVER)
+        arriving: dict[int, list[Ints]] = {}
+        waiting = np.flatnonzero(whom)
+        for _ in range(most_rounds):
+            if not len(waiting):
+                break
+            channel.begin_round()
+            now, delay = channel.traffic.rounds, self.fates()
+            out = delay[waiting]
+            for late in np.flatnonzero(np.bincount(out[out >= 0])).tolist():
+                arriving.setdefault(now + late, []).append(waiting[out == late])
+            for batch in arriving.pop(now, ()):
+                unread[batch] = True
+            replying = np.flatnonzero(unread & self.awake)
+            reached[replying], unread[replying] = True, False
+            used = np.concatenate([waiting, count + replying])
+            self.account(used, topic, (payloads[link] for link in used), numbers[used])
+            back = delay[count + replying]
+            back_in[replying] = np.minimum(back_in[replying], np.where(back >= 0, now + back, _NEVER))
+            waiting = waiting[back_in[waiting] > now]
+        return reached, back_in <= channel.traffic.rounds
+
+    @cached_property
+    def _longest_trip(self) -> float:
+        """In hops, there and back."""
+        trips = np.reshape(self._routes, (len(self._routes), 2, self.agents)).sum(axis=1)
+        return float(trips[np.isfinite(trips)].max(initial=2.0))

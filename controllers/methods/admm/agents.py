@@ -8,11 +8,15 @@ from controllers.problem import Problem
 from grid_models.arrays import Floats, Ints
 
 
+class OutOfRoundsError(Exception):
+    """The step's budget of rounds is spent."""
+
+
 class Agents:
     """Each holds a *point*, from which it takes a proximal step at its node's prices to get its *schedule*.
 
     The next point is the last one mirrored in the schedule, and drawn back towards an *anchor*: the schedule at the
-    last restart.
+    last restart. This class is for a perfect channel, on which messages need only be counted.
     """
 
     def __init__(self, problem: Problem, channel: Channel) -> None:
@@ -28,20 +32,19 @@ class Agents:
         weight = np.zeros((self.problem.ports // self.problem.nodes, self.problem.nodes))
         for fleet in self.fleets:
             weight[: fleet.channels] += np.bincount(fleet.node, fleet.rating_kw, self.problem.nodes)
-        self._gather(per_slot=3, more=1)
+            self.channel.count(len(fleet), 3 * fleet.channels * fleet.slots + 1)
         return weight.ravel(), self.problem.totals(self._anchors)
 
     def answer(self, prices: Floats, penalty: float, pull: float) -> tuple[Floats, float, float]:
         """The new schedules' totals, and their squared distances from points and anchors, over the ratings."""
-        prices = self._broadcast(prices)
+        prices = self.problem.by_node(prices)
+        self._step(prices, penalty)
         totals, step, drift = np.zeros(prices.shape), 0.0, 0.0
         for fleet, point, anchor, schedule in zip(
             self.fleets, self._points, self._anchors, self.schedules, strict=True
         ):
-            fleet.nearest(point, prices, penalty, self.problem.need_price, schedule)
             moves = _move_on(schedule, point, anchor, pull, fleet.node, fleet.rating_kw, totals)
             step, drift = step + moves[0], drift + moves[1]
-        self._gather(per_slot=1, more=2)
         return totals.reshape(-1, self.problem.slots), step, drift
 
     def restart(self) -> None:
@@ -51,21 +54,30 @@ class Agents:
 
     def costs(self, prices: Floats) -> tuple[float, float]:
         """The sum of their own costs now, and of the least that each could pay in all at `prices`."""
-        prices, need_price = self._broadcast(prices), self.problem.need_price
+        prices, need_price = self.problem.by_node(prices), self.problem.need_price
         own = sum(fleet.cost(x, need_price) for fleet, x in zip(self.fleets, self.schedules, strict=True))
-        least = sum(fleet.least_cost(prices, need_price) for fleet in self.fleets)
-        self._gather(per_slot=0, more=2)
-        return own, least
+        if self.channel.spent:
+            return own, -np.inf
+        self._count_round(per_slot=0)
+        return own, sum(fleet.least_cost(prices, need_price) for fleet in self.fleets)
 
-    def _broadcast(self, prices: Floats) -> Floats:
+    def _step(self, prices: Floats, penalty: float) -> None:
+        if self._out_of_rounds():
+            raise OutOfRoundsError
+        for fleet, point, schedule in zip(self.fleets, self._points, self.schedules, strict=True):
+            fleet.nearest(point, prices, penalty, self.problem.need_price, schedule)
+        self._count_round(per_slot=1)
+
+    def _out_of_rounds(self) -> bool:
+        """The last round of a budget is kept for the certificate."""
+        budget = self.channel.conditions.rounds
+        return budget is not None and self.channel.traffic.rounds >= max(budget - 1, 1)
+
+    def _count_round(self, per_slot: int) -> None:
         self.channel.begin_round()
         for fleet in self.fleets:
-            self.channel.broadcast(prices, len(fleet), fleet.channels * fleet.slots + 3)
-        return self.problem.by_node(prices)
-
-    def _gather(self, per_slot: int, more: int) -> None:
-        for fleet in self.fleets:
-            self.channel.gather(0.0, len(fleet), per_slot * fleet.channels * fleet.slots + more)
+            self.channel.count(len(fleet), fleet.channels * fleet.slots + 3)
+            self.channel.count(len(fleet), per_slot * fleet.channels * fleet.slots + 2)
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
