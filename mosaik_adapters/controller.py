@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import LoadTable
 from grid_models.tables.series import PriceTable
 from mosaik_adapters.grid import BUS_OUTPUTS
+from mosaik_adapters.pacing.watchdog import Watchdog
 from mosaik_adapters.simulator import Inputs, Simulator, floats, model, number, open_grid, received
 
 
@@ -64,9 +66,22 @@ class ControllerSimulator(Simulator):
         channel = CommunicationTable.parse(communication, "communication").channel(known, self.time)
         return RecedingHorizon(known, settings, channel)
 
+    @cached_property
+    def watchdog(self) -> Watchdog:
+        """It takes the method's place once a step has a deadline. A method that sends nothing cannot be late."""
+        horizon = self.horizon
+        watchdog = Watchdog(horizon.method, lambda: horizon.entry.load()(horizon.channel, horizon.settings.options))
+        if horizon.method.in_charge:
+            horizon.method = watchdog  # type: ignore[assignment]
+        return watchdog
+
     def advance(self, step: int, inputs: Inputs) -> None:
+        allowed_s = min(received(inputs, "Controller", "clock").values(), default=None)
+        self.plan(step, inputs, np.inf if allowed_s is None else self.watchdog.allow(allowed_s))
+
+    def plan(self, step: int, inputs: Inputs, deadline: float) -> None:
         states = dict(sorted(received(inputs, "Controller", "state").items()))
-        set_points, report = self.horizon.step(step, states, self._measurement(inputs))
+        set_points, report = self.horizon.step(step, states, self._measurement(inputs), deadline)
         timing = {"start_s": step * self.timeline.step_s, "step_s": self.timeline.step_s}
         report = {"method": self.horizon.settings.method, **timing, **{key: number(v) for key, v in report.items()}}
         self._outputs = {"set_points": set_points, "report": report}

@@ -62,8 +62,9 @@ class Simulator(mosaik_api_v3.Simulator):
 
 
 def model(params: Iterable[str], inputs: Iterable[str] = (), outputs: Iterable[str] = ()) -> dict[str, Any]:
-    """The description of a model that users create."""
-    return {"public": True, "params": [*params, "prepared"], "attrs": list(dict.fromkeys([*inputs, *outputs]))}
+    """The description of a model that users create. In a paced run, each waits for its `clock`."""
+    attributes = list(dict.fromkeys([*inputs, *outputs, "clock"]))
+    return {"public": True, "params": [*params, "prepared"], "attrs": attributes}
 
 
 def child_model(attributes: Iterable[str]) -> dict[str, Any]:

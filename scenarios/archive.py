@@ -21,7 +21,7 @@ def archive(study: Study, folder: Path) -> None:
         shutil.copyfile(file, folder / copies[str(file)])
     resolved = _relocated(study.scenario.plain(), copies)
     resolved["grid"]["source"] = "network.json"
-    kept = {key: value for key, value in resolved.items() if value != []}
+    kept = {key: value for key, value in resolved.items() if value not in ([], {})}
     (folder / "scenario.toml").write_text(tomli_w.dumps(kept), encoding="utf-8")
 
 

@@ -9,7 +9,7 @@ from grid_models.errors import InputError, RunError
 from mosaik_adapters.recording.folder import check_folder, claim_folder
 from mosaik_adapters.recording.recording import Recording
 from scenarios.archive import archive
-from scenarios.progress import progress_bar
+from scenarios.progress import watching
 from scenarios.results import Results
 from scenarios.scenario import Scenario, Source, locate, read_scenario
 from scenarios.study import Study, prepare
@@ -56,11 +56,13 @@ def execute(study: Study, folder: Path, overwrite: bool, progress: bool) -> Resu
     claim_folder(folder, overwrite)
     control = {key: getattr(scenario.control, key) for key in ("method", "objective", "forecast")}
     facts = {**control, "grid": Path(plant.grid.name).name, "seed": scenario.seed, "notes": study.notes}
+    if pace := scenario.pace():
+        facts |= {"speed": pace.speed, "period_s": pace.period_s, "deadline_s": pace.deadline_s}
     try:
         archive(study, folder)
-        with progress_bar(scenario.control.method, plant.timeline.steps, progress) as on_step:
+        with watching(study, progress) as (on_step, watchers):
             band, prices = scenario.grid.band, study.price_per_mwh
-            simulate(study, Recording(folder, plant.timeline, plant.network, band, prices, facts, on_step))
+            simulate(study, Recording(folder, plant.timeline, plant.network, band, prices, facts, on_step), watchers)
     except (InputError, RunError):
         raise
     except Exception as error:

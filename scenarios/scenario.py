@@ -19,6 +19,8 @@ from grid_models.tables.grid import GridTable, LoadTable
 from grid_models.tables.series import PriceTable
 from grid_models.tables.table import Table, Whole
 from grid_models.tables.time import TimeTable
+from mosaik_adapters.pacing.clock import Pace
+from mosaik_adapters.pacing.settings import RealtimeTable
 from scenarios.bundled import example_file, list_examples
 
 FORMAT = 1
@@ -43,6 +45,11 @@ class Scenario(Table):
     control: ControlTable = Field(default_factory=ControlTable)
     communication: CommunicationTable = Field(default_factory=CommunicationTable)
     event: Annotated[list[EventTable], _Listed] = Field(default_factory=list)
+    realtime: RealtimeTable = Field(default_factory=RealtimeTable)
+
+    def pace(self) -> Pace | None:
+        steps_s, speed = (self.time.step, self.control.step or self.time.step), self.realtime.speed
+        return None if speed is None else Pace(speed, steps_s, self.realtime.deadline)
 
     def devices(self) -> dict[str, list[DeviceTable]]:
         return {kind: getattr(self, kind) for kind in KINDS if getattr(self, kind)}

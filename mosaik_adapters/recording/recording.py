@@ -19,6 +19,7 @@ from grid_models.timeline import Timeline
 from mosaik_adapters.recording.compliance import Compliance
 from mosaik_adapters.recording.folder import FORMAT, write_summary
 from mosaik_adapters.recording.table import TableWriter
+from mosaik_adapters.recording.timing import Timing
 from mosaik_adapters.simulator import floats, number
 
 FLUSH_EVERY_S = 1.0
@@ -65,6 +66,7 @@ class Recording:
         self.totals = Counter(dict.fromkeys(("unserved_kwh", "device_cost", "device_kwh", "losses_kwh"), 0.0))
         self.extremes: dict[str, float | None] = dict.fromkeys([*_EXTREMES, "peak_import_kw", "gap_percent_max"])
         self.compliance = Compliance(timeline.step_s)
+        self.timing = Timing()
         self.statuses: Counter[str] = Counter()
         self.notices: dict[str, dict[str, Any]] = {}
         self._step_s = array("f")
@@ -80,6 +82,7 @@ class Recording:
         self.tables["steps"].add(1, {"time": time_s, **row})
         self.facts["method"] = report["method"]
         self.compliance.announce(report)
+        self.timing.add(report)
         self.statuses[report["status"]] += 1
         self.counts["deadline_misses"] += bool(report.get("deadline_missed"))
         self.counts["rounds"] += report["rounds"]
@@ -188,6 +191,7 @@ class Recording:
             **self.extremes,
             **self.compliance.figures,
             "step_s_median": float(np.median(paced)) if paced else None,
+            **self.timing.figures(),
             "statuses": dict(self.statuses),
             "start": self.timeline.start.isoformat(),
             "timezone": self._zone,

@@ -1,0 +1,1 @@
+"""Keeping a run to the wall clock. See docs/realtime.md."""

@@ -1,0 +1,119 @@
+"""Giving up on a method that does not answer in time."""
+
+import copy
+import ctypes
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from controllers.limits.linear_rows import LinearRows
+from controllers.methods.method import Method
+from controllers.problem import Plan, Problem, SolverError
+
+PLANNING_SHARE = 0.7
+"""Of the time that is left, after which a method is to stop. The rest is for its last round and the AC check."""
+MOST_STUCK = 4
+LOOK_EVERY_S = 0.1
+
+
+class _Abandoned(BaseException):
+    """Raised inside a method that was given up on."""
+
+
+class Watchdog:
+    """Stands in for a method, and runs it in a thread. At the deadline it fails, so that the controller falls back."""
+
+    def __init__(self, method: Method, renew: Callable[[], Method]) -> None:
+        self._method, self._renew = method, renew
+        self._stuck: list[threading.Thread] = []
+        self._deadline, self._patient = 0.0, False
+        self.gave_up = False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._method, name)
+
+    def allow(self, seconds: float, patient: bool = False) -> float:
+        """Start a step, and say when on `time.monotonic` the method should stop. If `patient`, compiling is free."""
+        now = time.monotonic()
+        self._deadline, self._patient, self.gave_up = now + seconds, patient, False
+        return now + PLANNING_SHARE * seconds
+
+    def plan(self, problem: Problem) -> Plan:
+        self._stuck = [thread for thread in self._stuck if thread.is_alive()]
+        # Those that were left to finish compiling get their turn now. A new call would only queue up behind them.
+        compiling = [thread for thread in self._stuck if not _interrupt(thread)]
+        if compiling or len(self._stuck) >= MOST_STUCK:
+            raise SolverError("it is still busy with an earlier step")
+        # The fallback is checked against the limits, which an abandoned method could leave half changed.
+        own, answer = replace(problem, limits=_detached(problem.limits)), Future[Plan]()
+        thread = threading.Thread(target=_work, args=(self._method, own, answer), name="gridloop-method", daemon=True)
+        thread.start()
+        try:
+            self._wait(thread)
+        finally:
+            if not (answered := answer.done()):
+                _interrupt(thread)
+        if not answered:
+            self._stuck.append(thread)
+            self._method, self.gave_up = self._renew(), True
+            raise SolverError("it had no plan by the deadline, and was abandoned")
+        plan = answer.result()
+        vars(problem.limits).clear()
+        vars(problem.limits).update(vars(own.limits))
+        return plan
+
+    def _wait(self, thread: threading.Thread) -> None:
+        while thread.is_alive() and (rest_s := self._deadline - (began := time.monotonic())) > 0:
+            thread.join(min(rest_s, LOOK_EVERY_S))
+            if self._patient and _loading(thread):
+                self._deadline += time.monotonic() - began
+
+
+def _work(method: Method, problem: Problem, answer: Future[Plan]) -> None:
+    try:
+        try:
+            answer.set_result(method.plan(problem))
+        except Exception as error:
+            answer.set_exception(error)
+    except _Abandoned:
+        pass
+
+
+def _detached(limits: Any) -> Any:
+    """A copy with arrays of its own, on the same grid."""
+    twin = copy.copy(limits)
+    for name, value in vars(limits).items():
+        if isinstance(value, LinearRows):
+            setattr(twin, name, _detached(value))
+        elif isinstance(value, np.ndarray) and name != "matrix":
+            setattr(twin, name, value.copy(order="K"))
+    return twin
+
+
+def _frames(thread: threading.Thread) -> list[str]:
+    """The modules that a thread is inside."""
+    top = sys._current_frames().get(thread.ident or 0)
+    return [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(top)] if top else []
+
+
+def _loading(thread: threading.Thread) -> bool:
+    return any(module.startswith(("numba.", "importlib.")) for module in _frames(thread))
+
+
+def _interrupt(thread: threading.Thread) -> bool:
+    """End a thread at its next line of Python, lest it take the processor from later steps. False if it must go on.
+
+    An import or a compilation that is cut short would have to start again at every step, and never finish.
+    """
+    if _loading(thread):
+        return False
+    if __name__ in _frames(thread):
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(_Abandoned))
+    return True

@@ -1,0 +1,83 @@
+"""A rehearsal on copies of a study's parts, so that nothing is imported or compiled once the clock runs."""
+
+import copy
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controllers.horizon import RecedingHorizon
+from controllers.knowledge import Knowledge
+from grid_models.band import Band
+from mosaik_adapters.controller import ControllerSimulator
+from mosaik_adapters.devices import FleetEntity
+from mosaik_adapters.grid import GridSimulator
+from mosaik_adapters.recording.recording import Recording
+from scenarios.study import Study
+
+MOST_SEARCH_S = 10.0
+"""Processor time for finding a step at which each fleet has a device to plan for."""
+PATIENCE_S = 10.0
+"""After this long in one rehearsed step, compiling aside, a method is taken to hang."""
+PLANNING_S = 0.5
+
+
+def warm_up(study: Study, with_controller: bool = True) -> None:
+    """Rehearse the steps at which fleets first appear. The study's own parts stay as they were."""
+    plant, scenario = study.plant, study.scenario
+    if scenario.event:
+        for lines in dict.fromkeys(map(plant.lines_out, range(plant.timeline.steps))):
+            plant.grid.network(lines)
+    # A load that has no solution takes the power flow through all of its solvers.
+    plant.solve(0, np.full(len(plant.network.buses), 1e9, complex))
+    grid = GridSimulator()
+    grid.init("Grid", seed=scenario.seed, **scenario.time.plain())
+    grid.create(1, "Grid", prepared=plant, children=False)
+    fleets = [FleetEntity(copy.deepcopy(fleet), str(number)) for number, fleet in enumerate(study.fleets)]
+    unseen, give_up = set(fleets), np.inf
+    with tempfile.TemporaryDirectory(prefix="gridloop-") as folder:
+        recording = Recording(Path(folder), plant.timeline, plant.network, Band(), study.price_per_mwh, {})
+        for step in range(plant.timeline.steps):
+            present = {fleet for fleet in unseen if fleet.state()["name"]}
+            rehearsed = bool(present) or not step
+            if rehearsed:
+                grid.advance(step, {})
+                states = {fleet.id: fleet.state() for fleet in fleets}
+                inputs = {"state": states, "measurements": {"Grid": grid.output("Grid", "measurements")}}
+                with_controller = with_controller and _rehearse_controller(study, step, inputs)
+            for fleet in fleets:
+                fleet.advance(step, [], [], [])
+            if rehearsed:
+                recording.add_interval(step, grid.output("Grid", "measurements"), [fleet.record for fleet in fleets])
+                recording.flush()
+                give_up = time.process_time() + MOST_SEARCH_S
+            unseen -= present
+            if not unseen or time.process_time() > give_up:
+                break
+
+
+def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> bool:
+    """Plan with the real limits, with limits that must bind, and with no time. False if the method hangs."""
+    known = study.controller.known
+    step = step * study.scenario.time.step // known.timeline.step_s
+    for knowledge in (known, replace(known, band=Band(0.9999, 1.0001, 1.0))):
+        controller = _controller(study, knowledge)
+        # The first plan may spend its time on compiling, and stop before its last kernels.
+        for later, planning_s in enumerate((PLANNING_S, PLANNING_S, 0.0)):
+            now = min(step + later, known.timeline.steps - 1)
+            controller.watchdog.allow(PATIENCE_S, patient=True)
+            controller.plan(now, {"Controller": inputs}, time.monotonic() + planning_s)
+            if controller.watchdog.gave_up:
+                return False
+    return True
+
+
+def _controller(study: Study, known: Knowledge) -> ControllerSimulator:
+    scenario, controller = study.scenario, ControllerSimulator()
+    controller.init("Controller", seed=scenario.seed, **scenario.time.plain())
+    horizon = RecedingHorizon(known, scenario.control, scenario.communication.channel(known, scenario.time))
+    controller.create(1, "Controller", prepared=horizon)
+    return controller
