@@ -1,11 +1,15 @@
 """What the devices minimise together, as a convex quadratic in each slot's totals."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from controllers.outlook import Outlook
 from grid_models.arrays import Floats
+
+LOSS_PRICE_PER_MWH = 100.0
 
 
 @dataclass(frozen=True)
@@ -14,7 +18,7 @@ class Objective:
 
     price: Floats
     """`(ports, slots)`"""
-    curvature: Floats
+    curvature: Any
     """`(factors, ports)`, with no rows for a linear objective."""
     money: float = 1.0
     """What a unit of currency counts in it."""
@@ -23,11 +27,42 @@ class Objective:
     def linear(self) -> bool:
         return not self.curvature.shape[0]
 
+    @property
+    def offset(self) -> float:
+        """The value with idle devices."""
+        return 0.0
+
     def value(self, totals: Floats) -> float:
-        return float(np.vdot(self.price, totals) + 0.5 * np.square(self.curvature @ totals).sum())
+        return float(np.vdot(self.price, totals)) + 0.5 * self.square(self.pressure(totals)) + self.offset
 
     def gradient(self, totals: Floats) -> Floats:
-        return self.price + self.curvature.T @ (self.curvature @ totals) if len(self.curvature) else self.price
+        return self.price if self.linear else self.price + self.curvature.T @ self.pressure(totals)
+
+    def pressure(self, totals: Floats) -> Floats:
+        """`(factors, slots)`: the multipliers of the square, which add `curvature.T @ pressure` to the gradient."""
+        return self.curvature @ totals
+
+    def square(self, pressure: Floats) -> float:
+        return float(np.square(pressure).sum())
+
+    def relaxation(self, give: Floats) -> Callable[[Floats], Floats]:
+        """From `curvature @ point` to the pressure after a proximal step from there, of `give`, `(ports,)`."""
+        inverse = np.linalg.inv(np.eye(len(self.curvature)) + (self.curvature * give) @ self.curvature.T)
+        return lambda values: inverse @ values
+
+    def convex_square(self, totals: Any, unit: float) -> tuple[Any, list[Any]]:
+        """The square over `unit` in cvxpy, and the constraints that it takes."""
+        import cvxpy as cp
+
+        return cp.sum_squares(self.curvature / np.sqrt(unit) @ totals), []
+
+    def beside(self, fixed: Floats) -> Self:
+        """The objective of the remaining devices, up to a constant, when others keep to the totals `fixed`."""
+        return replace(self, price=self.gradient(fixed))
+
+    def correct(self, totals: Floats) -> bool:
+        """Make value and gradient exact at `totals`. False if they always are, so that nothing has changed."""
+        return False
 
 
 def active_ports(nodes: int, channels: int) -> Floats:
@@ -47,9 +82,18 @@ def valley_filling(base_kw: Floats, hours: float, nodes: int, channels: int = 1)
     return Objective(np.outer(active, 2 * hours * base_kw), np.sqrt(2 * hours) * active[None, :], money=0.0)
 
 
-def objective_for(name: str, outlook: Outlook, channels: int) -> Objective:
+def objective_for(
+    name: str, outlook: Outlook, channels: int, loss_price_per_mwh: float = LOSS_PRICE_PER_MWH
+) -> Objective:
     """The objective that `control.objective` names."""
     hours, nodes = outlook.window.hours, len(outlook.node_bus)
     if name == "flatten":
         return valley_filling(outlook.base_kw, hours, nodes, channels)
-    return energy_cost(outlook.price_per_mwh, hours, nodes, channels)
+    cost = energy_cost(outlook.price_per_mwh, hours, nodes, channels)
+    if name == "cost" or (name == "losses+cost" and not loss_price_per_mwh):
+        return cost
+    from controllers.losses import grid_losses
+
+    if name == "losses":
+        return grid_losses(outlook, hours, replace(cost, price=np.zeros_like(cost.price), money=0.0))
+    return grid_losses(outlook, hours * loss_price_per_mwh / 1e3, cost)

@@ -7,14 +7,16 @@ from pydantic import Field
 
 from controllers.methods.entry import Entry
 from controllers.methods.registry import find_method
+from controllers.objectives import LOSS_PRICE_PER_MWH
 from grid_models.errors import InputError
-from grid_models.tables.table import Duration, Lowered, Positive, Share, Table
+from grid_models.tables.table import Duration, Lowered, NonNegative, Positive, Share, Table
 from grid_models.tables.time import MOST_SLOTS, MOST_STEPS, TimeTable
 
 
 class ControlTable(Table):
     method: Annotated[str, Lowered] = "admm"
-    objective: Annotated[Literal["cost", "flatten"], Lowered] = "cost"
+    objective: Annotated[Literal["cost", "flatten", "losses", "losses+cost"], Lowered] = "cost"
+    loss_price_per_mwh: NonNegative = LOSS_PRICE_PER_MWH
     forecast: Annotated[Literal["perfect", "persistence", "noisy"], Lowered] = "perfect"
     noise: Share = 0.2
     step: Duration | None = None

@@ -2,8 +2,8 @@
 
     state[t + 1] = keep * state[t] + gain(x[t]) + drift[t],    least[t] <= x[t] <= most[t]
 
-`gain` has the slope `gain_up` for x > 0 and `gain_down` for x < 0. Where they differ, the answers are those of the convex
-hull of each slot, in which a device may share the slot between both directions; `least = 0` or `most = 0` forbids that.
+`gain` has the slope `gain_up` for x > 0 and `gain_down` for x < 0. Where they differ, the answers are for the convex
+hull of each slot, in which a device may share it between both directions; `least = 0` or `most = 0` forbids that.
 """
 
 from typing import Any, NamedTuple

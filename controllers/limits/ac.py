@@ -57,6 +57,13 @@ def moved_on(values: np.ndarray, slots: int, by: int = 1) -> np.ndarray:
     return values[..., np.minimum(np.arange(by, slots + by), values.shape[-1] - 1)]
 
 
+def bus_powers(outlook: Outlook, totals: Floats) -> Complexes:
+    """Totals as kVA, `(buses, slots)`."""
+    nodes, device_kva = len(outlook.node_bus), np.zeros((len(outlook.own_kva), totals.shape[1]), complex)
+    device_kva[outlook.node_bus] = totals[:nodes] + 1j * totals[nodes:] if len(totals) > nodes else totals
+    return device_kva
+
+
 @lru_cache(maxsize=4)
 def _neighbours(network: Network) -> tuple[Neighbours, Neighbours, Neighbours]:
     buses = Neighbours.of_buses(network)
@@ -126,10 +133,7 @@ class AcLimits(Limits):
         return bool((share == 1).all())
 
     def _flow(self, totals: Floats) -> Flow:
-        nodes = len(self.outlook.node_bus)
-        device_kva = np.zeros(self.outlook.own_kva.shape, complex)
-        device_kva[self.outlook.node_bus] = totals[:nodes] + 1j * totals[nodes:] if self._channels > 1 else totals
-        return self.network.solve(self.outlook.own_kva, device_kva, self._voltage, FLOW_TOLERANCE)
+        return self.network.solve(self.outlook.own_kva, bus_powers(self.outlook, totals), self._voltage, FLOW_TOLERANCE)
 
     @cached_property
     def _idle(self) -> Flow:

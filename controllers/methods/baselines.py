@@ -1,9 +1,11 @@
 """What happens without coordination."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from controllers.methods.method import Method
-from controllers.objectives import energy_cost
+from controllers.objectives import objective_for
 from controllers.problem import NEED_FACTOR, Plan, Problem
 
 
@@ -20,10 +22,10 @@ class PriceOnly(Method):
     """Every device takes its own best schedule at the energy price, blind to the grid and to the others."""
 
     def plan(self, problem: Problem) -> Plan:
-        price, outlook = problem.objective.price, problem.outlook
-        if outlook is not None:
-            channels = problem.ports // problem.nodes
-            price = energy_cost(outlook.price_per_mwh, outlook.window.hours, problem.nodes, channels).price
+        if (outlook := problem.outlook) is not None:
+            # The agents hear the new terms too, so that they weigh wear and curtailment in money.
+            problem = replace(problem, objective=objective_for("cost", outlook, problem.ports // problem.nodes))
+        price = problem.objective.price
         self.channel.begin_round()
         price = self.channel.broadcast(price, sum(map(len, problem.fleets)), problem.slots)
         need_price = NEED_FACTOR * (float(np.abs(price).max()) or 1.0)

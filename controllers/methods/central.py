@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.fleets.fleet import ConvexModel
+from controllers.fleets.fleet import ConvexModel, Fleet
 from controllers.methods.method import Method
 from controllers.problem import Plan, Problem, SolverError
 from grid_models.arrays import Bools, Floats
@@ -30,20 +30,40 @@ class Central(Method):
     Options = CentralOptions
 
     def plan(self, problem: Problem) -> Plan:
-        limits = problem.limits
-        model = CentralModel(problem, self.options.solver)
         if problem.start is not None:
-            limits.correct(problem.totals(problem.start))
+            problem.limits.correct(problem.totals(problem.start))
+            problem.objective.correct(problem.totals(problem.start))
+        hull = plan = Plan([fleet.idle() for fleet in problem.fleets])
+        try:
+            hull = plan = self._convex_plan(problem)
+            while plan.status == "optimal" and sum(map(_fix_directions, problem.fleets, plan.schedules)):
+                plan = self._convex_plan(problem)
+        finally:
+            for fleet, schedule in zip(problem.fleets, plan.schedules, strict=True):
+                fleet.free_directions(schedule)
+        if plan is not hull and plan.status == "optimal":
+            plan.bound = min(hull.bound, plan.objective)
+            scale = problem.scale(plan.objective, problem.totals(plan.schedules))
+            plan.gap_percent = 100 * (plan.objective - plan.bound) / scale
+            plan.status = "optimal" if plan.gap_percent <= problem.gap_percent else "local optimum"
+        return plan
+
+    def _convex_plan(self, problem: Problem) -> Plan:
+        limits, objective, model = problem.limits, problem.objective, CentralModel(problem, self.options.solver)
         given = limits.multipliers > 0
         for _ in range(MOST_PASSES):
             schedules = model.solve(given)
-            totals, cost = problem.totals(schedules), problem.cost(schedules)
-            solved_for = np.where(given, limits.bound, 0.0)
+            totals, solved_price = problem.totals(schedules), objective.price.copy()
+            cost, solved_for = problem.cost(schedules), np.where(given, limits.bound, 0.0)
             exact = limits.correct(totals)
             added = ((0, len(limits.bound) - len(given)), (0, 0))
             given, solved_for = np.pad(given, added), np.pad(solved_for, added)
             # To first order, this is what the correction of the bounds has done to the optimum.
             drift = float(np.abs(limits.multipliers[given] * (limits.bound[given] - solved_for[given])).sum())
+            if objective.correct(totals):
+                # A changed slope can gain no more than this within the devices' reach.
+                tilt, cost = objective.price - solved_price, problem.cost(schedules)
+                drift += float(np.maximum(*(tilt * (totals - edge) for edge in problem.reach)).sum())
             excess = limits.excess(totals)
             missing = (excess > limits.tolerance) & ~given
             gap_percent = 100 * drift / problem.scale(cost, totals)
@@ -54,6 +74,10 @@ class Central(Method):
             if time.monotonic() > problem.deadline:
                 return Plan(schedules, "deadline", cost)
         return Plan(schedules, "round limit", cost)
+
+
+def _fix_directions(fleet: Fleet, schedule: Floats) -> bool:
+    return fleet.fix_directions(schedule)
 
 
 class CentralModel:
@@ -69,10 +93,11 @@ class CentralModel:
                 where = (channel * problem.nodes + fleet.node, np.arange(len(fleet)))
                 sums = sums + sp.csr_array((np.ones(len(fleet)), where), (problem.ports, len(fleet))) @ power
         self.constraints = [self.totals == sums, *(rule for model in self.models for rule in model.constraints)]
-        self.cost = cp.sum(cp.multiply(problem.objective.price, self.totals)) + sum(m.cost for m in self.models)
-        if len(problem.objective.curvature):
-            curvature = problem.objective.curvature / np.sqrt(problem.price_level)
-            self.cost += 0.5 * problem.price_level * cp.sum_squares(curvature @ self.totals)
+        self.cost = sum(model.cost for model in self.models)
+        if not problem.objective.linear:
+            square, rules = problem.objective.convex_square(self.totals, problem.price_level)
+            self.cost += 0.5 * problem.price_level * square
+            self.constraints += rules
         self.needs_can_be_met = True
         self.solver_s = 0.0
         """The time spent inside solvers, without cvxpy's own."""
@@ -83,7 +108,7 @@ class CentralModel:
         given = given & np.isfinite(limits.bound)
         row, slot = np.nonzero(given)
         size = np.abs(limits.matrix).max(axis=1, initial=1e-12)[row]
-        cost, rows = self.cost, []
+        cost, rows = self.cost + cp.sum(cp.multiply(problem.objective.price, self.totals)), []
         if len(row):
             picked = sp.csr_array(limits.matrix)[row].tocoo()
             where = (picked.row, picked.col * problem.slots + slot[picked.row])

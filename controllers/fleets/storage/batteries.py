@@ -11,7 +11,7 @@ from controllers.fleets.storage.stores import Stores
 from grid_models.arrays import Floats, Ints
 
 RESERVE_WEIGHT = 0.1
-"""What a battery's own reserve is worth beside a user's need: five times the dearest energy, so it never pays to sell it."""
+"""What a battery's reserve is worth beside a user's need: five times the dearest energy, so selling it never pays."""
 
 
 class Batteries(Stores):

@@ -14,7 +14,7 @@ from grid_models.arrays import Floats, Ints
 CURTAILMENT_PREMIUM = 0.02
 REWARD_FACTOR = 4.0
 EFFORT = 0.002
-"""The price of the last kvar of an inverter's rating, over the price level. It keeps unneeded reactive power at zero."""
+"""The price of an inverter's last kvar, over the price level. It keeps unneeded reactive power at zero."""
 
 
 class Inverters(Fleet):

@@ -16,15 +16,15 @@ class Coordinator:
     """
 
     def __init__(self, objective: Objective, limits: Limits, weight: Floats) -> None:
-        self.limits, self.curvature, self.weight = limits, objective.curvature, weight
-        self.pressure = np.zeros((len(self.curvature), objective.price.shape[1]))
-        """`curvature @ totals` at the projected totals: the multipliers of the objective's squares."""
+        self.objective, self.limits, self.curvature, self.weight = objective, limits, objective.curvature, weight
+        self.pressure = np.zeros((self.curvature.shape[0], objective.price.shape[1]))
+        """`Objective.pressure` at the projected totals."""
         self.ceiling = np.zeros(0)
         self._factorised: tuple[Floats, float] = (np.zeros(0), 0.0)
 
     def surcharge(self) -> Floats:
         surcharge = self.limits.matrix.T @ self.limits.multipliers
-        return surcharge + self.curvature.T @ self.pressure if len(self.curvature) else surcharge
+        return surcharge if self.objective.linear else surcharge + self.curvature.T @ self.pressure
 
     def project(self, totals: Floats, surcharge: Floats, penalty: float) -> Floats:
         """The next surcharge."""
@@ -33,22 +33,24 @@ class Coordinator:
         point = totals + self._give[:, None] * surcharge
         if len(self._gram):
             solve_duals(self._gram, self._rows @ point - self.limits.bound, self.ceiling, self.limits.multipliers)
-        if len(self.curvature):
-            self.pressure = self._relax @ point - self._yield @ self.limits.multipliers
+        if not self.objective.linear:
+            self.pressure = self._relax(self.curvature @ point) - self._yield @ self.limits.multipliers
         return self.surcharge()
 
     def rent(self) -> float:
         """What the dual function subtracts from the agents' least costs at the current surcharge."""
         priced = self.limits.multipliers > 0
-        return float(self.limits.multipliers[priced] @ self.limits.bound[priced] + 0.5 * np.square(self.pressure).sum())
+        rent = float(self.limits.multipliers[priced] @ self.limits.bound[priced])
+        return rent + 0.5 * self.objective.square(self.pressure) - self.objective.offset
 
     def _factorise(self, penalty: float) -> None:
         """Eliminate the curvature's multipliers, which are unbounded, and leave a dual in the rows' alone."""
         rows, curvature = self.limits.matrix, self.curvature
         self._give = self.weight / penalty
-        scaled = curvature * self._give
-        self._relax = np.linalg.solve(np.eye(len(curvature)) + scaled @ curvature.T, curvature)
-        self._yield = self._relax @ (rows * self._give).T
-        self._rows = rows - (rows @ scaled.T) @ self._relax
+        self._rows = rows
+        if not self.objective.linear:
+            self._relax = self.objective.relaxation(self._give)
+            self._yield = self._relax(curvature @ (rows * self._give).T)
+            self._rows = rows - (curvature.T @ self._yield).T
         self._gram = (self._rows * self._give) @ rows.T
         self._factorised = (rows, penalty)

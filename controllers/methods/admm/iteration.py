@@ -36,15 +36,28 @@ class Iteration:
         self.problem, self.limits, self.agents, self.penalty = problem, problem.limits, agents, penalty
         self.weight, self.totals = agents.introduce()
         self.coordinator = Coordinator(problem.objective, problem.limits, self.weight)
-        self.coordinator.pressure = problem.objective.curvature @ self.totals
+        self.coordinator.pressure = problem.objective.pressure(self.totals)
         self._costs: tuple[float, float] | None = None
         """The agents' answer to the latest call for their costs, while it holds."""
+        self._hull_bound: float | None = None
+        """What was proven before stores had their directions fixed."""
         self._correct()
         self._point = self._anchor = (self.totals, self.surcharge)
         self._age, self._drift = 0, 0.0
         self._residual = self._first_residual = self._checked_residual = np.inf
 
     def run(self, most_rounds: int) -> str:
+        """A plan that is optimal only for the directions that stores have chosen is a "local optimum"."""
+        status = "round limit"
+        try:
+            status = self._iterate(most_rounds)
+        finally:
+            self._free_directions(status == "optimal" and self._hull_bound is None)
+        if status == "optimal" and self._hull_bound is not None:
+            return "optimal" if self._good() else "local optimum"
+        return status
+
+    def _iterate(self, most_rounds: int) -> str:
         correct_at = CHECK_EVERY
         for count in range(1, most_rounds + 1):
             self._round()
@@ -56,7 +69,9 @@ class Iteration:
             if good or count >= correct_at:
                 correct_at = count + max(4 * CHECK_EVERY, count // 2)
                 if self._correct() and good and self._good():
-                    return "optimal"
+                    if not self._fix_directions():
+                        return "optimal"
+                    continue
             if self._age >= SHORTEST_RUN and self._run_is_spent(count):
                 self._restart()
             self._checked_residual = self._residual
@@ -68,7 +83,8 @@ class Iteration:
         self._costs = self._costs or self.agents.costs(problem.objective.price + self.surcharge)
         cost = problem.shared_cost(self.totals) + self._costs[0]
         # A plan that uses the tolerance of the rows can cost less than any that keeps them exactly.
-        bound = min(self._costs[1] - self.coordinator.rent(), cost)
+        bound = self._costs[1] - self.coordinator.rent()
+        bound = min(bound if self._hull_bound is None else max(bound, self._hull_bound), cost)
         return Certificate(cost, bound, 100 * (cost - bound) / problem.scale(cost, self.totals))
 
     def _good(self) -> bool:
@@ -92,6 +108,23 @@ class Iteration:
         )
         self._age, self._costs = self._age + 1, None
 
+    def _fix_directions(self) -> bool:
+        """Each store looks at its own schedule. True if any had to choose, so that the iteration must go on."""
+        pairs = zip(self.problem.fleets, self.agents.schedules, strict=True)
+        if not sum(fleet.fix_directions(schedule) for fleet, schedule in pairs):
+            return False
+        if self._hull_bound is None:
+            self._hull_bound = self.certify().bound
+        self._costs = None
+        self._anchor_here()
+        return True
+
+    def _free_directions(self, unchanged: bool) -> None:
+        for fleet, schedule in zip(self.problem.fleets, self.agents.schedules, strict=True):
+            fleet.free_directions(schedule)
+        if not unchanged:
+            self.totals, self._costs = self.problem.totals(self.agents.schedules), None
+
     def _size(self, prices: Floats) -> float:
         return float(np.vdot(prices * self.weight[:, None], prices))
 
@@ -109,12 +142,17 @@ class Iteration:
             factor = 2.0 if repriced > 0 else 0.5
         self.penalty *= min(factor, 1.0) if self.limits.hold(self.totals) else max(factor, 1.0)
         self.penalty = float(np.clip(self.penalty, *(self.problem.price_level * np.array(STIFFNESS_RANGE))))
+        self._anchor_here()
+
+    def _anchor_here(self) -> None:
         self.agents.restart()
         self._point = self._anchor = (self.totals, self.surcharge)
         self._age = 0
 
     def _correct(self) -> bool:
         exact = self.limits.correct(self.totals)
+        if self.problem.objective.correct(self.totals):
+            self._costs = None
         self.coordinator.ceiling = self.problem.excess_prices()
         np.minimum(self.limits.multipliers, self.coordinator.ceiling, out=self.limits.multipliers)
         surcharge = self.coordinator.surcharge()
