@@ -1,0 +1,145 @@
+"""Self-triggered best-response dynamics (Cortés, UC San Diego thesis, 2015, section 6.3), in the charging game.
+
+A vehicle's payoff is the negative of what it adds to the valley-filling cost, so that cost is the game's potential.
+The payoff depends on the others only through their sum. Ours: a meter keeps that sum, in place of a message from
+every other player at each update. It decides nothing.
+"""
+
+import math
+import time
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from controllers.communication.star import Star
+from controllers.methods.method import Method
+from controllers.methods.peers.owners import Owners
+from controllers.methods.peers.protocol import rounds_to_cross
+from controllers.problem import Plan, Problem
+from grid_models.arrays import Bools, Floats, Ints
+from grid_models.tables.table import Positive, Table
+
+MOST_ROUNDS = 50_000
+
+
+class TriggerOptions(Table):
+    """Times are those of the dynamics, in which a player covers 63 % of the way to its best response in one unit."""
+
+    min_wait: Annotated[Positive, Field(ge=1e-6, le=10)] | None = None
+    """Remark 6.2's least time between updates, which is also one round. By default one over the number of players."""
+    rest_wait: Annotated[Positive, Field(le=100)] = 0.5
+    """Lemma 6.2's wait of a player that is at its best response."""
+    periodic: bool = False
+    """Update in every round instead: the comparator."""
+
+
+def trigger_time(linear: Floats, square: Floats, threat: Floats, epsilon: Floats) -> Floats:
+    """The time that solves (6.9), for players that could gain `linear + square`, which is more than `epsilon`.
+
+    With a share `q = exp(-t)` of the way still to go, the gain is `linear q + square q^2`, and the others can have
+    spoilt `threat (1 - q)` of it.
+    """
+    b, c = linear + threat, threat + epsilon
+    return -np.log(2 * c / (b + np.sqrt(b * b + 4 * square * c)))
+
+
+class Legs:
+    """Each player's motion (6.4) since its last update: from `start` towards `target`, for `moves` rounds."""
+
+    def __init__(self, words: Floats, began: Ints) -> None:
+        """`words`, `(players, 2 slots + 3)`, are the players' messages, and `began` the rounds of their sending."""
+        self.start, self.target = np.split(words[:, :-3], 2, axis=1)
+        self.moves, self.wait, self.radius = words[:, -3:].T
+        self.began = began
+
+    def position(self, now: int, tick: float) -> Floats:
+        left = np.exp(-tick * np.minimum(now - self.began, self.moves))
+        return self.target + left[:, None] * (self.start - self.target)
+
+
+class Players:
+    def __init__(self, problem: Problem, options: TriggerOptions) -> None:
+        self.owners = owners = Owners(problem)
+        self.options, count = options, len(owners)
+        self.tick = options.min_wait or 1 / count
+        self.rest = 1 if options.periodic else math.ceil(options.rest_wait / self.tick)
+        self.bend = float(np.square(problem.objective.curvature[:, 0]).sum())
+        start = np.concatenate(problem.start or [fleet.safe() for fleet in problem.fleets])[:, 0]
+        start = owners.respond(np.arange(count), -self.bend * start, 1 / self.bend)
+        self.longest = np.sqrt(np.minimum(owners.need * owners.upper_kw.max(axis=1), (owners.upper_kw**2).sum(axis=1)))
+        """No schedule of the player has a greater norm."""
+        self.epsilon = problem.gap_percent / 100 * 0.25 * self.bend * np.square(start).sum(axis=1) + 1e-12
+        """A player that could gain less counts as being at its best response."""
+        self.words = np.column_stack([start, start, np.zeros(count), np.ones(count), self._radius(slice(None), start)])
+        self.legs = Legs(self.words, np.zeros(count, np.int64))
+
+    def _radius(self, who: Ints | slice, position: Floats) -> Floats:
+        """A bound on the distance to the farthest point of the own set, as (6.5) needs it."""
+        return np.hypot(self.longest[who], np.linalg.norm(position, axis=1))
+
+    def update(self, who: Ints, news: Floats, now: int) -> None:
+        """Begin new legs. `news`, `(who, slots + 1)`, is the sum of the others' positions and that of their radii."""
+        here = Legs(self.words[who], self.legs.began[who]).position(now, self.tick)
+        prices = self.owners.tariff[who] + self.bend * news[:, :-1]
+        best = self.owners.respond(who, prices, 1 / self.bend)
+        linear = np.maximum(((prices + self.bend * best) * (here - best)).sum(axis=1), 0.0)
+        square = 0.5 * self.bend * np.square(here - best).sum(axis=1)
+        moving, moves = linear + square > self.epsilon[who], np.zeros(len(who))
+        threat = 2 * self.bend * self.longest[who] * news[:, -1]
+        safe = trigger_time(linear[moving], square[moving], threat[moving], self.epsilon[who][moving])
+        moves[moving] = 1 if self.options.periodic else np.maximum(safe // self.tick, 1)
+        wait, target = np.where(moving, moves, self.rest), np.where(moving[:, None], best, here)
+        self.words[who] = np.column_stack([here, target, moves, wait, self._radius(who, here)])
+        self.legs.began[who] = now
+
+
+class SelfTriggered(Method):
+    """The meter writes to a player when the time that the player has set itself is up, and again until it answers."""
+
+    Options = TriggerOptions
+
+    def plan(self, problem: Problem) -> Plan:
+        players, star = Players(problem, self.options), self.channel.star(problem)
+        self.channel.coordinated = False  # Each player has its own schedule, so no set-points travel.
+        status = self._play(players, star, problem)
+        schedules = players.owners.by_fleet(players.legs.position(self.channel.traffic.rounds + 1, players.tick))
+        # An observer's bound, from the tangent of the convex cost. No player acts on it.
+        totals, cost = problem.totals(schedules), problem.cost(schedules)
+        slope = problem.objective.gradient(totals)
+        least = sum(fleet.least_cost(problem.by_node(slope), problem.need_price) for fleet in problem.fleets)
+        bound = problem.objective.value(totals) - float(np.vdot(slope, totals)) + least
+        return Plan(schedules, status, cost, bound, 100 * max(cost - bound, 0.0) / problem.scale(cost, totals))
+
+    def _play(self, players: Players, star: Star, problem: Problem) -> str:
+        channel, count = self.channel, star.agents
+        down = star.broadcast("others", np.zeros((count, problem.slots + 1)))
+        up = star.gather("leg", np.zeros_like(players.words))
+        # A word and its answer may each be relayed by every player.
+        relays = 1 if set(channel.conditions.shapes) <= {"star", "complete"} or channel.reliable else count
+        patience = 2 * players.rest + 4 * rounds_to_cross(channel.conditions, relays)
+        known = Legs(up.heard, up.sent_in)  # A view: it follows the meter's mailbox.
+        still_since = channel.traffic.rounds + 2
+        read, lag = np.full(count, -1), np.zeros(count, np.int64)
+        for turn in range(MOST_ROUNDS):
+            if channel.spent:
+                break
+            channel.begin_round()
+            now = channel.traffic.rounds
+            answering: Bools = np.ones(count, bool)
+            if turn:  # The first round only tells the meter where the players start.
+                each = np.column_stack([known.position(now, players.tick), known.radius])
+                news = down.send(each.sum(axis=0) - each, now >= known.began + known.wait)
+                # After an update a player lets one round trip pass, or it would answer the same news twice.
+                lag = np.where(down.fresh, now - down.sent_in, lag)
+                answering = star.awake & (down.sent_in > read) & (now > players.legs.began + 2 * lag)
+                if len(who := np.flatnonzero(answering)):
+                    read[who] = down.sent_in[who]
+                    players.update(who, news[who], now)
+            up.send(players.words, answering)
+            still_since = int((known.began + known.moves)[known.moves > 0].max(initial=still_since))
+            if (known.began >= still_since).all() or now > still_since + patience:
+                return "unchecked"
+            if time.monotonic() > problem.deadline:
+                return "deadline"
+        return "round limit"
