@@ -1,6 +1,6 @@
 """The figures of a summary that people are shown, with their labels and precision."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,5 +45,13 @@ FIGURES = (
     Figure("rounds", "Rounds", ",.0f", always=False),
     Figure("messages", "Messages", ",.0f", always=False),
     Figure("deadline_misses", "Deadlines missed", ",.0f", always=False),
+    Figure("latency_s_p99", "Latency, 99th percentile (ms)", ",.1f", factor=1e3),
+    Figure("jitter_s_p99", "Jitter, 99th percentile (ms)", ",.2f", factor=1e3),
+    Figure("stale_readings", "Stale readings", ",.0f", always=False),
     Figure("step_s_median", "Median time per step (ms)", ",.1f", factor=1e3),
 )
+
+
+def figure_rows(summaries: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    """Each figure that applies: its label, then its text for each summary."""
+    return [[figure.label, *map(figure.text, summaries)] for figure in FIGURES if figure.applies(summaries)]

@@ -1,12 +1,17 @@
 """A results folder, read back."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from grid_models.errors import InputError, suggest
 from mosaik_adapters.recording.folder import FORMAT, SUMMARY, read_summary
+
+BATCH_ROWS = 131_072
 
 
 class Results:
@@ -37,9 +42,7 @@ class Results:
         try:
             return pd.read_parquet(self.folder / f"{name}.parquet")
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"{self.folder}: {name}.parquet cannot be read ({error}). Run the scenario again."
-            ) from None
+            raise _unreadable(self.folder, name, error) from None
 
     @property
     def devices(self) -> pd.DataFrame:
@@ -64,3 +67,24 @@ class Results:
     @property
     def notices(self) -> pd.DataFrame:
         return self.table("notices")
+
+
+def batches(results: Results, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
+    """A table in pieces of bounded size, with those of `columns` that it has. Nothing if the run has no such table."""
+    path = results.folder / f"{name}.parquet"
+    if name not in results.summary["tables"] or not (results.summary["steps"] or path.exists()):
+        return
+    try:
+        for part in sorted(path.glob("[!._]*")) if path.is_dir() else [path]:
+            with pq.ParquetFile(part) as file:
+                present = [column for column in file.schema_arrow.names if columns is None or column in columns]
+                if file.metadata.num_rows:
+                    yield from file.iter_batches(BATCH_ROWS, columns=present, use_threads=False)
+                else:
+                    yield pa.RecordBatch.from_pylist([], file.schema_arrow).select(present)
+    except (OSError, ValueError) as error:
+        raise _unreadable(results.folder, name, error) from None
+
+
+def _unreadable(folder: Path, name: str, error: Exception) -> InputError:
+    return InputError(f"{folder}: {name}.parquet cannot be read ({error}). Run the scenario again.")

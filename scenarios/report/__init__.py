@@ -1,0 +1,15 @@
+"""The page of a results folder, built from that folder alone. docs/report.md describes it."""
+
+from pathlib import Path
+
+from scenarios.report.folders import PAGE, page_of
+from scenarios.report.rendering import write_page
+
+__all__ = ["write_report"]
+
+
+def write_report(folder: str | Path) -> Path:
+    """Write `report.html` in the folder of a run, a comparison, a sweep or an experiment, and return its path."""
+    folder = Path(folder).expanduser()
+    write_page(page_of(folder), folder / PAGE)
+    return folder / PAGE

@@ -1,0 +1,67 @@
+"""The kinds of results folder. Each is known by the JSON file that says what it holds."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from grid_models.errors import InputError
+from mosaik_adapters.recording.folder import FORMAT, SUMMARY
+from scenarios.report.page import Page
+from scenarios.report.run_pages import run_page
+from scenarios.results import Results
+from scenarios.writing import replacing
+
+PAGE = "report.html"
+COMPARISON, SWEEP, EXPERIMENT = "comparison.json", "sweep.json", "experiment.json"
+_PAGES = {
+    COMPARISON: "scenarios.comparison:folder_page",
+    SWEEP: "scenarios.sweeps.page:folder_page",
+    EXPERIMENT: "scenarios.reproduce.page:folder_page",
+}
+
+
+def kind_of(folder: Path) -> str:
+    for kind in (SUMMARY, *_PAGES):
+        if (folder / kind).is_file():
+            return kind
+    raise InputError(f"{folder}: it holds no results. Name the folder that a run, a comparison or a sweep wrote.")
+
+
+def page_of(folder: Path) -> Page:
+    kind = kind_of(folder)
+    try:
+        return run_page(Results(folder)) if kind == SUMMARY else resolve_name(_PAGES[kind])(folder)
+    except KeyError as error:
+        raise InputError(f"{folder}: its results are damaged, since {error} is missing. Compute them again.") from error
+
+
+def read_index(folder: Path, kind: str) -> dict[str, Any]:
+    try:
+        index = json.loads((folder / kind).read_text(encoding="utf-8"))
+    except (OSError, ValueError, RecursionError):
+        index = None
+    if not isinstance(index, dict) or index.get("format") != FORMAT:
+        raise InputError(f"{folder / kind}: it is damaged, or not from this Gridloop. Choose another folder.")
+    return index
+
+
+def write_index(folder: Path, kind: str, index: Mapping[str, Any]) -> None:
+    with replacing(folder / kind) as draft:
+        draft.write_text(json.dumps({"format": FORMAT, **index}, indent=1, default=str) + "\n", encoding="utf-8")
+
+
+def check_place(folder: Path, kind: str, overwrite: bool, also: tuple[str, ...] = ()) -> bool:
+    """Whether `folder` holds earlier results of this kind. Only those may be replaced, and only if asked."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: it is a file. Name a folder for the results.")
+    if (folder / kind).exists():
+        read_index(folder, kind)
+        if not overwrite:
+            raise InputError(f"{folder}: it already holds results. Choose another folder, or ask for --overwrite.")
+        return True
+    for name in (SUMMARY, *_PAGES, PAGE, *also):
+        if (folder / name).exists():
+            raise InputError(f"{folder}: it holds a {name} of something else. Choose another folder.")
+    return False

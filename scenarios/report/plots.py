@@ -1,0 +1,185 @@
+"""The plots over time of one run, or of several side by side."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from grid_models.arrays import Floats
+from scenarios.report.digest import MOST_DRAWN, Columns, Digest
+from scenarios.report.page import GREY, INK, RED, Plot, Series, colour
+
+Runs = Mapping[str, Digest]
+"""By name. A run on its own has the empty name."""
+
+_KINDS = {"ev": "Vehicles", "pv": "PV", "battery": "Batteries", "thermal": "Thermal loads", "generator": "Generators"}
+_STATES = {
+    "soc": ("State of charge", "State of charge (%)", 100),
+    "temperature_c": ("Temperature", "Temperature (°C)", 1),
+    "remaining_kwh": ("Energy still wanted per device", "Energy (kWh)", 1),
+}
+# Name, title, axis, factor, and the labelled columns of the steps table. Runs are compared by the first.
+_EFFORT = (
+    ("rounds", "Rounds per step", "Rounds", 1, {"rounds": "Rounds"}),
+    ("messages", "Messages per step", "Messages", 1, {"messages": "Sent", "lost": "Lost"}),
+    ("gap", "Certified gap to the optimum", "Gap (%)", 1, {"gap_percent": "Gap"}),
+    ("solve-time", "Solve time per step", "Time (ms)", 1e3, {"solve_s": "Solve time"}),
+    ("latency", "Latency and jitter per step", "Time (ms)", 1e3, {"latency_s": "Latency", "jitter_s": "Jitter"}),
+)
+
+
+def kind_label(kind: str) -> str:
+    return _KINDS.get(kind, kind)
+
+
+def _held(digest: Digest, table: Columns, label: str, y: Floats, ink: str, **more: Any) -> Series:
+    """Values by span, each drawn from the first row of its span until the next, and the last until the run's end."""
+    spans = np.flatnonzero(table["time"].count)
+    x = digest.clock.axis(np.append(table["time"].low[spans], digest.end_s)[: len(spans) * 2])
+    spans = np.append(spans, spans[-1:])
+    if "low" in more:
+        more["low"] = more["low"][spans]
+    return Series(label, x, y[spans], ink, **more)
+
+
+def _plots(runs: Runs, name: str, title: str, y_label: str, series: list[Series], **more: Any) -> list[Plot]:
+    """The plot, or nothing if it would be empty."""
+    shown = [one for one in series if np.isfinite(one.y).any()]
+    if len(shown) == 1 and "" in runs and not name.startswith(("state", "power", "reactive")):
+        shown = [replace(shown[0], label="")]
+    return [Plot(name, title, next(iter(runs.values())).clock.label, y_label, shown, **more)] if shown else []
+
+
+def limit_plots(runs: Runs) -> list[Plot]:
+    band, voltages, loadings = next(iter(runs.values())).band, [], []
+    for number, (name, d) in enumerate(runs.items()):
+        low, high, ink = d.grid["vm_min_pu"].low, d.grid["vm_max_pu"].high, colour(number)
+        voltages += [
+            _held(d, d.grid, "", high, ink, low=low),
+            _held(d, d.grid, name or "Lowest bus", low, ink),
+            _held(d, d.grid, "" if name else "Highest bus", high, ink if name else colour(1)),
+        ]
+        loading = d.grid["max_loading_percent"].high
+        loadings.append(_held(d, d.grid, name, loading, ink, style="steps" if name else "area"))
+    voltage_limits = {"lower limit": band.vm_min_pu, "upper limit": band.vm_max_pu}
+    rating = {"limits": {"limit": band.max_loading_percent}, "from_zero": True}
+    return [
+        *_plots(runs, "voltage", "Voltage band over all buses", "Voltage (pu)", voltages, limits=voltage_limits),
+        *_plots(runs, "loading", "Worst loading of any branch", "Loading (%)", loadings, **rating),
+    ]
+
+
+def _context(d: Digest) -> list[Series]:
+    """What the devices' power answers to."""
+    return [
+        _held(d, d.steps, "Cap", d.steps["cap_kw"].low, RED, dashed=True),
+        _held(d, d.steps, "Floor", d.steps["floor_kw"].high, colour(6), dashed=True),
+        _held(d, d.grid, "Price", d.grid["price_per_mwh"].mean, GREY, right=True, dashed=True),
+    ]
+
+
+def power_plots(d: Digest) -> list[Plot]:
+    steps, active, reactive = np.maximum(d.grid["time"].count, 1), [], []
+    for number, (name, kind) in enumerate(d.kinds.items()):
+        for column, series in (("p_kw", active), ("q_kvar", reactive)):
+            if column == "p_kw" or kind.columns[column].nonzero:
+                mean = kind.columns[column].total / steps
+                series.append(_held(d, d.grid, kind_label(name), mean, colour(number), style="area"))
+    if len(active) > 1:
+        active.append(_held(d, d.grid, "All devices", d.grid["device_kw"].mean, colour(6)))
+    active += [_held(d, d.grid, "Grid import", d.grid["import_kw"].mean, INK), *_context(d)]
+    priced = {"right_label": "Price (per MWh)", "wide": True}
+    return [
+        *_plots({"": d}, "power", "Power by kind of device, and the price", "Power drawn (kW)", active, **priced),
+        *_plots({"": d}, "reactive-power", "Reactive power by kind of device", "Power drawn (kvar)", reactive),
+    ]
+
+
+def compared_power_plots(runs: Runs) -> list[Plot]:
+    def curves(column: str) -> list[Series]:
+        return [_held(d, d.grid, name, d.grid[column].mean, colour(k)) for k, (name, d) in enumerate(runs.items())]
+
+    costs = []
+    for number, (name, d) in enumerate(runs.items()):
+        so_far = np.cumsum(d.grid["cost"].total)
+        costs.append(_held(d, d.grid, name, so_far, colour(number)))
+    devices = curves("device_kw") + _context(max(runs.values(), key=lambda d: d.end_s))
+    priced = {"right_label": "Price (per MWh)", "wide": True}
+    return [
+        *_plots(runs, "power", "Power of all devices, and the price", "Power drawn (kW)", devices, **priced),
+        *_plots(runs, "import", "Import from the external grid", "Power (kW)", curves("import_kw")),
+        *_plots(runs, "cost", "Cost of the devices' energy so far", "Cost", costs),
+    ]
+
+
+def state_plots(runs: Runs) -> list[Plot]:
+    """A curve per device where there are few, and else their mean within the band from least to greatest."""
+    plots = []
+    for state, (title, y_label, factor) in _STATES.items():
+        series: list[Series] = []
+        groups = [
+            (run, d, *kind) for run, d in runs.items() for kind in d.kinds.items() if kind[1].columns[state].known
+        ]
+        several_kinds, inks = len({group[2] for group in groups}) > 1, map(colour, range(10**6))
+        for run, d, name, kind in groups:
+            # States are those at the end of their intervals.
+            time_s = d.grid["time"].mean + d.clock.interval_s
+            x, spans = d.clock.axis(time_s[np.isfinite(time_s)]), np.isfinite(time_s)
+            if not run and len(kind.buses) <= MOST_DRAWN:
+                curves = {device: curve for (key, device), curve in kind.curves.items() if key == state and curve.known}
+                series += [Series(key, x, factor * c.mean[spans], next(inks), "line") for key, c in curves.items()]
+                continue
+            ink, values = next(inks), kind.columns[state]
+            label = f"{kind_label(name)}: mean and range" if not run else f"{run}, {name}" if several_kinds else run
+            series.append(Series("", x, factor * values.high[spans], ink, "line", factor * values.low[spans]))
+            series.append(Series(label, x, factor * values.mean[spans], ink, "line"))
+        plots += _plots(runs, f"state-{state.partition('_')[0]}", title, y_label, series)
+    return plots
+
+
+def plan_plots(d: Digest) -> list[Plot]:
+    """What the controller's model expected of each step, beside what the AC power flow then gave."""
+    if not d.steps["planned_vm_min_pu"].known:
+        return []
+    voltages = [
+        _held(d, d.grid, "Lowest, actual", d.grid["vm_min_pu"].low, colour(0)),
+        _held(d, d.grid, "Highest, actual", d.grid["vm_max_pu"].high, colour(1)),
+        _held(d, d.steps, "Planned", d.steps["planned_vm_min_pu"].low, INK, dashed=True),
+        _held(d, d.steps, "", d.steps["planned_vm_max_pu"].high, INK, dashed=True),
+    ]
+    loadings = [
+        _held(d, d.grid, "Actual", d.grid["max_loading_percent"].high, colour(0)),
+        _held(d, d.steps, "Planned", d.steps["planned_loading_percent"].high, INK, dashed=True),
+    ]
+    return [
+        *_plots({"": d}, "planned-voltage", "Planned against actual voltage", "Voltage (pu)", voltages),
+        *_plots({"": d}, "planned-loading", "Planned against actual loading", "Loading (%)", loadings, from_zero=True),
+    ]
+
+
+def effort_plots(runs: Runs) -> list[Plot]:
+    plots = []
+    for name, title, y_label, factor, columns in _EFFORT:
+        series = []
+        for number, (run, d) in enumerate(runs.items()):
+            for extra, (column, label) in enumerate(list(columns.items())[: 1 if run else None]):
+                if d.steps[column].nonzero or (column == "gap_percent" and d.steps[column].known):
+                    series.append(
+                        _held(d, d.steps, run or label, factor * d.steps[column].high, colour(number + extra))
+                    )
+        deadline_s = next(iter(runs.values())).summary.get("deadline_s")
+        limits = {"deadline": factor * deadline_s} if name == "latency" and deadline_s else {}
+        plots += _plots(runs, name, title, y_label, series, limits=limits, from_zero=True)
+    return plots
+
+
+def event_plots(runs: Runs) -> list[Plot]:
+    series = []
+    for number, (run, d) in enumerate(runs.items()):
+        for code, times in d.events.items():
+            x = d.clock.axis(times.low[times.count > 0])
+            row = f"{run}: {code}" if run else code
+            series.append(Series("", x, [row] * len(x), colour(number) if run else RED, "points"))
+    label = next(iter(runs.values())).clock.label
+    return [Plot("warnings", "When they occurred", label, "", series, wide=True)] if series else []

@@ -1,0 +1,86 @@
+"""The answers that a reader wants first, from a run's summary."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from scenarios.report.page import Answer
+
+# Below these, a shortfall rounds to zero where it is printed.
+SERVED_KWH, COMFORTABLE_KH = 0.005, 0.005
+
+
+def verdict(summary: Mapping[str, Any]) -> list[Answer]:
+    if not summary["steps"]:
+        return [Answer("Did the limits hold?", "Unknown", "No step was finished.", "bad")]
+    answers = [_limits(summary), _service(summary), _cost(summary), _caps(summary), _deadlines(summary)]
+    return [answer for answer in answers if answer]
+
+
+def _held(summary: Mapping[str, Any], question: str, detail: str) -> Answer:
+    return Answer(question, "Yes", detail, "good") if summary["complete"] else Answer(question, "So far", detail)
+
+
+def _limits(summary: Mapping[str, Any]) -> Answer:
+    question, detail = "Did the limits hold?", ""
+    if summary.get("vm_min_pu") is not None:
+        detail = (
+            f"Voltages from {summary['vm_min_pu']:.4f} to {summary['vm_max_pu']:.4f} pu, "
+            f"loading up to {summary['max_loading_percent']:.1f} %."
+        )
+    if summary.get("diverged_steps"):
+        detail += f" No power flow solution in {summary['diverged_steps']:,} step(s)."
+    if broken := summary.get("violation_steps"):
+        return Answer(question, f"No, in {broken:,} of {summary['steps']:,} steps", detail, "bad")
+    return _held(summary, question, detail) if detail else Answer(question, "Unknown", "No power flow was recorded.")
+
+
+def _service(summary: Mapping[str, Any]) -> Answer:
+    question, missed, remarks = "Was everyone served?", [], []
+    if (summary.get("unserved_kwh") or 0) >= SERVED_KWH:
+        missed.append(f"{summary['unserved_kwh']:,.2f} kWh unserved")
+    if (summary.get("discomfort_kh") or 0) >= COMFORTABLE_KH:
+        missed.append(f"{summary['discomfort_kh']:,.2f} K h of discomfort")
+    if cut_off := summary.get("notices", {}).get("cut-off"):
+        missed.append(f"buses cut off in {cut_off['count']:,} step(s)")
+    if (summary.get("pending_kwh") or 0) >= SERVED_KWH:
+        remarks.append(f"{summary['pending_kwh']:,.1f} kWh were still due at the end.")
+    if (summary.get("curtailed_kwh") or 0) >= 0.05:
+        remarks.append(f"{summary['curtailed_kwh']:,.1f} kWh of generation were curtailed.")
+    if missed:
+        return Answer(question, f"No, {missed[0]}", " ".join([*(f"Also {m}." for m in missed[1:]), *remarks]), "bad")
+    comfort = " No room left its comfort band." if "discomfort_kh" in summary else ""
+    return _held(summary, question, " ".join([f"No energy went unserved.{comfort}", *remarks]))
+
+
+def _cost(summary: Mapping[str, Any]) -> Answer:
+    cost, kwh = summary.get("device_cost"), summary.get("device_kwh") or 0
+    if cost is None:
+        return Answer("What did it cost?", "Unknown", "")
+    detail = f"For {kwh:z,.1f} kWh net, in the currency of the price."
+    if (gap := summary.get("gap_percent_max")) is not None:
+        detail += f" Largest certified gap: {gap:z.3f} %."
+    return Answer("What did it cost?", f"{cost:z,.2f}", detail)
+
+
+def _caps(summary: Mapping[str, Any]) -> Answer | None:
+    bounds = [name for name in ("cap", "floor") if f"{name}_missed_steps" in summary]
+    if not bounds:
+        return None
+    question, detail = f"Was the power {' and '.join(bounds)} kept?", ""
+    if summary.get("rebound_peak_kw") is not None:
+        detail = f"Peak afterwards: {summary['rebound_peak_kw']:,.1f} kW."
+        if summary.get("peak_before_cap_kw") is not None:
+            detail += f" Before: {summary['peak_before_cap_kw']:,.1f} kW."
+    if missed := sum(summary[f"{name}_missed_steps"] for name in bounds):
+        kwh = sum(summary[f"{name}_missed_kwh"] for name in bounds)
+        return Answer(question, f"No, in {missed:,.0f} step(s)", f"Missed by {kwh:,.2f} kWh. {detail}", "bad")
+    return _held(summary, question, detail)
+
+
+def _deadlines(summary: Mapping[str, Any]) -> Answer | None:
+    question, detail = "Were the deadlines met?", ""
+    if summary.get("latency_s_max") is not None and summary.get("deadline_s"):
+        detail = f"Latency up to {1e3 * summary['latency_s_max']:,.1f} ms, of {1e3 * summary['deadline_s']:,.6g} ms."
+    if missed := summary.get("deadline_misses"):
+        return Answer(question, f"No, {missed:,} missed", detail, "bad")
+    return _held(summary, question, detail) if detail else None
