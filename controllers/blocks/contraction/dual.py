@@ -1,0 +1,146 @@
+"""The dual problem (D), maximised by cutting planes."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from controllers.blocks.block import Milp
+from controllers.blocks.contraction.coupling import Coupling, row_families
+from controllers.blocks.contraction.exchange import Interrupted
+from controllers.blocks.highs import Model
+from grid_models.arrays import Floats, Ints
+
+SMOOTHING = 0.5
+"""The next prices lie this far from the model's maximum towards the best so far (Wentges, 1997)."""
+WIDEST = 1e7
+"""Prices that must rise this far above their first scale are taken to mean that the limits leave no room."""
+
+
+class Dual:
+    """The cuts are kept as their own dual: a linear programme that mixes each group's earlier replies.
+
+    A row enters it when the mix first breaks it, with an excess allowed at `cap`, which therefore caps its price.
+    Prices are positive on an upper limit and negative on a lower.
+    """
+
+    def __init__(self, coupling: Coupling, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> None:
+        self.coupling, self._ask, groups = coupling, ask, coupling.group_count
+        self.lower, self.upper = coupling.lower, coupling.upper
+        self.asked: list[Floats] = []
+        """The prices of each iteration."""
+        self.prices, self.value = start, -np.inf
+        """The best prices so far, and the dual function there."""
+        self.roomy = True
+        """Whether the last mix kept the limits."""
+        none, one = np.zeros(0), np.ones(groups)
+        self._model = Model(Milp(none, none, none, np.zeros(0, bool), sparse.csr_array((groups, 0)), one, one))
+        self._model.highs.setOptionValue("presolve", "off")
+        self._model.highs.setOptionValue("simplex_strategy", 4)  # Primal, since new columns keep the basis feasible.
+        self._family = row_families(coupling.matrix)
+        self._rows, self._excess, self._columns, self._group, self._iteration = (np.zeros(0, np.int64),) * 5
+        self._use, self._cost = sparse.csr_array((0, coupling.matrix.shape[1])), none
+        self._weights, self._master_prices = none, np.zeros(len(start))
+        self.price_scale = self.cap = self._unit = 1.0
+
+    def limit(self, lower: Floats, upper: Floats) -> None:
+        """Go on with other limits. The cuts stay valid."""
+        self.lower, self.upper, self.value = lower, upper, -np.inf
+        rows = self.coupling.group_count + np.arange(len(self._rows))
+        self._model.set_row_bounds(rows, lower[self._rows], upper[self._rows])
+
+    def maximise(
+        self, tolerance: float, iterations: int, enough: Callable[[], bool] = lambda: True, until: float = np.inf
+    ) -> bool:
+        """True once the value is within the share `tolerance` of the maximum, and `enough`, or can rise no more."""
+        prices = self.prices
+        for _ in range(iterations):
+            added = self._evaluate(prices)
+            exact = np.array_equal(prices, self._master_prices)
+            ceiling, excess_cost = self._solve_master()
+            distance, size = ceiling - self.value, max(abs(ceiling), 1e-6 * self._unit)
+            finished = distance <= 1e-10 * size or (exact and not added)
+            if not self.roomy and (finished or distance < excess_cost / 2):
+                if self.cap > WIDEST * self.price_scale:
+                    return True
+                self.cap *= 4
+                self._model.set_cost(np.full(len(self._excess), self.cap / self._unit), self._excess)
+                self._solve_master()
+            elif self.roomy and (finished or (distance <= tolerance * size and enough())):
+                return True
+            if time.perf_counter() > until:
+                break
+            prices = self._master_prices + (SMOOTHING * (self.prices - self._master_prices) if added else 0.0)
+        return False
+
+    def mix(self) -> list[tuple[Ints, Floats]]:
+        """For each group, the iterations whose replies the last mix takes, and their weights."""
+        taken = np.flatnonzero(self._weights > 1e-12)
+        taken = taken[np.argsort(self._group[taken], kind="stable")]
+        parts = np.split(taken, np.flatnonzero(np.diff(self._group[taken])) + 1)
+        return [(self._iteration[part], self._weights[part]) for part in parts]
+
+    def _evaluate(self, prices: Floats) -> int:
+        """Ask the agents, and add the cuts that the model's last maximum breaks. Returns their number."""
+        replies, coupling = self._ask(prices), self.coupling
+        cost, use = coupling.summed(replies)
+        totals, priced = coupling.matrix @ use.sum(axis=0), prices != 0
+        value = cost.sum() + prices[priced] @ (totals - np.where(prices > 0, self.upper, self.lower))[priced]
+        if value > self.value:
+            self.prices, self.value, self.totals = prices, float(value), totals
+        new = np.arange(len(cost))
+        if self.asked:
+            at_ports = coupling.by_port.T @ self._master_prices
+            known = np.full(len(cost), np.inf)
+            np.minimum.at(known, self._group, self._cost + self._use @ at_ports)
+            new = np.flatnonzero(cost + use @ at_ports < known - 1e-9 * self._unit - 1e-12 * abs(known))
+        else:
+            reach = abs(coupling.by_port).max(axis=0).toarray().ravel() if coupling.matrix.nnz else 0.0
+            self.price_scale = (abs(cost).sum() or 1.0) / ((abs(use).sum(axis=0) * reach).sum() or 1.0)
+            # HiGHS's tolerances are absolute, so costs are counted in what one unit of a row is worth.
+            self._unit = self.price_scale
+            self.cap = max(self.price_scale / 4, 2 * abs(prices).max(initial=0))
+        own = sparse.csr_array((np.ones(len(new)), (np.arange(len(new)), new)), (len(new), len(cost)))
+        entries = sparse.hstack([own, use[new] @ coupling.matrix[self._rows].T], format="csr")
+        columns = self._model.add_columns(cost[new] / self._unit, 0.0, np.inf, entries=entries)
+        self._columns, self._group = np.append(self._columns, columns), np.append(self._group, new)
+        self._iteration = np.append(self._iteration, np.full(len(new), len(self.asked)))
+        self._use, self._cost = sparse.vstack([self._use, use[new]], format="csr"), np.append(self._cost, cost[new])
+        self.asked.append(prices)
+        return len(new)
+
+    def _solve_master(self) -> tuple[float, float]:
+        """The model's maximum, and the part of it that is paid for excess."""
+        while True:
+            if (answer := self._model.solve()).x is None:
+                raise Interrupted("numerical trouble in the coordinator's programme")
+            self._weights = answer.x[self._columns]
+            totals = self.coupling.matrix @ (self._use.T @ self._weights)
+            off = np.maximum(totals - self.upper, self.lower - totals)
+            off[self._rows] = 0
+            if not len(broken := np.flatnonzero(off > self.coupling.tolerance)):
+                break
+            # Rows over the same ports, such as one slot's voltages, are nearly parallel: the worst stands for all.
+            broken = broken[np.argsort(-off[broken])]
+            self._add_rows(broken[np.unique(self._family[broken], return_index=True)[1]])
+        prices = np.zeros(len(totals))
+        prices[self._rows] = self._model.row_prices()[self.coupling.group_count :] * self._unit
+        self._master_prices = allowed(prices, self.lower, self.upper)
+        excess = answer.x[self._excess]
+        self.roomy = bool(excess.max(initial=0) <= 1e-7)
+        return answer.objective * self._unit, self.cap * excess.sum()
+
+    def _add_rows(self, rows: Ints) -> None:
+        entries, count = (self.coupling.matrix[rows] @ self._use.T).tocoo(), len(rows)
+        shape = (count, len(self._model.integer))
+        matrix = sparse.csr_array((entries.data, (entries.row, self._columns[entries.col])), shape)
+        added = self._model.add_rows(matrix, self.lower[rows], self.upper[rows])
+        sides = sparse.csr_array((np.repeat([1.0, -1.0], count), (np.arange(2 * count), np.tile(added, 2))))
+        excess = self._model.add_columns(np.full(2 * count, self.cap / self._unit), 0.0, np.inf, entries=sides)
+        self._rows, self._excess = np.append(self._rows, rows), np.append(self._excess, excess)
+
+
+def allowed(prices: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Without any price on a limit that does not exist."""
+    return np.where(np.isfinite(np.where(prices > 0, upper, lower)), prices, 0.0)
