@@ -7,10 +7,25 @@ if TYPE_CHECKING:
     from grid_models.errors import InputError, RunError
     from scenarios.bundled import copy_example, list_examples
     from scenarios.comparison import compare, demo
+    from scenarios.exports.exporting import export
+    from scenarios.report import write_report
     from scenarios.results import Results
     from scenarios.running import run
+    from scenarios.sweeps.sweeping import sweep
 
-__all__ = ["InputError", "Results", "RunError", "compare", "copy_example", "demo", "list_examples", "run"]
+__all__ = [
+    "InputError",
+    "Results",
+    "RunError",
+    "compare",
+    "copy_example",
+    "demo",
+    "export",
+    "list_examples",
+    "run",
+    "sweep",
+    "write_report",
+]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
@@ -20,8 +35,11 @@ _HOMES = {
     "compare": "scenarios.comparison",
     "copy_example": "scenarios.bundled",
     "demo": "scenarios.comparison",
+    "export": "scenarios.exports.exporting",
     "list_examples": "scenarios.bundled",
     "run": "scenarios.running",
+    "sweep": "scenarios.sweeps.sweeping",
+    "write_report": "scenarios.report",
 }
 
 

@@ -1,13 +1,19 @@
 """Several methods on one scenario."""
 
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from grid_models.errors import InputError, Problems
+from grid_models.errors import InputError, Problems, RunError
+from mosaik_adapters.recording.folder import read_summary
 from scenarios.bundled import example_file
+from scenarios.report import write_report
+from scenarios.report.folders import COMPARISON, PAGE, check_place, read_index, write_index
+from scenarios.report.page import Page
+from scenarios.report.run_pages import comparison_page
 from scenarios.results import Results
-from scenarios.running import checked_study, execute, run
+from scenarios.running import checked_study, execute
 from scenarios.scenario import Source
 
 
@@ -20,19 +26,45 @@ def compare(
     overwrite: bool = False,
     progress: bool = False,
 ) -> dict[str, Results]:
-    """Run each method in `out/<method>`. The other arguments are those of `run`. All are checked before any runs."""
+    """Run each method in `out/<method>`, and compare them in `out/report.html`. The other arguments are as for `run`.
+
+    All are checked before any runs. If one fails, the others still run before `RunError` is raised.
+    """
     names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     if not names:
         raise InputError("No method is named. Give some, as in uncontrolled,admm.")
-    settings = {name: {**(changes or {}), "control.method": name} for name in names}
     if out is None:
-        return {name: run(scenario, changes=settings[name], progress=progress) for name in names}
+        scratch = tempfile.TemporaryDirectory(prefix="gridloop-")
+        found = compare(scenario, names, scratch.name, changes=changes, progress=progress)
+        return {name: results.owning(scratch) for name, results in found.items()}
     folder, problems, studies = Path(out).expanduser(), Problems(), {}
+    check_place(folder, COMPARISON, overwrite)
     for name in names:
         with problems.collect():
-            studies[name] = checked_study(scenario, settings[name], folder / name, overwrite)
+            studies[name] = checked_study(
+                scenario, {**(changes or {}), "control.method": name}, folder / name, overwrite
+            )
     problems.raise_any()
-    return {name: execute(studies.pop(name), folder / name, overwrite, progress) for name in names}
+    runs, begun, failures = {}, [], []
+    try:
+        for name in names:
+            begun.append(name)
+            try:
+                runs[name] = execute(studies.pop(name), folder / name, overwrite, progress)
+            except RunError as error:
+                failures.append(f"{name}: {error}")
+    finally:
+        if kept := [name for name in begun if read_summary(folder / name)]:
+            write_index(folder, COMPARISON, {"methods": kept, "failures": failures})
+            write_report(folder)
+    if failures:
+        raise RunError("\n".join([*failures, f"What was finished is compared in {folder / PAGE}."]))
+    return runs
+
+
+def folder_page(folder: Path) -> Page:
+    index = read_index(folder, COMPARISON)
+    return comparison_page({name: Results(folder / name) for name in index["methods"]}, index["failures"])
 
 
 def demo(out: str | Path | None = None, *, overwrite: bool = False, progress: bool = False) -> dict[str, Results]:

@@ -1,13 +1,13 @@
 """What the commands print."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
-from scenarios.figures import FIGURES
+from scenarios.figures import figure_rows
 
 if TYPE_CHECKING:
     from scenarios.results import Results
@@ -26,18 +26,25 @@ def free_name(stem: str) -> Path:
     return folder
 
 
-def print_runs(runs: Mapping[str, "Results"], folder: Path) -> None:
-    """The closing table, then all that the runs assumed or warned of."""
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table
 
+    columns = (Column(name, justify="right" if k else "left", overflow="fold") for k, name in enumerate(header))
+    table = Table(*columns, box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*row)
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 10_000  # A file or a pipe has no edge to fold numbers at.
+    console.print(table)
+
+
+def print_runs(runs: Mapping[str, "Results"], folder: Path) -> None:
+    """The closing table, all that the runs assumed or warned of, and where their page is."""
     summaries = {name: results.summary for name, results in runs.items()}
-    table = Table("", *(Column(name, justify="right") for name in summaries), box=box.SIMPLE_HEAD)
-    for figure in FIGURES:
-        if figure.applies(summaries.values()):
-            table.add_row(figure.label, *(figure.text(summary) for summary in summaries.values()))
-    Console(markup=False, highlight=False, emoji=False).print(table)
+    print_table(["", *summaries], figure_rows(list(summaries.values())))
     for note in dict.fromkeys(note for summary in summaries.values() for note in summary["notes"]):
         typer.echo(f"Note: {note}")
     for name, summary in summaries.items():
@@ -45,3 +52,5 @@ def print_runs(runs: Mapping[str, "Results"], folder: Path) -> None:
             when = notice["first"][:16].replace("T", " ")
             typer.echo(f"{name}, in {notice['count']} step(s), first at {when}: {notice['message']}")
     typer.echo(f"Results: {folder}")
+    if (folder / "report.html").exists():
+        typer.echo(f"Report: {folder / 'report.html'}")

@@ -1,35 +1,43 @@
 """The command that runs a paper's experiment."""
 
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
-from scenarios.cli.options import Json
+from scenarios.cli.options import Json, Overwrite
 from scenarios.cli.output import print_json
-from scenarios.reproduce.reproduction import experiment_names, run_experiment
+from scenarios.reproduce.reproduction import experiment_names, run_experiment, text_table
 
 
 def reproduce(
     name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(experiment_names())}.")],
     full: Annotated[bool, typer.Option("--full", help="The paper's sizes, which can take long.")] = False,
     grid: Annotated[str | None, typer.Option(metavar="SOURCE", help="Your own grid, where it takes one.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Draw the convergence curves in a page there.")
+    ] = None,
+    overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
     """Compute a paper's experiment, beside the central optimum and the published figures."""
+    if out is not None:
+        from scenarios.report.folders import EXPERIMENT, check_place
+        from scenarios.reproduce.page import save
+
+        check_place(out.expanduser(), EXPERIMENT, overwrite)
     result = run_experiment(name, full, grid)
+    page = None if out is None else save(result, out.expanduser())
     rows = [row.plain() for row in result.rows]
     if json:
         print_json({"name": name, "title": result.title, "rows": rows, "notes": result.notes})
         return
-    keys = [key for key in dict.fromkeys(key for row in rows for key in row) if any(row.get(key) for row in rows)]
-    lines = [keys, *([_cell(row.get(key)) for key in keys] for row in rows)]
+    lines = text_table(rows)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     typer.echo(f"{result.title}\n")
     for line in lines:
         typer.echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
     for note in result.notes:
         typer.echo(f"\n{note}")
-
-
-def _cell(value: Any) -> str:
-    return "-" if value in (None, "") else f"{value:.6g}" if isinstance(value, float) else str(value)
+    if page:
+        typer.echo(f"\nReport: {page}")

@@ -34,14 +34,20 @@ def _limits(summary: Mapping[str, Any]) -> Answer:
     return _held(summary, question, detail) if detail else Answer(question, "Unknown", "No power flow was recorded.")
 
 
-def _service(summary: Mapping[str, Any]) -> Answer:
-    question, missed, remarks = "Was everyone served?", [], []
+def shortfalls(summary: Mapping[str, Any]) -> list[str]:
+    """What users needed and did not get."""
+    missed = []
     if (summary.get("unserved_kwh") or 0) >= SERVED_KWH:
         missed.append(f"{summary['unserved_kwh']:,.2f} kWh unserved")
     if (summary.get("discomfort_kh") or 0) >= COMFORTABLE_KH:
         missed.append(f"{summary['discomfort_kh']:,.2f} K h of discomfort")
     if cut_off := summary.get("notices", {}).get("cut-off"):
         missed.append(f"buses cut off in {cut_off['count']:,} step(s)")
+    return missed
+
+
+def _service(summary: Mapping[str, Any]) -> Answer:
+    question, missed, remarks = "Was everyone served?", shortfalls(summary), []
     if (summary.get("pending_kwh") or 0) >= SERVED_KWH:
         remarks.append(f"{summary['pending_kwh']:,.1f} kWh were still due at the end.")
     if (summary.get("curtailed_kwh") or 0) >= 0.05:

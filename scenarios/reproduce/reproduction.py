@@ -71,3 +71,13 @@ def run_experiment(name: str, full: bool = False, grid: str | None = None) -> Re
     if "grid" not in inspect.signature(run).parameters:
         raise InputError(f"The experiment {name} has its own instances. Leave out --grid.")
     return run(full, grid=grid)
+
+
+def text_table(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
+    """A header and then the plain rows, without the columns that are empty throughout."""
+    keys = [key for key in dict.fromkeys(key for row in rows for key in row) if any(row.get(key) for row in rows)]
+    return [keys, *([_cell(row.get(key)) for key in keys] for row in rows)]
+
+
+def _cell(value: Any) -> str:
+    return "-" if value in (None, "") else f"{value:.6g}" if isinstance(value, float) else str(value)

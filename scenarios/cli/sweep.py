@@ -1,0 +1,56 @@
+"""The command that runs a sweep."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from grid_models.errors import RunError
+from scenarios.cli.options import Changes, Json, ScenarioArgument
+from scenarios.cli.output import print_json, print_table
+
+MOST_PRINTED = 60
+
+
+def sweep(
+    scenario: ScenarioArgument,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B", help="A key and its values, as in communication.loss=0,0.1.")
+    ] = None,
+    seeds: Annotated[str | None, typer.Option(metavar="A,B", help="Seeds to repeat with, as in 1,2 or 1..5.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default SCENARIO-sweep here.")] = None,
+    changes: Changes = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Processes; by default one per core. 1 needs no dask.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A running dask scheduler.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Start afresh instead of resuming.")] = False,
+    json: Json = False,
+) -> None:
+    """Run every combination of some values. The same command resumes an interrupted sweep."""
+    from scenarios.scenario import parse_changes
+    from scenarios.sweeps import sweeping
+    from scenarios.sweeps.cases import parse_values, parse_vary
+    from scenarios.sweeps.page import run_rows
+
+    folder = out or Path(f"{Path(scenario).stem}-sweep")
+    table = sweeping.sweep(
+        scenario,
+        parse_vary(vary or ()),
+        folder,
+        seeds=None if seeds is None else parse_values(seeds),
+        changes=parse_changes(changes or ()),
+        workers=workers,
+        scheduler=scheduler,
+        overwrite=overwrite,
+        progress=not json,
+    )
+    if json:
+        known = table.notna() & ~table.isin([float("inf"), float("-inf")])
+        print_json({"rows": table.astype(object).where(known, None).to_dict("records")})
+    else:
+        print_table(*run_rows(table.head(MOST_PRINTED), list(table.columns[: table.columns.get_loc("status")])))
+        typer.echo(f"Table of {len(table):,} run(s): {folder / 'sweep.csv'}\nReport: {folder / 'report.html'}")
+    if len(failed := table[table["status"] != "done"]):
+        causes = [f"{row.folder}: {row.error}" for row in failed.drop_duplicates("error").head(10).itertuples()]
+        raise RunError("\n".join([f"{len(failed):,} of {len(table):,} runs failed. The others are kept.", *causes]))

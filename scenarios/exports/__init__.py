@@ -1,0 +1,1 @@
+"""Tables as CSV and figures as files for papers. docs/report.md describes them."""

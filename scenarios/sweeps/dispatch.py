@@ -1,0 +1,69 @@
+"""Running a sweep's cases, here or on dask workers. Each ends with its error, which is empty if it finished."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from grid_models.errors import InputError, RunError
+from scenarios.report.folders import SWEEP
+from scenarios.running import run
+from scenarios.sweeps.cases import Case
+from scenarios.sweeps.table import RUNS
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+# pandapower and the solvers keep state per process, so a worker with several threads still takes one run at a time.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def run_case(tables: dict[str, Any], folder: Path, name: str) -> str:
+    """Whatever an earlier attempt left of this run is replaced."""
+    if not (folder / SWEEP).exists():
+        return f"The worker cannot see {folder}. Workers need the inputs and the results folder at the same paths."
+    try:
+        with _ONE_AT_A_TIME:
+            run(tables, folder / RUNS / name, overwrite=True)
+    except (InputError, RunError) as error:
+        return str(error)
+    except Exception as error:  # One run's fault must not cost the others.
+        return f"{type(error).__name__}: {error}"
+    return ""
+
+
+def in_this_process(cases: Sequence[Case], folder: Path) -> Iterator[tuple[Case, str]]:
+    for case in cases:
+        yield case, run_case(case.tables or {}, folder, case.name)
+
+
+def on_workers(cases: Sequence[Case], folder: Path, client: "Client") -> Iterator[tuple[Case, str]]:
+    """dask gives the run of a lost worker to another, and gives it up once it has ended several."""
+    from distributed import wait
+
+    waiting, running = list(reversed(cases)), dict["Future", Case]()
+    while waiting or running:
+        try:
+            # No run is queued behind another, where it would share the blame for a worker's death.
+            free = max(1, len(client.nthreads())) - len(running)
+            for case in (waiting.pop() for _ in range(min(free, len(waiting)))):
+                running[client.submit(run_case, case.tables, folder, case.name, pure=False)] = case
+            with suppress(TimeoutError):
+                wait(list(running), timeout=2, return_when="FIRST_COMPLETED")
+        except (OSError, RuntimeError, CancelledError) as error:
+            raise RunError(f"The scheduler was lost ({error}). Start the same sweep again to resume it.") from error
+        for future in [future for future in running if future.done()]:
+            yield running.pop(future), _outcome(future)
+
+
+def _outcome(future: "Future") -> str:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker:
+        return "Each worker that took this run died, perhaps for lack of memory. Run it alone to see why."
+    except Exception as error:
+        return f"The worker could not run it ({type(error).__name__}: {error}). It needs this version of Gridloop."

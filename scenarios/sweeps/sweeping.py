@@ -1,0 +1,139 @@
+"""A sweep, from its cases to its table and page."""
+
+import logging
+import shutil
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from controllers.cluster import INSTALL, has_dask, open_client
+from grid_models.errors import InputError, Problems
+from mosaik_adapters.recording.folder import check_folder
+from scenarios.progress import progress_bar
+from scenarios.report import write_report
+from scenarios.report.folders import SWEEP, check_place, read_index, write_index
+from scenarios.scenario import Source, locate, read_scenario
+from scenarios.study import prepare
+from scenarios.sweeps.cases import Case, make_cases
+from scenarios.sweeps.dispatch import in_this_process, on_workers
+from scenarios.sweeps.table import RUNS, TABLE, finished, write_table
+
+
+def sweep(
+    scenario: Source,
+    vary: Mapping[str, Iterable[Any]],
+    out: str | Path,
+    *,
+    seeds: Iterable[int] | None = None,
+    changes: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Run every combination of the values in `vary`, by dotted key, for each of `seeds`. Returns `out/sweep.csv`.
+
+    Runs that `out` already holds are kept, unless `overwrite` is set. A run that fails is a row with the `status`
+    "failed"; `InputError` is raised if none can start. `workers=1` stays in this process.
+    """
+    if workers is not None and (scheduler is not None or workers < 1):
+        raise InputError("workers: it must be at least 1, and cannot be combined with a scheduler, which has its own.")
+    if seeds is not None and "seed" in vary:
+        raise InputError("seed: it is given twice. Either vary it or list the seeds.")
+    file, folder = locate(scenario), Path(out).expanduser().absolute()
+    cases = make_cases(scenario, {**vary, **({} if seeds is None else {"seed": seeds})}, changes or {})
+    outdated = _outdated(folder, cases, overwrite, file)
+    due = [case for case in cases if overwrite or not finished(folder, case.name)]
+    if len(due) == len(cases):
+        _check_one_can_start(cases, file)
+    due = [case for case in due if case.tables is not None]
+    with ExitStack() as stack:
+        if scheduler is None and (processes := _processes(workers, len(due))) == 1:
+            outcomes = in_this_process(due, folder)
+        else:
+            client = stack.enter_context(open_client(scheduler, None if scheduler else processes))
+            outcomes = on_workers(due, folder, client)
+        for run_folder in outdated:
+            _remove(run_folder)
+        return _collect(folder, file.stem if file else "a scenario", cases, len(due), outcomes, progress)
+
+
+def _processes(workers: int | None, runs: int) -> int:
+    if workers == 1 or runs < 2:
+        return 1
+    if not has_dask():
+        logging.getLogger("gridloop").warning("The runs go one after another. For worker processes: %s", INSTALL)
+        return 1
+    from dask.system import CPU_COUNT
+
+    return min(workers or CPU_COUNT, runs)
+
+
+def _outdated(folder: Path, cases: Sequence[Case], overwrite: bool, file: Path | None) -> list[Path]:
+    """The folders of earlier runs that have to go. Finished ones do only if asked."""
+    if not check_place(folder, SWEEP, overwrite=True, also=(TABLE,)):
+        return []
+    names = {Path(case["name"]).name for case in read_index(folder, SWEEP).get("runs", ())}
+    names -= set() if overwrite else {case.name for case in cases}
+    if not overwrite and (others := sorted(name for name in names if finished(folder, name))):
+        raise InputError(
+            f"{folder}: it holds {len(others)} finished run(s) of other values or inputs, such as {others[0]}. "
+            "Choose another folder, or ask for --overwrite."
+        )
+    outdated = [folder / RUNS / name for name in sorted(names)]
+    for run_folder in outdated:
+        check_folder(run_folder, True, [file] if file else [])
+    return outdated
+
+
+def _remove(run_folder: Path) -> None:
+    """Only what the run wrote, and its summary last, by which the rest is known as ours."""
+    for path in reversed(check_folder(run_folder, overwrite=True)):
+        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+    with suppress(OSError):
+        run_folder.rmdir()
+
+
+def _check_one_can_start(cases: Sequence[Case], file: Path | None) -> None:
+    """A mistake that all runs share is bad input. This also fills the caches that the workers would race to fill."""
+    problems = Problems()
+    for case in cases:
+        if case.tables is None:
+            problems.add(case.error)
+            continue
+        with problems.collect(f"{file or 'scenario'}: "):
+            prepare(read_scenario(case.tables))
+            return
+    problems.raise_any()
+
+
+def _collect(
+    folder: Path, title: str, cases: Sequence[Case], due: int, outcomes: Iterable[tuple[Case, str]], progress: bool
+) -> pd.DataFrame:
+    """Keeps the index and the table up to date as runs end, and leaves them and the page behind however it stops."""
+
+    def save() -> pd.DataFrame:
+        index = {"scenario": title, "runs": [{"name": c.name, "values": c.values, "error": c.error} for c in cases]}
+        write_index(folder, SWEEP, index)
+        return write_table(folder, index)
+
+    save()
+    next_save = 0.0
+    try:
+        with progress_bar("sweep", len(cases), progress) as show:
+            for ended, (case, error) in enumerate(outcomes, 1):
+                case.error = error
+                if show:
+                    show(len(cases) - due + ended)
+                if (began := time.monotonic()) >= next_save:
+                    save()
+                    # However long the table is, saving it takes at most a twentieth of the time.
+                    next_save = began + 20 * (time.monotonic() - began)
+    finally:
+        table = save()
+        write_report(folder)
+    return table
