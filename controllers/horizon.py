@@ -116,7 +116,8 @@ class RecedingHorizon:
 
     def _problem(self, step: int, fleets: Mapping[str, Fleet], outlook: Outlook, deadline: float) -> Problem:
         members, nodes = list(fleets.values()), len(outlook.node_bus)
-        objective = objective_for(self.settings.objective, outlook, max(fleet.channels for fleet in members))
+        channels = max(fleet.channels for fleet in members)
+        objective = objective_for(self.settings.objective, outlook, channels, self.settings.loss_price_per_mwh)
         limits = Limits.none(*objective.price.shape)
         if self.entry.ac_checked:
             limits = AcLimits(outlook, total_reach(members, nodes), self.feedback.allowance(), self._memory)
@@ -126,7 +127,7 @@ class RecedingHorizon:
     def _plan(self, step: int, problem: Problem, fleets: Mapping[str, Fleet]) -> Plan:
         try:
             plan = self.method.plan(problem)
-            if self.entry.ac_checked and any(fleet.discrete for fleet in problem.fleets):
+            if self.entry.ac_checked and plan.status != "no contact" and any(f.discrete for f in problem.fleets):
                 plan = round_plan(problem, plan, self.method)
             if not all(np.isfinite(schedule.sum()) for schedule in plan.schedules):
                 raise FloatingPointError("its plan holds NaN")

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from controllers.communication.conditions import Conditions
-from controllers.communication.members import COORDINATOR, Members
+from controllers.communication.members import COORDINATOR, Members, vehicle_of
 from grid_models.arrays import Floats, Ints
 from grid_models.errors import InputError
 
@@ -81,7 +81,8 @@ def _feeder_tree(members: Members, hub: bool) -> Ints:
 def _custom(links: list[tuple[int | str, int | str]], members: Members, hub: bool) -> Ints:
     """A bus stands for the agents at it. A device that is away has no links."""
     named = {end for pair in links for end in pair}
-    own = [name if name in named and name != "coordinator" else None for name in members.names]
+    devices = named - {"coordinator"}
+    own = [next((alias for alias in (name, vehicle_of(name)) if alias in devices), None) for name in members.names]
     ends = [bus if name is None else name for name, bus in zip(own, members.bus_labels.tolist(), strict=True)]
     number: dict[int | str, int] = {end: k for k, end in enumerate(dict.fromkeys([*ends, "coordinator"]))}
     number |= {

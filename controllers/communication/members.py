@@ -64,7 +64,8 @@ class Outage:
         if not self.devices and not self.buses:
             return np.ones(len(members), bool)
         named = set(self.devices)
-        return np.isin(members.bus_labels, self.buses) | np.array([name in named for name in members.names], bool)
+        by_name = [name in named or vehicle_of(name) in named for name in members.names]
+        return np.isin(members.bus_labels, self.buses) | np.array(by_name, bool)
 
     def cuts(self, members: Members, sender: Ints, receiver: Ints) -> Bools:
         """Which of these links are down."""
@@ -81,3 +82,8 @@ def some_names(names: Sequence[str], chosen: Bools, most: int = 5) -> str:
     """For notices."""
     index = np.flatnonzero(chosen)
     return ", ".join(names[k] for k in index[:most]) + (f" and {len(index) - most} more" if len(index) > most else "")
+
+
+def vehicle_of(name: str) -> str:
+    """A seeded vehicle's later nights, such as `ev007/2`, go by its name."""
+    return name.partition("/")[0]

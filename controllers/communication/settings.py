@@ -1,25 +1,35 @@
 """The `[communication]` table."""
 
-from typing import Annotated, Any
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from controllers.communication.channel import Channel
 from controllers.communication.conditions import Conditions
-from controllers.communication.members import Outage
+from controllers.communication.members import Outage, vehicle_of
 from controllers.knowledge import Knowledge
-from grid_models.errors import Problems
+from grid_models.errors import Problems, suggest
 from grid_models.tables.table import Table, Text, Whole
 from grid_models.tables.time import TimeTable
+from grid_models.timeline import Timeline
+
+_Listed = BeforeValidator(lambda value: [value] if isinstance(value, Mapping | str | int) else value)
 
 
 class OutageTable(Table):
     at: Text | None = None
     until: Text | None = None
-    devices: Annotated[list[Text], Field(min_length=1)] | None = None
-    buses: Annotated[list[Whole], Field(min_length=1)] | None = None
+    devices: Annotated[list[Text], Field(min_length=1), _Listed] | None = None
+    buses: Annotated[list[Whole], Field(min_length=1), _Listed] | None = None
     partition: bool = False
+
+    @model_validator(mode="after")
+    def _partition_has_a_side(self) -> Self:
+        if self.partition and self.devices is None and self.buses is None:
+            raise ValueError("a partition needs devices or buses on its far side. Add them")
+        return self
 
     def placed(self, time: TimeTable) -> Outage:
         at_s = -np.inf if self.at is None else time.instant(self.at).timestamp()
@@ -28,7 +38,7 @@ class OutageTable(Table):
 
 
 class CommunicationTable(Conditions):
-    outage: list[OutageTable] = Field(default_factory=list)
+    outage: Annotated[list[OutageTable], _Listed] = Field(default_factory=list)
     seed: Annotated[Whole, Field(ge=0)] | None = None
     """For the network's draws alone, so that they can vary while the fleets stay as they are."""
 
@@ -50,3 +60,20 @@ class CommunicationTable(Conditions):
         problems.raise_any()
         conditions: dict[str, Any] = {key: getattr(self, key) for key in Conditions.model_fields}
         return Channel(seed=known.seed if self.seed is None else self.seed, outages=outages, **conditions)
+
+    def check_study(self, names: Iterable[str], timeline: Timeline, time: TimeTable, notes: list[str]) -> None:
+        """Refuse devices that the study lacks, and note outages that fall between the steps of `timeline`."""
+        listed = [
+            ("links", end) for graph in self.links or () for pair in graph for end in pair if end != "coordinator"
+        ]
+        for number, table in enumerate(self.outage, 1):
+            listed += [(f"outage[{number}].devices", name) for name in table.devices or ()]
+            outage, starts_s = table.placed(time), timeline.edges_s[:-1]
+            if not ((outage.at_s <= starts_s) & (starts_s < outage.until_s)).any():
+                notes.append(f"communication.outage[{number}] covers the start of no control step, so it cuts nothing.")
+        problems, known = Problems(), {alias for name in names for alias in (name, vehicle_of(name))} if listed else ()
+        for place, name in listed:
+            if isinstance(name, str) and name not in known:
+                remedy = "Write a bus without quotes." if name.isdecimal() else suggest(name, sorted(known))
+                problems.add(f"communication.{place}: the study has no device '{name}'. {remedy}")
+        problems.raise_any()

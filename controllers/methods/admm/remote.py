@@ -49,8 +49,7 @@ class RemoteAgents(Agents):
         whole, masks = self.whole, by_fleet(self.held, self.fleets)
         if self.held.any():
             fixed = whole.totals([x * mask[:, None, None] for x, mask in zip(self._alone, masks, strict=True)])
-            objective = replace(whole.objective, price=whole.objective.gradient(fixed))
-            self.problem = replace(whole, objective=objective, limits=Beside(whole.limits, fixed))
+            self.problem = replace(whole, objective=whole.objective.beside(fixed), limits=Beside(whole.limits, fixed))
             for schedule, mask in zip(self.schedules, masks, strict=True):
                 schedule[mask] = 0.0
             self.restart()

@@ -1,0 +1,3 @@
+"""Vehicles with several trips, as agents."""
+
+FLEETS = {"commuter": "controllers.fleets.commuters.trips:TripVehicles"}

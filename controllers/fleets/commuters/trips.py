@@ -1,0 +1,123 @@
+"""The vehicles of section 2.1 of Cortés' thesis: they charge between trips that they know of."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from controllers.fleets.chain import make_chain
+from controllers.fleets.fleet import ConvexModel, Fleet, Window
+from controllers.fleets.vehicles.charging import FAIRNESS
+from grid_models.arrays import Floats, Ints
+from grid_models.devices.commuters.commuters import trip_shares
+from grid_models.timeline import DAY_S
+
+
+def fullest_charging(upper: Floats, used: Floats, stored: Floats, capacity: Floats) -> tuple[Floats, Floats]:
+    """The test of Lemma 2.1: charge as much as can be, and see whether a trip still empties the battery.
+
+    All are energies in one unit; `upper` and `used` are `(vehicles, slots)`. Returns what is charged and what is
+    lacking in each slot. The trips can be made if and only if nothing is lacking.
+    """
+    charged, lacking = np.zeros((2, *upper.shape))
+    for slot in range(upper.shape[1]):
+        charged[:, slot] = np.clip(capacity - stored, 0.0, upper[:, slot])
+        stored = stored + charged[:, slot] - used[:, slot]
+        lacking[:, slot], stored = np.maximum(-stored, 0.0), np.maximum(stored, 0.0)
+    return charged, lacking
+
+
+class TripVehicles(Fleet):
+    """`upper_kw` and `used_kwh` are `(devices, slots)`, and never both above zero. The rest are `(devices,)`.
+
+    A vehicle wants to make its trips and to hold `end_kwh` after the last slot. What fails Lemma 2.1 is `lost`: no plan
+    could give it, so it is taken off the needs. Attributes count energy at the meter, in kW-slots.
+    """
+
+    kind = "commuter"
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        node: Ints,
+        upper_kw: Floats,
+        used_kwh: Floats,
+        hours: float,
+        stored_kwh: Floats,
+        capacity_kwh: Floats,
+        end_kwh: Floats,
+        efficiency: Floats,
+    ) -> None:
+        self.names, self.node, self.hours, self.upper_kw, self.slots = names, node, hours, upper_kw, upper_kw.shape[1]
+        self.rating_kw, gain = np.maximum(upper_kw.max(axis=1), 1e-3), efficiency * hours
+        stored, capacity, used = (
+            stored_kwh / gain,
+            np.maximum(capacity_kwh, stored_kwh) / gain,
+            used_kwh / gain[:, None],
+        )
+        self._fullest, lacking = fullest_charging(upper_kw, used, stored, capacity)
+        self.lost, used = lacking.sum(axis=1), used - lacking
+        spent = used.cumsum(axis=1) - stored[:, None]
+        low = np.where((used > 0) & (np.pad(used[:, 1:], ((0, 0), (0, 1))) == 0), 0.0, -np.inf)
+        low[:, -1] = np.minimum(end_kwh / gain, self._fullest.sum(axis=1) - spent[:, -1])
+        self.least_by, self.most_by = spent + low, spent + capacity[:, None]
+        """`(devices, slots)`: the bounds on all that is charged up to the end of each slot."""
+        self.chain = make_chain(
+            stored, 0.0, upper_kw, drift=-used, ceiling=capacity, low=low, steepness=FAIRNESS / capacity
+        )
+
+    @classmethod
+    def slots_needed(cls, state: Mapping[str, Any], window: Window) -> int:
+        return int(np.clip(np.ceil((state["end_s"] - window.start_s) / window.step_s), 1, window.slots))
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+        keys = ("max_kw", "stored_kwh", "capacity_kwh", "end_kwh", "efficiency")
+        max_kw, stored_kwh, capacity_kwh, end_kwh, efficiency = (np.array(state[key], float) for key in keys)
+        trips, slots = {key: np.array(values) for key, values in state["trips"].items()}, window.slots
+        edges_s = window.start_s + window.step_s * np.arange(slots + DAY_S // max(window.step_s, 900) + 1.0)
+        # Past the window only the sums matter, so short steps are not followed there.
+        edges_s[slots:] = edges_s[slots] + max(window.step_s, 900) * np.arange(len(edges_s) - slots)
+        edges_s = np.minimum(edges_s, state["end_s"])
+        shares = trip_shares(trips["leave_s"], trips["back_s"], edges_s)
+        used_kwh, away = np.zeros((2, len(node), len(edges_s) - 1))
+        np.add.at(used_kwh, trips["vehicle"].astype(np.int64), shares * trips["kwh"][:, None])
+        np.add.at(away, trips["vehicle"].astype(np.int64), shares)
+        upper_kw = max_kw[:, None] * (away == 0) * np.diff(edges_s) / window.step_s
+        gain = (efficiency * window.hours)[:, None]
+        later_kwh = (used_kwh - gain * upper_kw)[:, slots:].cumsum(axis=1).max(axis=1, initial=0.0)
+        plan = (upper_kw[:, :slots].copy(), used_kwh[:, :slots], window.hours)
+        return cls(state["name"], node, *plan, stored_kwh, capacity_kwh, np.maximum(end_kwh, later_kwh), efficiency)
+
+    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+        self.chain.nearest(target, prices[0], self.node, penalty / self.rating_kw, need_price, out)
+
+    def best(self, prices: Floats, need_price: float) -> Floats:
+        schedule = self.idle()
+        self.chain.cheapest(prices[0], self.node, need_price, schedule)
+        return schedule
+
+    def cost(self, schedule: Floats, need_price: float) -> float:
+        return self.chain.cost(schedule[:, 0], need_price)
+
+    def add_reach(self, least: Floats, most: Floats) -> None:
+        self.add_to_totals(self.upper_kw[:, None, :].copy(), most)
+
+    def convex_model(self, need_price: float) -> ConvexModel:
+        import cvxpy as cp
+
+        power = cp.Variable(self.upper_kw.shape, bounds=[0.0, self.upper_kw])
+        charged, (device, slot) = cp.cumsum(power, axis=1), np.nonzero(np.isfinite(self.least_by))
+        short = cp.Variable(len(device), nonneg=True)
+        rules = [charged <= self.most_by, charged[device, slot] + short >= self.least_by[device, slot]]
+        harm = need_price * (cp.sum(short) + 0.5 * self.chain.steepness[device] @ cp.square(short))
+        return ConvexModel([power], cp.Constant(0.0), rules, [short], harm)
+
+    def uncontrolled(self) -> Floats:
+        return self._fullest[:, None, :].copy()
+
+    def safe(self) -> Floats:
+        """The flattest schedule that makes every trip."""
+        schedule = self.idle()
+        self.nearest(self.idle(), np.zeros((1, self.node.max(initial=0) + 1, self.slots)), 1.0, 10.0, schedule)
+        return schedule

@@ -1,0 +1,71 @@
+"""One vehicle's side of price leveling.
+
+A *period* is a run of slots in which a vehicle is plugged in; `period`, `(vehicles, slots)`, numbers them from 0 and
+is -1 while it is away. `parts`, `(vehicles, periods, slots)`, is the thesis's y: the power in each slot that is meant
+for the trip after each period.
+"""
+
+import numpy as np
+from numba import njit
+
+from grid_models.arrays import Floats, Ints
+
+
+@njit(cache=True)
+def label(power: Floats, period: Ints, due: Floats, parts: Floats) -> None:
+    """Split `power` into `parts`. Each trip takes what is `due` for it, pro rata, from all that is left before it."""
+    for vehicle in range(len(power)):
+        left = power[vehicle].copy()
+        for trip in range(due.shape[1]):
+            pool = 0.0
+            for slot in range(len(left)):
+                if 0 <= period[vehicle, slot] <= trip:
+                    pool += left[slot]
+            share = min(due[vehicle, trip] / pool, 1.0) if pool > 0 else 0.0
+            for slot in range(len(left)):
+                parts[vehicle, trip, slot] = share * left[slot] if 0 <= period[vehicle, slot] <= trip else 0.0
+                left[slot] -= parts[vehicle, trip, slot]
+
+
+@njit(cache=True, fastmath={"reassoc", "contract", "nsz"})
+def level(parts: Floats, urge: Floats, period: Ints, upper: Floats, room: Floats, out: Floats) -> None:
+    """Write to `out` the next `parts`, by (2.14).
+
+    `urge[q, t]`, from 0 to 1, is psi of what slot q costs more than slot t. `room`, `(vehicles, periods)`, is the most
+    that can have been charged by the end of each period.
+    """
+    periods, slots = parts.shape[1], parts.shape[2]
+    for vehicle in range(len(parts)):
+        own, power, last = period[vehicle], parts[vehicle].sum(axis=0), period[vehicle].max()
+        size, charged, ends = np.zeros(periods), np.zeros(periods), np.zeros(periods, np.int64)
+        for slot in range(slots):
+            if own[slot] >= 0:
+                size[own[slot] :] += 1
+                charged[own[slot] :] += power[slot]
+                ends[own[slot]] = slot + 1
+        # Gamma 1 and gamma 2 share out the charger's and the battery's room among all the moves that could use it.
+        by_charger, by_battery = np.zeros(slots), np.full(periods, 1e300)
+        for slot in range(slots):
+            if own[slot] >= 0:
+                spare = max(upper[vehicle, slot] - power[slot], 0.0)
+                by_charger[slot] = slots * spare / size[own[slot] : last + 1].sum()
+        for r in range(last):
+            spare = max(room[vehicle, r] - charged[r], 0.0)
+            by_battery[r] = slots * spare / (size[r] * (size[r : last + 1] - size[r]).sum())
+        out[vehicle] = parts[vehicle]
+        for trip in range(last + 1):
+            new = out[vehicle, trip]
+            for source in range(ends[trip]):
+                most, moved = parts[vehicle, trip, source], 0.0
+                if most < 1e-12:
+                    continue
+                for r in range(trip, -1, -1):
+                    if r < own[source]:
+                        most = min(most, by_battery[r])
+                    first = ends[r - 1] if r else 0
+                    into, cap, wish = new[first : ends[r]], by_charger[first : ends[r]], urge[source, first : ends[r]]
+                    for k in range(len(into)):
+                        move = min(most, cap[k]) * wish[k] * (1 / slots)
+                        into[k] += move
+                        moved += move
+                new[source] -= moved

@@ -1,0 +1,5 @@
+"""Vehicles that make several trips a day, and charge at one bus between them."""
+
+from grid_models.devices.devices import Kind
+
+KINDS = {"commuter": Kind("Commuter", "grid_models.devices.commuters.table:CommuterTable")}
