@@ -14,6 +14,8 @@ from grid_models.arrays import Floats, Ints
 
 SMOOTHING = 0.5
 """The next prices lie this far from the model's maximum towards the best so far (Wentges, 1997)."""
+PRIMAL, DUAL = 4, 1
+"""HiGHS's simplex strategies. New columns keep the basis feasible for the one, and new rows for the other."""
 WIDEST = 1e7
 """Prices that must rise this far above their first scale are taken to mean that the limits leave no room."""
 
@@ -21,7 +23,8 @@ WIDEST = 1e7
 class Dual:
     """The cuts are kept as their own dual: a linear programme that mixes each group's earlier replies.
 
-    A row enters it when the mix first breaks it, with an excess allowed at `cap`, which therefore caps its price.
+    A limit enters it when the mix first breaks it. Each family of rows may be exceeded at the price `cap`, which
+    therefore caps the sum of its prices.
     Prices are positive on an upper limit and negative on a lower.
     """
 
@@ -37,9 +40,11 @@ class Dual:
         none, one = np.zeros(0), np.ones(groups)
         self._model = Model(Milp(none, none, none, np.zeros(0, bool), sparse.csr_array((groups, 0)), one, one))
         self._model.highs.setOptionValue("presolve", "off")
-        self._model.highs.setOptionValue("simplex_strategy", 4)  # Primal, since new columns keep the basis feasible.
-        self._family = row_families(coupling.matrix)
-        self._rows, self._excess, self._columns, self._group, self._iteration = (np.zeros(0, np.int64),) * 5
+        self._family = np.unique(row_families(coupling.matrix), return_inverse=True)[1]
+        self._excess = self._model.add_columns(np.ones(self._family.max(initial=0) + 1), 0.0, np.inf)
+        self._signed = sparse.csc_array((coupling.matrix.shape[1], 0))
+        """`(ports, the programme's rows)`, with lower limits turned into upper ones."""
+        self._rows, self._signs, self._columns, self._group, self._iteration = (np.zeros(0, np.int64),) * 5
         self._use, self._cost = sparse.csr_array((0, coupling.matrix.shape[1])), none
         self._weights, self._master_prices = none, np.zeros(len(start))
         self.price_scale = self.cap = self._unit = 1.0
@@ -48,7 +53,7 @@ class Dual:
         """Go on with other limits. The cuts stay valid."""
         self.lower, self.upper, self.value = lower, upper, -np.inf
         rows = self.coupling.group_count + np.arange(len(self._rows))
-        self._model.set_row_bounds(rows, lower[self._rows], upper[self._rows])
+        self._model.set_row_bounds(rows, -np.inf, np.where(self._signs > 0, upper[self._rows], -lower[self._rows]))
 
     def maximise(
         self, tolerance: float, iterations: int, enough: Callable[[], bool] = lambda: True, until: float = np.inf
@@ -64,8 +69,7 @@ class Dual:
             if not self.roomy and (finished or distance < excess_cost / 2):
                 if self.cap > WIDEST * self.price_scale:
                     return True
-                self.cap *= 4
-                self._model.set_cost(np.full(len(self._excess), self.cap / self._unit), self._excess)
+                self._set_cap(4 * self.cap)
                 self._solve_master()
             elif self.roomy and (finished or (distance <= tolerance * size and enough())):
                 return True
@@ -80,6 +84,10 @@ class Dual:
         taken = taken[np.argsort(self._group[taken], kind="stable")]
         parts = np.split(taken, np.flatnonzero(np.diff(self._group[taken])) + 1)
         return [(self._iteration[part], self._weights[part]) for part in parts]
+
+    def _set_cap(self, cap: float) -> None:
+        self.cap = cap
+        self._model.set_cost(cap / self._unit, self._excess)
 
     def _evaluate(self, prices: Floats) -> int:
         """Ask the agents, and add the cuts that the model's last maximum breaks. Returns their number."""
@@ -100,9 +108,9 @@ class Dual:
             self.price_scale = (abs(cost).sum() or 1.0) / ((abs(use).sum(axis=0) * reach).sum() or 1.0)
             # HiGHS's tolerances are absolute, so costs are counted in what one unit of a row is worth.
             self._unit = self.price_scale
-            self.cap = max(self.price_scale / 4, 2 * abs(prices).max(initial=0))
+            self._set_cap(max(self.price_scale / 4, 2 * np.bincount(self._family, abs(prices)).max(initial=0)))
         own = sparse.csr_array((np.ones(len(new)), (np.arange(len(new)), new)), (len(new), len(cost)))
-        entries = sparse.hstack([own, use[new] @ coupling.matrix[self._rows].T], format="csr")
+        entries = sparse.hstack([own, use[new] @ self._signed], format="csr")
         columns = self._model.add_columns(cost[new] / self._unit, 0.0, np.inf, entries=entries)
         self._columns, self._group = np.append(self._columns, columns), np.append(self._group, new)
         self._iteration = np.append(self._iteration, np.full(len(new), len(self.asked)))
@@ -112,33 +120,35 @@ class Dual:
 
     def _solve_master(self) -> tuple[float, float]:
         """The model's maximum, and the part of it that is paid for excess."""
+        strategy = PRIMAL
         while True:
+            self._model.highs.setOptionValue("simplex_strategy", strategy)
             if (answer := self._model.solve()).x is None:
                 raise Interrupted("numerical trouble in the coordinator's programme")
-            self._weights = answer.x[self._columns]
+            self._weights, excess = answer.x[self._columns], answer.x[self._excess]
             totals = self.coupling.matrix @ (self._use.T @ self._weights)
-            off = np.maximum(totals - self.upper, self.lower - totals)
-            off[self._rows] = 0
-            if not len(broken := np.flatnonzero(off > self.coupling.tolerance)):
+            off = np.array([totals - self.upper, self.lower - totals]) - excess[self._family]
+            off[(self._signs < 0).astype(int), self._rows] = 0
+            if not len(broken := np.flatnonzero(off.max(axis=0) > self.coupling.tolerance)):
                 break
             # Rows over the same ports, such as one slot's voltages, are nearly parallel: the worst stands for all.
-            broken = broken[np.argsort(-off[broken])]
-            self._add_rows(broken[np.unique(self._family[broken], return_index=True)[1]])
-        prices = np.zeros(len(totals))
-        prices[self._rows] = self._model.row_prices()[self.coupling.group_count :] * self._unit
-        self._master_prices = allowed(prices, self.lower, self.upper)
-        excess = answer.x[self._excess]
+            broken = broken[np.argsort(-off.max(axis=0)[broken])]
+            worst = broken[np.unique(self._family[broken], return_index=True)[1]]
+            self._add_rows(worst, 1 - 2 * off.argmax(axis=0)[worst])
+            strategy = DUAL
+        signed = self._signs * np.maximum(self._model.row_prices()[self.coupling.group_count :], 0)
+        self._master_prices = np.bincount(self._rows, signed, len(totals)) * self._unit
         self.roomy = bool(excess.max(initial=0) <= 1e-7)
         return answer.objective * self._unit, self.cap * excess.sum()
 
-    def _add_rows(self, rows: Ints) -> None:
+    def _add_rows(self, rows: Ints, signs: Ints) -> None:
         entries, count = (self.coupling.matrix[rows] @ self._use.T).tocoo(), len(rows)
-        shape = (count, len(self._model.integer))
-        matrix = sparse.csr_array((entries.data, (entries.row, self._columns[entries.col])), shape)
-        added = self._model.add_rows(matrix, self.lower[rows], self.upper[rows])
-        sides = sparse.csr_array((np.repeat([1.0, -1.0], count), (np.arange(2 * count), np.tile(added, 2))))
-        excess = self._model.add_columns(np.full(2 * count, self.cap / self._unit), 0.0, np.inf, entries=sides)
-        self._rows, self._excess = np.append(self._rows, rows), np.append(self._excess, excess)
+        weights = np.append(entries.data * signs[entries.row], -np.ones(count))
+        columns = np.append(self._columns[entries.col], self._excess[self._family[rows]])
+        matrix = sparse.csr_array((weights, (np.append(entries.row, np.arange(count)), columns)))
+        self._model.add_rows(matrix, -np.inf, np.where(signs > 0, self.upper[rows], -self.lower[rows]))
+        self._rows, self._signs = np.append(self._rows, rows), np.append(self._signs, signs)
+        self._signed = sparse.csc_array((sparse.diags_array(self._signs * 1.0) @ self.coupling.matrix[self._rows]).T)
 
 
 def allowed(prices: Floats, lower: Floats, upper: Floats) -> Floats:
