@@ -1,0 +1,109 @@
+"""The two microgrid algorithms as methods.
+
+A. Cortés, Multi-agent coordination algorithms for control of distributed energy resources in smart grids, doctoral
+thesis, UC San Diego, 2015, sections 5.3 (dual decomposition), 5.4 (projection) and 5.5 (voltage prediction).
+"""
+
+import time
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from controllers.limits.ac import moved_on
+from controllers.methods.baselines import PriceOnly
+from controllers.methods.method import Method
+from controllers.methods.microgrid.control_problem import ControlProblem
+from controllers.methods.microgrid.dual import Dual
+from controllers.methods.microgrid.iteration import Iteration
+from controllers.methods.microgrid.neighbourhood import Neighbourhood
+from controllers.methods.microgrid.predictors import JacobiPredictor, PowerFlowLayer
+from controllers.methods.microgrid.projection import Projection
+from controllers.methods.microgrid.reduction import Reduction, reduce_to_agents
+from controllers.methods.own_steps import fix_directions, free_directions
+from controllers.problem import Plan, Problem, SolverError
+from grid_models.arrays import Floats
+from grid_models.tables.table import Lowered, Table, Whole
+
+JUDGE_EVERY = 10
+
+
+class MicrogridOptions(Table):
+    predictor: Annotated[Literal["power-flow", "jacobi"], Lowered] = "power-flow"
+    step_rule: Annotated[Literal["auto", "thesis"], Lowered] = "auto"
+    iterations: Annotated[Whole, Field(ge=1)] = 2000
+    sweeps: Annotated[Whole, Field(ge=1, le=10**9)] | None = None
+
+
+class Microgrid(Method):
+    Options = MicrogridOptions
+    algorithm: ClassVar[type[Iteration]]
+    _last: tuple[Reduction, dict[str, Floats]] | None = None
+
+    def begin(self, problem: Problem) -> Iteration:
+        """The algorithm before its first iteration."""
+        task, layer = ControlProblem(problem, _reduction(problem)), self.options.predictor == "power-flow"
+        talk = Neighbourhood(self.channel, task.members(layer, self.channel.outages), task.grid, self.options.sweeps)
+        predictor = (PowerFlowLayer if layer else JacobiPredictor)(task.outlook, task.grid)
+        run = self.algorithm(task, talk, predictor, self.options.step_rule == "thesis")
+        if problem.start is not None and self._last is not None and self._last[0] is task.grid:
+            run.multipliers = {name: _moved_on(name, kept, problem.slots) for name, kept in self._last[1].items()}
+        return run
+
+    def plan(self, problem: Problem) -> Plan:
+        if not len(_reduction(problem)):
+            return PriceOnly(self.channel).plan(problem)
+        run, status, gap_percent = self.begin(problem), "round limit", np.nan
+        for iteration in range(1, self.options.iterations + 1):
+            if run.talk.spent:
+                break
+            run.advance()
+            if iteration % JUDGE_EVERY == 0:
+                gap_percent = _gap_percent(run)
+                if gap_percent <= problem.gap_percent and not fix_directions(problem, run.schedules()):
+                    status = "converged"
+                    break
+            if time.monotonic() > problem.deadline:
+                status = "deadline"
+                break
+        if status != "converged":
+            gap_percent = _gap_percent(run)
+        given_up = run.multipliers["voltage"] >= run.task.dearest
+        # A price at its ceiling would take long to come down once the limit can be met again.
+        self._last = run.grid, run.multipliers | {"voltage": run.multipliers["voltage"] * ~given_up}
+        schedules = free_directions(problem, run.schedules())
+        problem.objective.correct(problem.totals(schedules))
+        plan = Plan(schedules, status, problem.cost(schedules), gap_percent=gap_percent)
+        if given_up.any():
+            plan.notices["out-of-reach"] = "The devices cannot keep the voltage at their own buses within the band."
+        return plan
+
+
+class MicrogridDual(Microgrid):
+    algorithm = Dual
+
+
+class MicrogridProjection(Microgrid):
+    algorithm = Projection
+
+
+def _reduction(problem: Problem) -> Reduction:
+    if problem.outlook is None:
+        raise SolverError("The microgrid algorithms need the grid behind the problem.")
+    return reduce_to_agents(problem.outlook.network, tuple(problem.outlook.node_bus.tolist()))
+
+
+def _gap_percent(run: Iteration) -> float:
+    """NaN while a limit is broken."""
+    if not np.isfinite(distance := run.distance()):
+        return np.nan
+    problem, schedules = run.problem, run.schedules()
+    return 100 * distance / problem.scale(problem.cost(schedules), problem.totals(schedules))
+
+
+def _moved_on(name: str, multipliers: Floats, slots: int) -> Floats:
+    moved = moved_on(multipliers, slots)
+    if name == "energy":
+        # These add up over the later slots, so the one on the horizon's end must not be there twice.
+        moved[..., max(multipliers.shape[-1] - 2, 0) : -1] = 0.0
+    return moved

@@ -1,0 +1,29 @@
+"""What devices do by themselves in the methods that give each a step length of its own."""
+
+from copy import copy
+
+from controllers.fleets.fleet import Fleet
+from controllers.problem import Problem
+from grid_models.arrays import Floats
+
+
+def step_each(fleet: Fleet, target: Floats, prices: Floats, steps: Floats, need_price: float) -> Floats:
+    """Each device's minimiser of `cost + prices . x + |x - target|^2 / (2 step)`, for `steps` `(devices,)`."""
+    # A fleet scales its devices' steps by their ratings, so a copy carries the steps in that place.
+    scaled, schedule = copy(fleet), fleet.idle()
+    scaled.rating_kw = steps
+    scaled.nearest(target, prices, 1.0, need_price, schedule)
+    return schedule
+
+
+def fix_directions(problem: Problem, schedules: list[Floats]) -> bool:
+    """`Fleet.fix_directions` for all. If True, the iteration must go on."""
+    changed = [fleet.fix_directions(x) for fleet, x in zip(problem.fleets, schedules, strict=True)]
+    return any(changed)
+
+
+def free_directions(problem: Problem, schedules: list[Floats]) -> list[Floats]:
+    """`Fleet.free_directions` for all, in place: the last thing that a plan goes through."""
+    for fleet, schedule in zip(problem.fleets, schedules, strict=True):
+        fleet.free_directions(schedule)
+    return schedules
