@@ -1,8 +1,5 @@
 """From a relaxed plan to one that on/off devices can follow."""
 
-from controllers.methods.method import Method
-from controllers.problem import Plan, Problem, SolverError
+from controllers.rounding.search import round_plan
 
-
-def round_plan(problem: Problem, plan: Plan, method: Method) -> Plan:
-    raise SolverError("no registered fleet can be rounded")
+__all__ = ["round_plan"]

@@ -1,0 +1,61 @@
+"""Loads without memory, such as lighting: what is cut is missed at once, and is never made up for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from controllers.fleets.fleet import ConvexModel, Window
+from controllers.fleets.switched import SwitchedFleet
+from controllers.fleets.thermal.loads import BuildingLoads
+from controllers.fleets.thermal.switching import switch_loads
+from controllers.fleets.thermal.zones import window_signal
+from grid_models.arrays import Bools, Floats, Ints
+
+
+class Memoryless(BuildingLoads):
+    """Each kW below the rating costs `need`, `(devices, slots)`, times the need price."""
+
+    def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
+        super().__init__(state, node, window)
+        self.need = np.maximum(window_signal(state, "need", window), 0.0)
+        self.least_kw, self.most_kw = self.switches.bounds(self.rating_kw, self.slots)
+
+    def _net_prices(self, prices: Floats, need_price: float) -> Floats:
+        return prices[0, self.node] - need_price * self.need
+
+    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+        step = self._net_prices(prices, need_price) * self.rating_kw[:, None] / penalty
+        out[:, 0] = np.clip(target[:, 0] - step, self.least_kw, self.most_kw)
+
+    def best(self, prices: Floats, need_price: float) -> Floats:
+        return np.where(self._net_prices(prices, need_price) < 0, self.most_kw, self.least_kw)[:, None]
+
+    def cost(self, schedule: Floats, need_price: float) -> float:
+        return need_price * float(np.vdot(self.need, self.most_kw - schedule[:, 0]))
+
+    def convex_model(self, need_price: float) -> ConvexModel:
+        import cvxpy as cp
+
+        power = cp.Variable(self.need.shape, bounds=[self.least_kw, self.most_kw])
+        return ConvexModel([power], need_price * cp.sum(cp.multiply(self.need, self.most_kw - power)), [])
+
+    def uncontrolled(self) -> Floats:
+        return np.where(self.need > 0, self.most_kw, self.least_kw)[:, None]
+
+
+class SwitchedMemoryless(Memoryless, SwitchedFleet):
+    def switch(self, index: Ints, charges: Floats, need_price: float) -> tuple[Floats, Floats]:
+        need, rating_kw = need_price * self.need[index], self.rating_kw[index, None]
+        p_kw = rating_kw * switch_loads(self.switches, index, charges[:, 1] - charges[:, 0] - need * rating_kw)
+        return p_kw, (need * (self.most_kw[index] - p_kw)).sum(axis=1)
+
+    def must_run(self) -> Bools:
+        return self.least_kw[:, 0] > 0
+
+    def urgency(self) -> Floats:
+        return self.need[:, 0]
+
+    def uncontrolled(self) -> Floats:
+        charge = np.where(self.need > 0, -1.0, 1e-6)
+        return (self.rating_kw[:, None] * switch_loads(self.switches, np.arange(len(self)), charge))[:, None]

@@ -1,0 +1,81 @@
+"""Heat pumps and air conditioners that can run at any part of their rating."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from controllers.fleets.fleet import ConvexModel, Window
+from controllers.fleets.thermal.loads import BuildingLoads
+from controllers.fleets.thermal.one_mode import solve_simple_rooms
+from controllers.fleets.thermal.two_modes import solve_rooms
+from controllers.fleets.thermal.zones import Zones, thermostat_powers, zones_of
+from grid_models.arrays import Floats, Ints
+
+
+class HeatedRooms(BuildingLoads):
+    """A room's own cost is its discomfort: see `Zones`."""
+
+    def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
+        super().__init__(state, node, window)
+        self.zones, drift_k = zones_of(state, window, self.switches)
+        self.least_kw, self.most_kw = self.zones.least_kw, self.zones.most_kw
+        now_k = np.sign(state["cop"]) * (np.sum(state["modes_c"], axis=0) - state["setpoint_c"])
+        self._thermostats = now_k, drift_k, np.array(state["deadband_k"], float)
+        # Values grow by 1 / keep in each slot, so a room that forgets all within one goes with the second-order ones.
+        simple = (self.zones.gain[1] == 0) & (self.zones.keep[0] > 0.1)
+        self._first, self._second = np.flatnonzero(simple), np.flatnonzero(~simple)
+
+    @cached_property
+    def _two_modes(self) -> Zones:
+        return self.zones.select(self._second)
+
+    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+        if len(self._first):
+            solve_simple_rooms(self.zones, self._first, target, prices[0], self.node, penalty, need_price, out)
+        if len(second := self._second):
+            stiffness = penalty / self.rating_kw[second]
+            pulled = prices[0, self.node[second]] - stiffness[:, None] * target[second, 0]
+            solve_rooms(self._two_modes, pulled, stiffness, need_price, pulled)
+            out[second, 0] = pulled
+
+    def _cheapest(self, prices: Floats, need_price: float) -> tuple[Floats, float]:
+        best, least = self.idle(), 0.0
+        if len(first := self._first):
+            least -= solve_simple_rooms(self.zones, first, best, prices[0], self.node, 0.0, need_price, best)
+            least += np.vdot(prices[0, self.node], best) + need_price * self.zones.harm(best[:, 0])[first].sum()
+        if len(second := self._second):
+            part, own_prices = best[second, 0], prices[0, self.node[second]]
+            least += solve_rooms(self._two_modes, own_prices, np.zeros(len(second)), need_price, part)
+            best[second, 0] = part
+        return best, float(least)
+
+    def best(self, prices: Floats, need_price: float) -> Floats:
+        return self._cheapest(prices, need_price)[0]
+
+    def least_cost(self, prices: Floats, need_price: float) -> float:
+        return self._cheapest(prices, need_price)[1]
+
+    def cost(self, schedule: Floats, need_price: float) -> float:
+        return need_price * float(self.zones.harm(schedule[:, 0]).sum())
+
+    def convex_model(self, need_price: float) -> ConvexModel:
+        import cvxpy as cp
+
+        zones, shape = self.zones, self.most_kw.shape
+        power, miss = cp.Variable(shape, bounds=[self.least_kw, self.most_kw]), cp.Variable(shape, nonneg=True)
+        constraints, modes = [], []
+        for keep, gain in zip(zones.keep, zones.gain, strict=True):
+            if gain.any():
+                modes.append(mode := cp.Variable(shape))
+                constraints.append(mode[:, 0] == cp.multiply(gain, power[:, 0]))
+                if self.slots > 1:
+                    carried = cp.multiply(keep[:, None], mode[:, :-1])
+                    constraints.append(mode[:, 1:] == carried + cp.multiply(gain[:, None], power[:, 1:]))
+        constraints += [sum(modes) + miss >= zones.low, sum(modes) - miss <= zones.high]
+        harm = miss + 0.5 * zones.steepness * cp.square(miss) if zones.steepness else miss
+        return ConvexModel([power], cp.Constant(0.0), constraints, [miss], need_price * cp.sum(zones.weight @ harm))
+
+    def uncontrolled(self) -> Floats:
+        return thermostat_powers(self.zones, self.switches, *self._thermostats)[:, None]

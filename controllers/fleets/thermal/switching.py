@@ -1,0 +1,97 @@
+"""The best on/off schedule of a room, by dynamic programming over its warmth.
+
+Paths carry their exact temperatures and costs, so the answer is feasible and its cost is exact. Of the paths that
+reach one bin of warmth with the same switch position, only the best goes on, so it need not be the very best. A change
+of position jumps over its minimum time at once.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from controllers.fleets.thermal.zones import miss_cost
+from grid_models.arrays import Floats, Ints
+
+OUTER_BINS = 6
+"""On each side of the band. They widen with their distance from it."""
+SCORE, COST, SLOW, FAST = range(4)
+_KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+
+
+@njit(inline="always", **_KERNEL)
+def _bin(warmth: float, low: float, high: float, inner: int, per_k: float, outer_per_k: float) -> int:
+    if warmth < low:
+        return OUTER_BINS - 1 - int(min(np.sqrt((low - warmth) * outer_per_k), OUTER_BINS - 1))
+    if warmth > high:
+        return OUTER_BINS + inner + int(min(np.sqrt((warmth - high) * outer_per_k), OUTER_BINS - 1))
+    return OUTER_BINS + min(int((warmth - low) * per_k), inner - 1)
+
+
+@njit(**_KERNEL)
+def switch_rooms(zones: Any, switches: Any, index: Ints, charge: Floats, miss_price: float, most_bins: int) -> Floats:
+    """The powers of the rooms `index`, which pay `charge` for each slot in which they are on. Both are `(k, slots)`."""
+    slots, steepness = charge.shape[1], zones.steepness
+    p_kw, paths = np.zeros(charge.shape), np.empty((slots + 1, 2 * (most_bins + 2 * OUTER_BINS), 4))
+    came_from = np.empty((*paths.shape[:2], 2), np.int32)
+    for member, room in enumerate(index):
+        rating, low, high, pay = zones.rating_kw[room], zones.low[room], zones.high[room], charge[member]
+        keep1, keep2, price = zones.keep[0, room], zones.keep[1, room], miss_price * zones.weight[room]
+        gain1, gain2 = zones.gain[0, room] * rating, zones.gain[1, room] * rating
+        width_k = max((high - low).max(), gain1)
+        inner = int(min(most_bins * width_k / (12 * gain1) + 1, most_bins))
+        per_k, outer_per_k, used = inner / width_k, 3 / gain1, 2 * (inner + 2 * OUTER_BINS)
+        # Within a bin, heat that is in store is worth about what it would cost to buy.
+        worth = np.median(pay) / gain1
+        paths[:, :used, SCORE] = np.inf
+        start, locked = int(switches.on[room]), switches.locked[room]
+        holds = (max(switches.min_off[room], 1), max(switches.min_on[room], 1))
+        paths[0, start] = 0.0
+        for slot in range(slots):
+            for label in range(used):
+                if paths[slot, label, SCORE] == np.inf:
+                    continue
+                for on in range(2):
+                    changed = on != label & 1
+                    if changed and slot < locked:
+                        continue
+                    end = min(slot + holds[on], slots) if changed else slot + 1
+                    cost, slow, fast = paths[slot, label, COST], paths[slot, label, SLOW], paths[slot, label, FAST]
+                    for held in range(slot, end):
+                        slow, fast = keep1 * slow + on * gain1, keep2 * fast + on * gain2
+                        cost += on * pay[held] + price * miss_cost(slow + fast, low[held], high[held], steepness)
+                    to = 2 * _bin(slow + fast, low[end - 1], high[end - 1], inner, per_k, outer_per_k) + on
+                    score = cost - worth * slow if end < slots else cost
+                    if score < paths[end, to, SCORE]:
+                        paths[end, to, SCORE], paths[end, to, COST] = score, cost
+                        paths[end, to, SLOW], paths[end, to, FAST] = slow, fast
+                        came_from[end, to, 0], came_from[end, to, 1] = slot, label
+        end, label = slots, paths[slots, :used, SCORE].argmin()
+        while end:
+            p_kw[member, came_from[end, label, 0] : end] = rating * (label & 1)
+            end, label = came_from[end, label, 0], came_from[end, label, 1]
+    return p_kw
+
+
+@njit(**_KERNEL)
+def switch_loads(switches: Any, index: Ints, charge: Floats) -> Floats:
+    """The same for loads without memory, exactly: one where a load is on, and zero where it is off."""
+    slots = charge.shape[1]
+    duty, ahead, turns = np.zeros(charge.shape), np.zeros((slots + 1, 2)), np.zeros((slots, 2), np.bool_)
+    for member, load in enumerate(index):
+        holds, paid = (max(switches.min_off[load], 1), max(switches.min_on[load], 1)), np.zeros(slots + 1)
+        for slot in range(slots - 1, -1, -1):
+            paid[slot] = paid[slot + 1] + charge[member, slot]
+            for on in range(2):
+                end = min(slot + holds[1 - on], slots)
+                stay = on * charge[member, slot] + ahead[slot + 1, on]
+                turn = (1 - on) * (paid[slot] - paid[end]) + ahead[end, 1 - on]
+                # A tie is decided for off.
+                turns[slot, on] = slot >= switches.locked[load] and (turn <= stay if on else turn < stay)
+                ahead[slot, on] = turn if turns[slot, on] else stay
+        slot, on = 0, int(switches.on[load])
+        while slot < slots:
+            on, length = (1 - on, holds[1 - on]) if turns[slot, on] else (on, 1)
+            duty[member, slot : slot + length] = on
+            slot += length
+    return duty

@@ -1,0 +1,233 @@
+"""The best schedules of second-order rooms, by an interior-point method that takes several rooms at a time.
+
+Each room solves, in scaled units, with a duty `v` in [0, 1] and a miss `s` in each slot:
+
+    minimise  sum(firm v^2 / 2 + price v + first s + rise s^2 / 2)   with   s >= 0,  low - s <= warmth <= high + s.
+
+Mehrotra's predictor and corrector share one Riccati recursion over the two modes, so a step costs O(slots). The rooms
+of a block lie side by side in *lanes*, and every inner loop runs over those without a branch, so that it is vectorised.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from grid_models.arrays import Floats
+
+LANES = 16
+MOST_STEPS = 60
+TOLERANCE = 1e-10
+_KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "nnan", "ninf"}}
+
+# A slot's fields. The five inequalities are v >= 0, v <= 1, s >= 0, and the low and the high edge. Each has a DUAL,
+# the INVERSE of its slack, and an AIM: what its dual would be after a full step that left its slack as it is.
+PRICE, FREE, LOW, HIGH, DUTY, MISS, WARMTH, D_DUTY, D_MISS, D_WARMTH = range(0, 10 * LANES, LANES)
+SOFT, FEED1, FEED2, PIVOT, P11, P12, P22, LINE1, LINE2, MODE1, MODE2 = range(10 * LANES, 21 * LANES, LANES)
+DUAL, INVERSE, AIM, FIELDS = range(21 * LANES, 37 * LANES, 5 * LANES)
+# A room's own.
+KEEP1, KEEP2, GAIN1, GAIN2, FIRM, FIRST, RISE, GAP, REACH, CROSS, TARGET, LENGTH, OWN = range(0, 13 * LANES, LANES)
+
+
+@njit(inline="always", **_KERNEL)
+def _slack_moves(row: Floats, k: int) -> tuple[float, float, float, float, float]:
+    duty, miss, warmth = row[D_DUTY + k], row[D_MISS + k], row[D_WARMTH + k]
+    return duty, -duty, miss, miss + warmth, miss - warmth
+
+
+@njit(inline="always", **_KERNEL)
+def _weight(row: Floats, bound: int, k: int) -> float:
+    return row[DUAL + bound * LANES + k] * row[INVERSE + bound * LANES + k]
+
+
+@njit(inline="always", **_KERNEL)
+def _miss_slope(row: Floats, own: Floats, k: int) -> float:
+    aims = row[AIM + 2 * LANES + k] + row[AIM + 3 * LANES + k] + row[AIM + 4 * LANES + k]
+    return own[FIRST + k] + own[RISE + k] * row[MISS + k] - aims
+
+
+@njit(**_KERNEL)
+def _factorise(work: Floats, own: Floats) -> None:
+    """Take the slacks, sum the duality gap, and run the Riccati recursion. Rows 0 and -1 of `work` are margins."""
+    own[GAP : GAP + LANES] = 0.0
+    for slot in range(len(work) - 2, 0, -1):
+        row, later = work[slot], work[slot + 1]
+        for k in range(LANES):
+            duty, miss, warmth = row[DUTY + k], row[MISS + k], row[WARMTH + k]
+            slacks = (duty, 1 - duty, miss, warmth - row[LOW + k] + miss, row[HIGH + k] - warmth + miss)
+            gap = 0.0
+            for bound in range(5):
+                row[INVERSE + bound * LANES + k] = 1 / max(slacks[bound], 1e-15)
+                row[AIM + bound * LANES + k] = 0.0
+                gap += slacks[bound] * row[DUAL + bound * LANES + k]
+            own[GAP + k] += gap
+        for k in range(LANES):
+            cold, hot, rest = _weight(row, 3, k), _weight(row, 4, k), _weight(row, 2, k) + own[RISE + k]
+            soft = row[SOFT + k] = 1 / (rest + cold + hot)
+            edge = (rest * (cold + hot) + 4 * cold * hot) * soft
+            p11, p12, p22 = later[P11 + k] + edge, later[P12 + k] + edge, later[P22 + k] + edge
+            gain1, gain2 = own[GAIN1 + k] * row[FREE + k], own[GAIN2 + k] * row[FREE + k]
+            first, second = p11 * gain1 + p12 * gain2, p12 * gain1 + p22 * gain2
+            pivot = 1 / (own[FIRM + k] + _weight(row, 0, k) + _weight(row, 1, k) + first * gain1 + second * gain2)
+            keep1, keep2 = own[KEEP1 + k], own[KEEP2 + k]
+            row[PIVOT + k], row[FEED1 + k], row[FEED2 + k] = pivot, first * pivot * keep1, second * pivot * keep2
+            row[P11 + k] = keep1 * keep1 * (p11 - first * first * pivot)
+            row[P12 + k] = keep1 * keep2 * (p12 - first * second * pivot)
+            row[P22 + k] = keep2 * keep2 * (p22 - second * second * pivot)
+
+
+@njit(**_KERNEL)
+def _direct(work: Floats, own: Floats) -> None:
+    """Newton's step towards the aims. `REACH` becomes one over the longest step that stays inside."""
+    for slot in range(len(work) - 2, 0, -1):
+        row, later = work[slot], work[slot + 1]
+        for k in range(LANES):
+            lean = (_weight(row, 3, k) - _weight(row, 4, k)) * row[SOFT + k]
+            edge = row[AIM + 4 * LANES + k] - row[AIM + 3 * LANES + k] - lean * _miss_slope(row, own, k)
+            line1, line2 = later[LINE1 + k] + edge, later[LINE2 + k] + edge
+            slope = own[FIRM + k] * row[DUTY + k] + row[PRICE + k] - row[AIM + k] + row[AIM + LANES + k]
+            slope += row[FREE + k] * (own[GAIN1 + k] * line1 + own[GAIN2 + k] * line2)
+            row[D_DUTY + k] = -slope * row[PIVOT + k]
+            row[LINE1 + k] = own[KEEP1 + k] * line1 - row[FEED1 + k] * slope
+            row[LINE2 + k] = own[KEEP2 + k] * line2 - row[FEED2 + k] * slope
+    own[REACH : CROSS + LANES] = 0.0
+    for slot in range(1, len(work) - 1):
+        row, before = work[slot], work[slot - 1]
+        for k in range(LANES):
+            mode1, mode2 = before[MODE1 + k], before[MODE2 + k]
+            duty = row[D_DUTY + k] = row[D_DUTY + k] - row[FEED1 + k] * mode1 - row[FEED2 + k] * mode2
+            mode1 = row[MODE1 + k] = own[KEEP1 + k] * mode1 + own[GAIN1 + k] * row[FREE + k] * duty
+            mode2 = row[MODE2 + k] = own[KEEP2 + k] * mode2 + own[GAIN2 + k] * row[FREE + k] * duty
+            warmth = row[D_WARMTH + k] = mode1 + mode2
+            lean = _weight(row, 3, k) - _weight(row, 4, k)
+            row[D_MISS + k] = -(_miss_slope(row, own, k) + lean * warmth) * row[SOFT + k]
+        for k in range(LANES):
+            moves, reach, cross = _slack_moves(row, k), own[REACH + k], 0.0
+            for bound in range(5):
+                at = bound * LANES + k
+                grown = moves[bound] * row[INVERSE + at]
+                change = row[AIM + at] - row[DUAL + at] * (1 + grown)
+                reach = max(reach, max(-grown, -change / row[DUAL + at]))
+                cross += change * moves[bound]
+            own[REACH + k] = reach
+            own[CROSS + k] += cross
+
+
+@njit(**_KERNEL)
+def _aim(work: Floats, own: Floats) -> None:
+    """The corrector's aims, from the predictor's step."""
+    for slot in range(1, len(work) - 1):
+        row = work[slot]
+        for k in range(LANES):
+            moves = _slack_moves(row, k)
+            for bound in range(5):
+                at = bound * LANES + k
+                grown = moves[bound] * row[INVERSE + at]
+                curved = own[LENGTH + k] * row[DUAL + at] * (1 + grown) * grown
+                row[AIM + at] = own[TARGET + k] * row[INVERSE + at] + curved
+
+
+@njit(**_KERNEL)
+def _advance(work: Floats, own: Floats) -> None:
+    for slot in range(1, len(work) - 1):
+        row = work[slot]
+        for k in range(LANES):
+            moves, length = _slack_moves(row, k), own[LENGTH + k]
+            for bound in range(5):
+                at = bound * LANES + k
+                row[DUAL + at] += length * (row[AIM + at] - row[DUAL + at] * (1 + moves[bound] * row[INVERSE + at]))
+            row[DUTY + k] += length * row[D_DUTY + k]
+            row[MISS + k] += length * row[D_MISS + k]
+            row[WARMTH + k] += length * row[D_WARMTH + k]
+
+
+@njit(**_KERNEL)
+def _iterate(work: Floats, own: Floats) -> None:
+    pairs, left = 5 * (len(work) - 2), np.ones(LANES)
+    for _ in range(MOST_STEPS):
+        _factorise(work, own)
+        busy = np.maximum(own[GAP : GAP + LANES] / pairs, 1e-2 * left) > TOLERANCE
+        if not busy.any():
+            break
+        _direct(work, own)
+        for k in range(LANES):
+            length, gap = 1 / max(own[REACH + k], 1.0), own[GAP + k]
+            shrunk = min(max(1 - length + length * length * own[CROSS + k] / gap, 0.0), 1.0)
+            own[TARGET + k], own[LENGTH + k] = max(shrunk**3 * gap / pairs, 0.1 * TOLERANCE), length
+        _aim(work, own)
+        _direct(work, own)
+        for k in range(LANES):
+            own[LENGTH + k] = 1 / max(own[REACH + k] / 0.995, 1.0) if busy[k] else 0.0
+            left[k] *= 1 - own[LENGTH + k]
+        _advance(work, own)
+
+
+@njit(**_KERNEL)
+def _load(work: Floats, own: Floats, k: int, zones: Any, room: int, price: Floats, firm: float, miss: float) -> float:
+    """Put a room into lane `k`, at an inner point. Returns the unit in which the lane counts money."""
+    rating, slots = zones.rating_kw[room], len(price)
+    unit_k = rating * (zones.gain[0, room] + zones.gain[1, room])
+    first = miss * zones.weight[room] * unit_k
+    money = max(np.abs(price).max() * rating, firm * rating**2, 1e-6 * first, 1e-300)
+    own[KEEP1 + k], own[KEEP2 + k] = zones.keep[0, room], zones.keep[1, room]
+    own[GAIN1 + k], own[GAIN2 + k] = zones.gain[0, room] * rating / unit_k, zones.gain[1, room] * rating / unit_k
+    own[FIRM + k], own[FIRST + k] = firm * rating**2 / money, first / money
+    own[RISE + k] = own[FIRST + k] * zones.steepness * unit_k
+    mode1 = mode2 = 0.0
+    for slot in range(slots):
+        row, least = work[slot + 1], zones.least_kw[room, slot]
+        free = row[FREE + k] = 1.0 if zones.most_kw[room, slot] > least else 0.0
+        low, high = zones.low[room, slot] / unit_k, zones.high[room, slot] / unit_k
+        mode1, mode2 = own[KEEP1 + k] * mode1, own[KEEP2 + k] * mode2
+        duty = min(max((low + high) / 2 - mode1 - mode2, 0.1), 0.9)
+        heat = free * duty + least / rating
+        mode1, mode2 = mode1 + own[GAIN1 + k] * heat, mode2 + own[GAIN2 + k] * heat
+        warmth = mode1 + mode2
+        outside = max(low - warmth, warmth - high, 0.0) + 1 / (1 + own[FIRST + k])
+        row[PRICE + k], row[LOW + k], row[HIGH + k] = free * price[slot] * rating / money, low, high
+        row[DUTY + k], row[MISS + k], row[WARMTH + k] = duty, outside, warmth
+        for bound, slack in enumerate((duty, 1 - duty, outside, warmth - low + outside, high - warmth + outside)):
+            row[DUAL + bound * LANES + k] = 0.3 / slack
+        row[DUAL + 2 * LANES + k] += own[FIRST + k] + own[RISE + k] * outside
+    return money
+
+
+@njit(**_KERNEL)
+def _dual_value(work: Floats, own: Floats, k: int) -> float:
+    """A lower bound on a lane's least cost without `firm`, whatever its duals. Forced heat is not paid for."""
+    value = line1 = line2 = 0.0
+    for slot in range(len(work) - 2, 0, -1):
+        row = work[slot]
+        push = row[DUAL + 4 * LANES + k] - row[DUAL + 3 * LANES + k]
+        if own[RISE + k] > 0:
+            value -= max(abs(push) - own[FIRST + k], 0.0) ** 2 / (2 * own[RISE + k])
+        else:
+            push = min(max(push, -own[FIRST + k]), own[FIRST + k])
+        line1, line2 = own[KEEP1 + k] * line1 + push, own[KEEP2 + k] * line2 + push
+        worth = row[FREE + k] * (own[GAIN1 + k] * line1 + own[GAIN2 + k] * line2)
+        value += push * (row[WARMTH + k] - (row[HIGH + k] if push > 0 else row[LOW + k]))
+        value += min(row[PRICE + k] + worth, 0.0) - worth * row[DUTY + k]
+    return value
+
+
+@njit(**_KERNEL)
+def solve_rooms(zones: Any, prices: Floats, stiffness: Floats, miss_price: float, out: Floats) -> float:
+    """Write to `out` the minimisers of `cost + prices . x + stiffness |x|^2 / 2`; both are `(rooms, slots)`.
+
+    Where `stiffness` is zero, the number returned is proven to lie at or below the sum of the minima.
+    """
+    (rooms, slots), total = prices.shape, 0.0
+    work, own, money = np.zeros((slots + 2, FIELDS)), np.zeros(OWN), np.zeros(LANES)
+    for start in range(0, rooms, LANES):
+        for k in range(LANES):
+            room = min(start + k, rooms - 1)
+            money[k] = _load(work, own, k, zones, room, prices[room], stiffness[room], miss_price)
+        _iterate(work, own)
+        for k in range(min(LANES, rooms - start)):
+            room = start + k
+            for slot in range(slots):
+                least, duty = zones.least_kw[room, slot], min(max(work[slot + 1, DUTY + k], 0.0), 1.0)
+                out[room, slot] = least + duty * (zones.most_kw[room, slot] - least)
+                total += prices[room, slot] * least
+            total += money[k] * _dual_value(work, own, k)
+    return total

@@ -1,0 +1,144 @@
+"""Rooms over one window, in the form that the kernels take."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from controllers.fleets.fleet import Window
+from grid_models.arrays import Bools, Floats, Ints
+from grid_models.devices.thermal.heat_pumps import INDOOR_C, thermostat
+from grid_models.devices.thermal.rooms import Rooms
+
+PATIENCE_H = 4.0
+"""A room that lacks the heat of one kWh for this long counts as much as a vehicle that misses one kWh."""
+FAIRNESS = 2.0
+"""The price of a kelvin rises by this many times its first value with each one, so rooms share a shortfall."""
+MARGINS = 2.0
+"""The band is drawn in by this many of the agent's recent prediction errors, but by no more than a quarter."""
+
+_thermostat = njit(cache=True)(thermostat)
+
+
+class Zones(NamedTuple):
+    """*Warmth* is how far a device has driven its room, up or down, from where it would have drifted by itself.
+
+    It is the sum of two modes that start at zero and follow `mode = keep * mode + gain * p_kw`. A miss of `u` kelvin
+    at the end of a slot costs `need_price * weight * (u + steepness * u^2 / 2)`.
+    """
+
+    keep: Floats
+    gain: Floats
+    """`(2, rooms)`"""
+    rating_kw: Floats
+    weight: Floats
+    """`(rooms,)`"""
+    least_kw: Floats
+    most_kw: Floats
+    low: Floats
+    high: Floats
+    """`(rooms, slots)`. Power bounds are zero or the rating. An edge that is out of reach is eased to the nearest."""
+    steepness: float
+
+    def select(self, index: Ints) -> "Zones":
+        keep, gain, *by_room, steepness = self
+        parts: list[Any] = [keep.take(index, axis=1), gain.take(index, axis=1), *(part[index] for part in by_room)]
+        return Zones._make([*parts, steepness])
+
+    def harm(self, p_kw: Floats) -> Floats:
+        """`(rooms,)`: the cost of `p_kw`, `(rooms, slots)`, over the need price."""
+        return _harm(self, np.ascontiguousarray(p_kw))
+
+
+class Switches(NamedTuple):
+    """`(devices,)`: the state of each switch, and its minimum times, in slots."""
+
+    on: Bools
+    locked: Ints
+    min_on: Ints
+    min_off: Ints
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], window: Window) -> "Switches":
+        # A set-point that waits for the device's next step starts its minimum time that much later.
+        wait_s = window.lag_s if window.lag_s and window.step_s % window.lag_s else 0
+        times_s = [np.array(state[key], float) for key in ("locked_s", "min_on_s", "min_off_s")]
+        slots = (np.ceil((time_s + wait_s * (time_s > 0)) / window.step_s - 1e-9) for time_s in times_s)
+        return cls(np.array(state["on"], bool), *(np.minimum(count, window.slots).astype(np.int64) for count in slots))
+
+    def bounds(self, rating_kw: Floats, slots: int) -> tuple[Floats, Floats]:
+        """The least and the most power, `(devices, slots)`."""
+        held, on = np.arange(slots) < self.locked[:, None], self.on[:, None]
+        return rating_kw[:, None] * (held & on), rating_kw[:, None] * (on | ~held)
+
+
+def zones_of(state: Mapping[str, Any], window: Window, switches: Switches) -> tuple[Zones, Floats]:
+    """The zones, and how far each room would drift past its thermostat's set-point, `(rooms, slots)`."""
+    keys = ("max_kw", "cop", "gains_kw", "min_c", "max_c", "margin_k", "setpoint_c", "modes_c")
+    rating_kw, cop, gains_kw, min_c, max_c, margin_k, setpoint_c, modes_c = (np.array(state[k], float) for k in keys)
+    rooms = Rooms(np.array(state["resistance_k_per_kw"], float), np.array(state["lag_h"], float))
+    (keep, gain), sign = rooms.discrete(window.hours), np.sign(cop)[:, None]
+    outdoor_c = INDOOR_C + window_signal(state, "weather_k", window)
+    drift_c = _lagged(keep, gain, modes_c, gains_kw[:, None] + outdoor_c * rooms.conductance[:, None])
+    margin_k = np.minimum(MARGINS * margin_k, (max_c - min_c) / 4)
+    edges = [sign * (edge[:, None] - drift_c) for edge in (min_c + margin_k, max_c - margin_k)]
+    gain, (least_kw, most_kw) = gain * np.abs(cop), switches.bounds(rating_kw, window.slots)
+    # What no plan could change is left out of the cost, as it is for a vehicle whose charger is too weak.
+    low = np.minimum(np.minimum(*edges), _lagged(keep, gain, 0 * keep, most_kw))
+    high = np.maximum(np.maximum(*edges), _lagged(keep, gain, 0 * keep, least_kw))
+    weight = window.hours / PATIENCE_H / gain[0]
+    zones = Zones(keep, gain, rating_kw, weight, least_kw, most_kw, low, high, FAIRNESS)
+    return zones, sign * (drift_c - setpoint_c[:, None])
+
+
+def window_signal(state: Mapping[str, Any], name: str, window: Window) -> Floats:
+    """`(devices, slots)`: each device's row of a profile. Without a forecaster, the profile is taken as it stands."""
+    if window.foresee is not None:
+        return window.foresee(name, state[name])[state["profile"]]
+    coming = np.array(state[name]["coming"], float)
+    return coming[:, np.minimum(np.arange(window.slots), coming.shape[1] - 1)][state["profile"]]
+
+
+@njit(cache=True)
+def _lagged(keep: Floats, gain: Floats, start: Floats, heat: Floats) -> Floats:
+    """`(rooms, slots)`: the sum of both modes at the end of each slot."""
+    total = np.empty(heat.shape)
+    for room in range(len(heat)):
+        slow, fast = start[0, room], start[1, room]
+        for slot in range(heat.shape[1]):
+            slow = keep[0, room] * slow + gain[0, room] * heat[room, slot]
+            fast = keep[1, room] * fast + gain[1, room] * heat[room, slot]
+            total[room, slot] = slow + fast
+    return total
+
+
+@njit(cache=True, inline="always")
+def miss_cost(warmth: float, low: float, high: float, steepness: float) -> float:
+    miss = max(low - warmth, warmth - high, 0.0)
+    return miss * (1 + 0.5 * steepness * miss)
+
+
+@njit(cache=True)
+def _harm(zones: Any, p_kw: Floats) -> Floats:
+    warmth, harm = _lagged(zones.keep, zones.gain, 0 * zones.keep, p_kw), np.zeros(len(p_kw))
+    low, high = zones.low, zones.high
+    for room in range(len(p_kw)):
+        for slot in range(p_kw.shape[1]):
+            harm[room] += miss_cost(warmth[room, slot], low[room, slot], high[room, slot], zones.steepness)
+    return harm * zones.weight
+
+
+@njit(cache=True)
+def thermostat_powers(zones: Any, switches: Any, now_k: Floats, drift_k: Floats, deadband_k: Floats) -> Floats:
+    """`(rooms, slots)`: what the thermostats would do. `now_k` and `drift_k` are measured from their set-points."""
+    p_kw, keep, gain = np.zeros(drift_k.shape), zones.keep, zones.gain
+    for room in range(len(p_kw)):
+        on, locked, past_k, slow, fast = switches.on[room], switches.locked[room], now_k[room], 0.0, 0.0
+        for slot in range(p_kw.shape[1]):
+            if locked <= 0 and _thermostat(on, past_k, deadband_k[room]) != on:
+                on, locked = not on, switches.min_off[room] if on else switches.min_on[room]
+            power = p_kw[room, slot] = zones.rating_kw[room] * on
+            slow, fast = keep[0, room] * slow + gain[0, room] * power, keep[1, room] * fast + gain[1, room] * power
+            locked, past_k = locked - 1, drift_k[room, slot] + slow + fast
+    return p_kw

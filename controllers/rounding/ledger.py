@@ -1,0 +1,141 @@
+"""The coordinator's account of the shared costs and limits while devices switch. It holds nothing of any device."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from controllers.problem import Problem
+from grid_models.arrays import Bools, Floats, Ints
+
+ELASTIC_SHARE = 0.3
+ELASTIC_DEVICES = 5.0
+"""A row's price doubles when its use rises by this share of the switched devices behind it, or by this many."""
+TRACKING = 0.3
+"""Straying from the relaxed total by all switched ratings costs this much of the price level. It keeps devices from
+switching in step where nothing else would, as at the end of a cap."""
+
+
+class Ledger(NamedTuple):
+    """The shared *merit* of a plan: the objective, an augmented Lagrangian of the rows, and a wall.
+
+    The Lagrangian stands in for the continuous devices, which will make room or take it up later. The wall stands where
+    they could make no more. Arrays over rows are `(rows, slots)`, in kW at the row's steepest port.
+    """
+
+    price: Floats
+    """`(ports, slots)`: the objective's gradient when the account was opened."""
+    squares: Floats
+    pressure: Floats
+    """`(ports, factors)` and `(factors, slots)`: the objective's squares, and then the tracking of the total."""
+    slopes: Floats
+    """`(ports, rows)`"""
+    excess: Floats
+    multipliers: Floats
+    firmness: Floats
+    give: Floats
+    """The excess at which the wall stands."""
+    toll: Floats
+    """The wall's price for each kW, before it is multiplied by its height."""
+    lump_kw: float
+    """Any excess counts this much more, since it takes a whole device to remove it."""
+
+    def overrun(self) -> Bools:
+        return self.excess > self.give
+
+    def culprits(self, node: Ints, p_kw: Floats, levels_kw: Floats) -> Bools:
+        """Which of some devices could ease a row that is past its wall."""
+        over = self.overrun()
+        rows, slots = np.flatnonzero(over.any(axis=1)), np.flatnonzero(over.any(axis=0))
+        slopes, over, p_kw = self.slopes[:, rows][node], over[np.ix_(rows, slots)].astype(float), p_kw[:, slots]
+        lower = ((slopes > 0) @ over > 0) & (p_kw > levels_kw[:, :1])
+        return (lower | ((slopes < 0) @ over > 0) & (p_kw < levels_kw[:, -1:])).any(axis=1)
+
+    def bare(self, continuous: Bools) -> "Ledger":
+        """The same account without the guides: no tracking, and no price where nothing `continuous` could use room."""
+        squares = self.squares.copy()
+        squares[:, -1] = 0.0
+        return self._replace(
+            squares=squares, multipliers=self.multipliers * continuous, firmness=self.firmness * (continuous + 1e-9)
+        )
+
+
+def open_ledger(problem: Problem, totals: Floats, movable: Floats, relaxed: Floats, multipliers: Floats) -> Ledger:
+    """At `totals`, of which `movable` are the continuous devices'. `relaxed` totals had the `multipliers`."""
+    limits, objective, level = problem.limits, problem.objective, problem.price_level
+    switched = [fleet for fleet in problem.fleets if fleet.discrete]
+    rating_kw = sum(np.bincount(fleet.node, fleet.rating_kw, problem.ports) for fleet in switched)
+    usual_kw = np.sum(rating_kw) / sum(map(len, switched))
+    steepest = np.abs(limits.matrix[:, : problem.nodes]).max(axis=1, keepdims=True, initial=1e-12)
+    slopes, prices = limits.matrix / steepest, multipliers * steepest
+    elastic_kw = np.maximum(ELASTIC_SHARE * np.abs(slopes) @ rating_kw, ELASTIC_DEVICES * usual_kw)
+    # Relief that the relaxed plan could not give is priced by its multiplier, and is not demanded.
+    unmet = np.where(limits.bound < 0, np.maximum(limits.excess(relaxed), 0.0), 0.0)
+    give = np.maximum(limits.matrix @ movable, 0.0) + unmet + 0.5 * limits.tolerance
+    tracking = np.sqrt(TRACKING * level / max(np.sum(rating_kw), 40 * usual_kw)) * (
+        np.arange(problem.ports) < problem.nodes
+    )
+    # The curvature of the losses is never formed, and one device hardly feels it: their gradient has to do.
+    squares = objective.curvature if isinstance(objective.curvature, np.ndarray) else np.zeros((0, problem.ports))
+    return Ledger(
+        np.ascontiguousarray(objective.gradient(totals)),
+        np.ascontiguousarray(np.vstack([squares, tracking]).T),
+        np.vstack([np.zeros((len(squares), problem.slots)), tracking @ (totals - relaxed)]),
+        np.ascontiguousarray(slopes.T),
+        np.maximum(limits.excess(totals) / steepest, -1e100),
+        prices,
+        (prices + level) / elastic_kw[:, None],
+        give / steepest,
+        prices + level,
+        0.5 * float(usual_kw),
+    )
+
+
+@njit(cache=True, error_model="numpy", fastmath={"contract", "nsz", "nnan"})
+def _changes(ledger: Any, port: int, move: Floats, height: float, out: Floats) -> None:
+    """Write to `out` what moving a port's power by `move`, `(slots,)`, would do to each slot's merit."""
+    for slot in range(len(move)):
+        out[slot] = ledger.price[port, slot] * move[slot]
+    for factor, slope in enumerate(ledger.squares[port]):
+        pressure = ledger.pressure[factor]
+        for slot in range(len(move) if slope else 0):
+            out[slot] += slope * move[slot] * (pressure[slot] + 0.5 * slope * move[slot])
+    for row, slope in enumerate(ledger.slopes[port]):
+        if slope:
+            excess, price, firm = ledger.excess[row], ledger.multipliers[row], ledger.firmness[row]
+            give, toll, lump_kw = ledger.give[row], ledger.toll[row], ledger.lump_kw
+            for slot in range(len(move)):
+                before, after = excess[slot], excess[slot] + slope * move[slot]
+                old, new = max(price[slot] + firm[slot] * before, 0.0), max(price[slot] + firm[slot] * after, 0.0)
+                past = (after - give[slot] + lump_kw) if after > give[slot] else 0.0
+                past -= (before - give[slot] + lump_kw) if before > give[slot] else 0.0
+                out[slot] += (new - old) * (new + old) / (2 * firm[slot]) + height * toll[slot] * past
+
+
+@njit(cache=True)
+def quote(ledger: Any, node: Ints, p_kw: Floats, levels_kw: Floats, height: float) -> Floats:
+    """`(k, levels, slots)`: the change of the merit if one device alone went from `p_kw` to each of its levels."""
+    charges = np.empty((*levels_kw.shape, p_kw.shape[1]))
+    for device in range(len(node)):
+        for level in range(levels_kw.shape[1]):
+            _changes(ledger, node[device], levels_kw[device, level] - p_kw[device], height, charges[device, level])
+    return charges
+
+
+@njit(cache=True)
+def accept(ledger: Any, node: Ints, move_kw: Floats, saving: Floats, height: float) -> Bools:
+    """Enter, one after another, those moves that add less to the merit than they save their devices."""
+    taken, change = np.zeros(len(node), np.bool_), np.empty(move_kw.shape[1])
+    for device in range(len(node)):
+        port, move = node[device], move_kw[device]
+        if saving[device] < np.inf:
+            _changes(ledger, port, move, height, change)
+            if not change.sum() < saving[device] - 1e-9 * np.abs(change).sum():
+                continue
+        taken[device] = True
+        for slot in np.flatnonzero(move):
+            for factor in range(len(ledger.pressure)):
+                ledger.pressure[factor, slot] += ledger.squares[port, factor] * move[slot]
+            for row in range(len(ledger.excess)):
+                ledger.excess[row, slot] += ledger.slopes[port, row] * move[slot]
+    return taken

@@ -1,0 +1,104 @@
+"""The exchange between the coordinator and the switched devices: charges go out, and schedules come back."""
+
+import time
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from controllers.communication.channel import Channel
+from controllers.communication.star import Star
+from controllers.fleets.switched import SwitchedFleet
+from controllers.problem import Problem
+from controllers.rounding.ledger import Ledger, accept, quote
+from grid_models.arrays import Bools, Floats, Ints
+
+GROUPS = 24
+"""Devices are asked in this many groups, one after another, so that each group can make up for those before it."""
+HEIGHTS = (1.0, 4.0, 16.0, 100.0, 1e3, 1e6)
+"""The wall rises in steps, so that those who lose least by it give way first."""
+
+
+class Negotiation:
+    """Changes the switched fleets' `schedules` in place."""
+
+    def __init__(self, problem: Problem, schedules: Sequence[Floats], channel: Channel) -> None:
+        self.problem, self.schedules, self.channel = problem, schedules, channel
+        self.fleets = {k: fleet for k, fleet in enumerate(problem.fleets) if isinstance(fleet, SwitchedFleet)}
+        self.levels_kw = {k: fleet.levels_kw() for k, fleet in self.fleets.items()}
+        self.costs = {k: np.full(len(fleet), np.inf) for k, fleet in self.fleets.items()}
+        """What each said that its schedule costs it. Infinite while that is still the relaxed one."""
+        self.silent = {k: np.zeros(len(fleet), bool) for k, fleet in self.fleets.items()}
+        self._devices = sum(map(len, self.fleets.values()))
+        self._rng = np.random.default_rng(channel.step)
+
+    @property
+    def over(self) -> bool:
+        return self.channel.spent or time.monotonic() > self.problem.deadline
+
+    def sweep(self, ledger: Ledger, height: float, only_culprits: bool = False) -> bool:
+        """Ask each device once, or else those that could ease an overrun while one lasts. True if any moved."""
+        groups, moved = GROUPS, False
+        if (budget := self.channel.conditions.rounds) is not None:
+            groups = min(max((budget - self.channel.traffic.rounds) // 2, 1), groups)
+        size = -(-self._devices // groups)
+        for k, fleet in sorted(self.fleets.items(), key=lambda item: -item[1].rating_kw.mean()):
+            waiting, p_kw = self._rng.permutation(np.flatnonzero(~self.silent[k])), self.schedules[k][:, 0]
+            if only_culprits:
+                waiting = waiting[ledger.culprits(fleet.node, p_kw, self.levels_kw[k])[waiting]]
+            while len(waiting) and not (self.over and np.isfinite(self.costs[k][waiting]).all()):
+                index, waiting = waiting[:size], waiting[size:]
+                changed = self._ask(k, index, ledger, height)
+                moved |= changed
+                if only_culprits and changed:
+                    waiting = waiting[ledger.culprits(fleet.node[waiting], p_kw[waiting], self.levels_kw[k][waiting])]
+        return moved
+
+    def clear(self, ledger: Ledger) -> None:
+        """Raise the wall until nothing is past it, or nothing gives way."""
+        for height in (*HEIGHTS, *HEIGHTS[-1:] * 8):
+            if self.over or not ledger.overrun().any():
+                return
+            if not self.sweep(ledger, height, only_culprits=True) and height == HEIGHTS[-1]:
+                return
+
+    def _ask(self, k: int, index: Ints, ledger: Ledger, height: float) -> bool:
+        fleet, p_kw, costs = self.fleets[k], self.schedules[k][:, 0], self.costs[k]
+        node, present_kw = fleet.node[index], p_kw[index]
+        charges = quote(ledger, node, present_kw, self.levels_kw[k][index], height)
+        offered_kw, cost = fleet.switch(index, charges, self.problem.need_price)
+        saving = costs[index] - cost
+        if not (heard := self._exchange(k, index, charges, offered_kw, cost)).all():
+            # A device that cannot be reached keeps what was agreed with it, or else follows its last plan.
+            self.silent[k][index[~heard]] = True
+            alone = fleet.safe() if self.problem.start is None else self.problem.start[k]
+            unsettled = ~heard & np.isinf(saving)
+            offered_kw[unsettled], saving[~heard & ~unsettled] = alone[index[unsettled], 0], -np.inf
+        taken = accept(ledger, node, offered_kw - present_kw, saving, height)
+        p_kw[index[taken]], costs[index[taken]] = offered_kw[taken], cost[taken]
+        return bool(taken.any())
+
+    @cached_property
+    def _star(self) -> Star:
+        return self.channel.star(self.problem)
+
+    def _exchange(self, k: int, index: Ints, charges: Floats, offered_kw: Floats, cost: Floats) -> Bools:
+        """Whose answers came back. With no round left, those still unsettled answer as the set-points go out."""
+        channel, sizes = self.channel, (charges[0].size, offered_kw.shape[1] + 1)
+        if channel.perfect or channel.spent:
+            if not channel.spent:
+                channel.begin_round()
+            for size in sizes:
+                channel.count(len(index), size)
+            return np.ones(len(index), bool)
+        star = self._star
+        agents, whom = index + sum(map(len, self.problem.fleets[:k])), np.zeros(star.agents, bool)
+        whom[agents] = True
+        questions: list[Any] = [None] * star.agents
+        answers = questions.copy()
+        for agent, question, *answer in zip(agents, charges, offered_kw, cost, strict=True):
+            questions[agent], answers[agent] = question, answer
+        rounds, budget = star.patience(1e-4), channel.conditions.rounds
+        rounds = rounds if budget is None else min(rounds, budget - channel.traffic.rounds)
+        return star.call("switch", whom, questions, answers, sizes, rounds)[1][agents]

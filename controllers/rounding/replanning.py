@@ -1,0 +1,47 @@
+"""The continuous devices, planned again around the switched ones."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, fields
+
+from controllers.fleets.fleet import Fleet, Terms
+from controllers.fleets.switched import SwitchedFleet
+from controllers.limits.beside import Beside
+from controllers.methods.method import Method
+from controllers.problem import Plan, Problem
+from grid_models.arrays import Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Part(Problem):
+    """Some fleets of a problem. They put the same prices on their needs as they do in the whole."""
+
+    whole: Problem
+
+    @property
+    def price_level(self) -> float:  # type: ignore[override]
+        return self.whole.price_level
+
+    @property
+    def terms(self) -> Terms:  # type: ignore[override]
+        return self.whole.terms
+
+
+def replan(problem: Problem, schedules: Sequence[Floats], method: Method) -> Plan | None:
+    """Change in place all of `schedules` that the switches leave open. None if there is nothing such."""
+    free: dict[int, Fleet] = {}
+    for k, (fleet, schedule) in enumerate(zip(problem.fleets, schedules, strict=True)):
+        if (rest := fleet.committed(schedule) if isinstance(fleet, SwitchedFleet) else fleet) is not None:
+            free[k] = rest
+    if not free:
+        return None
+    fixed = problem.totals([0 * x if k in free else x for k, x in enumerate(schedules)])
+    parts = {field.name: getattr(problem, field.name) for field in fields(Problem)}
+    parts |= {"fleets": list(free.values()), "start": [schedules[k] for k in free]}
+    parts["objective"] = problem.objective.beside(fixed)
+    parts["limits"] = Beside(problem.limits, fixed)
+    # A copy, so that what the method has learnt for the whole problem is there at the next step.
+    plan = copy(method).plan(_Part(**parts, whole=problem))
+    for k, schedule in zip(free, plan.schedules, strict=True):
+        schedules[k][:] = schedule
+    return plan

@@ -1,0 +1,106 @@
+"""From a relaxed plan to the best one found that on/off devices can follow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.methods.method import Method
+from controllers.problem import Plan, Problem
+from controllers.rounding.ledger import Ledger, open_ledger
+from controllers.rounding.negotiation import HEIGHTS, Negotiation
+from controllers.rounding.replanning import replan
+from grid_models.arrays import Floats
+
+FIRST_HEIGHT = 0.1
+MOST_CORRECTIONS = 5
+MOST_TRIALS = 12
+TRIAL_BUDGET = 40_000
+"""A single plan with no earlier one to start from is tried this often, over its switched devices times its slots."""
+_PROVEN = ("optimal", "local optimum")
+
+
+@dataclass(frozen=True)
+class _Trial:
+    broken: bool
+    cost: float
+    schedules: list[Floats]
+    replanned: Plan | None
+
+
+class _Search:
+    def __init__(self, problem: Problem, relaxed: Plan, method: Method) -> None:
+        self.problem, self.method, self.limits = problem, method, problem.limits
+        self.schedules = [np.array(x, order="C") for x in relaxed.schedules]
+        self.talks = Negotiation(problem, self.schedules, method.channel)
+        self._relaxed, self._multipliers = problem.totals(relaxed.schedules), problem.limits.multipliers.copy()
+
+    def multipliers(self) -> Floats:
+        """The relaxed plan's, with zeros for the rows that have been added since."""
+        return np.pad(self._multipliers, ((0, len(self.limits.bound) - len(self._multipliers)), (0, 0)))
+
+    def trial(self, thorough: bool) -> _Trial:
+        """Negotiate, plan the continuous devices again, and go on while the AC flow finds a limit broken."""
+        problem, limits, talks = self.problem, self.limits, self.talks
+        ledger = self._ledger()
+        talks.sweep(ledger, FIRST_HEIGHT)
+        if thorough:
+            talks.sweep(ledger, 4 * FIRST_HEIGHT)
+        for count in range(MOST_CORRECTIONS):
+            talks.clear(ledger)
+            if thorough and not count:
+                bare = ledger.bare(limits.matrix @ self._movable() > limits.tolerance)
+                talks.sweep(bare, HEIGHTS[-1])
+                talks.clear(bare)
+            replanned = None if talks.over else replan(problem, self.schedules, self.method)
+            totals = problem.totals(self.schedules)
+            # A method that has finished has corrected the rows at its own plan.
+            exact = (replanned is not None and replanned.status in _PROVEN) or limits.correct(totals)
+            problem.objective.correct(totals)
+            broken = not (exact and limits.hold(totals))
+            ledger = self._ledger()
+            if not broken or talks.over:
+                break
+        return _Trial(broken, problem.cost(self.schedules), [x.copy() for x in self.schedules], replanned)
+
+    def _movable(self) -> Floats:
+        pairs = zip(self.problem.fleets, self.schedules, strict=True)
+        return self.problem.totals([0 * x if fleet.discrete else x for fleet, x in pairs])
+
+    def _ledger(self) -> Ledger:
+        totals = self.problem.totals(self.schedules)
+        return open_ledger(self.problem, totals, self._movable(), self._relaxed, self.multipliers())
+
+
+def round_plan(problem: Problem, relaxed: Plan, method: Method) -> Plan:
+    """A plan in which every switched device can follow its schedule. `method` made `relaxed`, and plans the rest again.
+
+    Its gap is measured against the relaxation's bound, so it includes what switching costs at the very best.
+    """
+    search = _Search(problem, relaxed, method)
+    size, thorough = problem.slots * sum(map(len, search.talks.fleets.values())), problem.start is None
+    best = last = search.trial(thorough)
+
+    def gap_percent(trial: _Trial) -> float:
+        return 100 * max(trial.cost - relaxed.bound, 0.0) / problem.scale(trial.cost, problem.totals(trial.schedules))
+
+    for _ in range(min(TRIAL_BUDGET // size, MOST_TRIALS - 1) if thorough else 0):
+        if search.talks.over or (not best.broken and gap_percent(best) <= problem.gap_percent):
+            break
+        last = search.trial(thorough)
+        best = min(best, last, key=lambda trial: (trial.broken, trial.cost))
+    if best is not last:
+        problem.limits.correct(totals := problem.totals(best.schedules))
+        problem.objective.correct(totals)
+    problem.limits.multipliers[:] = search.multipliers()
+    plan = Plan(best.schedules, relaxed.status, best.cost, relaxed.bound, notices=dict(relaxed.notices))
+    if best.replanned is not None:
+        plan.notices |= best.replanned.notices
+    if silent := sum(int(mask.sum()) for mask in search.talks.silent.values()):
+        plan.notices.setdefault("silent", f"{silent} on/off device(s) did not answer, and keep their last schedules.")
+    if best.broken:
+        plan.status = "deadline" if relaxed.status == "deadline" else "round limit"
+        return plan
+    plan.gap_percent = gap_percent(best) if np.isfinite(relaxed.bound) else np.nan
+    if relaxed.status in _PROVEN and not plan.gap_percent <= problem.gap_percent:
+        plan.status = "rounded"
+    return plan

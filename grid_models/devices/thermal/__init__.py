@@ -1,0 +1,5 @@
+"""The flexible loads of buildings: heat pumps, air conditioners, and loads without memory."""
+
+from grid_models.devices.devices import Kind
+
+KINDS = {"thermal": Kind("Thermal", "grid_models.devices.thermal.table:ThermalTable")}

@@ -1,0 +1,62 @@
+"""What heated rooms and memoryless loads have in common: a rating, and perhaps a switch with minimum times."""
+
+from typing import Any
+
+import numpy as np
+
+from grid_models.arrays import Floats
+from grid_models.devices.devices import Devices, Orders, Outcome, Site, signal
+from grid_models.devices.thermal.stock import Stock
+
+NEGLIGIBLE_KWH = 1e-4
+
+
+class FlexibleLoads(Devices):
+    """An on/off load is on when it is told at least half its rating, unless a minimum time holds it as it is."""
+
+    kind = "thermal"
+
+    def __init__(self, agent: str, stock: Stock, profiles: Floats, site: Site) -> None:
+        self.agent, self.stock, self.profiles, self.site = agent, stock, profiles, site
+        self.names, self.bus, self.on_off = stock.name.tolist(), stock.bus, agent.endswith("on-off")
+        self.on = np.zeros(len(self), bool)
+        self.locked_s = np.zeros(len(self))
+        """How long each must still stay as it is."""
+        keys = ("name", "building", "bus", "max_kw", "min_on_s", "min_off_s", "profile")
+        self._constant: dict[str, Any] = {key: getattr(stock, key).tolist() for key in keys}
+
+    def state(self, step: int) -> dict[str, Any]:
+        return self._constant | {"on": self.on.tolist(), "locked_s": self.locked_s.tolist()}
+
+    def _draw(self, orders: Orders, own_rule_kw: Floats) -> Floats:
+        stock = self.stock
+        p_kw = np.clip(np.where(np.isnan(orders.p_kw), own_rule_kw, orders.p_kw), 0.0, stock.max_kw)
+        if not self.on_off:
+            self.on = orders.supplied & (p_kw > 0)
+            return p_kw * orders.supplied
+        on = orders.supplied & np.where(self.locked_s > 0, self.on, p_kw >= stock.max_kw / 2)
+        locked_s = np.where(on == self.on, self.locked_s, np.where(on, stock.min_on_s, stock.min_off_s))
+        self.on, self.locked_s = on, np.maximum(locked_s - self.site.timeline.step_s, 0.0)
+        return stock.max_kw * on
+
+
+class MemorylessLoads(FlexibleLoads):
+    """Loads such as lighting. Left alone they run at their rating whenever they are needed at all."""
+
+    def state(self, step: int) -> dict[str, Any]:
+        return super().state(step) | {"need": signal(self.profiles, step, self.site)}
+
+    def advance(self, step: int, orders: Orders) -> Outcome:
+        wanted_kw = self.stock.max_kw * (self.profiles[self.stock.profile, step] > 0)
+        p_kw = self._draw(orders, wanted_kw)
+        shed_kw = np.maximum(wanted_kw - p_kw, 0.0)
+        shed_kwh = shed_kw * self.site.timeline.hours
+        outcome = Outcome(np.arange(len(self)), p_kw, np.zeros(len(self)), {"shed_kw": shed_kw})
+        outcome.totals["shed_kwh"] = float(shed_kwh.sum())
+        if (short := shed_kwh > NEGLIGIBLE_KWH).any():
+            worst = shed_kw.argmax()
+            outcome.notices["shed"] = (
+                f"{short.sum()} load(s) are cut by {shed_kw.sum():.2f} kW; the most is {shed_kw[worst]:.2f} kW, "
+                f"for {self.names[worst]} at bus {self.bus[worst]}."
+            )
+        return outcome
