@@ -81,7 +81,8 @@ def _series(axes: Axes, series: Series) -> Any:
 
 
 def _plot(plot: Plot) -> Figure:
-    figure = Figure((PAGE_IN if plot.wide else COLUMN_IN, 2.4), layout="constrained")
+    height_in = 0.8 + 0.18 * len(plot.series) if np.asarray(plot.series[0].y).dtype.kind == "U" else 2.4
+    figure = Figure((PAGE_IN if plot.wide else COLUMN_IN, height_in), layout="constrained")
     axes = right = figure.add_subplot(xlabel=_text(plot.x_label), ylabel=_text(plot.y_label))
     axes.grid()
     if any(series.right for series in plot.series):
@@ -138,7 +139,7 @@ def _panel(axes: Axes, feeder: Feeder, panel: Panel) -> None:
         axes.scatter(points[:, 0], points[:, 1], size**2, colours(values), linewidths=0, zorder=3)
     elif chosen := [k for k, (element, _) in enumerate(topology.branches) if element.startswith("trafo")]:
         x, y = points[topology.ends[chosen]].mean(axis=1).T
-        axes.scatter(x, y, (size + 1) ** 2, colours(values[chosen]), "D", linewidths=0, zorder=3)
+        axes.scatter(x, y, (size + 1) ** 2, colours(values[chosen]), marker="D", linewidths=0, zorder=3)
     axes.plot(*points[topology.supplies].T, "^", color=INK, markersize=size + 7, markerfacecolor="none", mew=0.6)
     axes.set_title(_text(f"{panel.title}, {feeder.moments[feeder.worst]}"))
     axes.set_aspect("equal" if topology.to_scale else "auto", adjustable="datalim")

@@ -21,6 +21,7 @@ MOST_DRAWN = 6
 """Up to this many devices of a kind have a curve each."""
 MOST_NOTICES = 200
 """Of one code."""
+_ORDINARY = ("optimal", "rounded", "idle", "uncontrolled", "unchecked")
 
 Columns = defaultdict[str, Envelope]
 
@@ -58,7 +59,7 @@ class Digest:
         self.stress, self.stress_s = np.full(self.clock.spans, -np.inf), np.full(self.clock.spans, np.nan)
         """For each span, the largest share of a limit that was used, and when."""
         self.events = self._envelopes()
-        """The times of notices by code, and of steps that ended early by status."""
+        """The times of notices by code, and of unusual steps by status."""
         self.notices: defaultdict[str, list[tuple[float, str]]] = defaultdict(list)
         self.notice_counts: Counter[str] = Counter()
         self.least_served: list[dict[str, Any]] = []
@@ -71,7 +72,7 @@ class Digest:
         for batch, spans in self._finished("steps"):
             self._add_numbers(self.steps, batch, spans)
             for status, rows in _groups(batch["status"]):
-                if status in ("round limit", "deadline"):
+                if status not in _ORDINARY:
                     self.events[status].add(spans[rows], numbers(batch, "time")[rows])
         for batch, spans in self._finished("devices", ["time", "device", "kind", "bus", "p_kw", "q_kvar", *STATES]):
             for kind, rows in _groups(batch["kind"]):

@@ -72,7 +72,7 @@ def _trace(series: Series) -> dict[str, Any]:
 def plot_json(plot: Plot) -> dict[str, Any]:
     y_type = "log" if plot.log_y else _axis_type(plot.series[0].y)
     layout: dict[str, Any] = {
-        "height": 125 + 22 * len(plot.series) if y_type == "category" else 300,
+        "height": 125 + 22 * len(plot.series) if y_type == "category" else 360 if plot.wide else 300,
         "xaxis": _AXIS | {"title": {"text": _text(plot.x_label), "standoff": 10}, "type": _axis_type(plot.series[0].x)},
         "yaxis": _AXIS | {"title": {"text": _text(plot.y_label), "standoff": 8}, "type": y_type},
         "hovermode": "closest" if y_type == "category" else "x unified",
@@ -82,6 +82,10 @@ def plot_json(plot: Plot) -> dict[str, Any]:
     }
     if plot.from_zero:
         layout["yaxis"]["rangemode"] = "tozero"
+    if plot.limits:
+        low, high = min(plot.limits.values()), max(plot.limits.values())
+        room = 0.08 * (high - low or high)
+        layout["yaxis"]["autorangeoptions"] = {"include": [low - room, high + room]}
     if plot.right_label:
         right = {"title": {"text": _text(plot.right_label)}, "overlaying": "y", "side": "right", "showgrid": False}
         layout["yaxis2"] = _AXIS | right | {"rangemode": "tozero", "tickmode": "auto"}

@@ -22,7 +22,7 @@ _STATES = {
 # Name, title, axis, factor, and the labelled columns of the steps table. Runs are compared by the first.
 _EFFORT = (
     ("rounds", "Rounds per step", "Rounds", 1, {"rounds": "Rounds"}),
-    ("messages", "Messages per step", "Messages", 1, {"messages": "Sent", "lost": "Lost"}),
+    ("messages", "Messages per step", "Messages", 1, {"messages": "Sent", "lost": "Lost", "late": "Late"}),
     ("gap", "Certified gap to the optimum", "Gap (%)", 1, {"gap_percent": "Gap"}),
     ("solve-time", "Solve time per step", "Time (ms)", 1e3, {"solve_s": "Solve time"}),
     ("latency", "Latency and jitter per step", "Time (ms)", 1e3, {"latency_s": "Latency", "jitter_s": "Jitter"}),
@@ -86,7 +86,7 @@ def power_plots(d: Digest) -> list[Plot]:
             if column == "p_kw" or kind.columns[column].nonzero:
                 mean = kind.columns[column].total / steps
                 series.append(_held(d, d.grid, kind_label(name), mean, colour(number), style="area"))
-    if len(active) > 1:
+    if len(active) > 1 and (d.steps["cap_kw"].known or d.steps["floor_kw"].known):
         active.append(_held(d, d.grid, "All devices", d.grid["device_kw"].mean, colour(6)))
     active += [_held(d, d.grid, "Grid import", d.grid["import_kw"].mean, INK), *_context(d)]
     priced = {"right_label": "Price (per MWh)", "wide": True}
@@ -130,7 +130,9 @@ def state_plots(runs: Runs) -> list[Plot]:
                 curves = {device: curve for (key, device), curve in kind.curves.items() if key == state and curve.known}
                 series += [Series(key, x, factor * c.mean[spans], next(inks), "line") for key, c in curves.items()]
                 continue
-            ink, values = next(inks), kind.columns[state]
+            # A kind or a run has the same colour in every plot.
+            own = colour(list(runs).index(run) if run else list(d.kinds).index(name))
+            ink, values = next(inks) if several_kinds else own, kind.columns[state]
             label = f"{kind_label(name)}: mean and range" if not run else f"{run}, {name}" if several_kinds else run
             series.append(Series("", x, factor * values.high[spans], ink, "line", factor * values.low[spans]))
             series.append(Series(label, x, factor * values.mean[spans], ink, "line"))

@@ -42,8 +42,8 @@ def comparison_page(compared: Mapping[str, Results], alerts: list[str]) -> Page:
     links = {name: f"{quote(name)}/report.html" for name in runs}
     sections = [
         Section("Limits", _thinned(clock), plots.limit_plots(begun)),
-        Section("Devices", [], plots.compared_power_plots(begun) + plots.state_plots(begun)),
         feeder_section(begun),
+        Section("Devices", [], plots.compared_power_plots(begun) + plots.state_plots(begun)),
         Section("Controller", _statuses(runs), plots.effort_plots(begun)),
         _warnings(runs),
         Section(

@@ -5,8 +5,8 @@ from typing import Any
 
 from scenarios.report.page import Answer
 
-# Below these, a shortfall rounds to zero where it is printed.
-SERVED_KWH, COMFORTABLE_KH = 0.005, 0.005
+# Below this, a shortfall rounds to zero where it is printed.
+SERVED_KWH = 0.005
 
 
 def verdict(summary: Mapping[str, Any]) -> list[Answer]:
@@ -39,10 +39,12 @@ def shortfalls(summary: Mapping[str, Any]) -> list[str]:
     missed = []
     if (summary.get("unserved_kwh") or 0) >= SERVED_KWH:
         missed.append(f"{summary['unserved_kwh']:,.2f} kWh unserved")
-    if (summary.get("discomfort_kh") or 0) >= COMFORTABLE_KH:
-        missed.append(f"{summary['discomfort_kh']:,.2f} K h of discomfort")
+    if (summary.get("shed_kwh") or 0) >= SERVED_KWH:
+        missed.append(f"{summary['shed_kwh']:,.2f} kWh shed")
+    if "discomfort" in summary.get("notices", {}):
+        missed.append(f"{summary['discomfort_kelvin_hours']:,.2f} K h of discomfort")
     if cut_off := summary.get("notices", {}).get("cut-off"):
-        missed.append(f"buses cut off in {cut_off['count']:,} step(s)")
+        missed.append(f"{cut_off['count']:,} step(s) with buses cut off")
     return missed
 
 
@@ -53,8 +55,8 @@ def _service(summary: Mapping[str, Any]) -> Answer:
     if (summary.get("curtailed_kwh") or 0) >= 0.05:
         remarks.append(f"{summary['curtailed_kwh']:,.1f} kWh of generation were curtailed.")
     if missed:
-        return Answer(question, f"No, {missed[0]}", " ".join([*(f"Also {m}." for m in missed[1:]), *remarks]), "bad")
-    comfort = " No room left its comfort band." if "discomfort_kh" in summary else ""
+        return Answer(question, "No", " ".join([f"{'; '.join(missed)}.", *remarks]), "bad")
+    comfort = " No room was noticeably outside its comfort band." if "discomfort_kelvin_hours" in summary else ""
     return _held(summary, question, " ".join([f"No energy went unserved.{comfort}", *remarks]))
 
 
@@ -63,6 +65,8 @@ def _cost(summary: Mapping[str, Any]) -> Answer:
     if cost is None:
         return Answer("What did it cost?", "Unknown", "")
     detail = f"For {kwh:z,.1f} kWh net, in the currency of the price."
+    if summary.get("wear_cost"):
+        detail += f" Battery wear adds {summary['wear_cost']:,.2f}."
     if (gap := summary.get("gap_percent_max")) is not None:
         detail += f" Largest certified gap: {gap:z.3f} %."
     return Answer("What did it cost?", f"{cost:z,.2f}", detail)

@@ -74,7 +74,7 @@ def make_cases(scenario: Source, vary: Mapping[str, Iterable[Any]], changes: Map
         except InputError as error:
             case.error, inputs = str(error), case.values
         mark = hashlib.sha256(json.dumps([inputs, version("gridloop")], sort_keys=True, default=str).encode())
-        words = "_".join(f"{key.rpartition('.')[2]}-{value}" for key, value in case.values.items())
+        words = "_".join(f"{key.rpartition('.')[2]}-{_word(value)}" for key, value in case.values.items())
         case.name = f"{re.sub(r'[^A-Za-z0-9._-]+', '-', words)[:60].strip('.-')}_{mark.hexdigest()[:10]}"
         cases.setdefault(case.name, case)
     return list(cases.values())
@@ -86,6 +86,11 @@ def _listed(key: str, values: Iterable[Any]) -> list[Any]:
         raise InputError(f"{key}: give a list of the values that it is to take.")
     # Plain values, so that numpy's numbers and paths mean the same after a trip through the sweep's index.
     return json.loads(json.dumps(listed, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v)))
+
+
+def _word(value: Any) -> str:
+    """0 and 0.0 name the same run, and so does a file wherever it lies."""
+    return f"{value:.12g}" if isinstance(value, float) else Path(str(value)).name
 
 
 def _file_hash(file: Path) -> str:

@@ -1,9 +1,9 @@
 """Running a sweep's cases, here or on dask workers. Each ends with its error, which is empty if it finished."""
 
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,8 @@ from scenarios.sweeps.table import RUNS
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+RECOUNT_S = 2
+"""How soon a worker that joins is given a run."""
 # pandapower and the solvers keep state per process, so a worker with several threads still takes one run at a time.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -41,21 +43,20 @@ def in_this_process(cases: Sequence[Case], folder: Path) -> Iterator[tuple[Case,
 
 def on_workers(cases: Sequence[Case], folder: Path, client: "Client") -> Iterator[tuple[Case, str]]:
     """dask gives the run of a lost worker to another, and gives it up once it has ended several."""
-    from distributed import wait
-
     waiting, running = list(reversed(cases)), dict["Future", Case]()
-    while waiting or running:
-        try:
+    try:
+        while waiting or running:
             # No run is queued behind another, where it would share the blame for a worker's death.
             free = max(1, len(client.nthreads())) - len(running)
             for case in (waiting.pop() for _ in range(min(free, len(waiting)))):
                 running[client.submit(run_case, case.tables, folder, case.name, pure=False)] = case
-            with suppress(TimeoutError):
-                wait(list(running), timeout=2, return_when="FIRST_COMPLETED")
-        except (OSError, RuntimeError, CancelledError) as error:
-            raise RunError(f"The scheduler was lost ({error}). Start the same sweep again to resume it.") from error
-        for future in [future for future in running if future.done()]:
-            yield running.pop(future), _outcome(future)
+            until = time.monotonic() + RECOUNT_S
+            while not (ended := [future for future in running if future.done()]) and time.monotonic() < until:
+                time.sleep(0.02)
+            for future in ended:
+                yield running.pop(future), _outcome(future)
+    except (OSError, RuntimeError, CancelledError) as error:
+        raise RunError("The scheduler was lost. Start the same sweep again to resume it.") from error
 
 
 def _outcome(future: "Future") -> str:
@@ -63,6 +64,8 @@ def _outcome(future: "Future") -> str:
 
     try:
         return future.result()
+    except CancelledError:
+        raise
     except KilledWorker:
         return "Each worker that took this run died, perhaps for lack of memory. Run it alone to see why."
     except Exception as error:

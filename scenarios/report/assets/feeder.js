@@ -20,7 +20,7 @@ function showFeeder(feeder) {
 
   function lines(panel, values) {
     const paths = [feeder.unknown, ...panel.colours].map((color, number) => {
-      const width = size * (panel.onBuses ? 0.3 : 0.3 + 0.035 * number);
+      const width = size * (panel.onBuses ? 0.3 : 0.28 + 0.025 * number);
       return { x: [], y: [], mode: "lines", line: { color, width }, hoverinfo: "skip" };
     });
     ends.forEach(([from, to], branch) => {
@@ -86,9 +86,14 @@ function showFeeder(feeder) {
     };
     maps[number].style.height = `${layout.height}px`;
     Plotly.react(maps[number], traces, layout, options("grid"));
-    const worst = worstLast.at(-1);
-    const name = (panel.onBuses ? feeder.buses : feeder.branches)[worst];
-    extremes[number].textContent = stress(worst) >= 0 ? `worst: ${name}, ${text(panel, values[worst])}` : "no value";
+    extremes[number].textContent = range(panel, values);
+  }
+
+  function range(panel, values) {
+    const known = [...values.keys()].filter((item) => !Number.isNaN(values[item])).sort((a, b) => values[a] - values[b]);
+    const at = (item) => `${text(panel, values[item])} (${(panel.onBuses ? feeder.buses : feeder.branches)[item]})`;
+    if (!known.length) return "no value";
+    return panel.onBuses ? `${at(known[0])} to ${at(known.at(-1))}` : `up to ${at(known.at(-1))}`;
   }
 
   function show() {
