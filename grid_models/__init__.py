@@ -1,1 +1,12 @@
 """The physical world: grids, power flow, device physics, data readers and forecasts."""
+
+from typing import TYPE_CHECKING
+
+from grid_models.exports import on_first_use
+
+if TYPE_CHECKING:
+    from grid_models.devices.own.device import Device
+
+__all__ = ["Device"]
+
+__getattr__ = on_first_use(__name__, {"Device": "grid_models.devices.own.device"})

@@ -24,9 +24,12 @@ class Entry:
     """Whether it plans on `Problem.limits`, and the controller verifies and repairs its first slot by AC power flow."""
     within_percent: float | None = None
     """How near the central optimum the conformance suite must find it. None for a rule that optimises nothing."""
+    written: type | None = None
+    """A user's own controller, of which `path` then makes the method."""
 
     def load(self) -> type["Method"]:
-        return resolve_name(self.path)
+        found = resolve_name(self.path)
+        return found if self.written is None else found(self.written)
 
     def supports(self, agents: Iterable[str], objective: str) -> bool:
         return (self.objectives is None or objective in self.objectives) and (

@@ -1,8 +1,10 @@
 """The methods by name. A new one is a module, and an entry in the `METHODS` of its family's sub-package."""
 
 from collections.abc import Iterable
+from pathlib import Path
 
 from controllers.methods.entry import ALL_LIMITS, Entry
+from controllers.methods.own.controller import CONTROLLERS
 from grid_models.errors import InputError, suggest
 from grid_models.families import gathered
 
@@ -15,10 +17,16 @@ METHODS: dict[str, Entry] = {
 }
 
 
-def find_method(name: str, agents: Iterable[str], objective: str) -> Entry:
-    """The entry of a method that can do this job, or an `InputError` that names those that can."""
+def find_method(name: str, agents: Iterable[str], objective: str, file: Path | None = None) -> Entry:
+    """The entry of a method that can do this job, or an `InputError` that names those that can.
+
+    A name that is not one of ours is a user's own controller, from `file` if there is one.
+    """
     if name not in METHODS:
-        raise InputError(f"control.method: '{name}' is not a method. {suggest(name, METHODS)}")
+        if (written := CONTROLLERS.find(name, file)) is None:
+            near = suggest(name, [*METHODS, *CONTROLLERS.names()])
+            raise InputError(f"control.method: '{name}' is not a method. {near}")
+        return Entry("controllers.methods.own.method:method_for", written=written)
     entry, agents = METHODS[name], sorted(set(agents))
     if entry.supports(agents, objective):
         return entry

@@ -1,0 +1,3 @@
+"""Devices that users write."""
+
+FLEETS = {"own": "controllers.fleets.own.fleet:OwnFleet"}

@@ -1,0 +1,33 @@
+"""A user's own controller as a method."""
+
+from typing import Any, ClassVar
+
+from controllers.communication.channel import Channel
+from controllers.methods.method import Method
+from controllers.methods.own.view import View, schedules_of
+from controllers.problem import Plan, Problem, SolverError
+from grid_models.errors import InputError
+from grid_models.user_code import arguments_table, failure
+
+
+class OwnMethod(Method):
+    written: ClassVar[type]
+
+    def __init__(self, channel: Channel | None = None, options: Any = None) -> None:
+        super().__init__(channel, options)
+        try:
+            self.controller = self.written(**dict(self.options))
+        except Exception as error:
+            name = self.written.__name__
+            raise InputError(f"control.method: {name} cannot be created. Correct {failure(error)}") from error
+
+    def plan(self, problem: Problem) -> Plan:
+        try:
+            set_points = self.controller.step(View(problem))
+        except Exception as error:
+            raise SolverError(failure(error)) from error
+        return Plan(schedules_of(problem, set_points), "unchecked")
+
+
+def method_for(written: type) -> type[Method]:
+    return type(written.__name__, (OwnMethod,), {"written": written, "Options": arguments_table(written)})

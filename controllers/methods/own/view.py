@@ -1,0 +1,92 @@
+"""What a user's own controller sees at one step."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from controllers.fleets.fleet import Fleet
+from controllers.methods.own.controller import SetPoints
+from controllers.problem import Problem
+from grid_models.arrays import Floats
+from grid_models.errors import suggest
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The AC power flow of the coming interval, on the controller's model and forecast."""
+
+    vm_pu: dict[int, float]
+    max_loading_percent: float
+    holds: bool
+
+
+class View:
+    def __init__(self, problem: Problem) -> None:
+        assert problem.outlook is not None
+        self._problem, self._outlook = problem, problem.outlook
+        outlook, window = problem.outlook, problem.outlook.window
+        self.time = pd.Timestamp(window.start_s, unit="s", tz=outlook.zone)
+        self.hours = window.hours
+        self.price_per_mwh, self.base_kw = outlook.price_per_mwh.copy(), outlook.base_kw
+        self.cap_kw = outlook.cap_kw.copy()
+        self.limits = outlook.band
+
+    @cached_property
+    def vm_pu(self) -> dict[int, float]:
+        """As measured in the last interval. Where there is no reading, as at the start, the model's with no devices."""
+        outlook, vm_pu = self._outlook, self._outlook.vm_pu
+        if np.isnan(vm_pu).any():
+            vm_pu = np.where(np.isnan(vm_pu), outlook.network.solve(outlook.own_kva[:, :1]).vm_pu[:, 0], vm_pu)
+        return dict(zip(outlook.network.buses.tolist(), vm_pu.tolist(), strict=True))
+
+    @cached_property
+    def devices(self) -> list[SimpleNamespace]:
+        pairs = zip(self._problem.fleets, self._outlook.states, strict=True)
+        return [device for fleet, state in pairs for device in self._described(fleet, state)]
+
+    def _described(self, fleet: Fleet, state: Mapping[str, Any]) -> Iterator[SimpleNamespace]:
+        columns = {key: value for key, value in state.items() if isinstance(value, list) and len(value) == len(fleet)}
+        columns["rating_kw"] = fleet.rating_kw.tolist()
+        columns["uncontrolled_kw"] = fleet.uncontrolled()[:, 0, 0].tolist()
+        if "departure_s" in columns:
+            columns["hours_left"] = [(end_s - self._outlook.window.start_s) / 3600 for end_s in state["departure_s"]]
+        for values in zip(*columns.values(), strict=True):
+            device = SimpleNamespace(kind=fleet.kind, **dict(zip(columns, values, strict=True)))
+            device.vm_pu = self.vm_pu[device.bus]
+            yield device
+
+    def power_flow(self, set_points: SetPoints) -> Trial:
+        """Try set-points before giving them."""
+        problem, outlook = self._problem, self._outlook
+        first = problem.by_node(problem.totals(schedules_of(problem, set_points)))[:, :, 0]
+        device_kva = np.zeros((len(outlook.network.buses), 1), complex)
+        device_kva[outlook.node_bus, 0] = np.array([1, 1j])[: len(first)] @ first
+        flow = outlook.network.solve(outlook.own_kva[:, :1], device_kva)
+        vm_pu, loading = flow.vm_pu[:, 0], float(flow.loading_percent.max(initial=0.0))
+        holds = flow.converged[0] and not any(outlook.band.broken(np.nanmin(vm_pu), np.nanmax(vm_pu), loading))
+        return Trial(dict(zip(outlook.network.buses.tolist(), vm_pu.tolist(), strict=True)), loading, bool(holds))
+
+
+def schedules_of(problem: Problem, set_points: SetPoints) -> list[Floats]:
+    """What the devices would do alone, with the set-points in the first slot."""
+    if not isinstance(set_points, Mapping):
+        raise ValueError(f"set-points are a dict of kW by device name, not {type(set_points).__name__}")
+    schedules = [fleet.uncontrolled() for fleet in problem.fleets]
+    rows = {
+        name: row
+        for fleet, x in zip(problem.fleets, schedules, strict=True)
+        for name, row in zip(fleet.names, x, strict=True)
+    }
+    for name, value in set_points.items():
+        if name not in rows:
+            raise ValueError(f"no device that is there now is called {name!r}. {suggest(name, rows)}")
+        power = np.array(value, float).ravel()
+        if not 1 <= len(power) <= 2 or not np.isfinite(power).all():
+            raise ValueError(f"the set-point of {name} must be kW or (kW, kvar), not {value!r}")
+        rows[name][:, 0] = np.append(power, 0.0)[: len(rows[name])]
+    return schedules
