@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from grid_models.errors import InputError, RunError
-from scenarios.cli import examples, inspect, pages, reproduce, runs, solve, sweep
+from scenarios.cli import examples, inspect, lab, pages, reproduce, runs, solve, sweep
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("demo")(runs.demo)
@@ -20,6 +20,8 @@ app.command("examples")(examples.examples)
 app.command("inspect")(inspect.inspect)
 app.command("reproduce")(reproduce.reproduce)
 app.command("solve")(solve.solve)
+app.command("emulate")(lab.emulate)
+app.command("simulator")(lab.simulator)
 
 
 def _show_version(asked: bool) -> None:
