@@ -9,7 +9,7 @@ Shapes used throughout the package:
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -65,10 +65,15 @@ class Problem:
 
     @cached_property
     def terms(self) -> Terms:
-        objective = self.objective
+        objective, generators = self.objective, [fleet for fleet in self.fleets if fleet.curtails]
         reward = np.maximum(-objective.gradient(self.reach[0])[: self.nodes].min(axis=0), 0.0)
-        curtailment = any(fleet.curtails for fleet in self.fleets)
-        return Terms(objective.money, self.price_level, reward, objective.linear, curtailment)
+        terms = Terms(objective.money, self.price_level, reward, self.need_price, curtailment=bool(generators))
+        if objective.linear:
+            return replace(terms, tariff=objective.price[: self.nodes].mean(axis=0))
+        generation = np.zeros_like(objective.price)
+        for fleet in generators:
+            fleet.add_to_totals(fleet.uncontrolled(), self.by_node(generation))
+        return replace(terms, surplus_reward=np.maximum(-objective.gradient(generation)[: self.nodes].min(axis=1), 0.0))
 
     @property
     def need_price(self) -> float:

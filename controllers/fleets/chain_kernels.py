@@ -21,7 +21,8 @@ _KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"
 
 
 @njit(inline="always", **_KERNEL)
-def _at(values: Floats, device: int, slot: int) -> float:
+def value_at(values: Floats, device: int, slot: int) -> float:
+    """Of an array `(devices, slots)` or `(devices, 1)`."""
     return values[device, min(slot, values.shape[1] - 1)]
 
 
@@ -148,15 +149,19 @@ def _forward(
     for slot in range(len(price)):
         if 2 * end - first + MOST_CORNERS + 4 > len(pool):
             return False
-        least, most, begin = _at(chain.least, device, slot), _at(chain.most, device, slot), MOST_CORNERS * slot
+        least, most, begin = (
+            value_at(chain.least, device, slot),
+            value_at(chain.most, device, slot),
+            MOST_CORNERS * slot,
+        )
         stop = _slot_curve(own, begin, least, most, price[slot], stiffness, slopes)
-        first, end = end, _add(pool, first, end, keep, _at(chain.drift, device, slot), own, begin, stop)
-        first, end = _cut(pool, first, end, _at(chain.floor, device, slot), _at(chain.ceiling, device, slot))
-        low, high = _at(chain.low, device, slot), _at(chain.high, device, slot)
+        first, end = end, _add(pool, first, end, keep, value_at(chain.drift, device, slot), own, begin, stop)
+        first, end = _cut(pool, first, end, value_at(chain.floor, device, slot), value_at(chain.ceiling, device, slot))
+        low, high = value_at(chain.low, device, slot), value_at(chain.high, device, slot)
         if pool[first, STATE] < low:
-            end = _soften(pool, first, end, low, -1.0, miss_price * _at(chain.weight, device, slot), steepness)
+            end = _soften(pool, first, end, low, -1.0, miss_price * value_at(chain.weight, device, slot), steepness)
         if pool[end - 1, STATE] > high:
-            end = _soften(pool, first, end, high, 1.0, miss_price * _at(chain.weight, device, slot), steepness)
+            end = _soften(pool, first, end, high, 1.0, miss_price * value_at(chain.weight, device, slot), steepness)
         spans[slot, 0], spans[slot, 1], spans[slot, 2] = first, end, stop
     return True
 
@@ -184,9 +189,9 @@ def solve_chains(
             x = out[device, 0, slot] = _read(own, MOST_CORNERS * slot, spans[slot, 2], GAIN, gain, POWER)
             if not firm:
                 below = (up * x - gain) / (down - up) if down > up else max(-x, 0.0)
-                missed = max(_at(chain.low, device, slot) - state, state - _at(chain.high, device, slot), 0.0)
-                harm = _at(chain.weight, device, slot) * missed * (1 + 0.5 * chain.steepness[device] * missed)
+                missed = max(value_at(chain.low, device, slot) - state, state - value_at(chain.high, device, slot), 0.0)
+                harm = value_at(chain.weight, device, slot) * missed * (1 + 0.5 * chain.steepness[device] * missed)
                 total += price[slot] * x + chain.wear_up[device] * (x + below) + chain.wear_down[device] * below
                 total += miss_price * harm
-            state = (state - gain - _at(chain.drift, device, slot)) / keep
+            state = (state - gain - value_at(chain.drift, device, slot)) / keep
     return total

@@ -38,13 +38,17 @@ class Window:
 class Terms:
     """What agents must know of the objective to weigh their own costs against it. Prices are per kW and slot."""
 
-    money: float
+    money: float = 1.0
     """What a unit of currency counts in the objective: 1, or 0 where that is not money."""
-    price_level: float
+    price_level: float = 1.0
     """See `Problem.price_level`."""
-    reward: Floats
+    reward: Floats | float = 0.0
     """`(slots,)`: the most that the objective can gain from one more kW consumed."""
-    linear: bool = True
+    need_price: float = 1.0
+    tariff: Floats | float = 0.0
+    """`(slots,)`: the price of a kW, if the objective is linear."""
+    surplus_reward: Floats | None = None
+    """`(nodes,)`: if the objective is not linear, the most that it gains from a kW consumed beside all generation."""
     curtailment: bool = False
     """Whether any fleet can curtail generation."""
 

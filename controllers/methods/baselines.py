@@ -27,6 +27,6 @@ class PriceOnly(Method):
             problem = replace(problem, objective=objective_for("cost", outlook, problem.ports // problem.nodes))
         price = problem.objective.price
         self.channel.begin_round()
-        price = self.channel.broadcast(price, sum(map(len, problem.fleets)), problem.slots)
+        self.channel.count(sum(map(len, problem.fleets)), problem.slots)
         need_price = NEED_FACTOR * (float(np.abs(price).max()) or 1.0)
         return Plan([fleet.best(problem.by_node(price), need_price) for fleet in problem.fleets], status="unchecked")

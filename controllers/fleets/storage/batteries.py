@@ -36,12 +36,11 @@ class Batteries(Stores):
         min_kwh: Any = 0.0,
         end_kwh: Any = None,
         wear_per_mwh: Any = 0.0,
-        own_kw: Any = 0.0,
     ) -> None:
         def each(values: Any) -> Floats:
             return np.full(len(node), values, float)
 
-        self.max_kw, self.min_kwh, self.max_kwh, self.own_kw = each(max_kw), each(min_kwh), each(max_kwh), each(own_kw)
+        self.max_kw, self.min_kwh, self.max_kwh = each(max_kw), each(min_kwh), each(max_kwh)
         stored_kwh, efficiency = each(stored_kwh), each(efficiency)
         self.end_kwh = np.clip(stored_kwh if end_kwh is None else each(end_kwh), self.min_kwh, self.max_kwh)
         # What no plan can reach would only add a constant to the cost, and so loosen the gap.
@@ -68,7 +67,7 @@ class Batteries(Stores):
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        keys = ("max_kw", "max_kwh", "stored_kwh", "efficiency", "min_kwh", "end_kwh", "wear_per_mwh", "own_kw")
+        keys = ("max_kw", "max_kwh", "stored_kwh", "efficiency", "min_kwh", "end_kwh", "wear_per_mwh")
         return cls(state["name"], node, window.slots, window.hours, **{key: state[key] for key in keys})
 
     def convex_model(self, need_price: float) -> ConvexModel:
@@ -77,7 +76,7 @@ class Batteries(Stores):
         return replace(model, cost=model.cost + model.missed_cost, missed=(), missed_cost=0.0)
 
     def uncontrolled(self) -> Floats:
-        return self.follow(self.own_kw[:, None])
+        return self.idle()
 
     def safe(self) -> Floats:
         return self.idle()

@@ -5,10 +5,16 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from grid_models.arrays import Bools, Floats
+from controllers.fleets.chain_kernels import value_at
+from grid_models.arrays import Floats
 
 OVERFLOW = 1e-5
 """Of the energy that a slot at full power stores. Less is a solver's noise, and is simply cut."""
+IDLE = 1e-3
+"""Of the rating."""
+LEVELS = 129
+POWER_STEPS = 3
+"""The states, and the powers each way, that the search for a pattern of directions tries."""
 
 
 @njit(cache=True)
@@ -17,58 +23,85 @@ def follow_wishes(chain: Any, power: Floats) -> None:
     for device in range(len(power)):
         stored, up, down = chain.start[device], chain.gain_up[device], chain.gain_down[device]
         for slot in range(power.shape[1]):
-            least = max(
-                chain.least[device, min(slot, chain.least.shape[1] - 1)], (chain.floor[device, 0] - stored) / down
+            least = max(value_at(chain.least, device, slot), (value_at(chain.floor, device, slot) - stored) / down)
+            room = max(value_at(chain.ceiling, device, slot) - stored, 0.0)
+            x = power[device, slot] = min(
+                max(power[device, slot], least), value_at(chain.most, device, slot), room / up
             )
-            room = max(chain.ceiling[device, min(slot, chain.ceiling.shape[1] - 1)] - stored, 0.0)
-            most = min(chain.most[device, min(slot, chain.most.shape[1] - 1)], room / up)
-            x = power[device, slot] = min(max(power[device, slot], least), most)
             stored += x * (up if x > 0 else down)
 
 
 @njit(cache=True)
-def choose_directions(chain: Any, power: Floats, paid: Bools, again: bool, least: Floats, most: Floats) -> bool:
-    """Set `least` or `most` to zero in the slots of each store that `power` would overfill. True if any was set.
-
-    A slot keeps the direction of its net power. Where the objective simply pays for consumption, marked in `paid`,
-    slots take turns instead, so that a run of them wastes about as much as it did. Idle slots stay open, unless this is
-    asked `again`.
-    """
-    slots, changed = power.shape[1], False
-    overflow, discharging = np.empty(slots), np.empty(slots + 1)
+def overflows(chain: Any, power: Floats) -> Floats:
+    """`(devices, slots)`: the kWh that would not fit with one direction per slot, and that the hull wastes."""
+    overflow = np.empty(power.shape)
     for device in range(len(power)):
+        stored, up, down = chain.start[device], chain.gain_up[device], chain.gain_down[device]
+        for slot in range(power.shape[1]):
+            stored += power[device, slot] * (up if power[device, slot] > 0 else down)
+            overflow[device, slot] = max(stored - value_at(chain.ceiling, device, slot), 0.0)
+            stored -= overflow[device, slot]
+    return overflow
+
+
+@njit(cache=True)
+def choose_directions(
+    chain: Any, power: Floats, tariff: Floats, miss_price: float, again: bool, least: Floats, most: Floats
+) -> bool:
+    """Set `least` or `most` to zero in slots of each store that `power` would overfill. True if any was set.
+
+    At first, slots with a negative `tariff` get the directions that are best at that tariff. Without such slots, each
+    keeps the direction of its net power, and idle ones stay open. When asked `again`, none stays open.
+    """
+    changed = False
+    for device, overflow in enumerate(overflows(chain, power)):
         x, up, down = power[device], chain.gain_up[device], chain.gain_down[device]
-        stored, rating = chain.start[device], max(most[device].max(), -least[device].min())
-        for slot in range(slots):
-            stored += x[slot] * (up if x[slot] > 0 else down)
-            overflow[slot] = max(stored - chain.ceiling[device, min(slot, chain.ceiling.shape[1] - 1)], 0.0)
-            stored -= overflow[slot]
+        rating = max(most[device].max(), -least[device].min())
         if overflow.sum() <= OVERFLOW * rating * up or down <= up:
             continue
-        # The schedule does not say where the energy was wasted, so take it to be as late as possible.
-        left, discharging[:] = 0.0, 0.0
-        for slot in range(slots - 1, -1, -1):
-            left += overflow[slot]
-            if paid[slot] and least[device, slot] < 0 < most[device, slot]:
-                both = min(left / (down - up), (most[device, slot] - abs(x[slot])) / 2)
-                if both > OVERFLOW * rating:
-                    left -= both * (down - up)
-                    discharging[slot] = (both + max(-x[slot], 0.0)) / (2 * both + abs(x[slot]))
-        owed = 0.0
-        for slot in range(slots):
-            if not least[device, slot] < 0 < most[device, slot]:
-                continue
-            if discharging[slot]:
-                owed += discharging[slot]
-                # A full store must make room first, and should end the run full.
-                downwards = owed > (0.25 if discharging[slot + 1] else 0.75)
-                owed -= downwards
-            elif again or abs(x[slot]) > 1e-3 * rating:
-                downwards = x[slot] < -1e-3 * rating
-            else:
-                downwards = False
-                if not overflow[slot]:
-                    continue
-            (most if downwards else least)[device, slot] = 0.0
+        unset = (least[device] < 0) & (most[device] > 0)
+        chosen = unset & (tariff < 0)
+        if chosen.any():
+            x = _best_with_one_direction(chain, device, tariff, miss_price)
+        else:
+            chosen = unset if again else unset & ((np.abs(x) > IDLE * rating) | (overflow > 0))
+        for slot in np.flatnonzero(chosen):
+            (most if x[slot] < -IDLE * rating else least)[device, slot] = 0.0
             changed = True
     return changed
+
+
+@njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
+def _best_with_one_direction(chain: Any, device: int, tariff: Floats, miss_price: float) -> Floats:
+    """A store's cheapest powers, `(slots,)`, nearly: by dynamic programming over a ladder of states."""
+    slots, floor = len(tariff), chain.floor[device].min()
+    rung = max(chain.ceiling[device].max() - floor, 1e-9) / (LEVELS - 1)
+    up, down, steepness = chain.gain_up[device], chain.gain_down[device], chain.steepness[device]
+    to_go, power = np.zeros((slots + 1, LEVELS + 1)), np.zeros(slots)
+
+    def step(slot: int, stored: float) -> tuple[float, float]:
+        least = max(value_at(chain.least, device, slot), (floor - stored) / down)
+        most, ceiling = value_at(chain.most, device, slot), value_at(chain.ceiling, device, slot)
+        most = min(most, max(ceiling - stored, 0.0) / up)
+        low, high = value_at(chain.low, device, slot), min(value_at(chain.high, device, slot), ceiling)
+        dear, best, best_x = miss_price * value_at(chain.weight, device, slot), np.inf, 0.0
+        for k in range(POWER_STEPS, -POWER_STEPS - 1, -1):
+            x = (most if k > 0 else -least) * k / POWER_STEPS
+            after = stored + x * (up if k > 0 else down)
+            missed, position = max(low - after, after - high, 0.0), min(max((after - floor) / rung, 0.0), LEVELS - 1)
+            below = int(position)
+            cost = to_go[slot + 1, below] + (position - below) * (to_go[slot + 1, below + 1] - to_go[slot + 1, below])
+            cost += x * (tariff[slot] + (chain.wear_up[device] if k > 0 else -chain.wear_down[device]))
+            cost += dear * missed * (1 + 0.5 * steepness * missed)
+            if cost < best:
+                best, best_x = cost, x
+        return best, best_x
+
+    for slot in range(slots - 1, 0, -1):
+        for level in range(LEVELS):
+            to_go[slot, level] = step(slot, floor + level * rung)[0]
+    stored = chain.start[device]
+    for slot in range(slots):
+        x = power[slot] = step(slot, stored)[1]
+        stored += x * (up if x > 0 else down)
+    return power

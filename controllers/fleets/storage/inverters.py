@@ -28,8 +28,8 @@ class Inverters(Fleet):
         self.names, self.node, self.slots = names, node, available_kw.shape[1]
         self.max_kva = np.full(len(node), max_kva, float)
         self.available_kw = np.ascontiguousarray(np.clip(available_kw, 0.0, self.max_kva[:, None]))
-        self.rating_kw = np.maximum(self.max_kva, 1e-3)
-        self.agree(lambda: Terms(1.0, 1.0, np.zeros(self.slots)))
+        self.rating_kw = self._size_kva = np.maximum(self.max_kva, 1e-3)
+        self.agree(Terms)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
@@ -39,7 +39,7 @@ class Inverters(Fleet):
 
     def agree(self, terms: Callable[[], Terms]) -> None:
         given = terms()
-        self._premium = CURTAILMENT_PREMIUM * given.price_level + REWARD_FACTOR * given.reward
+        self._premium = np.full(self.slots, CURTAILMENT_PREMIUM * given.price_level + REWARD_FACTOR * given.reward)
         self._effort = EFFORT * given.price_level
 
     def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
@@ -54,7 +54,7 @@ class Inverters(Fleet):
     def cost(self, schedule: Floats, need_price: float) -> float:
         curtailed, reactive = self.available_kw + schedule[:, 0], schedule[:, 1]
         squares = np.einsum("ij,ij->i", curtailed, curtailed) + np.einsum("ij,ij->i", reactive, reactive)
-        return float((curtailed @ self._premium).sum() + 0.5 * self._effort * squares @ (1 / self.rating_kw))
+        return float((curtailed @ self._premium).sum() + 0.5 * self._effort * squares @ (1 / self._size_kva))
 
     def add_reach(self, least: Floats, most: Floats) -> None:
         reach = self.idle()
@@ -70,7 +70,7 @@ class Inverters(Fleet):
         curtailed, reactive = cp.Variable(shape, bounds=[0.0, self.available_kw]), cp.Variable(shape)
         active = curtailed - self.available_kw
         both = cp.vstack([cp.vec(active, order="C"), cp.vec(reactive, order="C")])
-        weight = np.broadcast_to(0.5 * self._effort / self.rating_kw[:, None], shape)
+        weight = np.broadcast_to(0.5 * self._effort / self._size_kva[:, None], shape)
         cost = cp.sum(curtailed @ self._premium) + cp.sum(cp.multiply(weight, curtailed**2 + reactive**2))
         return ConvexModel([active, reactive], cost, [cp.SOC(cp.Constant(self.max_kva.repeat(self.slots)), both)])
 
@@ -103,7 +103,9 @@ def _nearest(
 ) -> None:
     """The cost is as round as the proximal term, so the answer is a projection onto a strip of the circle."""
     for device in range(len(node)):
-        radius, step, held = max_kva[device], rating[device] / (penalty + effort), penalty / (penalty + effort)
+        radius, stiffness = max_kva[device], penalty / rating[device]
+        step = 1 / (stiffness + effort / max(radius, 1e-3))
+        held = stiffness * step
         for slot in range(available.shape[1]):
             least = -available[device, slot]
             p = (

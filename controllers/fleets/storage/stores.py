@@ -13,9 +13,12 @@ import scipy.sparse as sp
 
 from controllers.fleets.chain import make_chain
 from controllers.fleets.fleet import ConvexModel, Fleet, Terms
-from controllers.fleets.storage.directions import choose_directions, follow_wishes
+from controllers.fleets.storage.directions import choose_directions, follow_wishes, overflows
 from controllers.fleets.storage.inverters import CURTAILMENT_PREMIUM
 from grid_models.arrays import Floats, Ints
+
+WASTE_MARGIN = 1.1
+"""A store pays this many times what wasting energy in it could gain, unless the gain is real money."""
 
 
 class Stores(Fleet):
@@ -38,15 +41,16 @@ class Stores(Fleet):
         self.rating_kw = np.maximum(limit_kw.max(axis=1), 1e-3)
         gains = {"gain_up": efficiency * hours, "gain_down": hours / efficiency}
         self._free = self.chain = make_chain(stored_kwh, -limit_kw, limit_kw, **gains, **bounds)
-        self.agree(lambda: Terms(1.0, 0.0, np.zeros(slots)))
+        self.agree(Terms)
 
     def agree(self, terms: Callable[[], Terms]) -> None:
         given = terms()
-        # Without this, cycling for the sake of the losses would count as better than curtailing.
-        waste = 1.25 * CURTAILMENT_PREMIUM * given.price_level * given.curtailment
+        # Energy wasted in a store must count neither as better than curtailing nor as shaving a surplus.
+        waste: Any = CURTAILMENT_PREMIUM * given.price_level * given.curtailment
+        waste = WASTE_MARGIN * (waste if given.surplus_reward is None else waste + given.surplus_reward[self.node])
         self.chain.wear_up[:] = waste * (1 - self.efficiency)
         self.chain.wear_down[:] = waste * (1 / self.efficiency - 1) + given.money * self.wear_per_mwh * self.hours / 1e3
-        self._paid = (given.reward > 0) & given.linear
+        self._tariff, self._need_price = np.full(self.slots, given.tariff), given.need_price
 
     def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
         self.chain.nearest(target, prices[0], self.node, penalty / self.rating_kw, need_price, out)
@@ -65,7 +69,10 @@ class Stores(Fleet):
         return self.chain.cheapest(prices[0], self.node, need_price, self.idle())
 
     def cost(self, schedule: Floats, need_price: float) -> float:
-        return self.chain.cost(schedule[:, 0], need_price)
+        """A schedule of the hull also wears the store by what it charges and discharges at once."""
+        chain, power = self.chain, np.ascontiguousarray(schedule[:, 0])
+        both_kw = overflows(chain, power).sum(axis=1) / np.maximum(chain.gain_down - chain.gain_up, 1e-3 * self.hours)
+        return chain.cost(power, need_price) + float(both_kw @ (chain.wear_up + chain.wear_down))
 
     def add_reach(self, least: Floats, most: Floats) -> None:
         for bound, totals in ((self._free.least, least), (self._free.most, most)):
@@ -74,7 +81,7 @@ class Stores(Fleet):
     def fix_directions(self, schedule: Floats) -> bool:
         chain, power = self.chain, np.ascontiguousarray(schedule[:, 0])
         least, most = self._full(chain.least).copy(), self._full(chain.most).copy()
-        if not choose_directions(chain, power, self._paid, chain is not self._free, least, most):
+        if not choose_directions(chain, power, self._tariff, self._need_price, chain is not self._free, least, most):
             return False
         self.chain = chain._replace(least=least, most=most)
         return True

@@ -13,9 +13,8 @@ class SelfConsumption(Method):
     def plan(self, problem: Problem) -> Plan:
         outlook, schedules = problem.outlook, [fleet.uncontrolled() for fleet in problem.fleets]
         assert outlook is not None
+        self.channel.coordinated = False  # The rule runs in each device, so no set-points travel.
         batteries = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, Batteries)]
-        for _, schedule in batteries:
-            schedule[:] = 0.0
         # The second pass hands what a full or empty battery leaves to the others at its bus.
         able = [np.ones((len(fleet), problem.slots)) for fleet, _ in batteries]
         for _ in range(2):

@@ -24,6 +24,7 @@ class VoltVar(Method):
     def plan(self, problem: Problem) -> Plan:
         outlook, schedules = problem.outlook, [fleet.uncontrolled() for fleet in problem.fleets]
         assert outlook is not None
+        self.channel.coordinated = False  # The rule runs in each device, so no set-points travel.
         inverters = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, Inverters)]
         share, damping, last_error = np.zeros(problem.nodes), 0.7, np.inf
         for _ in range(MOST_PASSES if inverters else 0):

@@ -26,24 +26,22 @@ def gained_kwh(p_kw: Floats, efficiency: Floats, hours: float) -> Floats:
 
 
 class Batteries(Devices):
-    """Left alone, a battery idles. One of the grid's own follows its profile or saved power, while it can."""
+    """Left alone, a battery idles."""
 
     kind = "battery"
     agent = "battery"
 
     def __init__(self, units: Units, hours: float) -> None:
-        self.units, self.hours, self.values = units, hours, units.values
+        self.hours, self.values = hours, units.values
         self.names, self.bus, self.adopted = units.names, units.bus, {"storage": units.adopted} if units.adopted else {}
 
     def state(self, step: int) -> dict[str, Any]:
         state = {key: self.values[key].tolist() for key in _STATE}
-        return {"name": self.names, "bus": self.bus.tolist(), **state, "own_kw": self._own_kw(step).tolist()}
+        return {"name": self.names, "bus": self.bus.tolist(), **state}
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         values, hours, efficiency = self.values, self.hours, self.values["efficiency"]
-        alone = np.isnan(orders.p_kw) & (not orders.controlled)
-        wanted_kw = np.where(alone, self._own_kw(step), np.nan_to_num(orders.p_kw))
-        wanted_kw = np.clip(wanted_kw, -values["max_kw"], values["max_kw"]) * orders.supplied
+        wanted_kw = np.clip(np.nan_to_num(orders.p_kw), -values["max_kw"], values["max_kw"]) * orders.supplied
         stored_kwh = values["stored_kwh"]
         p_kw = within_store(
             wanted_kw, values["max_kwh"] - stored_kwh, stored_kwh - values["min_kwh"], efficiency, hours
@@ -58,8 +56,4 @@ class Batteries(Devices):
             "wear_cost": float(discharged_kwh @ values["wear_per_mwh"]) / 1e3,
         }
         columns = {"stored_kwh": stored_kwh, "soc": stored_kwh / values["capacity_kwh"]}
-        return Outcome(np.arange(len(self)), p_kw, values["own_kvar"] * (alone & orders.supplied), columns, totals)
-
-    def _own_kw(self, step: int) -> Floats:
-        profiles = self.units.profiles
-        return self.values["own_kw"] * profiles[self.units.profile, min(step, profiles.shape[1] - 1)]
+        return Outcome(np.arange(len(self)), p_kw, np.zeros(len(self)), columns, totals)

@@ -52,16 +52,15 @@ class BatteryTable(PlacedTable):
         return Batteries(gather_units(tables, lambda table, number: table.units(number, site)), site.timeline.hours)
 
     def units(self, number: int, site: Site) -> Units:
-        timeline, labels = site.timeline, list[int]()
+        labels = list[int]()
         if self.storages is None:
             names, bus = self.places(number, site)
             rng = np.random.default_rng(site.seed_for("battery", number))
             found = {"capacity_kwh": self.drawn(self.capacity_kwh, CAPACITY_KWH, len(bus), rng)}
-            own_kva, profiles, profile = np.zeros(len(bus), complex), np.ones((1, timeline.steps)), np.zeros_like(bus)
         else:
             names, rows = self.own_elements(site, lambda rows: True)
             bus, labels, found = rows["bus"].to_numpy(np.int64), rows.index.tolist(), _as_saved(rows)
-            own_kva, profiles, profile = site.grid.element_profiles("storage", labels, timeline)
+            site.notes.append("Storages under control leave their saved power and profile, and idle if left alone.")
 
         def value(key: str, default: Any) -> Floats:
             given = getattr(self, key)
@@ -81,10 +80,8 @@ class BatteryTable(PlacedTable):
             "max_kwh": self.max_soc * capacity_kwh,
             "end_kwh": value("end_soc", np.clip(soc, min_soc, self.max_soc)) * capacity_kwh,
             "wear_per_mwh": value("wear_per_mwh", 0.0),
-            "own_kw": own_kva.real,
-            "own_kvar": own_kva.imag,
         }
-        return Units(names, bus, values, profiles, profile, labels)
+        return Units(names, bus, values, labels)
 
 
 def _as_saved(rows: pd.DataFrame) -> dict[str, Floats]:

@@ -1,7 +1,7 @@
 """Where batteries and inverters stand: one at a bus, a seeded fleet, or in place of the grid's own elements."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -21,10 +21,10 @@ class Units:
     names: list[str]
     bus: Ints
     values: dict[str, Floats]
-    profiles: Floats
-    profile: Ints
-    """Each device's row of `profiles`."""
     adopted: list[int]
+    profiles: Floats = field(default_factory=lambda: np.zeros((0, 1)))
+    profile: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """Each device's row of `profiles`, if there are any."""
 
     @staticmethod
     def joined(parts: Sequence["Units"]) -> "Units":
@@ -41,9 +41,9 @@ class Units:
                 key: np.concatenate([np.broadcast_to(part.values[key], len(part.bus)) for part in parts]).astype(float)
                 for key in parts[0].values
             },
+            [label for part in parts for label in part.adopted],
             np.array([np.frombuffer(row) for row in rows]).reshape(-1, parts[0].profiles.shape[1]),
             np.concatenate(profile),
-            [label for part in parts for label in part.adopted],
         )
 
 

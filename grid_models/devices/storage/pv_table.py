@@ -19,8 +19,6 @@ from grid_models.timeline import Timeline
 PEAK_KW = 8.0
 SUN_HOURS = (6.0, 20.0)
 CLEAR_NOON = 0.85
-MOST_FACTOR = 2.0
-"""No panel makes this many times its peak, so a larger value is in another unit."""
 
 
 class PvTable(PlacedTable, SeriesTable):
@@ -30,7 +28,6 @@ class PvTable(PlacedTable, SeriesTable):
     peak_kw: NonNegative | None = None
     max_kva: Positive | None = None
     kva_ratio: Positive | None = None
-    scale: Positive = 1.0
 
     @property
     def agent(self) -> str:
@@ -66,15 +63,10 @@ class PvTable(PlacedTable, SeriesTable):
             if key not in suns:
                 suns[key] = self._sun(site)
             profiles, profile = suns[key][None, :], np.zeros_like(bus)
-        profiles = np.maximum(self.scale * profiles, 0.0)
-        if self.file is not None and profiles.max() > MOST_FACTOR:
-            raise InputError(
-                f"{self.file}: its values are factors on peak_kw, but reach {profiles.max():g}. Set scale, which "
-                "multiplies them: 0.001 for W/m2, 0.01 for percent, or 1 / peak_kw for kW."
-            )
+        profiles = np.maximum(profiles, 0.0)
         max_kva = self.max_kva or (rating_kva if self.kva_ratio is None else self.kva_ratio * peak_kw)
         values = {"peak_kw": peak_kw, "max_kva": np.asarray(max_kva), "own_kvar": own_kvar}
-        return Units(names, bus, values, profiles, profile, labels)
+        return Units(names, bus, values, labels, profiles, profile)
 
     def _usable(self, rows: pd.DataFrame) -> Any:
         return (rows["p_mw"] * rows["scaling"] >= 0) & (_solar(rows) | (self.sgens == "all"))
