@@ -48,7 +48,7 @@ def head_room_kw(outlook: Outlook, rating_kw: Floats) -> Floats:
     allowed = np.fmax((1 - MARGIN) * outlook.band.max_loading_percent, idle + 1e-3)
 
     def carries(share: Floats, which: Ints) -> np.ndarray:
-        flow = network.solve(outlook.own_kva[:, which], np.outer(full_kva, share), tolerance=1e-7)
+        flow = network.solve(outlook.own_kva[:, which], full_kva[:, None] * share.astype(complex), tolerance=1e-7)
         return flow.converged & ~(flow.loading_percent[head] > allowed[:, which]).any(axis=0)
 
     room = np.full(slots, np.inf)

@@ -15,7 +15,7 @@ from numba import njit
 from controllers.fleets.vehicles.charging_kernels import VECTOR_MATH
 from grid_models.arrays import Bools, Floats, Ints
 
-REGULARISER = 1e-7
+REGULARISER = 1e-8
 """Twice the paper's rho, for prices and powers of order one. The mix exceeds `room` by this times the price."""
 _NOISE = 1e-9
 _NEW_OWNER, _CUT, _SLOT = 0, 1, 2
@@ -53,7 +53,7 @@ def _most_violated(
     owner: Ints, intercept: Floats, slope: Floats, key: Ints, weight: Floats, price: Floats, tolerance: float
 ) -> tuple[int, int]:
     """The kind and the index of the constraint to bring in next; -1 if there is none."""
-    slot = np.argmin(price)
+    slot = int(np.argmin(price))
     if price[slot] < -_NOISE:
         return _SLOT, slot
     value = np.empty(len(owner))

@@ -12,9 +12,9 @@ from controllers.methods.peers.protocol import INFORMED, SMOOTHING, PeerMethod, 
 from controllers.problem import Problem
 from grid_models.arrays import Bools, Floats, Ints
 
-PENALTY = 0.5
+PENALTY = 1.0
 """Of a link, for prices and powers of order one."""
-SHARE_PENALTY = 2.0
+SHARE_PENALTY = 4.0
 
 
 class PriceConsensus(Protocol):

@@ -109,5 +109,7 @@ def _judged(problem: Problem, plan: Plan, room: Floats, price: Floats) -> Plan:
             f"The vehicles did not agree: their plans exceed the feeder's room by up to {excess:.2f} kW."
         )
     else:
-        plan.gap_percent = 100 * max(plan.objective - plan.bound, 0.0) / problem.scale(plan.objective, totals)
+        # With next to nothing left to charge, the gap would be a percentage of rounding errors.
+        scale = max(problem.scale(plan.objective, totals), 0.01 * problem.price_level)
+        plan.gap_percent = 100 * max(plan.objective - plan.bound, 0.0) / scale
     return plan

@@ -44,13 +44,21 @@ def trigger_time(linear: Floats, square: Floats, threat: Floats, epsilon: Floats
     return -np.log(2 * c / (b + np.sqrt(b * b + 4 * square * c)))
 
 
+def radius(position: Floats) -> Floats:
+    """For (6.5): no schedule with the same energy lies farther off. The player's own set would tell its charger."""
+    return np.hypot(position.sum(axis=1), np.linalg.norm(position, axis=1))
+
+
 class Legs:
     """Each player's motion (6.4) since its last update: from `start` towards `target`, for `moves` rounds."""
 
     def __init__(self, words: Floats, began: Ints) -> None:
-        """`words`, `(players, 2 slots + 3)`, are the players' messages, and `began` the rounds of their sending."""
+        """A leg `answers` the meter's word of that round, and asks for the next after `wait` rounds.
+
+        `words`, `(players, 2 slots + 3)`, are the players' messages, and `began` the rounds of their sending.
+        """
         self.start, self.target = np.split(words[:, :-3], 2, axis=1)
-        self.moves, self.wait, self.radius = words[:, -3:].T
+        self.answers, self.moves, self.wait = words[:, -3:].T
         self.began = began
 
     def position(self, now: int, tick: float) -> Floats:
@@ -67,18 +75,14 @@ class Players:
         self.bend = float(np.square(problem.objective.curvature[:, 0]).sum())
         start = np.concatenate(problem.start or [fleet.safe() for fleet in problem.fleets])[:, 0]
         start = owners.respond(np.arange(count), -self.bend * start, 1 / self.bend)
-        self.longest = np.sqrt(np.minimum(owners.need * owners.upper_kw.max(axis=1), (owners.upper_kw**2).sum(axis=1)))
+        self.longest = np.sqrt(start.sum(axis=1) * np.minimum(owners.upper_kw.max(axis=1), owners.need))
         """No schedule of the player has a greater norm."""
         self.epsilon = problem.gap_percent / 100 * 0.25 * self.bend * np.square(start).sum(axis=1) + 1e-12
         """A player that could gain less counts as being at its best response."""
-        self.words = np.column_stack([start, start, np.zeros(count), np.ones(count), self._radius(slice(None), start)])
+        self.words = np.column_stack([start, start, np.zeros((count, 2)), np.ones(count)])
         self.legs = Legs(self.words, np.zeros(count, np.int64))
 
-    def _radius(self, who: Ints | slice, position: Floats) -> Floats:
-        """A bound on the distance to the farthest point of the own set, as (6.5) needs it."""
-        return np.hypot(self.longest[who], np.linalg.norm(position, axis=1))
-
-    def update(self, who: Ints, news: Floats, now: int) -> None:
+    def update(self, who: Ints, news: Floats, dated: Ints, now: int) -> None:
         """Begin new legs. `news`, `(who, slots + 1)`, is the sum of the others' positions and that of their radii."""
         here = Legs(self.words[who], self.legs.began[who]).position(now, self.tick)
         prices = self.owners.tariff[who] + self.bend * news[:, :-1]
@@ -90,7 +94,7 @@ class Players:
         safe = trigger_time(linear[moving], square[moving], threat[moving], self.epsilon[who][moving])
         moves[moving] = 1 if self.options.periodic else np.maximum(safe // self.tick, 1)
         wait, target = np.where(moving, moves, self.rest), np.where(moving[:, None], best, here)
-        self.words[who] = np.column_stack([here, target, moves, wait, self._radius(who, here)])
+        self.words[who] = np.column_stack([here, target, dated, moves, wait])
         self.legs.began[who] = now
 
 
@@ -119,27 +123,31 @@ class SelfTriggered(Method):
         relays = 1 if set(channel.conditions.shapes) <= {"star", "complete"} or channel.reliable else count
         patience = 2 * players.rest + 4 * rounds_to_cross(channel.conditions, relays)
         known = Legs(up.heard, up.sent_in)  # A view: it follows the meter's mailbox.
-        still_since = channel.traffic.rounds + 2
+        total, still_since = np.zeros(problem.slots + 1), channel.traffic.rounds + 2
         read, lag = np.full(count, -1), np.zeros(count, np.int64)
         for turn in range(MOST_ROUNDS):
+            now = channel.traffic.rounds + 1
+            position = known.position(now, players.tick)
+            each = np.column_stack([position, radius(position)])
+            before, total = total, each.sum(axis=0)
+            if not np.allclose(before, total, rtol=1e-12, atol=1e-12):
+                still_since = now
+            # An equilibrium: everyone has seen the sum as it is now, and has stayed.
+            if ((known.answers >= still_since) & (known.moves == 0)).all() or now > still_since + patience:
+                return "unchecked"
             if channel.spent:
                 break
             channel.begin_round()
-            now = channel.traffic.rounds
             answering: Bools = np.ones(count, bool)
             if turn:  # The first round only tells the meter where the players start.
-                each = np.column_stack([known.position(now, players.tick), known.radius])
-                news = down.send(each.sum(axis=0) - each, now >= known.began + known.wait)
+                news = down.send(total - each, now >= known.began + known.wait)
                 # After an update a player lets one round trip pass, or it would answer the same news twice.
                 lag = np.where(down.fresh, now - down.sent_in, lag)
                 answering = star.awake & (down.sent_in > read) & (now > players.legs.began + 2 * lag)
                 if len(who := np.flatnonzero(answering)):
                     read[who] = down.sent_in[who]
-                    players.update(who, news[who], now)
+                    players.update(who, news[who], read[who], now)
             up.send(players.words, answering)
-            still_since = int((known.began + known.moves)[known.moves > 0].max(initial=still_since))
-            if (known.began >= still_since).all() or now > still_since + patience:
-                return "unchecked"
             if time.monotonic() > problem.deadline:
                 return "deadline"
         return "round limit"
