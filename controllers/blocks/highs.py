@@ -69,6 +69,12 @@ class Model:
         _accepted(self.highs.addRows(count, _each(lower, count), _each(upper, count), *_packed(matrix)))
         return np.arange(first, first + count)
 
+    def delete(self, rows: Ints, columns: Ints) -> None:
+        """Both in rising order. Later ones move up."""
+        _accepted(self.highs.deleteRows(len(rows), rows.astype(np.int32)))
+        _accepted(self.highs.deleteCols(len(columns), columns.astype(np.int32)))
+        self.integer = np.delete(self.integer, columns)
+
     def set_cost(self, cost: ArrayLike, columns: Ints | None = None) -> None:
         """Of `columns`, or else of the first columns."""
         index = np.arange(np.size(cost)) if columns is None else np.ravel(columns)

@@ -48,7 +48,7 @@ class Coupling:
         use = np.bincount(self._cell, np.concatenate([reply[:, :-1].ravel() for reply in ordered]))
         used = use != 0
         entries = (use[used].astype(float), (self._cell_group[used], self._cell_port[used]))
-        return cost, sparse.csr_array(entries, (self.group_count, self.matrix.shape[1]))
+        return cost.astype(float), sparse.csr_array(entries, (self.group_count, self.matrix.shape[1]))
 
     def totals(self, replies: Mapping[int, Floats]) -> Floats:
         """`(rows,)`."""

@@ -12,10 +12,12 @@ from controllers.blocks.contraction.exchange import Interrupted
 from controllers.blocks.highs import Model
 from grid_models.arrays import Floats, Ints
 
-SMOOTHING = 0.5
+SMOOTHING = 0.8
 """The next prices lie this far from the model's maximum towards the best so far (Wentges, 1997)."""
 PRIMAL, DUAL = 4, 1
 """HiGHS's simplex strategies. New columns keep the basis feasible for the one, and new rows for the other."""
+SMALL = 30_000
+"""A programme with fewer rows times cuts than this is not worth pruning."""
 WIDEST = 1e7
 """Prices that must rise this far above their first scale are taken to mean that the limits leave no room."""
 
@@ -44,9 +46,10 @@ class Dual:
         self._excess = self._model.add_columns(np.ones(self._family.max(initial=0) + 1), 0.0, np.inf)
         self._signed = sparse.csc_array((coupling.matrix.shape[1], 0))
         """`(ports, the programme's rows)`, with lower limits turned into upper ones."""
-        self._rows, self._signs, self._columns, self._group, self._iteration = (np.zeros(0, np.int64),) * 5
+        self._rows, self._signs, self._group, self._iteration = (np.zeros(0, np.int64),) * 4
         self._use, self._cost = sparse.csr_array((0, coupling.matrix.shape[1])), none
-        self._weights, self._master_prices = none, np.zeros(len(start))
+        self._weights: Floats = none
+        self._master_prices: Floats = np.zeros(len(start))
         self.price_scale = self.cap = self._unit = 1.0
 
     def limit(self, lower: Floats, upper: Floats) -> None:
@@ -63,14 +66,18 @@ class Dual:
         for _ in range(iterations):
             added = self._evaluate(prices)
             exact = np.array_equal(prices, self._master_prices)
-            ceiling, excess_cost = self._solve_master()
-            distance, size = ceiling - self.value, max(abs(ceiling), 1e-6 * self._unit)
-            finished = distance <= 1e-10 * size or (exact and not added)
+            # While the prices are far from right, it does not pay to find every row that the mix breaks.
+            ceiling, excess_cost, grew = self._solve_master(passes=1)
+            size = max(abs(ceiling), 1e-6 * self._unit)
+            if grew and (not added or ceiling - self.value <= max(tolerance, 1e-10) * size):
+                ceiling, excess_cost, _ = self._solve_master()
+            distance = ceiling - self.value
+            finished = distance <= 1e-10 * size or (exact and not added and not grew)
             if not self.roomy and (finished or distance < excess_cost / 2):
                 if self.cap > WIDEST * self.price_scale:
                     return True
                 self._set_cap(4 * self.cap)
-                self._solve_master()
+                self._solve_master(passes=1)
             elif self.roomy and (finished or (distance <= tolerance * size and enough())):
                 return True
             if time.perf_counter() > until:
@@ -99,6 +106,7 @@ class Dual:
             self.prices, self.value, self.totals = prices, float(value), totals
         new = np.arange(len(cost))
         if self.asked:
+            self._prune()
             at_ports = coupling.by_port.T @ self._master_prices
             known = np.full(len(cost), np.inf)
             np.minimum.at(known, self._group, self._cost + self._use @ at_ports)
@@ -111,21 +119,23 @@ class Dual:
             self._set_cap(max(self.price_scale / 4, 2 * np.bincount(self._family, abs(prices)).max(initial=0)))
         own = sparse.csr_array((np.ones(len(new)), (np.arange(len(new)), new)), (len(new), len(cost)))
         entries = sparse.hstack([own, use[new] @ self._signed], format="csr")
-        columns = self._model.add_columns(cost[new] / self._unit, 0.0, np.inf, entries=entries)
-        self._columns, self._group = np.append(self._columns, columns), np.append(self._group, new)
+        self._model.add_columns(cost[new] / self._unit, 0.0, np.inf, entries=entries)
+        self._group = np.append(self._group, new)
         self._iteration = np.append(self._iteration, np.full(len(new), len(self.asked)))
         self._use, self._cost = sparse.vstack([self._use, use[new]], format="csr"), np.append(self._cost, cost[new])
         self.asked.append(prices)
         return len(new)
 
-    def _solve_master(self) -> tuple[float, float]:
-        """The model's maximum, and the part of it that is paid for excess."""
-        strategy = PRIMAL
+    def _solve_master(self, passes: float = np.inf) -> tuple[float, float, bool]:
+        """The model's maximum, the part of it that is paid for excess, and whether rows were added in `passes`."""
+        done = 0
         while True:
-            self._model.highs.setOptionValue("simplex_strategy", strategy)
+            self._model.highs.setOptionValue("simplex_strategy", DUAL if done else PRIMAL)
             if (answer := self._model.solve()).x is None:
                 raise Interrupted("numerical trouble in the coordinator's programme")
-            self._weights, excess = answer.x[self._columns], answer.x[self._excess]
+            self._weights, excess = answer.x[len(self._excess) :], answer.x[self._excess]
+            if done >= passes:
+                break
             totals = self.coupling.matrix @ (self._use.T @ self._weights)
             off = np.array([totals - self.upper, self.lower - totals]) - excess[self._family]
             off[(self._signs < 0).astype(int), self._rows] = 0
@@ -135,16 +145,31 @@ class Dual:
             broken = broken[np.argsort(-off.max(axis=0)[broken])]
             worst = broken[np.unique(self._family[broken], return_index=True)[1]]
             self._add_rows(worst, 1 - 2 * off.argmax(axis=0)[worst])
-            strategy = DUAL
+            done += 1
         signed = self._signs * np.maximum(self._model.row_prices()[self.coupling.group_count :], 0)
-        self._master_prices = np.bincount(self._rows, signed, len(totals)) * self._unit
+        self._master_prices = np.bincount(self._rows, signed, len(self.lower)) * self._unit
         self.roomy = bool(excess.max(initial=0) <= 1e-7)
-        return answer.objective * self._unit, self.cap * excess.sum()
+        return answer.objective * self._unit, self.cap * excess.sum(), done > 0
+
+    def _prune(self) -> None:
+        """Take out the rows and cuts that are far from binding. They come back if they are needed."""
+        highs, groups, first = self._model.highs, self.coupling.group_count, len(self._excess)
+        if len(self._rows) * len(self._cost) < SMALL or len(self.asked) % 4:
+            return
+        solution = highs.getSolution()
+        limit = np.where(self._signs > 0, self.upper[self._rows], -self.lower[self._rows])
+        loss = np.array(solution.col_dual)[first:]
+        rows = limit - np.array(solution.row_value)[groups:] <= 1e-3
+        cuts = loss <= max(np.quantile(loss, 0.6), 1e-6)
+        self._model.delete(groups + np.flatnonzero(~rows), first + np.flatnonzero(~cuts))
+        self._rows, self._signs, self._signed = self._rows[rows], self._signs[rows], self._signed[:, rows]
+        self._group, self._iteration = self._group[cuts], self._iteration[cuts]
+        self._use, self._cost = self._use[cuts], self._cost[cuts]
 
     def _add_rows(self, rows: Ints, signs: Ints) -> None:
         entries, count = (self.coupling.matrix[rows] @ self._use.T).tocoo(), len(rows)
         weights = np.append(entries.data * signs[entries.row], -np.ones(count))
-        columns = np.append(self._columns[entries.col], self._excess[self._family[rows]])
+        columns = np.append(len(self._excess) + entries.col, self._excess[self._family[rows]])
         matrix = sparse.csr_array((weights, (np.append(entries.row, np.arange(count)), columns)))
         self._model.add_rows(matrix, -np.inf, np.where(signs > 0, self.upper[rows], -self.lower[rows]))
         self._rows, self._signs = np.append(self._rows, rows), np.append(self._signs, signs)

@@ -55,7 +55,8 @@ def instance(vehicles: int, v2g: bool, smooth: bool = True, draw: int = 0) -> Bl
 
 def run(full: bool) -> Reproduction:
     solve(instance(20, True), "resource-contraction")  # Compiles the kernels before any clock starts.
-    rows, curves = [], {}
+    rows: list[Row] = []
+    curves: dict[str, tuple[list[int], list[float]]] = {}
     for smooth, v2g in product((True, False), (False, True)):
         kind = f"{'V2G' if v2g else 'charge-only'}, {'night curve' if smooth else 'independent prices'}"
         sizes = list(PUBLISHED_PERCENT) if full else [200, 1000, 10000] if smooth else [200, 1000]
