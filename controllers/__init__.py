@@ -1,7 +1,8 @@
 """Arrays in, plan out: device agents, coordination methods, the message channel and the receding horizon."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from grid_models.exports import on_first_use
 
 if TYPE_CHECKING:
     from controllers.blocks.block import Block
@@ -10,21 +11,19 @@ if TYPE_CHECKING:
     from controllers.blocks.result import BlockResult
     from controllers.blocks.solving import solve
     from controllers.blocks.vehicles import Vehicles
+    from controllers.methods.own.controller import Controller
 
-__all__ = ["Block", "BlockProblem", "BlockResult", "Vehicles", "read_problem", "solve"]
+__all__ = ["Block", "BlockProblem", "BlockResult", "Controller", "Vehicles", "read_problem", "solve"]
 
-_HOMES = {
-    "Block": "blocks.block",
-    "BlockProblem": "blocks.problem",
-    "BlockResult": "blocks.result",
-    "Vehicles": "blocks.vehicles",
-    "read_problem": "blocks.files",
-    "solve": "blocks.solving",
-}
-
-
-def __getattr__(name: str) -> Any:
-    """Import a public name on first use, so that the command line starts quickly."""
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "Block": "controllers.blocks.block",
+        "BlockProblem": "controllers.blocks.problem",
+        "BlockResult": "controllers.blocks.result",
+        "Controller": "controllers.methods.own.controller",
+        "Vehicles": "controllers.blocks.vehicles",
+        "read_problem": "controllers.blocks.files",
+        "solve": "controllers.blocks.solving",
+    },
+)

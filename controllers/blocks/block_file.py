@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from scipy import sparse
 
 from controllers.blocks.block import Block
@@ -29,7 +29,7 @@ def _array(value: Any, depth: int, infinite: bool = False, truth: bool = False) 
         forms = f"{one} or a list of them" if depth == 1 else f"{one}, a list of them, or a list of equally long lists"
         raise ValueError(f"it must be {forms}, not {repr(value)[:60]}")
     if not all(abs(cell) <= LARGEST or (infinite and abs(cell) == np.inf) for cell in cells.flat):
-        raise ValueError(f"its numbers must be between -{LARGEST:g} and {LARGEST:g}. Change the unit")
+        raise ValueError(f"its numbers must be between -{LARGEST:g} and {LARGEST:g}, and not NaN")
     if truth and not set(cells.flat) <= {0, 1}:
         raise ValueError("it must hold only true and false, or 1 and 0")
     return cells.astype(float)
@@ -115,7 +115,7 @@ class VehiclesTable(Table):
 
 
 class FileTable(Table):
-    format: Literal[1]
+    format: Annotated[Literal[1], BeforeValidator(lambda value: 1 if value == "1" else value)]
     rows: dict[str, LimitsTable] = Field(default_factory=dict)
     block: list[BlockTable] = Field(default_factory=list, max_length=MOST_BLOCKS)
     vehicles: list[VehiclesTable] = Field(default_factory=list, max_length=MOST_BLOCKS)

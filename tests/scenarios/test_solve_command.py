@@ -8,12 +8,11 @@ import tomllib
 from pathlib import Path
 
 import pytest
-import typer
 from typer.testing import CliRunner
 
 from controllers import read_problem, solve
 from grid_models.errors import InputError, RunError
-from scenarios.cli.solve import solve as command
+from scenarios.cli import app
 
 PAGE = Path(__file__).parents[2] / "docs" / "mixed-integer.md"
 EXAMPLE = re.search(r"<<'END'\n(.*?)END", PAGE.read_text(encoding="utf-8"), re.DOTALL)[1]
@@ -53,9 +52,7 @@ def file(tmp_path):
 
 
 def run(*arguments):
-    app = typer.Typer()
-    app.command()(command)
-    return CliRunner().invoke(app, [str(argument) for argument in arguments])
+    return CliRunner().invoke(app, ["solve", *map(str, arguments)])
 
 
 def test_the_documented_example_with_lost_messages(file):
