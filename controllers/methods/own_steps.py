@@ -22,8 +22,13 @@ def fix_directions(problem: Problem, schedules: list[Floats]) -> bool:
     return any(changed)
 
 
-def free_directions(problem: Problem, schedules: list[Floats]) -> list[Floats]:
-    """`Fleet.free_directions` for all, in place: the last thing that a plan goes through."""
+def finish(problem: Problem, schedules: list[Floats]) -> list[Floats]:
+    """The last thing that a plan goes through, in place: `Fleet.free_directions`, and rest for unsupplied devices.
+
+    Those were planned outside the grid's limits, and their line may come back before the controller hears of it.
+    """
     for fleet, schedule in zip(problem.fleets, schedules, strict=True):
+        if (outlook := problem.outlook) is not None:
+            fleet.cut_back(schedule, 1.0 * outlook.network.supplied[outlook.node_bus[fleet.node]])
         fleet.free_directions(schedule)
     return schedules

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from controllers.communication.members import Members, Outage
+from controllers.communication.members import Members, Outage, vehicle_of
 from controllers.losses import Losses
 from controllers.methods.microgrid.predictors import View
 from controllers.methods.microgrid.reduction import Reduction
@@ -67,7 +67,9 @@ class ControlProblem:
         devices, network = Members.of(self.problem), self.outlook.network
         at = self.agent[np.concatenate([fleet.node for fleet in self.problem.fleets])].tolist()
         struck = {name for outage in outages for name in outage.devices}
-        named = dict(sorted(zip(at, devices.names, strict=True), key=lambda pair: pair[1] in struck))
+        named = dict(
+            sorted(zip(at, devices.names, strict=True), key=lambda pair: bool({pair[1], vehicle_of(pair[1])} & struck))
+        )
         names, buses = [named[agent] for agent in range(len(self.grid))], self.grid.buses
         if layer:
             root = np.flatnonzero(network.supplied & network.equations.slack[network.node])[0]

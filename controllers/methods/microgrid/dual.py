@@ -12,8 +12,6 @@ from grid_models.arrays import Complexes, Floats
 
 STEP_SHARE = 0.95
 """Of the bound 2 / rho(M) of Theorem 5.1."""
-MOMENTUM = 0.98
-"""Ours, after Nesterov. It needs news that is never late."""
 LOCAL_TOLERANCE = 1e-3
 """Of the width of a device's limit."""
 LOCAL = ("active", "energy", "reactive")
@@ -89,7 +87,8 @@ class Dual(Iteration):
 
     @cached_property
     def _momentum(self) -> float:
-        return MOMENTUM if not self.published and self.pace == 1 and self.talk.channel.reliable else 0.0
+        """Ours, after Nesterov. It needs news that is never late."""
+        return self.predictor.momentum * (not self.published and self.pace == 1 and self.talk.channel.reliable)
 
     def _power(self) -> Complexes:
         return self.task.power_kva(self.start) if self._power_kva is None else self._power_kva

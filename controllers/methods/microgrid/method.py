@@ -20,7 +20,7 @@ from controllers.methods.microgrid.neighbourhood import Neighbourhood
 from controllers.methods.microgrid.predictors import JacobiPredictor, PowerFlowLayer
 from controllers.methods.microgrid.projection import Projection
 from controllers.methods.microgrid.reduction import Reduction, reduce_to_agents
-from controllers.methods.own_steps import fix_directions, free_directions
+from controllers.methods.own_steps import fix_directions, finish
 from controllers.problem import Plan, Problem, SolverError
 from grid_models.arrays import Floats
 from grid_models.tables.table import Lowered, Table, Whole
@@ -71,7 +71,7 @@ class Microgrid(Method):
         given_up = run.multipliers["voltage"] >= run.task.dearest
         # A price at its ceiling would take long to come down once the limit can be met again.
         self._last = run.grid, run.multipliers | {"voltage": run.multipliers["voltage"] * ~given_up}
-        schedules = free_directions(problem, run.schedules())
+        schedules = finish(problem, run.schedules())
         problem.objective.correct(problem.totals(schedules))
         plan = Plan(schedules, status, problem.cost(schedules), gap_percent=gap_percent)
         if given_up.any():

@@ -8,7 +8,7 @@ from controllers.communication.channel import Channel
 from controllers.communication.links import Mailbox
 from controllers.communication.members import Members
 from controllers.methods.microgrid.reduction import Reduction
-from grid_models.arrays import Bools, Floats
+from grid_models.arrays import Bools
 
 RELAXATION = 0.995
 """h of Table 5.1. Up to 1, Jacobi's iteration on this matrix converges however stale the neighbours' values are."""
@@ -31,6 +31,8 @@ class Neighbourhood:
     members: Members
     grid: Reduction
     sweeps: int | None = None
+    _silenced: bool = False
+    """Whether the budget has cut an exchange off. Nobody may act on what it would have brought."""
     _boxes: dict[str, Mailbox] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -42,7 +44,7 @@ class Neighbourhood:
         self._sender = np.minimum(peers.sender, agents - 1)
         self._own = np.diag(grid.admittance)[:, None]
         self._weight = np.pad(grid.admittance, (0, 1))[peers.receiver, peers.sender, None]
-        self._heard = np.zeros(len(peers), bool) | self._direct
+        self._heard = np.zeros(len(peers), bool)
         self._listens = peers.receiver == agents
         given = channel.conditions
         self._budget = given.rounds or (np.inf if channel.reliable else FAULTY_ROUNDS)
@@ -68,8 +70,8 @@ class Neighbourhood:
     @property
     def ready(self) -> Bools:
         """`(agents,)`: awake, and in this step has heard from every neighbour and from the layer."""
-        if self._direct:
-            return np.ones(len(self.grid), bool)
+        if self._silenced or self.channel.reliable:
+            return np.full(len(self.grid), not self._silenced)
         return ((self.peers.sum_in(1.0 * ~self._heard) == 0) & self.peers.awake)[: len(self.grid)]
 
     def combine(self, topic: str, values: np.ndarray) -> np.ndarray:
@@ -111,14 +113,15 @@ class Neighbourhood:
     def _send(self, topic: str, values: np.ndarray, sending: Bools) -> np.ndarray:
         if topic not in self._boxes:
             self._boxes[topic] = self.peers.mailbox(topic, np.zeros_like(values))
-        box = self._boxes[topic]
+        box, self._silenced = self._boxes[topic], self.spent
         if not self.spent:
             self.channel.begin_round()
             box.send(values, sending)
             self._heard |= box.fresh
         return box.heard
 
-    def _count(self, rounds: int, messages_each: int, values: Floats | np.ndarray) -> None:
+    def _count(self, rounds: int, messages_each: int, values: np.ndarray) -> None:
+        self._silenced = self.spent
         if not self.spent:
             self.channel.traffic.rounds += rounds
             self.channel.count(rounds * messages_each, values[0].size)

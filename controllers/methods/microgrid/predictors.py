@@ -4,7 +4,7 @@ Powers are complex consumption in kVA, and all arrays are `(agents, slots)`.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,9 @@ def find_anchor(outlook: Outlook, grid: Reduction) -> Anchor:
 
 
 class Predictor(ABC):
+    momentum: ClassVar[float]
+    """The most that the dual algorithm's multipliers bear with it, as found by trial."""
+
     def __init__(self, outlook: Outlook, grid: Reduction) -> None:
         self.outlook, self.grid, self.anchor = outlook, grid, find_anchor(outlook, grid)
         # Ours: the thesis holds the loads between the agents constant, and we use their forecast.
@@ -81,6 +84,7 @@ class Predictor(ABC):
 class JacobiPredictor(Predictor):
     """Section 5.5.2: the linear model, solved among neighbours."""
 
+    momentum = 0.98
     _change: Complexes | None = None
 
     def resolved(self, talk: Neighbourhood) -> float:
@@ -106,6 +110,7 @@ class JacobiPredictor(Predictor):
 class PowerFlowLayer(Predictor):
     """Section 5.5.1: one more agent, which knows the grid, hears all powers and answers with their AC flow."""
 
+    momentum = 0.9
     _voltage: Complexes | None = None
 
     def predict(self, talk: Neighbourhood, power_kva: Complexes) -> View:

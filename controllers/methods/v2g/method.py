@@ -12,7 +12,7 @@ from pydantic import Field
 
 from controllers.communication.members import Members
 from controllers.methods.method import Method
-from controllers.methods.own_steps import fix_directions, free_directions, step_each
+from controllers.methods.own_steps import fix_directions, finish, step_each
 from controllers.methods.v2g.penalties import PATIENCE, Penalties, theorem_step
 from controllers.methods.v2g.sweeps import Signal, Sweeps
 from controllers.methods.v2g.tree import Tree, feeder_tree
@@ -62,8 +62,8 @@ class Hierarchical(Method):
             if self.channel.spent or iteration > moved_in + QUIET_ROUNDS:
                 break
             demand_kw = run.sweeps.up(run.power_kw)
-            if adapts and iteration % PATIENCE == 2:
-                penalties.review(demand_kw, run.first_price, LAST_PRICE * problem.need_price)
+            if adapts:
+                penalties.review(demand_kw, run.first_price, LAST_PRICE * problem.need_price, run.sweeps.age)
             if run.respond(run.sweeps.down(run.prices(demand_kw), run.slopes())):
                 moved_in = iteration
             if iteration % PATIENCE == 0 and run.judge()[0] and not fix_directions(problem, run.schedules):
@@ -73,7 +73,7 @@ class Hierarchical(Method):
                 status = "deadline"
                 break
         self._weights = dict(zip(tree.position.tolist(), penalties.weight.tolist(), strict=True))
-        run.power_kw = np.concatenate(free_directions(problem, run.schedules))[:, 0]
+        run.power_kw = np.concatenate(finish(problem, run.schedules))[:, 0]
         _, cost, gap, scale = run.judge()
         plan = Plan(run.schedules, status, cost, gap_percent=100 * gap / scale)
         if tree.meshed:

@@ -30,7 +30,7 @@ class Penalties:
         """`(buses,)`: the narrowest, infinite at a bus without a limit."""
         self.weight = np.zeros(len(tree))
         """`(buses,)`: kappa, in units of the objective per kW^2."""
-        self._reviewed_kw = np.zeros(len(tree))
+        self._reviewed_kw, self._waited = np.zeros(len(tree)), np.full(len(tree), PATIENCE - 2.0)
 
     def price(self, demand_kw: Floats) -> Floats:
         """`(buses, slots)`: the penalties' derivatives at these flows."""
@@ -48,13 +48,17 @@ class Penalties:
         limit_kw = np.where(price > 0, self.tree.most_kw, np.where(price < 0, self.tree.least_kw, demand_kw))
         return float(np.vdot(price, limit_kw - demand_kw))
 
-    def review(self, demand_kw: Floats, least_price: float, most_price: float) -> None:
-        """Ours: each bus raises its own weight while its line stays overloaded.
+    def review(self, demand_kw: Floats, least_price: float, most_price: float, age: Floats) -> None:
+        """Ours, once a round: each bus raises its own weight while its line stays overloaded.
 
-        The two prices bound what its penalty charges at the true limit.
+        The two prices bound what its penalty charges at the true limit. A bus whose news has an `age` waits longer,
+        since its vehicles then take shorter steps.
         """
-        overload_kw = self.overload_kw(demand_kw)
-        stuck = overload_kw > PROGRESS * self._reviewed_kw
+        self._waited += 1 / (1 + age)
+        if not (due := self._waited >= PATIENCE).any():
+            return
+        overload_kw, self._waited[due] = np.where(due, self.overload_kw(demand_kw), self._reviewed_kw), 0.0
+        stuck = due & (overload_kw > PROGRESS * self._reviewed_kw)
         raised = np.clip(2 * self.weight, least_price / (2 * self.margin_kw), most_price / (2 * self.margin_kw))
         self.weight, self._reviewed_kw = np.where(stuck, raised, self.weight), overload_kw
 

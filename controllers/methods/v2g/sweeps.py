@@ -39,6 +39,8 @@ class Sweeps:
         self._under = tree.below @ sparse.csr_array((np.ones(vehicles), (bus, np.arange(vehicles))), (buses, vehicles))
         self.vehicles = self._under.sum(axis=1).astype(np.int64)
         """`(buses,)`: how many hang below each."""
+        self.age = np.zeros(buses)
+        """`(buses,)`: as in `Signal`, of each bus's last price."""
         self._direct = channel.reliable and channel.log is None
         if self._direct:
             return
@@ -92,4 +94,5 @@ class Sweeps:
             informed[1:] = self._prices.sent_in[self._down] >= 0
         fresh = (self._prices.sent_in[self._down] > before)[buses - 1 :] & self._peers.awake[buses:]
         held = self._signals[buses:]
+        self.age = np.where(informed[:buses], now - self._signals[:buses, -1], now)
         return Signal(held[:, :-2], held[:, -2], now - held[:, -1], fresh)

@@ -14,6 +14,7 @@ from scenarios.reproduce.microgrid_case import AGENTS, SLOTS, Case
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 
 WITHIN_PERCENT = 0.1
+MOST_ITERATIONS = {False: 30_000, True: 500_000}
 Curve = tuple[list[float], list[float]]
 
 
@@ -22,7 +23,7 @@ def run(full: bool, grid: str = "pandapower:case33bw") -> Reproduction:
     free = Case.on(feeder)
     case = free.with_binding_band()
     optimum = case.cost(case.optimum())
-    most = 2_000_000 if full else 20_000
+    most = MOST_ITERATIONS[full]
     contenders = (
         ("microgrid-projection", MicrogridProjection, "auto", "50 to 500 iterations"),
         ("microgrid-dual", MicrogridDual, "thesis", "60,000 to 3,600,000 iterations"),
