@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from grid_models.arrays import Ints
 from grid_models.devices.devices import Devices, Orders, Site
 from grid_models.devices.kinds import KINDS, build_devices
 from grid_models.errors import InputError
@@ -70,9 +71,14 @@ class DeviceSimulator(Simulator):
                 fleet, index = self._children[entity]
                 single[fleet] += [(channel, index, value) for value in received(inputs, entity, attribute).values()]
         for eid, fleet in self._fleets.items():
-            told = [orders[fleet.id] for orders in received(inputs, eid, "set_points").values() if fleet.id in orders]
-            cut_off = [bus for buses in received(inputs, eid, "cut_off").values() for bus in buses]
+            told, cut_off = self._heard(eid, inputs)
             fleet.advance(step, told, single[fleet], cut_off)
+
+    def _heard(self, eid: str, inputs: Inputs) -> tuple[list[Mapping[str, Any]], list[int]]:
+        """A fleet's messages of set-points, and the buses without supply."""
+        own = self._fleets[eid].id
+        told = [orders[own] for orders in received(inputs, eid, "set_points").values() if own in orders]
+        return told, [bus for buses in received(inputs, eid, "cut_off").values() for bus in buses]
 
     def output(self, entity: str, attribute: str) -> Any:
         if entity in self._children and attribute in _OUTPUTS:
@@ -98,14 +104,13 @@ class FleetEntity:
     def state(self) -> dict[str, Any]:
         return {"agent": self.devices.agent, **self.devices.state(self._next_step), "drawn": self.power}
 
-    def advance(
-        self,
-        step: int,
-        told: Sequence[Mapping[str, Any]],
-        single: Sequence[tuple[int, int, Any]],
-        cut_off: Sequence[int],
-    ) -> None:
-        """`single` holds the channel, the device and the value of set-points that were wired by hand. They win."""
+    def orders(
+        self, told: Sequence[Mapping[str, Any]], single: Sequence[tuple[int, int, Any]], cut_off: Sequence[int]
+    ) -> tuple[Orders, Ints, dict[str, str]]:
+        """The orders, the devices that they name, and notices.
+
+        `single` holds the channel, the device and the value of set-points that were wired by hand. They win.
+        """
         notices, touched = {}, [np.array([index for _, index, _ in single], np.int64)]
         for message in told:
             names = message.get("name", ())
@@ -120,13 +125,23 @@ class FleetEntity:
             self._told[channel, device] = floats([value])[0]
         supplied = ~np.isin(self.devices.bus, cut_off) if cut_off else self._supplied
         held = any(message.get("held") for message in told)
-        outcome = self.devices.advance(step, Orders(self._told[0], self._told[1], bool(told), held, supplied))
+        return Orders(self._told[0], self._told[1], bool(told), held, supplied), np.concatenate(touched), notices
+
+    def advance(
+        self,
+        step: int,
+        told: Sequence[Mapping[str, Any]],
+        single: Sequence[tuple[int, int, Any]],
+        cut_off: Sequence[int],
+    ) -> None:
+        orders, touched, notices = self.orders(told, single, cut_off)
+        outcome = self.devices.advance(step, orders)
         # Only what was written is cleared, so that a step does not pay for a year's sessions.
-        self._told[:, np.concatenate(touched)], self.drawn[:, self._active] = np.nan, 0.0
+        self._told[:, touched], self.drawn[:, self._active] = np.nan, 0.0
         self._next_step, self._active = step + 1, outcome.index
         self.drawn[:, outcome.index] = outcome.p_kw, outcome.q_kvar
         names = self._names[outcome.index]
-        if len(dark := names[~supplied[outcome.index]]):
+        if len(dark := names[~orders.supplied[outcome.index]]):
             more = f" and {len(dark) - 10} more" if len(dark) > 10 else ""
             notices["devices-cut-off"] = f"Without supply: {', '.join(dark[:10])}{more}."
         bus = self.devices.bus[outcome.index].tolist()

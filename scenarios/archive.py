@@ -1,6 +1,7 @@
 """Keeping, beside the results, all that it takes to repeat a run."""
 
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,22 +13,30 @@ from scenarios.study import Study
 def archive(study: Study, folder: Path) -> None:
     """Write `network.json`, copies of the input files, and a `scenario.toml` with every default that points to them."""
     study.plant.grid.to_json(folder / "network.json")
-    copies: dict[str, str] = {}
-    for file in study.scenario.files():
-        taken = {name.lower() for name in copies.values()}
-        name = f"inputs/{file.name}"
-        copies[str(file)] = f"inputs/{len(copies) + 1}/{file.name}" if name.lower() in taken else name
-        (folder / copies[str(file)]).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(file, folder / copies[str(file)])
-    resolved = _relocated(study.scenario.plain(), copies)
+    copies = names_for_copies(study.scenario.files())
+    for file, name in copies.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, folder / name)
+    resolved = relocated(study.scenario.plain(), copies)
     resolved["grid"]["source"] = "network.json"
     kept = {key: value for key, value in resolved.items() if value not in ([], {})}
     (folder / "scenario.toml").write_text(tomli_w.dumps(kept), encoding="utf-8")
 
 
-def _relocated(value: Any, copies: dict[str, str]) -> Any:
+def names_for_copies(files: Iterable[Path]) -> dict[str, str]:
+    """A relative path for each file, under its own name."""
+    copies: dict[str, str] = {}
+    for file in dict.fromkeys(files):
+        taken = {name.lower() for name in copies.values()}
+        name = f"inputs/{file.name}"
+        copies[str(file)] = f"inputs/{len(copies) + 1}/{file.name}" if name.lower() in taken else name
+    return copies
+
+
+def relocated(value: Any, copies: dict[str, str]) -> Any:
+    """A scenario's tables, pointing to the copies."""
     if isinstance(value, dict):
-        return {key: _relocated(item, copies) for key, item in value.items()}
+        return {key: relocated(item, copies) for key, item in value.items()}
     if isinstance(value, list):
-        return [_relocated(item, copies) for item in value]
+        return [relocated(item, copies) for item in value]
     return copies.get(value, value) if isinstance(value, str) else value

@@ -1,15 +1,19 @@
 """One run, from a scenario to a results folder."""
 
+import logging
 import tempfile
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from grid_models.errors import InputError, RunError
+from mosaik_adapters.hardware.bench import Bench, open_bench
+from mosaik_adapters.hardware.bridge import Terms
 from mosaik_adapters.recording.folder import check_folder, claim_folder
-from mosaik_adapters.recording.recording import Recording
 from scenarios.archive import archive
 from scenarios.progress import watching
+from scenarios.report import write_report
 from scenarios.results import Results
 from scenarios.scenario import Scenario, Source, locate, read_scenario
 from scenarios.study import Study, prepare
@@ -52,26 +56,53 @@ def _inputs(scenario: Scenario, file: Path | None) -> list[Path]:
 
 
 def execute(study: Study, folder: Path, overwrite: bool, progress: bool) -> Results:
-    scenario, plant = study.scenario, study.plant
-    claim_folder(folder, overwrite)
-    control = {key: getattr(scenario.control, key) for key in ("method", "objective", "forecast")}
-    facts = {**control, "grid": Path(plant.grid.name).name, "seed": scenario.seed, "notes": study.notes}
+    # Hardware that is not there must not cost the results that the folder holds.
+    with _bench(study) as bench:
+        claim_folder(folder, overwrite)
+        try:
+            archive(study, folder)
+            with watching(study, progress) as (on_step, watchers):
+                simulate(study, study.recording(folder, _facts(study), on_step), watchers, bench)
+        except InputError:
+            raise
+        except Exception as error:
+            cause = error if isinstance(error, RunError) else f"The run failed ({type(error).__name__}: {error})."
+            raise RunError(f"{cause} The finished steps are in {folder}.") from error
+        finally:
+            _report(folder)
+    results, steps = Results(folder), study.plant.timeline.steps
+    if not results.summary["complete"]:
+        raise RunError(f"The run stopped after {results.summary['steps']} of {steps} steps, which are in {folder}.")
+    return results
+
+
+def _bench(study: Study) -> AbstractContextManager[Bench | None]:
+    scenario = study.scenario
+    if not study.linked or scenario.realtime.speed is None:
+        return nullcontext()
+    terms = Terms(scenario.hardware, scenario.time.step / scenario.realtime.speed)
+    return open_bench(study.fleets, study.linked, study.plant, terms)
+
+
+def _facts(study: Study) -> dict[str, Any]:
+    """What the summary says of the scenario."""
+    scenario = study.scenario
+    facts = {key: getattr(scenario.control, key) for key in ("method", "objective", "forecast")}
+    facts |= {"grid": Path(study.plant.grid.name).name, "seed": scenario.seed, "notes": study.notes}
     if pace := scenario.pace():
         facts |= {"speed": pace.speed, "period_s": pace.period_s, "deadline_s": pace.deadline_s}
+    if study.linked:
+        facts["dry_run"] = scenario.hardware.dry_run
+        if scenario.hardware.dry_run:
+            facts["notes"] = [*study.notes, "This was a dry run: the hardware was read, and sent no set-points."]
+    return facts
+
+
+def _report(folder: Path) -> None:
+    """A fault of the page must neither fail a finished run nor hide why a run failed."""
     try:
-        archive(study, folder)
-        with watching(study, progress) as (on_step, watchers):
-            band, prices = scenario.grid.band, study.price_per_mwh
-            simulate(study, Recording(folder, plant.timeline, plant.network, band, prices, facts, on_step), watchers)
-    except (InputError, RunError):
-        raise
+        write_report(folder)
     except Exception as error:
-        raise RunError(
-            f"The run failed ({type(error).__name__}: {error}). Its finished steps are in {folder}."
-        ) from error
-    results = Results(folder)
-    if not results.summary["complete"]:
-        raise RunError(
-            f"The run stopped after {results.summary['steps']} of {plant.timeline.steps} steps, which are in {folder}."
+        logging.getLogger("gridloop").warning(
+            "%s: no report was written (%s: %s).", folder, type(error).__name__, error
         )
-    return results

@@ -19,9 +19,11 @@ from grid_models.tables.grid import GridTable, LoadTable
 from grid_models.tables.series import PriceTable
 from grid_models.tables.table import Table, Whole
 from grid_models.tables.time import TimeTable
+from mosaik_adapters.hardware.settings import HardwareTable, OcppTable, SunspecTable
 from mosaik_adapters.pacing.clock import Pace
 from mosaik_adapters.pacing.settings import RealtimeTable
 from scenarios.bundled import example_file, list_examples
+from scenarios.remote.settings import SimulatorsTable
 
 FORMAT = 1
 MOST_BYTES = 20_000_000
@@ -46,6 +48,10 @@ class Scenario(Table):
     communication: CommunicationTable = Field(default_factory=CommunicationTable)
     event: Annotated[list[EventTable], _Listed] = Field(default_factory=list)
     realtime: RealtimeTable = Field(default_factory=RealtimeTable)
+    simulators: SimulatorsTable = Field(default_factory=SimulatorsTable)
+    hardware: HardwareTable = Field(default_factory=HardwareTable)
+    sunspec: Annotated[list[SunspecTable], _Listed] = Field(default_factory=list)
+    ocpp: OcppTable | None = None
 
     def pace(self) -> Pace | None:
         steps_s, speed = (self.time.step, self.control.step or self.time.step), self.realtime.speed
@@ -90,7 +96,11 @@ def read_scenario(source: Source, changes: Mapping[str, Any] | None = None) -> S
         raise InputError(f"{place}it has format {data['format']}, and this Gridloop reads {FORMAT}. Upgrade Gridloop.")
     data.setdefault("grid", {})
     bundled = file is not None and file.stem in list_examples() and file == example_file(file.stem)
-    return _WholeScenario.parse(data, place, Path() if file is None or bundled else file.parent)
+    return parse_scenario(data, place, Path() if file is None or bundled else file.parent)
+
+
+def parse_scenario(data: Mapping[str, Any], place: str, folder: Path) -> Scenario:
+    return _WholeScenario.parse(data, place, folder)
 
 
 def _read_toml(file: Path) -> dict[str, Any]:
@@ -152,7 +162,12 @@ def _change(data: dict[str, Any], key: str, value: Any) -> None:
         target[last] = value
 
 
-_RIVALS = {"price": [{"file", "per_mwh", "tariff"}, {"column", "per_mwh", "tariff"}], "ev": [{"count", "sessions"}]}
+_RIVALS = {
+    "price": [{"file", "per_mwh", "tariff"}, {"column", "per_mwh", "tariff"}],
+    "ev": [{"count", "sessions"}],
+    "simulators": [{"cmd", "connect"}],
+    "sunspec": [{"connect", "listen"}],
+}
 
 
 def parse_changes(texts: Iterable[str]) -> dict[str, Any]:

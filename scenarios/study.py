@@ -1,17 +1,24 @@
 """A scenario with all of its inputs read and checked."""
 
 from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 from controllers.horizon import RecedingHorizon
 from controllers.knowledge import gather_knowledge
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, Site
-from grid_models.devices.kinds import build_devices
+from grid_models.devices.kinds import by_agent
 from grid_models.errors import Problems
 from grid_models.grids import load_grid
 from grid_models.plant import Plant
 from grid_models.tables.events import place_events
+from mosaik_adapters.hardware.bench import Linked
+from mosaik_adapters.hardware.placing import connector_sessions, find_linked, single_device
+from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
+from mosaik_adapters.recording.recording import Recording
 from scenarios.scenario import Scenario
 
 
@@ -27,6 +34,14 @@ class Study:
     without: dict[str, list[int]]
     """The grid's own elements that the fleets stand in for."""
     notes: list[str]
+    linked: Linked
+    """The fleets that are models of hardware, or are served to an outside controller."""
+
+    def recording(
+        self, folder: Path, facts: Mapping[str, Any], on_step: Callable[[int], None] | None = None
+    ) -> Recording:
+        plant, band = self.plant, self.scenario.grid.band
+        return Recording(folder, plant.timeline, plant.network, band, self.price_per_mwh, facts, on_step)
 
 
 def prepare(scenario: Scenario) -> Study:
@@ -36,7 +51,13 @@ def prepare(scenario: Scenario) -> Study:
     with problems.collect():
         slots = control.slots(time)
     with problems.collect():
-        control.entry(table.agent for tables in scenario.devices().values() for table in tables)
+        agents = [table.agent for tables in scenario.devices().values() for table in tables]
+        control.entry(agents + ["ev"] * (scenario.ocpp is not None))
+    if scenario.sunspec or scenario.ocpp:
+        if scenario.realtime.speed is None:
+            problems.add("realtime.speed: it is missing, and hardware lives in wall time. Add it; 1 is real time.")
+        if control_line.step_s % time.step:
+            problems.add("control.step: with hardware it must be a whole number of time.step. Change one of them.")
     with problems.collect("price: "):
         planned_prices = scenario.price.prices(control_line, slots, notes)
         prices = planned_prices if control_line == timeline else scenario.price.prices(timeline, 0, [])
@@ -50,10 +71,7 @@ def prepare(scenario: Scenario) -> Study:
                 problems.add(f"{file}: there is no such file. Paths are relative to the scenario file.")
         problems.raise_any()
     assert grid is not None
-    site, fleets = Site(timeline, time.slots(), grid, scenario.seed, notes), []
-    for kind, tables in scenario.devices().items():
-        with problems.collect():
-            fleets += build_devices(kind, tables, site)
+    fleets, linked = _fleets(scenario, Site(timeline, time.slots(), grid, scenario.seed, notes), problems)
     without = _adopted(fleets, problems)
     with problems.collect():
         events = place_events(scenario.event, time, grid, notes)
@@ -64,8 +82,30 @@ def prepare(scenario: Scenario) -> Study:
     band = scenario.grid.band
     known = gather_knowledge(time, control, grid.network, band, expected, planned_prices, events, scenario.seed)
     controller = RecedingHorizon(known, control, scenario.communication.channel(known, time))
+    scenario.communication.check_study((name for fleet in fleets for name in fleet.names), control_line, time, notes)
     plant = Plant(grid, timeline, actual, events)
-    return Study(scenario, plant, fleets, controller, prices, without, list(dict.fromkeys(grid.notes + notes)))
+    return Study(scenario, plant, fleets, controller, prices, without, list(dict.fromkeys(grid.notes + notes)), linked)
+
+
+def _fleets(scenario: Scenario, site: Site, problems: Problems) -> tuple[list[Devices], Linked]:
+    """Tables keep their numbers when one of them is linked, so the others get the same seeds as before."""
+    fleets, linked, links = list[Devices](), dict[int, SunspecTable | OcppTable](), {}
+    with problems.collect():
+        links = find_linked(scenario.sunspec, scenario.devices())
+    for kind, tables in scenario.devices().items():
+        for group in by_agent(tables).values():
+            if simulated := {number: table for number, table in group.items() if (kind, number) not in links}:
+                with problems.collect():
+                    fleets.append(type(tables[0]).build(simulated, site))
+    for (kind, number), link in links.items():
+        with problems.collect():
+            fleets.append(single_device(getattr(scenario, kind)[number - 1], number, link, site))
+            linked[len(fleets) - 1] = link
+    if scenario.ocpp is not None:
+        with problems.collect("ocpp.charger: "):
+            fleets.append(connector_sessions(scenario.ocpp, site))
+            linked[len(fleets) - 1] = scenario.ocpp
+    return fleets, linked
 
 
 def _adopted(fleets: list[Devices], problems: Problems) -> dict[str, list[int]]:

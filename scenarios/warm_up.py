@@ -3,6 +3,7 @@
 import copy
 import tempfile
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,6 @@ from grid_models.band import Band
 from mosaik_adapters.controller import ControllerSimulator
 from mosaik_adapters.devices import FleetEntity
 from mosaik_adapters.grid import GridSimulator
-from mosaik_adapters.recording.recording import Recording
 from scenarios.study import Study
 
 MOST_SEARCH_S = 10.0
@@ -39,7 +39,7 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
     fleets = [FleetEntity(copy.deepcopy(fleet), str(number)) for number, fleet in enumerate(study.fleets)]
     unseen, give_up = set(fleets), np.inf
     with tempfile.TemporaryDirectory(prefix="gridloop-") as folder:
-        recording = Recording(Path(folder), plant.timeline, plant.network, Band(), study.price_per_mwh, {})
+        recording = study.recording(Path(folder), {})
         for step in range(plant.timeline.steps):
             present = {fleet for fleet in unseen if fleet.state()["name"]}
             rehearsed = bool(present) or not step
@@ -67,9 +67,12 @@ def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> boo
         controller = _controller(study, knowledge)
         # The first plan may spend its time on compiling, and stop before its last kernels.
         for later, planning_s in enumerate((PLANNING_S, PLANNING_S, 0.0)):
-            now = min(step + later, known.timeline.steps - 1)
+            if (now := step + later) >= known.timeline.steps:
+                now, controller = step, _controller(study, knowledge)
             controller.watchdog.allow(PATIENCE_S, patient=True)
-            controller.plan(now, {"Controller": inputs}, time.monotonic() + planning_s)
+            # These steps are made up. A fault that the real ones have too is theirs to report.
+            with suppress(Exception):
+                controller.plan(now, {"Controller": inputs}, time.monotonic() + planning_s)
             if controller.watchdog.gave_up:
                 return False
     return True

@@ -1,9 +1,11 @@
 """Building a study's mosaik world, and running it."""
 
 import gc
-from collections.abc import Callable, Sequence
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AsyncExitStack
-from functools import partial
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import mosaik
@@ -11,41 +13,47 @@ from mosaik.starters import PythonStarter
 
 from grid_models.devices.kinds import KINDS
 from mosaik_adapters import SIM_CONFIG, connect_loop
+from mosaik_adapters.hardware.bench import Bench
+from mosaik_adapters.hardware.simulator import HardwareSimulator
 from mosaik_adapters.pacing.clock import ClockSimulator, Pace
 from mosaik_adapters.recording.recording import Recording
 from scenarios.interruption import run_interruptibly
+from scenarios.remote.link import Link
+from scenarios.remote.parcel import pack
 from scenarios.study import Study
 from scenarios.warm_up import warm_up
 
 Watcher = Callable[[str, str, Any], None]
-"""Sees the attribute, the id of the fleet or other entity that it is about, and the value of a message."""
+"""Sees the attribute, the id of the entity that sent it, and the value of a message."""
 
 
-def simulate(study: Study, recording: Recording, watchers: Sequence[Watcher] = ()) -> None:
-    run_interruptibly(partial(_simulate, study, recording, list(watchers)))
+def simulate(study: Study, recording: Recording, watchers: Sequence[Watcher] = (), bench: Bench | None = None) -> None:
+    run_interruptibly(partial(_simulate, study, recording, list(watchers), bench))
 
 
-async def _simulate(study: Study, recording: Recording, watchers: list[Watcher]) -> None:
+async def _simulate(study: Study, recording: Recording, watchers: list[Watcher], bench: Bench | None) -> None:
     scenario, pace = study.scenario, study.scenario.pace()
-    keys = {**scenario.time.plain(), "seed": scenario.seed}
     quiet: dict[str, Any] = {"skip_greetings": True, "configure_logging": False}
+    # A link has its own limits, for its two requests at the start.
+    config: Any = {"start_timeout": 3 * scenario.simulators.start_timeout}
     async with AsyncExitStack() as ending:
-        world = await ending.enter_async_context(mosaik.AsyncWorld(SIM_CONFIG, cache=False, **quiet))
-        grid = await (await world.start("Grid", **keys)).Grid(prepared=study.plant, children=False)
-        devices = await world.start("Devices", **keys) if study.fleets else None
-        fleets = [
-            await getattr(devices, KINDS[fleet.kind].model)(prepared=fleet, children=False) for fleet in study.fleets
-        ]
-        controller = await (await world.start("Controller", **keys)).Controller(prepared=study.controller)
-        recorder = await (await world.start("Recorder", **keys)).Recorder(prepared=recording)
-        connect_loop(
-            world if pace is None else _Tapped(world, recorder, pace, watchers), grid, fleets, controller, recorder
-        )
+        world = await ending.enter_async_context(mosaik.AsyncWorld(SIM_CONFIG, config, cache=False, **quiet))
+        if pace is not None:
+            warm_up(study, with_controller=scenario.simulators.place("controller") is None)
+        launcher = _Launcher(world, study, recording, ending)
+        grid = await launcher.create("grid", "Grid", study.plant, children=False)
+        controller = await launcher.create("controller", "Controller", study.controller)
+        fleets = await launcher.fleets(bench.bridges if bench else {}, pace)
+        recorder = await launcher.create("recorder", "Recorder", recording)
+        if bench is not None:
+            ending.callback(bench.close)
+            watchers.append(partial(_show_flow, bench))
+        wiring = world if pace is None else _Tapped(world, recorder, pace, watchers)
+        connect_loop(wiring, grid, fleets, controller, recorder)
         if pace is not None:
             clock = await (await world.start(PythonStarter(ClockSimulator), "Clock")).Clock(prepared=pace)
             for entity in (controller, *fleets, grid, recorder):
                 world.connect(clock, entity, "clock")
-            warm_up(study)
             # A full collection among all that pandas and numba have loaded takes longer than many a period.
             gc.collect()
             gc.freeze()
@@ -53,6 +61,49 @@ async def _simulate(study: Study, recording: Recording, watchers: list[Watcher])
         await world.run(until=scenario.time.duration)
         if pace is not None and recording.counts["steps"] == study.plant.timeline.steps:
             await pace.reach(scenario.time.duration)
+
+
+def _show_flow(bench: Bench, attribute: str, source: str, value: Any) -> None:
+    for bridge in bench.bridges.values() if attribute == "measurements" else ():
+        bridge.see(value)
+
+
+class _Launcher:
+    """Starts each simulator where the scenario wants it. `ending` gets what must be closed afterwards."""
+
+    def __init__(self, world: mosaik.AsyncWorld, study: Study, recording: Recording, ending: AsyncExitStack) -> None:
+        self.world, self.study, self.recording, self.ending = world, study, recording, ending
+        self.places, self.keys = study.scenario.simulators, {**study.scenario.time.plain(), "seed": study.scenario.seed}
+        self._started: dict[str, Any] = {}
+
+    @cached_property
+    def _parcel(self) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory(prefix="gridloop-") as scratch:
+            return pack(self.study, Path(scratch))
+
+    async def create(self, part: str, model: str, prepared: Any, number: int = 0, **options: Any) -> Any:
+        """A simulator elsewhere has prepared its own parts, and is told only the `number` of the one that is meant."""
+        place = self.places.place(part)
+        if part not in self._started:
+            starter: Any = part.capitalize()
+            if place is not None:
+                starter = Link(part, place, self.places, self._parcel, self.recording)
+                self.ending.push_async_callback(starter.close)
+            self._started[part] = await self.world.start(starter, f"{part.capitalize()}-0", **self.keys)
+        return await getattr(self._started[part], model)(prepared=prepared if place is None else number, **options)
+
+    async def fleets(self, bridges: Mapping[int, Any], pace: Pace | None) -> list[Any]:
+        """Those with hardware stay in this process, which can leave it safe whatever becomes of the others."""
+        entities = []
+        if bridges:
+            linked = await self.world.start(PythonStarter(HardwareSimulator, args=(pace,)), "Hardware-0", **self.keys)
+        for number, fleet in enumerate(self.study.fleets):
+            model = KINDS[fleet.kind].model
+            if number in bridges:
+                entities.append(await getattr(linked, model)(prepared=bridges[number], children=False))
+            else:
+                entities.append(await self.create("devices", model, fleet, number, children=False))
+        return entities
 
 
 class _Tapped:

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 _TEXT = {"device", "kind", "element", "status", "code", "message", "worst_element"}
-_WHOLE = {"bus", "index", "rounds", "messages", "bytes", "vm_min_bus", "vm_max_bus"}
-_FLAGS = {"converged", "violated", "deadline_missed"}
+_WHOLE = {"bus", "index", "rounds", "messages", "bytes", "lost", "late", "unreached", "vm_min_bus", "vm_max_bus"}
+_FLAGS = {"converged", "violated", "deadline_missed", "stale"}
 _INSTANTS = {"time": "time", "arrival_s": "arrival", "departure_s": "departure"}
 """Columns that are given in seconds since 1970 UTC, and their names as zone-aware times."""
 

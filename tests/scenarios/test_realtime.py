@@ -66,7 +66,7 @@ def test_a_paced_run_is_never_early_and_reports_its_timing(tmp_path):
     assert summary["violation_steps"] == 0
 
 
-@pytest.mark.parametrize("control", [{"forecast": "noisy"}, {"step": "20min"}])
+@pytest.mark.parametrize("control", [{"forecast": "noisy"}, {"step": "20min"}, {"step": "4h"}])
 def test_pacing_and_warm_up_change_no_result(tmp_path, no_waiting, control):
     study = scenario(tmp_path, sessions=[*crowd(), ("late", 22, 1, 4, 5.0, 7.0)], control=control)
     free, paced = run(study), run(study, changes={"realtime.speed": 1})

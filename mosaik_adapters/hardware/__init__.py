@@ -1,0 +1,1 @@
+"""Real devices and outside controllers in the loop. See docs/hardware.md."""

@@ -1,0 +1,83 @@
+"""What every fleet with a link to the outside is, and what its links have in common."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from grid_models.devices.devices import Devices, Orders
+from mosaik_adapters.hardware.settings import HardwareTable
+
+Value = TypeVar("Value")
+
+log = logging.getLogger("gridloop")
+quiet = logging.getLogger("gridloop.protocols")
+"""For the protocol libraries, which would print a traceback for every stray message. Faults become notices instead."""
+quiet.addHandler(logging.NullHandler())
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What the links of one run keep to."""
+
+    settings: HardwareTable
+    period_s: float
+    """The wall time of one interval."""
+
+    @property
+    def poll_s(self) -> float:
+        return max(min(self.period_s / 4, self.settings.stale_after / 4, self.renew_s, 1.0), 0.02)
+
+    @property
+    def renew_s(self) -> float:
+        """How often a set-point is sent again, so that one lost message does not make the device fall back."""
+        return self.settings.revert_after / 3
+
+    @property
+    def answer_s(self) -> float:
+        """How long a device may take over one request."""
+        return min(max(self.settings.stale_after, 1.0), 5.0)
+
+
+class Order(Generic[Value]):
+    """The run's latest wish for one device. It lapses, so that links do not keep a run alive that has hung."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._lasts_s = max(2 * terms.period_s, terms.renew_s)
+        self._given: tuple[Value | None, float] = None, 0.0
+
+    def give(self, value: Value | None) -> None:
+        self._given = value, time.monotonic() + self._lasts_s
+
+    @property
+    def standing(self) -> Value | None:
+        value, until = self._given
+        return value if time.monotonic() < until else None
+
+
+class Bell:
+    """Wakes a link from any thread."""
+
+    def __init__(self) -> None:
+        self._loop, self._rung = asyncio.get_running_loop(), asyncio.Event()
+
+    def ring(self) -> None:
+        self._loop.call_soon_threadsafe(self._rung.set)
+
+    async def wait(self, seconds: float) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._rung.wait(), seconds)
+        self._rung.clear()
+
+
+class Bridge(Devices):
+    """`send` starts an interval and `advance` ends it, nearly a period later. Neither waits for the network."""
+
+    def send(self, step: int, orders: Orders) -> None:
+        """Pass the set-points on."""
+
+    def see(self, measurements: Mapping[str, Any]) -> None:
+        """Hear of the power flow of the interval that has ended."""

@@ -1,0 +1,50 @@
+"""A device's readings, which come when they come, as one power per interval."""
+
+import threading
+import time
+
+
+class Meter:
+    """Written by a link's thread and read by the run's. Powers are kW + j kvar, with consumption positive."""
+
+    def __init__(self, rating_kva: float) -> None:
+        self.rating_kva, self.latest = rating_kva, 0j
+        self._lock = threading.Lock()
+        self._read_at = time.monotonic()
+        self.begin()
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self._read_at
+
+    def add(self, power_kva: complex) -> None:
+        """A reading counts for the time since the one before. Raises `ValueError` for one that cannot be true."""
+        if not abs(power_kva) <= 2 * self.rating_kva:
+            raise ValueError(
+                f"it reads {power_kva.real:g} kW and {power_kva.imag:g} kvar, at a rating of {self.rating_kva:g}"
+            )
+        with self._lock:
+            now = time.monotonic()
+            self._sum += power_kva * (now - max(self._read_at, self._began))
+            self._gap_s = max(self._gap_s, now - self._read_at)
+            self._read_at, self.latest = now, power_kva
+
+    def begin(self) -> None:
+        """Start an interval."""
+        with self._lock:
+            self._began, self._sum, self._gap_s = time.monotonic(), 0j, 0.0
+
+    def rest(self) -> None:
+        """The latest reading held until now, and from now on the device is known to draw nothing."""
+        with self._lock:
+            now = time.monotonic()
+            self._sum += self.latest * (now - max(self._read_at, self._began))
+            self._read_at, self.latest = now, 0j
+
+    def mean(self) -> tuple[complex, float]:
+        """The mean since `begin`, with the latest reading held, and the longest time without a reading."""
+        with self._lock:
+            now = time.monotonic()
+            total = self._sum + self.latest * (now - max(self._read_at, self._began))
+            mean = total / (now - self._began) if now > self._began else self.latest
+            return mean, max(self._gap_s, now - self._read_at)

@@ -1,0 +1,1 @@
+"""OCPP 1.6J: a central system for real chargers, and a charger to rehearse with."""

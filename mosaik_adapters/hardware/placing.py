@@ -1,0 +1,56 @@
+"""Which of a scenario's devices are linked to the outside. Each link gets a fleet to itself."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from grid_models.devices.devices import Devices, DeviceTable, Site
+from grid_models.devices.vehicles.chargers import Chargers
+from grid_models.errors import InputError, Problems, suggest
+from grid_models.sessions import Sessions
+from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
+
+SUNSPEC_KINDS = ("battery", "pv")
+
+
+def find_linked(
+    links: Sequence[SunspecTable], devices: Mapping[str, Sequence[DeviceTable]]
+) -> dict[tuple[str, int], SunspecTable]:
+    """The links by the kind and number of the table that each names."""
+    places = {
+        getattr(table, "name", None) or f"{kind}{number}": (kind, number)
+        for kind in SUNSPEC_KINDS
+        for number, table in enumerate(devices.get(kind, ()), 1)
+    }
+    problems, found = Problems(), dict[tuple[str, int], SunspecTable]()
+    for number, link in enumerate(links, 1):
+        if link.device not in places:
+            remedy = suggest(link.device, places) if places else "Add one."
+            problems.add(f"sunspec[{number}].device: no [[battery]] or [[pv]] is named '{link.device}'. {remedy}")
+        elif places[link.device] in found:
+            problems.add(f"sunspec[{number}].device: '{link.device}' is linked twice. Remove one table.")
+        elif any((other.address, other.unit) == (link.address, link.unit) for other in found.values()):
+            problems.add(f"sunspec[{number}]: unit {link.unit} at {link.address} is taken. Give another unit or port.")
+        else:
+            found[places[link.device]] = link
+    problems.raise_any()
+    return found
+
+
+def single_device(table: DeviceTable, number: int, link: SunspecTable, site: Site) -> Devices:
+    model = table.build({number: table}, site)
+    if len(model) != 1:
+        raise InputError(f"sunspec: '{link.device}' is {len(model)} devices. Give the linked one a table of its own.")
+    return model
+
+
+def connector_sessions(ocpp: OcppTable, site: Site) -> Chargers:
+    """A vehicle at every connector from the start. Transactions take their place once the chargers are linked."""
+    rows = [(name, charger) for charger in ocpp.charger for name in charger.names]
+    bus, stay_s, energy_kwh, max_kw = (
+        np.array([getattr(charger, key) for _, charger in rows]) for key in ("bus", "stay", "energy_kwh", "max_kw")
+    )
+    arrival_s = np.full(len(rows), site.timeline.start.timestamp())
+    names = np.array([name for name, _ in rows], object)
+    sessions = Sessions(names, site.check_buses(bus.tolist()), arrival_s, arrival_s + stay_s, energy_kwh, max_kw)
+    return Chargers(sessions, site.timeline)

@@ -1,0 +1,137 @@
+"""A battery or inverter of the scenario as a fleet of one: replaced by a real one, or served to another controller."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from grid_models.devices.devices import Devices, Orders, Outcome
+from grid_models.devices.storage.batteries import gained_kwh, within_store
+from grid_models.plant import Plant
+from mosaik_adapters.addresses import Endpoint
+from mosaik_adapters.hardware.bench import Link
+from mosaik_adapters.hardware.bridge import Bridge, Terms
+from mosaik_adapters.hardware.settings import SunspecTable
+from mosaik_adapters.hardware.sunspec.image import Image, rating_kva
+from mosaik_adapters.hardware.sunspec.link import DeviceLink
+from mosaik_adapters.hardware.sunspec.server import Server
+
+_NOT_OURS: dict[str, Any] = {"name": [], "bus": [], "drawn": {"bus": [], "p_kw": [], "q_kvar": []}}
+"""The state of a device that our controller cannot steer. It then counts as part of its bus's own load."""
+
+
+class _Single(Bridge):
+    def __init__(self, model: Any, hours: float) -> None:
+        self.model, self.hours = model, hours
+        self.kind, self.agent, self.names, self.bus = model.kind, model.agent, model.names, model.bus  # type: ignore[misc]
+
+
+class Real(_Single):
+    """The model gives the ratings and the forecast. Power and charge are measured."""
+
+    def __init__(self, model: Any, hours: float, link: DeviceLink) -> None:
+        super().__init__(model, hours)
+        self.link, self.settings, self._set_kw = link, link.terms.settings, math.nan
+
+    def state(self, step: int) -> dict[str, Any]:
+        self._read_charge()
+        return _NOT_OURS if self.link.meter.age_s > self.settings.stale_after else self.model.state(step)
+
+    def _read_charge(self) -> None:
+        if self.kind == "battery" and not math.isnan(soc := self.link.soc):
+            self.model.values["stored_kwh"] = soc * self.model.values["capacity_kwh"]
+
+    def send(self, step: int, orders: Orders) -> None:
+        order = None
+        if not orders.supplied[0]:
+            order = 0j
+        elif not math.isnan(orders.p_kw[0]):
+            order = self._clamped(orders.p_kw[0], np.nan_to_num(orders.q_kvar[0]))
+        self._set_kw = math.nan if order is None else order.real
+        self.link.meter.begin()
+        self.link.order.give(order)
+        self.link.bell.ring()
+
+    def _clamped(self, p_kw: float, q_kvar: float) -> complex:
+        rating = self.link.meter.rating_kva
+        if self.kind == "pv":
+            q_kvar = np.clip(q_kvar, -rating, rating)
+            return complex(np.clip(p_kw, -math.sqrt(rating**2 - q_kvar**2), 0.0), q_kvar)
+        self._read_charge()
+        values, wanted_kw = self.model.values, np.clip([p_kw], -rating, rating)
+        room_kwh, spare_kwh = values["max_kwh"] - values["stored_kwh"], values["stored_kwh"] - values["min_kwh"]
+        return complex(within_store(wanted_kw, room_kwh, spare_kwh, values["efficiency"], self.hours)[0])
+
+    def advance(self, step: int, orders: Orders) -> Outcome:
+        link, (power_kva, gap_s) = self.link, self.link.meter.mean()
+        stale, notices = gap_s > self.settings.stale_after, {}
+        if link.meter.age_s > max(self.settings.revert_after, self.settings.stale_after):
+            # By now it has fallen back, if it still runs.
+            power_kva = 0j if self.kind == "battery" else power_kva
+        if stale:
+            notices["stale"] = (
+                f"{link.name} gave no reading for {gap_s:.1f} s; it is taken to draw {power_kva.real:.2f} kW."
+            )
+        fault, link.fault = link.fault, None
+        if fault:
+            notices["link"] = f"{link.name}: {fault}."
+        p_kw, q_kvar = np.array([power_kva.real]) * orders.supplied, np.array([power_kva.imag]) * orders.supplied
+        columns = {"set_kw": np.array([self._set_kw]), "stale": np.array([stale])}
+        fed_kwh = max(-float(p_kw[0]), 0.0) * self.hours
+        totals = {"pv_kwh": fed_kwh}
+        if self.kind == "battery":
+            values = self.model.values
+            counted_kwh = values["stored_kwh"] + gained_kwh(p_kw, values["efficiency"], self.hours)
+            values["stored_kwh"] = np.clip(counted_kwh, 0.0, values["capacity_kwh"])
+            self._read_charge()
+            columns |= {"stored_kwh": values["stored_kwh"], "soc": values["stored_kwh"] / values["capacity_kwh"]}
+            totals = {"battery_discharged_kwh": fed_kwh, "wear_cost": fed_kwh * float(values["wear_per_mwh"][0]) / 1e3}
+        return Outcome(np.arange(1), p_kw, q_kvar, columns, totals | {"stale_readings": int(stale)}, notices=notices)
+
+
+class Served(_Single):
+    """It follows the set-points that stand at the end of an interval, so that a client has the interval to act in."""
+
+    def __init__(self, model: Any, hours: float, image: Image, position: int) -> None:
+        super().__init__(model, hours)
+        self.image, self._position = image, position
+
+    def state(self, step: int) -> dict[str, Any]:
+        return _NOT_OURS
+
+    def advance(self, step: int, orders: Orders) -> Outcome:
+        asked = self.image.orders(bool(orders.supplied[0]))
+        self._outcome: Outcome = self.model.advance(step, asked)
+        self._outcome.columns["set_kw"] = asked.p_kw
+        return self._outcome
+
+    def see(self, measurements: Mapping[str, Any]) -> None:
+        self.image.show(self._outcome, self.hours, measurements["vm_pu"][self._position] or math.nan)
+
+
+def image_of(model: Devices, table: SunspecTable, plant: Plant) -> Image:
+    return Image(model, table.unit, 1e3 * float(plant.grid.net.bus.vn_kv.at[int(model.bus[0])]))
+
+
+def servers_for(images: Mapping[SunspecTable, Image]) -> list[Server]:
+    """One for each address."""
+    units: dict[Endpoint, dict[int, Image]] = {}
+    for table, image in images.items():
+        units.setdefault(table.address, {})[table.unit] = image
+    return [Server(address, served) for address, served in units.items()]
+
+
+def link_devices(
+    fleets: Sequence[Devices], linked: Mapping[int, SunspecTable], plant: Plant, terms: Terms
+) -> tuple[dict[int, Bridge], list[Link]]:
+    bridges, links, images, hours = dict[int, Bridge](), list[Link](), {}, plant.timeline.hours
+    for number, table in linked.items():
+        model = fleets[number]
+        if table.connect is not None:
+            links.append(link := DeviceLink(table, model.kind, rating_kva(model), terms))
+            bridges[number] = Real(model, hours, link)
+        else:
+            images[table] = image_of(model, table, plant)
+            bridges[number] = Served(model, hours, images[table], int(plant.buses.positions(model.bus)[0]))
+    return bridges, [*links, *servers_for(images)]

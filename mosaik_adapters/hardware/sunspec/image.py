@@ -1,0 +1,137 @@
+"""A simulated battery or inverter as the registers that a SunSpec client sees."""
+
+import math
+import threading
+import time
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from grid_models.devices.devices import Orders, Outcome
+from mosaik_adapters.hardware.sunspec import models
+from mosaik_adapters.hardware.sunspec.models import COMMON, CONTROLS, MEASUREMENTS, POINTS, STORAGE
+
+# Modbus exception codes.
+ILLEGAL_ADDRESS, ILLEGAL_VALUE = 2, 3
+_VAR_AVAILABLE = 2
+"""The mode of `VarSet` in percent of what the present active power leaves."""
+
+
+def rating_kva(model: Any) -> float:
+    return float(model.values["max_kw"][0] if model.kind == "battery" else model.max_kva[0])
+
+
+class Image:
+    """`model` is a fleet of one. Clients and the simulation use it from different threads."""
+
+    def __init__(self, model: Any, unit: int, nominal_v: float) -> None:
+        self.model, self.nominal_v, self.rating_w = model, nominal_v, 1e3 * rating_kva(model)
+        battery = model.kind == "battery"
+        self._lock = threading.RLock()
+        self._models = {key: models.blank(key) for key in (COMMON, MEASUREMENTS, CONTROLS, *[STORAGE] * battery)}
+        self._controls = ("WMaxLimPct", "WSet") if battery else ("WMaxLimPct", "WSet", "VarSet")
+        self._expiry: dict[str, float] = {}
+        self._fed_wh = self._drawn_wh = 0.0
+        texts = {"Mn": "Gridloop", "Md": f"Simulated {model.kind}", "Vr": version("gridloop"), "SN": model.names[0]}
+        for name, (offset, size) in models.TEXTS.items():
+            data = texts[name].encode()[: 2 * size].decode(errors="ignore").encode().ljust(2 * size, b"\0")
+            self._models[COMMON][offset : offset + size] = np.frombuffer(data, ">u2").tolist()
+        self._put(**dict.fromkeys(("W_SF", "VA_SF", "Var_SF"), models.finest_scale(self.rating_w)))
+        self._put(V_SF=models.finest_scale(1.5 * nominal_v, 65_534), PF_SF=-3, TotWh_SF=0, DA=unit)
+        self._put(ACType=2, St=1, InvSt=3, ConnSt=1, W=0, VA=0, Var=0, TotWhInj=0, TotWhAbs=0)
+        for name, point in POINTS.items():
+            if point.type == "sunssf" and name.startswith(self._controls):
+                self._put(**{name: -2 if "Pct" in name else max(models.finest_scale(self.rating_w, 2**31 - 1), 0)})
+        self._put(**{name: 0 for name in POINTS if name.startswith(self._controls) and not name.endswith("_SF")})
+        self._put(**{f"{name}Mod": mode for name, mode in models.ABSOLUTE_MODES.items() if name in self._controls})
+        self._put(WMaxLimPct=100, WMaxLimPctRvrt=100)
+        if battery:
+            capacity_wh = 1e3 * model.values["capacity_kwh"][0]
+            self._put(WH_SF=models.finest_scale(capacity_wh, 65_534), Pct_SF=-2, WHRtg=capacity_wh, SoH=100, Sta=0)
+            self._show_charge()
+
+    def _put(self, **values: float) -> None:
+        for name, value in values.items():
+            registers = self._models[POINTS[name].model]
+            registers[POINTS[name].span] = models.encode(name, value, registers)
+
+    def _get(self, name: str) -> float:
+        return models.decode(name, self._models[POINTS[name].model])
+
+    def registers(self) -> list[int]:
+        """The whole map, from its marker to its end."""
+        with self._lock:
+            self._run_timers()
+            return [*models.MARKER, *(word for model in self._models.values() for word in model), models.END, 0]
+
+    def write(self, offset: int, words: Sequence[int]) -> int | None:
+        """Take all of a write at `offset` from the marker, or else none of it and give a Modbus exception code."""
+        with self._lock:
+            self._run_timers()
+            start = offset - len(models.MARKER) - len(self._models[COMMON]) - len(self._models[MEASUREMENTS])
+            written, changed = range(start, start + len(words)), self._models[CONTROLS].copy()
+            names = [
+                name
+                for name, point in POINTS.items()
+                if point.writable and name.startswith(self._controls) and point.offset in written
+            ]
+            if {at for name in names for at in range(len(changed))[POINTS[name].span]} != set(written):
+                return ILLEGAL_ADDRESS
+            changed[start : written.stop] = words
+            if not all(_allowed(name, models.decode(name, changed)) for name in names):
+                return ILLEGAL_VALUE
+            self._models[CONTROLS] = changed
+            for control in self._controls:
+                if any(name.startswith(control) for name in names):
+                    self._expiry.pop(control, None)
+                    if self._get(f"{control}Ena") and (seconds := self._get(f"{control}RvrtTms")):
+                        self._expiry[control] = time.monotonic() + seconds
+            return None
+
+    def _run_timers(self) -> None:
+        for control in self._controls:
+            rest_s = self._expiry.get(control, 0.0) - time.monotonic()
+            self._put(**{f"{control}RvrtRem": max(math.ceil(rest_s), 0)})
+            if rest_s <= 0 and self._expiry.pop(control, None):
+                names = (control, f"{control}Ena", f"{control}Pct")
+                self._put(**{name: self._get(f"{name}Rvrt") for name in names if name in POINTS})
+
+    def orders(self, supplied: bool = True) -> Orders:
+        """What the clients ask for, in our signs. With nothing enabled, the device follows its own rule."""
+        with self._lock:
+            self._run_timers()
+            enabled = [control for control in self._controls if self._get(f"{control}Ena")]
+            watts, var = (self._asked(name) if name in enabled else math.nan for name in ("WSet", "VarSet"))
+            if "WMaxLimPct" in enabled and not (math.isnan(watts) and self.model.kind == "battery"):
+                watts = np.fmin(watts, self._get("WMaxLimPct") / 100 * self.rating_w)
+        return Orders(np.array([-watts / 1e3]), np.array([-var / 1e3]), bool(enabled), True, np.array([supplied]))
+
+    def _asked(self, control: str) -> float:
+        if (mode := self._get(f"{control}Mod")) == models.ABSOLUTE_MODES[control]:
+            return self._get(control)
+        used_w = self._get("W") if mode == _VAR_AVAILABLE else 0.0
+        return self._get(f"{control}Pct") / 100 * math.sqrt(max(self.rating_w**2 - used_w**2, 0.0))
+
+    def show(self, outcome: Outcome, hours: float, vm_pu: float) -> None:
+        """Publish an interval, with its powers and its voltage at the same moment."""
+        watts, var = -1e3 * float(outcome.p_kw[0]), -1e3 * float(outcome.q_kvar[0])
+        with self._lock:
+            self._fed_wh += max(watts, 0.0) * hours
+            self._drawn_wh += max(-watts, 0.0) * hours
+            va, volts = math.hypot(watts, var), vm_pu * self.nominal_v
+            self._put(W=watts, Var=var, VA=va, PF=watts / va if va else math.nan, ConnSt=not math.isnan(vm_pu))
+            self._put(LLV=volts, LNV=volts / math.sqrt(3), TotWhInj=self._fed_wh, TotWhAbs=self._drawn_wh)
+            if STORAGE in self._models:
+                self._show_charge()
+
+    def _show_charge(self) -> None:
+        stored_kwh, capacity_kwh = (float(self.model.values[key][0]) for key in ("stored_kwh", "capacity_kwh"))
+        self._put(WHAvail=1e3 * stored_kwh, SoC=100 * stored_kwh / capacity_kwh)
+
+
+def _allowed(name: str, value: float) -> bool:
+    if POINTS[name].type == "enum16":
+        return 0 <= value <= (models.ABSOLUTE_MODES[name.removesuffix("Mod")] if name.endswith("Mod") else 1)
+    return abs(value) <= (100 + 1e-9 if POINTS[name].scale and "Pct" in name else math.inf)

@@ -1,0 +1,1 @@
+"""Simulators in other processes and on other hosts. See docs/simulators.md."""

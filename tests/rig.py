@@ -1,0 +1,180 @@
+"""What the tests of links build on: waiting for conditions, a clock that the test turns, and a Modbus device."""
+
+import asyncio
+import os
+import shutil
+import socket
+import socketserver
+import struct
+import threading
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pytest
+
+from controllers.horizon import RecedingHorizon
+from mosaik_adapters.hardware.bench import Bench
+from mosaik_adapters.hardware.bridge import Terms
+from mosaik_adapters.pacing.clock import Pace
+from scenarios import run
+
+PEERS = Path(__file__).resolve().parents[1] / ".peers"
+PATIENCE_S = 30
+
+
+def until(condition):
+    """The first true value of `condition`. The limit only keeps a broken test from hanging."""
+    give_up = time.monotonic() + PATIENCE_S
+    while not (value := condition()):
+        assert time.monotonic() < give_up, "the condition never came true"
+        time.sleep(0.01)
+    return value
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def program(name):
+    found = shutil.which(name, path=os.pathsep.join([str(PEERS / "bin"), os.environ["PATH"]]))
+    return found or pytest.skip(f"needs {name}; .ci/peers installs it")
+
+
+@contextmanager
+def in_background(work):
+    """Runs a coroutine in a thread of its own, and cancels it afterwards."""
+    loop = asyncio.new_event_loop()
+    task = loop.create_task(work)
+
+    def live():
+        with suppress(asyncio.CancelledError), asyncio.Runner(loop_factory=lambda: loop) as runner:
+            runner.get_loop().run_until_complete(task)
+
+    thread = threading.Thread(target=live, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        if not task.done():
+            loop.call_soon_threadsafe(task.cancel)
+        thread.join(PATIENCE_S)
+
+
+class Rig:
+    """Runs a scenario with hardware under a script: a generator that acts within an interval and yields to end it.
+
+    `set_points`, by device, replace the controller's from the next interval on. A value is kW + j kvar.
+    """
+
+    def __init__(self, monkeypatch):
+        self.monkeypatch, self.set_points, self.seen = monkeypatch, {}, []
+        opening, planning = Bench.open, RecedingHorizon.step
+
+        def open_and_keep(bench, *arguments):
+            self.bench = bench
+            opening(bench, *arguments)
+
+        def plan_and_replace(horizon, step, states, *arguments):
+            orders, report = planning(horizon, step, states, *arguments)
+            self.seen.append([name for state in states.values() for name in state["name"]])
+            for message in orders.values():
+                if (names := message.get("name")) and all(name in self.set_points for name in names):
+                    powers = [complex(self.set_points[name]) for name in names]
+                    message.update(p_kw=[power.real for power in powers], q_kvar=[power.imag for power in powers])
+            return orders, report
+
+        monkeypatch.setattr(Bench, "open", open_and_keep)
+        monkeypatch.setattr(RecedingHorizon, "step", plan_and_replace)
+        monkeypatch.setattr(Terms, "poll_s", 0.02)
+        # Steps that are due when the script says need no warm start.
+        monkeypatch.setattr("scenarios.world.warm_up", lambda *_, **__: None)
+
+    def bridge(self, name):
+        return next(bridge for bridge in self.bench.bridges.values() if name in bridge.names)
+
+    def run(self, study, script, steps, **hardware):
+        async def reach(pace, simulated_s):
+            if simulated_s % 900:
+                next(script, None)
+            return time.monotonic()
+
+        self.monkeypatch.setattr(Pace, "reach", reach)
+        patient = {"stale_after": "1h", "revert_after": "1h", "wait": f"{PATIENCE_S}s"}
+        changes = {"time.duration": f"{15 * steps}min", "realtime.speed": 1, "hardware": patient | hardware}
+        results = run(study, changes=changes)
+        assert next(script, "finished") == "finished", "the run ended before its script"
+        return results
+
+
+class Inverter(socketserver.ThreadingTCPServer):
+    """A SunSpec device that shares no code with ours: pysunspec2 lays out its registers, at the second base address.
+
+    `mode` is "well", "down", "slow" or "rubbish". Points in `deaf` ignore what is written to them.
+    """
+
+    daemon_threads = True
+    BASE = 50_000
+
+    def __init__(self, points, deaf=()):
+        super().__init__(("127.0.0.1", 0), _Modbus)
+        self._layout = pytest.importorskip("sunspec2.device", reason="needs pysunspec2").Model
+        self.port, self.mode, self.requests, self.writes = self.server_address[1], "well", 0, 0
+        self.data, self._spans = bytearray(b"SunS"), {}
+        for number, values in points.items():
+            start = len(self.data)
+            self.data += self._layout(number).get_mb()
+            self._spans[number] = slice(start, len(self.data))
+            self.data[start : start + 4] = struct.pack(">2H", number, (len(self.data) - start) // 2 - 2)
+            self.set(number, **values)
+        self.data += b"\xff\xff\0\0"
+        self.deaf = {name: self.model(704).points[name].value for name in deaf}
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def __exit__(self, *_):
+        self.mode = "down"
+        self.shutdown()
+        self.server_close()
+
+    def model(self, number):
+        return self._layout(number, data=bytes(self.data[self._spans[number]]))
+
+    def get(self, name):
+        """A point of model 704, scaled."""
+        return self.model(704).points[name].cvalue
+
+    def set(self, number, **raw):
+        model = self.model(number)
+        for name, value in raw.items():
+            point = model.points[name]
+            point.value, start = value, self._spans[number].start + 2 * point.offset
+            self.data[start : start + 2 * point.len] = point.get_mb()
+
+
+class _Modbus(socketserver.BaseRequestHandler):
+    def handle(self):
+        device = self.server
+        with suppress(OSError):
+            while len(head := self.request.recv(7, socket.MSG_WAITALL)) == 7:
+                request = self.request.recv(int.from_bytes(head[4:6]) - 1, socket.MSG_WAITALL)
+                device.requests += 1
+                if device.mode == "down":
+                    return
+                until(lambda: device.mode != "slow")
+                answer = self._answer(request)
+                frame = head[:4] + (len(answer) + 1).to_bytes(2) + head[6:] + answer
+                self.request.sendall(frame[:7] + b"\x03\x02garbage" if device.mode == "rubbish" else frame)
+
+    def _answer(self, request):
+        device, (function, address, count) = self.server, struct.unpack(">B2H", request[:5])
+        span = slice(2 * (address - device.BASE), 2 * (address - device.BASE + count))
+        if span.start < 0 or span.stop > len(device.data):
+            return bytes([function | 0x80, 2])
+        if function == 3:
+            return bytes([3, 2 * count]) + device.data[span]
+        device.data[span] = request[6:]
+        device.writes += 1
+        if device.deaf:
+            device.set(704, **device.deaf)
+        return request[:5]
