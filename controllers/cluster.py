@@ -16,6 +16,7 @@ CONNECT_S = 10
 FIRST_WORKER_S = 600
 LOOPBACK = "127.0.0.1"
 INSTALL = "pip install 'gridloop[cluster]'"
+_LEAVE_INTERRUPTS_TO_THE_PARENT = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 def has_dask() -> bool:
@@ -50,6 +51,7 @@ def open_client(scheduler: str | None = None, workers: int | None = None) -> Ite
             host=LOOPBACK,
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0", "dashboard": False},
+            preload=[_LEAVE_INTERRUPTS_TO_THE_PARENT],
             silence_logs=logging.CRITICAL,
         )
         yield stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from grid_models.arrays import Floats, Ints
 from grid_models.band import Band
 from scenarios.report.spans import Clock, Envelope
+from scenarios.report.verdict import ORDINARY
 from scenarios.results import Results, batches
 
 STATES = ("soc", "temperature_c", "remaining_kwh")
@@ -21,7 +22,6 @@ MOST_DRAWN = 6
 """Up to this many devices of a kind have a curve each."""
 MOST_NOTICES = 200
 """Of one code."""
-_ORDINARY = ("optimal", "rounded", "idle", "uncontrolled", "unchecked")
 
 Columns = defaultdict[str, Envelope]
 
@@ -72,7 +72,7 @@ class Digest:
         for batch, spans in self._finished("steps"):
             self._add_numbers(self.steps, batch, spans)
             for status, rows in _groups(batch["status"]):
-                if status not in _ORDINARY:
+                if status not in ORDINARY:
                     self.events[status].add(spans[rows], numbers(batch, "time")[rows])
         for batch, spans in self._finished("devices", ["time", "device", "kind", "bus", "p_kw", "q_kvar", *STATES]):
             for kind, rows in _groups(batch["kind"]):

@@ -60,7 +60,11 @@ def _trace(series: Series) -> dict[str, Any]:
         "name": _text(series.label),
         "showlegend": bool(series.label),
         "mode": {"points": "markers", "marked": "lines+markers"}.get(series.style, "lines"),
-        "line": {"color": series.colour, "width": 1.4 if series.dashed else 1.8, "shape": shape},
+        "line": {
+            "color": series.colour,
+            "width": 1.2 if series.dashed or np.size(series.x) > 300 else 1.8,
+            "shape": shape,
+        },
         "marker": {"color": series.colour, "size": 6},
         "yaxis": "y2" if series.right else "y",
     }
@@ -95,6 +99,7 @@ def plot_json(plot: Plot) -> dict[str, Any]:
             {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": value, "y1": value, "line": line}
         )
         place = {"xref": "paper", "x": 1, "y": value, "xanchor": "right", "yanchor": "bottom", "showarrow": False}
+        place |= {"bgcolor": _tint("#ffffff", 0.75), "yshift": 1}
         layout["annotations"].append(place | {"text": _text(label), "font": {"color": RED, "size": 11}})
     return {"name": plot.name, "data": [_trace(series) for series in plot.series], "layout": layout}
 

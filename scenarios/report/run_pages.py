@@ -85,8 +85,9 @@ def _alerts(runs: plots.Runs) -> list[str]:
 def _thinned(clock: Clock) -> list[str]:
     if clock.steps_per_span == 1:
         return []
+    length = duration_text(clock.steps_per_span * clock.interval_s)
     return [
-        f"Each point on this page stands for {clock.steps_per_span:,} steps. Voltages, loading and the controller's "
+        f"Each point stands for {clock.steps_per_span:,} steps ({length}). Voltages, loading and the controller's "
         "effort show the extremes among them, while power and price show the mean."
     ]
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from grid_models.arrays import Floats, Ints
 
 MOST_SPANS = 800
+MOST_DAYS_IN_DETAIL = 45
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,10 @@ class Clock:
 
     @property
     def steps_per_span(self) -> int:
-        return max(1, math.ceil(self.steps / MOST_SPANS))
+        least, per_day = max(1, math.ceil(self.steps / MOST_SPANS)), max(1, round(86_400 / self.interval_s))
+        # Over months, the daily cycle would only blacken the plot.
+        unit = per_day if self.steps > MOST_DAYS_IN_DETAIL * per_day else 1
+        return unit * math.ceil(least / unit)
 
     @property
     def spans(self) -> int:

@@ -7,6 +7,8 @@ from scenarios.report.page import Answer
 
 # Below this, a shortfall rounds to zero where it is printed.
 SERVED_KWH = 0.005
+ORDINARY = ("optimal", "rounded", "idle", "uncontrolled", "unchecked")
+"""The statuses of a step in which the method ran to its end."""
 
 
 def verdict(summary: Mapping[str, Any]) -> list[Answer]:
@@ -69,6 +71,8 @@ def _cost(summary: Mapping[str, Any]) -> Answer:
         detail += f" Battery wear adds {summary['wear_cost']:,.2f}."
     if (gap := summary.get("gap_percent_max")) is not None:
         detail += f" Largest certified gap: {gap:z.3f} %."
+        if stopped := sum(count for status, count in summary["statuses"].items() if status not in ORDINARY):
+            detail += f" {stopped:,} step(s) ended early, perhaps with none."
     return Answer("What did it cost?", f"{cost:z,.2f}", detail)
 
 

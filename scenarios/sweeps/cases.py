@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from grid_models.errors import InputError
+from scenarios.archive import relocated
 from scenarios.scenario import Source, parse_value, read_scenario
 
 MOST_CASES = 100_000
@@ -70,7 +71,7 @@ def make_cases(scenario: Source, vary: Mapping[str, Iterable[Any]], changes: Map
             read = read_scenario(scenario, {**changes, **case.values})
             case.tables = {key: value for key, value in read.plain().items() if value != []}
             files = {str(file): file_hash(file) for file in [*read.files(), Path(read.grid.source)]}
-            inputs = _by_content(case.tables, files)
+            inputs = relocated(case.tables, files)  # Files count by their content, so a moved study still resumes.
         except InputError as error:
             case.error, inputs = str(error), case.values
         mark = hashlib.sha256(json.dumps([inputs, version("gridloop")], sort_keys=True, default=str).encode())
@@ -99,12 +100,3 @@ def _file_hash(file: Path) -> str:
             return hashlib.file_digest(content, "sha256").hexdigest()
     except OSError:
         return str(file)
-
-
-def _by_content(value: Any, files: Mapping[str, str]) -> Any:
-    """The tables with each file's hash for its path, so that a study that was moved still resumes."""
-    if isinstance(value, dict):
-        return {key: _by_content(item, files) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_by_content(item, files) for item in value]
-    return files.get(value, value) if isinstance(value, str) else value

@@ -48,8 +48,7 @@ def sweep(
     cases = make_cases(scenario, {**vary, **({} if seeds is None else {"seed": seeds})}, changes or {})
     outdated = _outdated(folder, cases, overwrite, file)
     due = [case for case in cases if overwrite or not finished(folder, case.name)]
-    if len(due) == len(cases):
-        _check_one_can_start(cases, file)
+    _check(due, file, resumed=len(due) < len(cases), parallel=workers != 1)
     due = [case for case in due if case.tables is not None]
     with ExitStack() as stack:
         if scheduler is None and (processes := _processes(workers, len(due))) == 1:
@@ -98,17 +97,20 @@ def _remove(run_folder: Path) -> None:
         run_folder.rmdir()
 
 
-def _check_one_can_start(cases: Sequence[Case], file: Path | None) -> None:
+def _check(cases: Sequence[Case], file: Path | None, resumed: bool, parallel: bool) -> None:
     """A mistake that all runs share is bad input. This also fills the caches that the workers would race to fill."""
-    problems = Problems()
+    problems, study = Problems(), None
     for case in cases:
         if case.tables is None:
             problems.add(case.error)
             continue
         with problems.collect(f"{file or 'scenario'}: "):
-            prepare(read_scenario(case.tables))
-            return
-    problems.raise_any()
+            study = prepare(read_scenario(case.tables))
+            break
+    if study is None and not resumed:
+        problems.raise_any()
+    if study is not None and study.linked and parallel:
+        raise InputError("The scenario drives hardware, which runs cannot share. Ask for --workers 1.")
 
 
 def _collect(

@@ -112,6 +112,11 @@ def test_a_step_without_a_solution_is_a_gap_and_a_warning(tmp_path):
     assert "diverged, 1 time(s)" in (results.folder / "report.html").read_text()
 
 
+def test_a_year_is_shown_by_whole_days():
+    clock = spans.Clock.of({"interval_s": 900, "steps": 35_040})
+    assert (clock.steps_per_span, clock.spans) == (96, 365)
+
+
 def test_the_time_axis_runs_on_through_a_clock_change():
     clock = spans.Clock.of(
         {"start": "2024-10-27T00:00+02:00", "timezone": "Europe/Berlin", "interval_s": 900, "steps": 24}

@@ -34,6 +34,14 @@ def test_a_page_draws_offline_without_an_error(tab, pages, page):
     assert (tab.complaints, tab.requests) == ([], [file.as_uri()])
 
 
+def test_zooming_one_plot_moves_the_others(tab, pages):
+    tab.open(pages / "compared/report.html")
+    hour = ["2024-01-16 19:00", "2024-01-16 20:00"]
+    tab.evaluate(f"Plotly.relayout(document.querySelector('.plot'), {{'xaxis.range': {hour}}}).then(() => 0)")
+    ranges = tab.evaluate("[...document.querySelectorAll('.plot')].map((node) => node.layout.xaxis.range)")
+    assert ranges == [hour] * len(ranges)
+
+
 def test_the_slider_recolours_the_feeder_and_names_stay_text(tab, pages):
     tab.open(pages / "compared/uncontrolled/report.html")
     stressed = tab.evaluate(FILLS)
