@@ -9,12 +9,13 @@ from controllers.methods.entry import Entry
 from controllers.methods.registry import find_method
 from controllers.objectives import LOSS_PRICE_PER_MWH
 from grid_models.errors import InputError
-from grid_models.tables.table import Duration, Lowered, NonNegative, Positive, Share, Table
+from grid_models.tables.table import Duration, File, Lowered, NonNegative, Positive, Share, Table
 from grid_models.tables.time import MOST_SLOTS, MOST_STEPS, TimeTable
 
 
 class ControlTable(Table):
     method: Annotated[str, Lowered] = "admm"
+    file: File | None = None
     objective: Annotated[Literal["cost", "flatten", "losses", "losses+cost"], Lowered] = "cost"
     loss_price_per_mwh: NonNegative = LOSS_PRICE_PER_MWH
     forecast: Annotated[Literal["perfect", "persistence", "noisy"], Lowered] = "perfect"
@@ -36,7 +37,7 @@ class ControlTable(Table):
 
     def entry(self, agents: Iterable[str]) -> Entry:
         """The method, once it is known to support these agents, the objective and the options."""
-        entry = find_method(self.method, agents, self.objective)
-        if self.options:
+        entry = find_method(self.method, agents, self.objective, self.file)
+        if self.options or self.file:
             entry.load().Options.parse(self.options, "control.options")
         return entry

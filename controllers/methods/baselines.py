@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers.fleets.switched import SwitchedFleet
 from controllers.methods.method import Method
 from controllers.objectives import objective_for
 from controllers.problem import NEED_FACTOR, Plan, Problem
@@ -29,4 +30,5 @@ class PriceOnly(Method):
         self.channel.begin_round()
         self.channel.count(sum(map(len, problem.fleets)), problem.slots)
         need_price = NEED_FACTOR * (float(np.abs(price).max()) or 1.0)
-        return Plan([fleet.best(problem.by_node(price), need_price) for fleet in problem.fleets], status="unchecked")
+        answers = [fleet.best_switched if isinstance(fleet, SwitchedFleet) else fleet.best for fleet in problem.fleets]
+        return Plan([answer(problem.by_node(price), need_price) for answer in answers], status="unchecked")

@@ -112,7 +112,6 @@ def test_the_losses_of_one_slot_match_pandapowers_optimal_power_flow(meshed):
     net.sgen[["p_mw", "q_mvar"]] = -plan.schedules[0][:, :, 0] / 1e3
     pp.runpp(net, numba=False)
     ours = net.res_line.pl_mw.sum()
-    print(ours / best)
     assert 0.99 * best < ours < 1.001 * best
     assert plan.objective - fleet.cost(plan.schedules[0], 0.0) == pytest.approx(1e3 * ours, rel=1e-6)
     assert best < 0.8 * unaided

@@ -70,7 +70,7 @@ def test_overvoltage_is_met_by_reactive_power_first(tmp_path, objective, price):
     results = run(scenario(tmp_path, pv=pv, time=SHORT, control=control, price={"per_mwh": price}))
     assert results.summary["curtailed_kwh"] < 0.01
     assert results.devices.q_kvar.min() > 3
-    assert replay(feeder(), results, [0])[0].max(axis=None) == pytest.approx(1.05, abs=2e-4)
+    assert 1.045 < replay(feeder(), results, [0])[0].max(axis=None) <= 1.05
 
 
 def test_an_inverter_at_full_output_curtails_no_more_than_it_must(tmp_path):

@@ -13,7 +13,7 @@ from grid_models.arrays import Floats, Ints
 # whatever the objective could gain by it.
 CURTAILMENT_PREMIUM = 0.02
 REWARD_FACTOR = 4.0
-EFFORT = 0.002
+EFFORT = 0.01
 """The price of an inverter's last kvar, over the price level. It keeps unneeded reactive power at zero."""
 
 
@@ -40,7 +40,7 @@ class Inverters(Fleet):
     def agree(self, terms: Callable[[], Terms]) -> None:
         given = terms()
         self._premium = np.full(self.slots, CURTAILMENT_PREMIUM * given.price_level + REWARD_FACTOR * given.reward)
-        self._effort = EFFORT * given.price_level
+        self._effort = EFFORT * given.price_level * (1.0 if given.money else 0.2)  # Where losses count, they curb Q.
 
     def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
         limits = self.available_kw, self.max_kva, self.rating_kw

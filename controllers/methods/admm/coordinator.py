@@ -1,6 +1,7 @@
 """The grid's side of ADMM. It sees the limits, the objective and sums by node, and nothing of any device."""
 
 import numpy as np
+from numba import njit
 
 from controllers.limits.rows import Limits
 from controllers.methods.admm.active_set import solve_duals
@@ -19,18 +20,19 @@ class Coordinator:
         self.objective, self.limits, self.curvature, self.weight = objective, limits, objective.curvature, weight
         self.pressure = np.zeros((self.curvature.shape[0], objective.price.shape[1]))
         """`Objective.pressure` at the projected totals."""
-        self.ceiling = np.zeros(0)
+        self.ceiling, self._point = np.zeros(0), np.empty(objective.price.shape)
         self._factorised: tuple[Floats, float] = (np.zeros(0), 0.0)
 
     def surcharge(self) -> Floats:
         surcharge = self.limits.matrix.T @ self.limits.multipliers
         return surcharge if self.objective.linear else surcharge + self.curvature.T @ self.pressure
 
-    def project(self, totals: Floats, surcharge: Floats, penalty: float) -> Floats:
-        """The next surcharge."""
+    def project(self, totals: Floats, before: Floats, surcharge: Floats, penalty: float) -> Floats:
+        """The next surcharge, for the totals `before` mirrored in the agents' `totals`."""
         if self._factorised[0] is not self.limits.matrix or self._factorised[1] != penalty:
             self._factorise(penalty)
-        point = totals + self._give[:, None] * surcharge
+        point = self._point
+        _mirror(totals, before, self._give, surcharge, point)
         if len(self._gram):
             solve_duals(self._gram, self._rows @ point - self.limits.bound, self.ceiling, self.limits.multipliers)
         if not self.objective.linear:
@@ -54,3 +56,10 @@ class Coordinator:
             self._rows = rows - (curvature.T @ self._yield).T
         self._gram = (self._rows * self._give) @ rows.T
         self._factorised = (rows, penalty)
+
+
+@njit(cache=True)
+def _mirror(totals: Floats, before: Floats, give: Floats, surcharge: Floats, point: Floats) -> None:
+    for port in range(len(give)):
+        for slot in range(point.shape[1]):
+            point[port, slot] = 2 * totals[port, slot] - before[port, slot] + give[port] * surcharge[port, slot]

@@ -8,6 +8,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
 from controllers.methods.admm.agents import Agents
 from controllers.methods.admm.coordinator import Coordinator
@@ -42,7 +43,7 @@ class Iteration:
         self._hull_bound: float | None = None
         """What was proven before stores had their directions fixed."""
         self._correct()
-        self._point = self._anchor = (self.totals, self.surcharge)
+        self._anchor, self._point = (self.totals, self.surcharge), (self.totals.copy(), self.surcharge.copy())
         self._age, self._drift = 0, 0.0
         self._residual = self._first_residual = self._checked_residual = np.inf
 
@@ -94,18 +95,12 @@ class Iteration:
         (totals, surcharge), pull = self._point, 1 / (self._age + 2)
         prices = self.problem.objective.price + surcharge
         self.totals, step, self._drift = self.agents.answer(prices, self.penalty, pull)
-        reflected = 2 * self.totals - totals
-        self.surcharge = self.coordinator.project(reflected, surcharge, self.penalty)
-        repriced = self.surcharge - surcharge
+        self.surcharge = self.coordinator.project(self.totals, totals, surcharge, self.penalty)
+        crossed, size = _move_on(self.totals, self.surcharge, *self._point, *self._anchor, pull, self.weight)
         # The length of the step, in the norm in which the iteration does not expand.
-        square = self.penalty * step - 2 * np.vdot(self.totals - totals, repriced) + self._size(repriced) / self.penalty
-        self._residual = max(float(square), 0.0) ** 0.5
+        self._residual = max(self.penalty * step - 2 * crossed + size / self.penalty, 0.0) ** 0.5
         if not self._age:
             self._first_residual = self._checked_residual = self._residual
-        self._point = (
-            (1 - pull) * reflected + pull * self._anchor[0],
-            (1 - pull) * (self.surcharge + repriced) + pull * self._anchor[1],
-        )
         self._age, self._costs = self._age + 1, None
 
     def _fix_directions(self) -> bool:
@@ -146,7 +141,7 @@ class Iteration:
 
     def _anchor_here(self) -> None:
         self.agents.restart()
-        self._point = self._anchor = (self.totals, self.surcharge)
+        self._anchor, self._point = (self.totals, self.surcharge), (self.totals.copy(), self.surcharge.copy())
         self._age = 0
 
     def _correct(self) -> bool:
@@ -160,3 +155,28 @@ class Iteration:
             self._costs = None
         self.surcharge = surcharge
         return exact
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _move_on(
+    totals: Floats,
+    surcharge: Floats,
+    point_totals: Floats,
+    point_surcharge: Floats,
+    anchor_totals: Floats,
+    anchor_surcharge: Floats,
+    pull: float,
+    weight: Floats,
+) -> tuple[float, float]:
+    """Mirror the point in place. Returns the product of both changes, and the weighted square of the surcharge's."""
+    crossed, size = 0.0, 0.0
+    for port in range(len(weight)):
+        powers, prices, square = point_totals[port], point_surcharge[port], 0.0
+        for slot in range(len(powers)):
+            moved, repriced = totals[port, slot] - powers[slot], surcharge[port, slot] - prices[slot]
+            crossed += moved * repriced
+            square += repriced * repriced
+            powers[slot] = (1 - pull) * (totals[port, slot] + moved) + pull * anchor_totals[port, slot]
+            prices[slot] = (1 - pull) * (surcharge[port, slot] + repriced) + pull * anchor_surcharge[port, slot]
+        size += weight[port] * square
+    return crossed, size
