@@ -29,6 +29,6 @@ def finish(problem: Problem, schedules: list[Floats]) -> list[Floats]:
     """
     for fleet, schedule in zip(problem.fleets, schedules, strict=True):
         if (outlook := problem.outlook) is not None:
-            fleet.cut_back(schedule, 1.0 * outlook.network.supplied[outlook.node_bus[fleet.node]])
+            fleet.cut_back(schedule, outlook.network.supplied[outlook.node_bus[fleet.node]].astype(float))
         fleet.free_directions(schedule)
     return schedules

@@ -93,7 +93,7 @@ class Case:
 
     def cost(self, power_kva: Complexes, ac: bool = False) -> float:
         """J, which is zero with idle batteries and no reactive power. With `ac`, the losses are the AC flow's."""
-        both = (power_kva, -self.sun_kw + 0j)
+        both = (power_kva, -self.sun_kw.astype(complex))
         if ac:
             after, before = (self.flow(x).losses_kw.sum() for x in both)
         else:
@@ -110,7 +110,7 @@ class Case:
 
     def optimum(self, highest_voltage: bool = False) -> Complexes:
         """Problem (5.5) in cvxpy, in units of a battery's rating."""
-        grid, unit, idle = self.grid, self.battery_kw, self.view(-self.sun_kw + 0j)
+        grid, unit, idle = self.grid, self.battery_kw, self.view(-self.sun_kw.astype(complex))
         v, q = cp.Variable(self.sun_kw.shape, bounds=[-1, 1]), cp.Variable(self.sun_kw.shape)
         fall = 2 * unit * grid.impedance @ (grid.turn.real * v + grid.turn.imag * q)
         squared = cp.multiply(np.abs(grid.nominal[:, None]) ** 2, idle.squared - fall)

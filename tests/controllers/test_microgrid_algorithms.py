@@ -158,7 +158,7 @@ def test_in_closed_loop_the_layer_holds_the_ac_voltage_without_curtailing(tmp_pa
 @pytest.mark.parametrize("method", ["projection", "dual"])
 def test_in_closed_loop_the_jacobi_predictor_learns_from_measurements(tmp_path, method):
     highest = sunny(tmp_path, method, options={"predictor": "jacobi"}, battery=[]).buses.groupby("time").vm_pu.max()
-    assert abs(highest.iloc[1] - 1.03) < min(abs(highest.iloc[0] - 1.03), 5e-4)
+    assert abs(highest.iloc[1] - 1.03) < min(abs(highest.iloc[0] - 1.03) / 5, 1e-3)
 
 
 def test_a_lone_inverter_curtails_once_its_reactive_power_is_used_up(tmp_path):

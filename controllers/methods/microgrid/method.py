@@ -20,7 +20,7 @@ from controllers.methods.microgrid.neighbourhood import Neighbourhood
 from controllers.methods.microgrid.predictors import JacobiPredictor, PowerFlowLayer
 from controllers.methods.microgrid.projection import Projection
 from controllers.methods.microgrid.reduction import Reduction, reduce_to_agents
-from controllers.methods.own_steps import fix_directions, finish
+from controllers.methods.own_steps import finish, fix_directions
 from controllers.problem import Plan, Problem, SolverError
 from grid_models.arrays import Floats
 from grid_models.tables.table import Lowered, Table, Whole

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from controllers.communication.members import Members
 from controllers.methods.method import Method
-from controllers.methods.own_steps import fix_directions, finish, step_each
+from controllers.methods.own_steps import finish, fix_directions, step_each
 from controllers.methods.v2g.penalties import PATIENCE, Penalties, theorem_step
 from controllers.methods.v2g.sweeps import Signal, Sweeps
 from controllers.methods.v2g.tree import Tree, feeder_tree
@@ -52,10 +52,9 @@ class Hierarchical(Method):
         run, status, moved_in = _Run(self, problem, tree), "round limit", 0
         penalties, adapts = run.penalties, self.options.penalty_rule == "auto"
         if adapts:
-            # Halved, so that a weight which one hard step needed does not slow all later ones.
-            penalties.weight[:] = [self._weights.get(bus, 0.0) / 2 for bus in tree.position.tolist()]
-            penalties.weight[penalties.weight * 4 * np.minimum(penalties.margin_kw, 1e12) < run.first_price] = 0.0
-            penalties.weight[np.isinf(penalties.margin_kw)] = 0.0
+            penalties.inherit(
+                np.array([self._weights.get(bus, 0.0) for bus in tree.position.tolist()]), run.first_price
+            )
         else:
             penalties.weight[np.isfinite(penalties.margin_kw)] = penalties.proposition_weight(run.most_cost())
         for iteration in range(1, self.options.iterations + 1):

@@ -48,6 +48,11 @@ class Penalties:
         limit_kw = np.where(price > 0, self.tree.most_kw, np.where(price < 0, self.tree.least_kw, demand_kw))
         return float(np.vdot(price, limit_kw - demand_kw))
 
+    def inherit(self, weight: Floats, least_price: float) -> None:
+        """Start from half of the last step's weights, so that one hard step does not slow all later ones."""
+        kept = np.isfinite(self.margin_kw) & (weight >= least_price / (2 * self.margin_kw))
+        self.weight = np.where(kept, weight / 2, 0.0)
+
     def review(self, demand_kw: Floats, least_price: float, most_price: float, age: Floats) -> None:
         """Ours, once a round: each bus raises its own weight while its line stays overloaded.
 

@@ -14,7 +14,7 @@ from scenarios.reproduce.microgrid_case import AGENTS, SLOTS, Case
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 
 WITHIN_PERCENT = 0.1
-MOST_ITERATIONS = {False: 30_000, True: 500_000}
+MOST_ITERATIONS = {False: 30_000, True: 200_000}
 Curve = tuple[list[float], list[float]]
 
 
@@ -60,7 +60,8 @@ def run(full: bool, grid: str = "pandapower:case33bw") -> Reproduction:
 
 def _race(case: Case, method: Microgrid, optimum: float, most: int) -> tuple[Row, Curve]:
     """Iterate until the plan has been near the optimum for a further quarter of its iterations, and ten more."""
-    began, run, curve = time.process_time(), method.begin(case.problem()), Curve(([], []))
+    began, run = time.process_time(), method.begin(case.problem())
+    curve: Curve = ([], [])
     row, due, traffic = None, 1, method.channel.traffic
     for iteration in range(1, most + 1):
         run.advance()

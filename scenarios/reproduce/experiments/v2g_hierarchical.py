@@ -45,7 +45,7 @@ def instance(count: int, seed: int) -> tuple[Problem, Tree]:
     tree = Tree(PARENT, np.arange(5), np.arange(1, 5), load_kw, -most_kw, most_kw)
     capacity_kwh, efficiency = rng.uniform(16, 24, count), rng.uniform(0.9, 0.96, count)
     stored_kwh = capacity_kwh * rng.uniform(0.35, 0.6, count)
-    upper_kw = 3.3 * (hour < rng.integers(18, 23, count)[:, None])
+    upper_kw = np.where(hour < rng.integers(18, 23, count)[:, None], 3.3, 0.0)
     need_kwh, node = (capacity_kwh - stored_kwh) / efficiency, np.arange(count) % 4
     charging = Vehicles([f"car {k}" for k in range(count)], node, upper_kw, need_kwh, 1.0)
     fleet = BidirectionalVehicles(charging, stored_kwh, capacity_kwh, efficiency, 0.1 * capacity_kwh)
