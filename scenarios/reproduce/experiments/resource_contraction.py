@@ -92,7 +92,7 @@ def _row(method: str, case: str, results: list[BlockResult], published: str) -> 
     objective, bound = np.mean([(r.objective, r.bound) for r in solved], axis=0) if solved else (np.nan, np.nan)
     rounds, seconds = np.mean([(result.rounds, result.seconds) for result in results], axis=0)
     more = {
-        "worst_gap_percent": max((result.gap_percent for result in solved), default=np.nan),
+        "worst_gap_percent": max((100 * (r.objective - r.bound) / abs(r.bound) for r in solved), default=np.nan),
         "feasible": len(solved),
         "draws": len(results),
     }
