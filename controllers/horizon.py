@@ -34,7 +34,7 @@ from grid_models.labels import Labels
 
 log = logging.getLogger("gridloop")
 
-SOLVED = ("optimal", "local optimum")
+SOLVED = ("optimal", "local optimum", "rounded")
 """The statuses of plans that are known to keep the limits."""
 
 
@@ -111,8 +111,8 @@ class RecedingHorizon:
         own_kva, ahead = self.forecast.predict(known.background.window(step, slots)), slice(step, step + slots)
         self._expected_kva = own_kva[:, 0]
         series = (known.price_per_mwh[ahead], known.floor_kw[ahead], known.cap_kw[ahead])
-        phasors = (self.feedback.vm_pu, seen.va_degree, seen.power_kva)
-        return fleets, Outlook(window, self.network, known.band, np.flatnonzero(in_use), own_kva, *series, *phasors)
+        present = (self.feedback.vm_pu, seen.va_degree, seen.power_kva, list(states.values()), known.timeline.start.tz)
+        return fleets, Outlook(window, self.network, known.band, np.flatnonzero(in_use), own_kva, *series, *present)
 
     def _problem(self, step: int, fleets: Mapping[str, Fleet], outlook: Outlook, deadline: float) -> Problem:
         members, nodes = list(fleets.values()), len(outlook.node_bus)
@@ -153,7 +153,7 @@ class RecedingHorizon:
         own: list[Floats] | None = (
             [x.copy() for x in plan.schedules] if failed or channel.coordinated is False else None
         )
-        doubtful = checked and plan.status not in (*SOLVED, "partial", "no contact")
+        doubtful = checked and plan.status not in SOLVED
         if doubtful and (cut_kw := hold_first_slot(problem, plan.schedules)) > 1e-3:
             plan.notices["cut-back"] = f"The plan ({plan.status}) was cut by {cut_kw:.2f} kW to keep the limits."
         called = np.full(sum(map(len, problem.fleets)), self.method.in_charge)
@@ -169,6 +169,8 @@ class RecedingHorizon:
             otherwise, strangers = own or self.last_plan.moved_on(step, fleets), (left < 0) & (own is None)
             delivery = dispatch(channel, problem, plan.schedules, otherwise, called, strangers, checked)
             plan.schedules, plan.notices, missed = delivery.schedules, plan.notices | delivery.notices, delivery.missed
+            if missed.all():
+                plan.notices.pop("cut-back", None)
             if own is None and missed.any():
                 lasts = by_fleet(np.where(missed, left, problem.slots), problem.fleets)
             if delivery.notices:

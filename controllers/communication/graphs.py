@@ -75,7 +75,12 @@ def _feeder_tree(members: Members, hub: bool) -> Ints:
     place = network.node[members.bus]
     # A bus without supply has no place on the tree.
     place = np.where(place >= 0, place, root + 1 + np.arange(len(members)))
-    return _between_places(np.column_stack([parent[child], child]), place, root if hub else None)
+    links = _between_places(np.column_stack([parent[child], child]), place, root, downwards=True)
+    if not hub:
+        # The first of the agents that hang on the root stands in for it.
+        top = links[(links[:, 0] == COORDINATOR) & (links[:, 1] >= 0), 1]
+        links = np.where(links == COORDINATOR, top.min(initial=len(members)), links)
+    return links
 
 
 def _custom(links: list[tuple[int | str, int | str]], members: Members, hub: bool) -> Ints:
@@ -97,11 +102,12 @@ def _custom(links: list[tuple[int | str, int | str]], members: Members, hub: boo
     return _between_places(np.array(pairs, np.int64).reshape(-1, 2), place, number["coordinator"] if hub else None)
 
 
-def _between_places(edges: Ints, place: Ints, hub_place: int | None) -> Ints:
+def _between_places(edges: Ints, place: Ints, hub_place: int | None, downwards: bool = False) -> Ints:
     """Links between agents from edges between places.
 
     The first agent at a place speaks for it, and is linked to the others there. A place with no agent belongs to the
-    nearest that has one, so that a connected graph stays connected and a tree stays a tree.
+    nearest that has one, so that a connected graph stays connected and a tree stays a tree. With `downwards` that is
+    the nearest from which the edges lead to it.
     """
     agents = np.arange(len(place))
     if hub_place is not None:
@@ -112,7 +118,7 @@ def _between_places(edges: Ints, place: Ints, hub_place: int | None) -> Ints:
     size = int(max(place.max(), edges.max(initial=0))) + 1
     speaker = np.zeros(size, np.int64)
     speaker[taken] = agents[first]
-    owner = csgraph.dijkstra(adjacency(edges, size), False, taken, True, unweighted=True, min_only=True)[2]
+    owner = csgraph.dijkstra(adjacency(edges, size), downwards, taken, True, unweighted=True, min_only=True)[2]
     across = speaker[owner[edges[(owner[edges] >= 0).all(axis=1)]]]
     within = np.column_stack([speaker[place], agents])
     return np.vstack([across, within, within[:, ::-1]])

@@ -7,6 +7,9 @@ from controllers.communication.channel import Channel
 from controllers.problem import Problem
 from grid_models.arrays import Floats, Ints
 
+SHARE_BEFORE_ROUNDING = 0.6
+"""Of a budget of rounds. On/off devices need the rest to agree on whole slots."""
+
 
 class OutOfRoundsError(Exception):
     """The step's budget of rounds is spent."""
@@ -26,6 +29,9 @@ class Agents:
             [fleet.idle() for fleet in self.fleets] if problem.start is None else [x.copy() for x in problem.start]
         )
         self._points = [anchor.copy() for anchor in self._anchors]
+        self._budget = channel.conditions.rounds
+        if self._budget is not None and any(fleet.discrete for fleet in self.fleets):
+            self._budget = round(SHARE_BEFORE_ROUNDING * self._budget)
 
     def introduce(self) -> tuple[Floats, Floats]:
         """The sum of the ratings at each port, and the totals that the agents start from."""
@@ -70,8 +76,7 @@ class Agents:
 
     def _out_of_rounds(self) -> bool:
         """The last round of a budget is kept for the certificate."""
-        budget = self.channel.conditions.rounds
-        return budget is not None and self.channel.traffic.rounds >= max(budget - 1, 1)
+        return self._budget is not None and self.channel.traffic.rounds >= max(self._budget - 1, 1)
 
     def _count_round(self, per_slot: int) -> None:
         self.channel.begin_round()

@@ -8,23 +8,24 @@ for the trip after each period.
 import numpy as np
 from numba import njit
 
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Bools, Floats, Ints
 
 
 @njit(cache=True)
-def label(power: Floats, period: Ints, due: Floats, parts: Floats) -> None:
-    """Split `power` into `parts`. Each trip takes what is `due` for it, pro rata, from all that is left before it."""
-    for vehicle in range(len(power)):
+def label(power: Floats, order: Ints, period: Ints, due: Floats, which: Bools, parts: Floats) -> None:
+    """Split the `power` of `which` vehicles into `parts`: each trip takes what is `due` from the slots in `order`.
+
+    With the cheapest first, dear energy is left for later trips, which have more slots to move it to.
+    """
+    for vehicle in np.flatnonzero(which):
         left = power[vehicle].copy()
+        parts[vehicle] = 0.0
         for trip in range(due.shape[1]):
-            pool = 0.0
-            for slot in range(len(left)):
+            owed = due[vehicle, trip]
+            for slot in order:
                 if 0 <= period[vehicle, slot] <= trip:
-                    pool += left[slot]
-            share = min(due[vehicle, trip] / pool, 1.0) if pool > 0 else 0.0
-            for slot in range(len(left)):
-                parts[vehicle, trip, slot] = share * left[slot] if 0 <= period[vehicle, slot] <= trip else 0.0
-                left[slot] -= parts[vehicle, trip, slot]
+                    parts[vehicle, trip, slot] = taken = min(left[slot], owed)
+                    left[slot], owed = left[slot] - taken, owed - taken
 
 
 @njit(cache=True, fastmath={"reassoc", "contract", "nsz"})

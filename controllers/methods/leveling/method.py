@@ -78,7 +78,7 @@ class PriceLeveling(Method):
             sizes = (problem.slots + 1, problem.slots + asks_regret)
             _, answered = star.call("profile", everyone, *messages, sizes, int(min(wait, left)))
             for group, which in zip(groups, by_fleet(answered, problem.fleets), strict=True):
-                group.confirm(which)
+                group.confirm(which, load_kw)
             self.loads_kw.append(sum(group.power.sum(axis=0) for group in groups))
             if options.anonymous:
                 heard[:] = 0.0

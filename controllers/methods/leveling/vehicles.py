@@ -36,7 +36,9 @@ class Levelers:
         if start is not None:
             fleet.nearest(start, np.zeros((1, nodes, fleet.slots)), 1.0, DEAR, power)
         self._parts, self._next = np.zeros((2, *shape, fleet.slots))
-        label(power[:, 0].copy(), self._period, self._due, self._parts)
+        label(
+            power[:, 0].copy(), np.arange(fleet.slots), self._period, self._due, np.ones(len(fleet), bool), self._parts
+        )
         self.power = self._parts.sum(axis=1)
         """`(vehicles, slots)`"""
 
@@ -45,12 +47,12 @@ class Levelers:
         level(self._parts, urge, self._period, self.fleet.upper_kw, self._room, self._next)
         return self._next.sum(axis=1)
 
-    def confirm(self, which: Bools) -> None:
+    def confirm(self, which: Bools, price: Floats) -> None:
         """These vehicles take their proposals. The others stay where they were, as in Remark 2.4."""
         self._parts[which] = self._next[which]
         self.power = self._parts.sum(axis=1)
         if self._relabel and self._due.shape[1] > 1:
-            label(self.power, self._period, self._due, self._parts)
+            label(self.power, np.argsort(price), self._period, self._due, which, self._parts)
 
     def regrets(self, price: Floats) -> Floats:
         """`(vehicles,)`: what each could save at `price`, `(slots,)`, by moving its energy."""

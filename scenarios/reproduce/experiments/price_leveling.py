@@ -85,7 +85,7 @@ def run(full: bool) -> Reproduction:
     vehicles = part_one(rng)
     best = optimum(vehicles)
     leveled(vehicles, 1.0, 0, iterations=2)  # Compiles the kernels.
-    claims = {0.3: "converges, more slowly than at 0.8", 0.8: "level after 150 iterations"}
+    claims = {0.3: "converges, more slowly than at 0.8", 0.8: "converges; stopped after 150 iterations"}
     for relabel, name in ((True, "price-leveling"), (False, "price-leveling, fixed labels")):
         for success, claim in claims.items():
             costs, more, seconds = leveled(vehicles, success, 1, relabel=relabel, iterations=10_000)
@@ -112,11 +112,11 @@ def run(full: bool) -> Reproduction:
     gaps_by_success = {"anonymous": (reliabilities, [row.gap_percent for row in rows[-len(reliabilities) :]])}
     charts.append(Chart("Anonymous form", "link success", "mean gap to the optimum, %", gaps_by_success))
     notes = [
-        "Trips are the thesis's. Its base load, batteries and chargers are not published, so ours are comparable ones.",
+        "Trips are the thesis's. Its base load, batteries and chargers are not published, so ours are made up.",
         "The thesis gives curves and no figures, so the published column holds its statements.",
         "The objective is what the vehicles add to the thesis's cost, the sum of the cubed load, in (100 kW)^3. "
         "The reference is its minimum by cvxpy.",
-        "Fixed labels are the algorithm as published. The default relabels each vehicle's energy after every iteration.",
+        "Fixed labels are the algorithm as published. The default relabels each vehicle's energy at each iteration.",
         f"Anonymous rows are means over the second half of {len(runs)} runs.",
     ]
     return Reproduction("Price leveling under link failures", rows, notes, charts)
