@@ -9,7 +9,7 @@ from controllers.problem import Problem
 from grid_models.arrays import Bools, Floats, Ints
 
 ELASTIC_SHARE = 0.3
-ELASTIC_DEVICES = 5.0
+ELASTIC_DEVICES = 15.0
 """A row's price doubles when its use rises by this share of the switched devices behind it, or by this many."""
 TRACKING = 0.3
 """Straying from the relaxed total by all switched ratings costs this much of the price level. It keeps devices from

@@ -1,5 +1,6 @@
 """From a relaxed plan to the best one found that on/off devices can follow."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from grid_models.arrays import Floats
 
 FIRST_HEIGHT = 0.1
 MOST_CORRECTIONS = 5
+ALIKE = 0.1
+"""Of a fleet's ratings: the mean distance between two totals that still count as alike."""
 MOST_TRIALS = 12
 TRIAL_BUDGET = 40_000
 """A single plan with no earlier one to start from is tried this often, over its switched devices times its slots."""
@@ -37,6 +40,13 @@ class _Search:
     def multipliers(self) -> Floats:
         """The relaxed plan's, with zeros for the rows that have been added since."""
         return np.pad(self._multipliers, ((0, len(self.limits.bound) - len(self._multipliers)), (0, 0)))
+
+    def resume(self, start: Sequence[Floats]) -> None:
+        """Go on from the last step's switching wherever it is still like the relaxed plan, so that steps add up."""
+        for k, fleet in self.talks.fleets.items():
+            apart_kw = np.abs((start[k] - self.schedules[k]).sum(axis=(0, 1))).mean()
+            if apart_kw <= ALIKE * fleet.rating_kw.sum() + fleet.rating_kw.max():
+                self.schedules[k][:] = start[k]
 
     def trial(self, thorough: bool) -> _Trial:
         """Negotiate, plan the continuous devices again, and go on while the AC flow finds a limit broken."""
@@ -78,6 +88,8 @@ def round_plan(problem: Problem, relaxed: Plan, method: Method) -> Plan:
     """
     search = _Search(problem, relaxed, method)
     size, thorough = problem.slots * sum(map(len, search.talks.fleets.values())), problem.start is None
+    if problem.start is not None:
+        search.resume(problem.start)
     best = last = search.trial(thorough)
 
     def gap_percent(trial: _Trial) -> float:

@@ -1,5 +1,6 @@
 """What the agents of a building's loads have in common."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from controllers.fleets.fleet import Fleet, Window
 from controllers.fleets.thermal.zones import Switches
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Bools, Floats, Ints
 
 
 class BuildingLoads(Fleet):
@@ -24,6 +25,35 @@ class BuildingLoads(Fleet):
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Any:
         return cls(state, node, window)
+
+    @abstractmethod
+    def respond(
+        self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, need_price: float, out: Floats
+    ) -> None:
+        """`nearest`, with a `stiffness` for each device, which pays the row `node` of `prices`, `(rows, slots)`."""
+
+    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+        self.respond(target, prices[0], self.node, penalty / self.rating_kw, need_price, out)
+
+    def was_on(self, slot: int) -> Bools:
+        """The switches before `slot`. All earlier slots must have been fixed."""
+        return self.least_kw[:, slot - 1] > 0 if slot else self.switches.on
+
+    def held(self, slot: int, on: Bools) -> Bools:
+        """`(devices, slots)`: the slots that setting the switches to `on` at `slot` decides."""
+        length = np.where(on == self.was_on(slot), 1, np.where(on, self.switches.min_on, self.switches.min_off))
+        ahead = np.arange(self.slots) - slot
+        return (ahead >= 0) & (ahead < np.maximum(length, 1)[:, None])
+
+    def fix(self, slot: int, on: Bools) -> None:
+        """Narrow the power bounds, for good, to switches that are set to `on` at `slot`."""
+        held = self.held(slot, on)
+        for bound_kw in (self.least_kw, self.most_kw):
+            np.copyto(bound_kw, (self.rating_kw * on)[:, None], where=held)
+
+    def overshoots(self, slot: int) -> Bools:
+        """Whether being on at `slot` would take a room further past its band than being off would leave it short."""
+        return np.zeros(len(self), bool)
 
     def add_reach(self, least: Floats, most: Floats) -> None:
         self.add_to_totals(self.least_kw[:, None], least)

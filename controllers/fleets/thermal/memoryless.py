@@ -21,15 +21,14 @@ class Memoryless(BuildingLoads):
         self.need = np.maximum(window_signal(state, "need", window), 0.0)
         self.least_kw, self.most_kw = self.switches.bounds(self.rating_kw, self.slots)
 
-    def _net_prices(self, prices: Floats, need_price: float) -> Floats:
-        return prices[0, self.node] - need_price * self.need
-
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
-        step = self._net_prices(prices, need_price) * self.rating_kw[:, None] / penalty
+    def respond(
+        self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, need_price: float, out: Floats
+    ) -> None:
+        step = (prices[node] - need_price * self.need) / stiffness[:, None]
         out[:, 0] = np.clip(target[:, 0] - step, self.least_kw, self.most_kw)
 
     def best(self, prices: Floats, need_price: float) -> Floats:
-        return np.where(self._net_prices(prices, need_price) < 0, self.most_kw, self.least_kw)[:, None]
+        return np.where(prices[0, self.node] < need_price * self.need, self.most_kw, self.least_kw)[:, None]
 
     def cost(self, schedule: Floats, need_price: float) -> float:
         return need_price * float(np.vdot(self.need, self.most_kw - schedule[:, 0]))

@@ -144,20 +144,20 @@ def _solve(
 
 @njit(**_KERNEL)
 def solve_simple_rooms(
-    zones: Any, rooms: Ints, target: Floats, prices: Floats, node: Ints, penalty: float, miss: float, out: Floats
+    zones: Any, rooms: Ints, target: Floats, prices: Floats, node: Ints, stiffness: Floats, miss: float, out: Floats
 ) -> float:
-    """`Fleet.nearest` for the devices `rooms`, or `Fleet.best` if `penalty` is zero.
+    """`BuildingLoads.respond` for the devices `rooms`.
 
-    In that case it returns the most by which the sum of their costs can exceed the least.
+    Returns the most by which the costs of those with no stiffness can together exceed the least.
     """
     slots, excess = prices.shape[1], 0.0
     line, bends, price = np.empty((12 * slots + 16, 2)), np.empty((16 * slots, 2)), np.empty(slots)
     spans, cuts = np.zeros(slots + 1, np.int64), np.empty((slots, 2))
     for room in rooms:
         rating, own, aim = zones.rating_kw[room], prices[node[room]], target[room, 0]
-        firm = (penalty or SLIGHT * max(np.abs(own).max(), 1e-3 * miss)) / rating
+        firm = stiffness[room] or SLIGHT * max(np.abs(own).max(), 1e-3 * miss) / rating
         for slot in range(slots):
-            price[slot] = own[slot] - firm * (aim[slot] if penalty else 0.0)
+            price[slot] = own[slot] - firm * (aim[slot] if stiffness[room] else 0.0)
         reach = 0.2
         while True:
             done = _solve(zones, room, price, firm, miss, reach, (line, bends, spans, cuts), out[room, 0])
@@ -169,6 +169,6 @@ def solve_simple_rooms(
                 raise FloatingPointError("a room's prices are not numbers")
             else:
                 reach = 30 * reach * max(reach, 1.0)
-        if not penalty:
+        if not stiffness[room]:
             excess += 0.5 * firm * slots * rating**2
     return excess

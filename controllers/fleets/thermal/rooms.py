@@ -11,7 +11,7 @@ from controllers.fleets.thermal.loads import BuildingLoads
 from controllers.fleets.thermal.one_mode import solve_simple_rooms
 from controllers.fleets.thermal.two_modes import solve_rooms
 from controllers.fleets.thermal.zones import Zones, thermostat_powers, zones_of
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Bools, Floats, Ints
 
 
 class HeatedRooms(BuildingLoads):
@@ -31,23 +31,33 @@ class HeatedRooms(BuildingLoads):
     def _two_modes(self) -> Zones:
         return self.zones.select(self._second)
 
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+    def respond(
+        self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, need_price: float, out: Floats
+    ) -> None:
         if len(self._first):
-            solve_simple_rooms(self.zones, self._first, target, prices[0], self.node, penalty, need_price, out)
+            solve_simple_rooms(self.zones, self._first, target, prices, node, stiffness, need_price, out)
         if len(second := self._second):
-            stiffness = penalty / self.rating_kw[second]
-            pulled = prices[0, self.node[second]] - stiffness[:, None] * target[second, 0]
-            solve_rooms(self._two_modes, pulled, stiffness, need_price, pulled)
+            pulled = prices[node[second]] - stiffness[second, None] * target[second, 0]
+            solve_rooms(self._two_modes, pulled, stiffness[second], need_price, pulled)
             out[second, 0] = pulled
 
+    def fix(self, slot: int, on: Bools) -> None:
+        super().fix(slot, on)
+        vars(self).pop("_two_modes", None)
+
+    def overshoots(self, slot: int) -> Bools:
+        held, off_kw, zones = self.held(slot, np.ones(len(self), bool)), self.least_kw, self.zones
+        on_k, off_k = (zones.warmth(p_kw) for p_kw in (np.where(held, self.most_kw, off_kw), off_kw))
+        return ((on_k - zones.high).clip(0) * held).sum(axis=1) > ((zones.low - off_k).clip(0) * held).sum(axis=1)
+
     def _cheapest(self, prices: Floats, need_price: float) -> tuple[Floats, float]:
-        best, least = self.idle(), 0.0
+        best, least, slack = self.idle(), 0.0, np.zeros(len(self))
         if len(first := self._first):
-            least -= solve_simple_rooms(self.zones, first, best, prices[0], self.node, 0.0, need_price, best)
+            least -= solve_simple_rooms(self.zones, first, best, prices[0], self.node, slack, need_price, best)
             least += np.vdot(prices[0, self.node], best) + need_price * self.zones.harm(best[:, 0])[first].sum()
         if len(second := self._second):
-            part, own_prices = best[second, 0], prices[0, self.node[second]]
-            least += solve_rooms(self._two_modes, own_prices, np.zeros(len(second)), need_price, part)
+            part = best[second, 0]
+            least += solve_rooms(self._two_modes, prices[0, self.node[second]], slack[second], need_price, part)
             best[second, 0] = part
         return best, float(least)
 

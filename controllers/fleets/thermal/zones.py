@@ -46,6 +46,10 @@ class Zones(NamedTuple):
         parts: list[Any] = [keep.take(index, axis=1), gain.take(index, axis=1), *(part[index] for part in by_room)]
         return Zones._make([*parts, steepness])
 
+    def warmth(self, p_kw: Floats) -> Floats:
+        """`(rooms, slots)`, at the end of each."""
+        return _lagged(self.keep, self.gain, np.zeros_like(self.keep), np.ascontiguousarray(p_kw))
+
     def harm(self, p_kw: Floats) -> Floats:
         """`(rooms,)`: the cost of `p_kw`, `(rooms, slots)`, over the need price."""
         return _harm(self, np.ascontiguousarray(p_kw))

@@ -1,0 +1,49 @@
+"""One cold plan for the relaxation of a large fleet of heat pumps: admm against the free central solvers."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from harness import fastest, race
+
+from controllers.fleets.registry import fleet_class
+from controllers.methods.admm.method import Admm
+from controllers.open_loop import open_outlook, open_problem
+from controllers.problem import Problem
+from controllers.rounding import round_plan
+from grid_models.band import Band
+from grid_models.devices.devices import Site
+from grid_models.devices.thermal.table import ThermalTable
+from grid_models.grids import load_grid
+from grid_models.labels import Labels
+from grid_models.timeline import Timeline
+from scenarios.scenario import read_scenario
+
+
+def instance(count: int, order: int) -> Callable[[], Problem]:
+    """The demo's day and tariff on a medium-voltage grid, with a cap of 10 % of the ratings from 17:00 to 20:00."""
+    grid, timeline = load_grid("simbench:1-MV-rural--2-sw"), Timeline(pd.Timestamp("2016-01-20 12:00+01:00"), 900, 96)
+    table = ThermalTable.parse({"count": count, "order": order, "on_off": True}, "thermal")
+    devices, network = ThermalTable.build({1: table}, Site(timeline, 96, grid, seed=1)), grid.network()
+    state, cap_kw = devices.state(0), np.full(96, np.inf)
+    cap_kw[20:32] = 0.1 * sum(state["max_kw"])
+    node_bus, node = np.unique(Labels(network.buses).positions(devices.bus), return_inverse=True)
+    prices, own_kva = read_scenario("demo").price.prices(timeline, 0, []), grid.background(timeline).window(0, 96)
+    outlook = replace(open_outlook(network, Band(0.95, 1.1), timeline, node_bus, own_kva, prices), cap_kw=cap_kw)
+    return lambda: open_problem([fleet_class(devices.agent).from_state(state, node, outlook.window)], outlook)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--loads", type=int, default=5000)
+    parser.add_argument("--order", type=int, default=1, choices=(1, 2))
+    parser.add_argument("--limit", type=float, default=120, help="seconds for each central solver")
+    arguments = parser.parse_args()
+    build = instance(arguments.loads, arguments.order)
+    race(build, ["highs", "clarabel", "scs"], arguments.limit)
+    method, problem = Admm(), build()
+    relaxed = method.plan(problem)
+    seconds, plan = fastest(lambda: round_plan(problem, relaxed, method), repeats=1)
+    print(f"Rounding that plan takes {seconds:.3f} s more: {plan.status}, {plan.gap_percent:.2f} % above the bound.")

@@ -1,0 +1,104 @@
+"""Cortés, Multi-agent coordination algorithms for control of distributed energy resources, section 4.5."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from controllers.methods.admm.method import Admm
+from controllers.methods.central import Central
+from controllers.methods.demand_response.method import AdalThreshold
+from controllers.methods.method import Method
+from controllers.problem import Plan, Problem
+from controllers.rounding import round_plan
+from grid_models.arrays import Floats
+from scenarios.reproduce.building_event import Event, integer_optimum
+from scenarios.reproduce.reproduction import Chart, Reproduction, Row
+
+ERROR = 0.2
+RACE_ROUNDS = 1000
+NOTES = [
+    "Each building has one load of each of the four kinds, and all may draw 30 % of their ratings for 12 slots. The "
+    "thesis's data are not available, so these are our own seeded houses; it prints no figures to compare with.",
+    "The objective is discomfort: weighted kelvins outside the band, and weighted kW shed, summed over the slots.",
+    "'relaxation' rows are measured against the relaxation's optimum by HiGHS. A negative gap comes from a violation.",
+    "'on/off' rows are measured against the same optimum, which is a lower bound for them.",
+    "'MILP' rows are measured against the lower bound that HiGHS proves on the integer problem, so no gap is too small.",
+    f"'error' rows give the discomfort in simulated rooms whose parameters, like the weather forecast, are off by "
+    f"{100 * ERROR:.0f} %. Their reference is the open-loop plan's.",
+]
+
+
+def run(full: bool = False) -> Reproduction:
+    sizes, small = (10, 20, 30, 40, 50), (3, 5, 10) if full else (3, 5)
+    rows, curves = [], {}
+    for count in sizes if full else (10, 50):
+        rows += _race(Event(count), f"{count} buildings, relaxation", curves if count == 10 else {})
+    for count in sizes if full else (10, 30, 50):
+        event = Event(count)
+        rows += _rounded(event, f"{count} buildings, on/off", Central().plan(event.problem()).objective, full)
+    for count in small:
+        event = Event(count)
+        began, problem = time.process_time(), event.problem()
+        best, case, unit = integer_optimum(problem, 60 if full else 3), f"{count} buildings, MILP", problem.need_price
+        rows.append(Row("highs", case, best.objective / unit, best.bound / unit, 0, time.process_time() - began))
+        rows += _rounded(event, case, best.bound, full)
+    for count in sizes if full else (10, 30):
+        rows += _under_error(count, full)
+    chart = Chart("The relaxation for 10 buildings", "round", "largest violation of the cap, kW", curves, log_y=True)
+    return Reproduction("Demand response with thermal and on/off loads (Cortés, chapter 4)", rows, NOTES, [chart])
+
+
+def _adal(full: bool, **options: Any) -> AdalThreshold:
+    return AdalThreshold(options={"max_rounds": 1000 if full else 150, **options})
+
+
+def _race(event: Event, case: str, curves: dict[str, Any]) -> list[Row]:
+    rows, optimum = [], Central().plan(event.problem()).objective
+    for relaxation, name in (("adal", "adal"), ("dual", "dual decomposition")):
+        method, problem, began = AdalThreshold(options={"relaxation": relaxation}), event.problem(), time.process_time()
+        manager = method.manager(problem)
+        manager.solve(RACE_ROUNDS)
+        violations, unit = manager.violations, problem.need_price
+        curves[name] = range(1, len(violations) + 1), [max(violation, 1e-6) for violation in violations]
+        figures = problem.cost(manager.buildings.schedules) / unit, optimum / unit, len(violations)
+        published = "far faster than dual decomposition" if relaxation == "adal" else ""
+        rows.append(Row(name, case, *figures, time.process_time() - began, published, {"violation_kw": violations[-1]}))
+    return rows
+
+
+def _rounded(event: Event, case: str, reference: float, full: bool) -> list[Row]:
+    def row(name: str, method: Method, plan: Callable[[Problem], Plan]) -> Row:
+        began, problem = time.process_time(), event.problem()
+        schedules, unit = plan(problem).schedules, problem.need_price
+        more = {"violation_kw": max(float(problem.totals(schedules).max()) - event.cap_kw, 0.0)}
+        figures = problem.cost(schedules) / unit, reference / unit, method.channel.traffic.rounds
+        return Row(name, case, *figures, time.process_time() - began, more=more)
+
+    adal, admm = _adal(full, open_loop=True), Admm()
+    return [
+        row("adal-threshold", adal, adal.plan),
+        row("admm with rounding", admm, lambda problem: round_plan(problem, admm.plan(problem), admm)),
+    ]
+
+
+def _under_error(count: int, full: bool) -> list[Row]:
+    rows: list[Row] = []
+    for name, open_loop in (("open loop", True), ("receding horizon", False)):
+        began, method = time.process_time(), _adal(full, open_loop=open_loop)
+        discomfort, kelvin_hours = _live(Event(count, ERROR), method)
+        figures = discomfort, rows[0].objective if rows else discomfort, method.channel.traffic.rounds
+        published, seconds = "" if open_loop else "below open loop at every size", time.process_time() - began
+        rows.append(
+            Row(name, f"{count} buildings, error", *figures, seconds, published, {"kelvin_hours": kelvin_hours})
+        )
+    return rows
+
+
+def _live(event: Event, method: Method) -> tuple[float, float]:
+    last: list[Floats] = []
+
+    def planner(step: int) -> list[Floats]:
+        last[:] = method.plan(event.problem(step, [x[:, :, 1:] for x in last] or None)).schedules
+        return last
+
+    return event.live(planner)
