@@ -45,6 +45,9 @@ async def _simulate(study: Study, recording: Recording, watchers: list[Watcher],
         controller = await launcher.create("controller", "Controller", study.controller)
         fleets = await launcher.fleets(bench.bridges if bench else {}, pace)
         recorder = await launcher.create("recorder", "Recorder", recording)
+        if scenario.simulators.place("recorder") is None:
+            # Before mosaik does, whose shutdown would stop half-way at a full disk.
+            ending.callback(recording.close)
         if bench is not None:
             ending.callback(bench.close)
             watchers.append(partial(_show_flow, bench))

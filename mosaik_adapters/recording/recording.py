@@ -69,7 +69,7 @@ class Recording:
         self.timing = Timing()
         self.statuses: Counter[str] = Counter()
         self.notices: dict[str, dict[str, Any]] = {}
-        self._step_s = array("f")
+        self._step_s, self._closed = array("f"), False
         self._stepped_at = self._flushed_at = time.perf_counter()
         write_summary(folder, self.summary())
 
@@ -211,4 +211,6 @@ class Recording:
         self._flushed_at = time.perf_counter()
 
     def close(self) -> None:
-        self.flush(complete=self.counts["steps"] == self.timeline.steps)
+        if not self._closed:
+            self._closed = True
+            self.flush(complete=self.counts["steps"] == self.timeline.steps)

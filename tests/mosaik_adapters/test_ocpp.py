@@ -107,7 +107,7 @@ def test_a_charge_point_on_ocpp_rpc_gets_valid_profiles(tmp_path, rig, monkeypat
         environment = os.environ | {"NODE_PATH": str(PEERS / "node_modules")}
         with log.open("w") as output:
             peers.append(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, env=environment))
-        until(lambda: heard("Started") or peers[0].poll() is not None and pytest.fail("the peer has ended"))
+        until(lambda: heard("Started") or (peers[0].poll() is not None and pytest.fail("the peer has ended")))
         for set_kw, amperes in ((7.7, 11.1), (7.7, 11.1), (90, 15.9), (2.5, 0), (2.5, 6)):
             rig.set_points["CP1"] = set_kw
             yield
