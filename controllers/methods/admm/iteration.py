@@ -74,7 +74,7 @@ class Iteration:
                         return "optimal"
                     continue
             if self._age >= SHORTEST_RUN and self._run_is_spent(count):
-                self._restart()
+                self._restart(count)
             self._checked_residual = self._residual
         return "round limit"
 
@@ -128,16 +128,22 @@ class Iteration:
         shrunk = self._residual / max(self._first_residual, 1e-300)
         return shrunk <= 0.2 or (shrunk <= 0.8 and self._residual > self._checked_residual) or self._age >= 0.36 * count
 
-    def _restart(self) -> None:
+    def _restart(self, count: int) -> None:
         """The best penalty makes prices and powers travel equally far. It never moves against the test that fails."""
         repriced, factor = self._size(self.surcharge - self._anchor[1]), 1.0
         if self._drift > 0 and repriced > 0:
             factor = float(np.clip((repriced / self._drift) ** 0.5 / self.penalty, 0.1, 10)) ** 0.5
         elif repriced > 0 or self._drift > 0:
             factor = 2.0 if repriced > 0 else 0.5
-        self.penalty *= min(factor, 1.0) if self.limits.hold(self.totals) else max(factor, 1.0)
+        self.penalty *= min(factor, 1.0) if self.limits.hold(self.totals) else max(factor, self._urgency(count))
         self.penalty = float(np.clip(self.penalty, *(self.problem.price_level * np.array(STIFFNESS_RANGE))))
         self._anchor_here()
+
+    def _urgency(self, count: int) -> float:
+        """Reactive power is nearly free, so the cost can settle long before the rows hold. Then only they matter."""
+        if self.problem.ports == self.problem.nodes or count < 3 * SHORTEST_RUN:
+            return 1.0
+        return float(np.clip(0.5 * self.problem.gap_percent / max(self.certify().gap_percent, 1e-9), 1.0, 3.0))
 
     def _anchor_here(self) -> None:
         self.agents.restart()
