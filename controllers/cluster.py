@@ -77,7 +77,7 @@ def _connected(scheduler: str, stack: ExitStack) -> "Client":
 def _script_hidden() -> Iterator[None]:
     """A spawned process first runs the user's script again, if it can find it, and that would start a cluster anew."""
     script = vars(sys.modules["__main__"])
-    hidden = {key: script[key] for key in ("__file__", "__spec__") if key in script}
+    hidden: dict[str, object] = {key: script[key] for key in ("__file__", "__spec__") if key in script}
     script.update(dict.fromkeys(hidden))
     try:
         yield

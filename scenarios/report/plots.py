@@ -80,7 +80,7 @@ def _context(d: Digest) -> list[Series]:
 
 
 def power_plots(d: Digest) -> list[Plot]:
-    steps, active, reactive = np.maximum(d.grid["time"].count, 1), [], []
+    steps, active, reactive = np.maximum(d.grid["time"].count, 1), list[Series](), list[Series]()
     for number, (name, kind) in enumerate(d.kinds.items()):
         for column, series in (("p_kw", active), ("q_kvar", reactive)):
             if column == "p_kw" or kind.columns[column].nonzero:

@@ -47,5 +47,6 @@ def folder_page(folder: Path) -> Page:
             name = f"{len(plots) + 1}-{re.sub(r'[^a-z0-9]+', '-', chart['title'].lower())[:50].strip('-')}"
             plots.append(Plot(name, chart["title"], chart["x_label"], chart["y_label"], series, log_y=chart["log_y"]))
     header, *rows = text_table(index["rows"])
+    header = [key.replace("_", " ") for key in header]
     results = Section("Results", index["notes"], listings=[Listing("Computed here", header, rows, labels=2)])
     return Page(index["title"], "", [Section("Convergence", plots=plots), results])
