@@ -1,7 +1,8 @@
 """Gridloop from Python: run a scenario and read its results. See docs/python.md."""
 
-from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from grid_models.exports import on_first_use
 
 if TYPE_CHECKING:
     from grid_models.errors import InputError, RunError
@@ -27,7 +28,6 @@ __all__ = [
     "write_report",
 ]
 
-# Imported on first use, so that the command line starts at once.
 _HOMES = {
     "InputError": "grid_models.errors",
     "RunError": "grid_models.errors",
@@ -43,10 +43,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'scenarios' has no attribute '{name}'")
-    return resolve_name(f"{_HOMES[name]}:{name}")
+__getattr__ = on_first_use(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:
