@@ -102,7 +102,7 @@ class FleetEntity:
         self.power: dict[str, Any] = {"bus": [], "p_kw": [], "q_kvar": []}
 
     def state(self) -> dict[str, Any]:
-        return {"agent": self.devices.agent, **self.devices.state(self._next_step), "drawn": self.power}
+        return {"agent": self.devices.agent, "drawn": self.power, **self.devices.state(self._next_step)}
 
     def orders(
         self, told: Sequence[Mapping[str, Any]], single: Sequence[tuple[int, int, Any]], cut_off: Sequence[int]

@@ -16,7 +16,8 @@ Value = TypeVar("Value")
 log = logging.getLogger("gridloop")
 quiet = logging.getLogger("gridloop.protocols")
 """For the protocol libraries, which would print a traceback for every stray message. Faults become notices instead."""
-quiet.addHandler(logging.NullHandler())
+for _logger in (quiet, logging.getLogger("pymodbus")):
+    _logger.addHandler(logging.NullHandler())
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from feeders import power, scenario
+from feeders import crowd, power, scenario
 from rig import Rig, free_port, program, until
 
 from mosaik_adapters.hardware.sunspec import models
@@ -136,6 +136,17 @@ def test_mbpoll_reads_and_writes_the_registers_that_the_docs_name(served, monkey
         assert mbpoll(40_080) == (0, [3000]) and mbpoll(40_186) == (0, [0])
 
     assert power(Rig(monkeypatch).run(study, script(), 2))["store"].tolist() == [-3, -3]
+
+
+def test_our_controller_plans_around_a_device_that_another_steers(tmp_path, monkeypatch):
+    def script():
+        assert rig.bridge("store").image.write(247, [1, 1, 0xFFFF, 0x10000 - 8000]) is None
+        yield
+
+    battery, rig = {"name": "store", "bus": 14, "capacity_kwh": 100, "max_kw": 8}, Rig(monkeypatch)
+    link = {"device": "store", "listen": free_port()}
+    results = rig.run(scenario(tmp_path, sessions=crowd(kwh=40), battery=[battery], sunspec=[link]), script(), 4)
+    assert (power(results)["store"] == 8).all() and results.grid.violated.tolist() == [True, False, False, False]
 
 
 def test_a_port_that_is_taken_is_refused(served, monkeypatch):

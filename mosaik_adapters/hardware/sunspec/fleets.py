@@ -46,8 +46,9 @@ class Real(_Single):
         order = None
         if not orders.supplied[0]:
             order = 0j
-        elif not math.isnan(orders.p_kw[0]):
-            order = self._clamped(orders.p_kw[0], np.nan_to_num(orders.q_kvar[0]))
+        elif not (math.isnan(orders.p_kw[0]) and math.isnan(orders.q_kvar[0])):
+            p_kw = np.nan_to_num(orders.p_kw[0], nan=-math.inf if self.kind == "pv" else 0.0)
+            order = self._clamped(p_kw, np.nan_to_num(orders.q_kvar[0]))
         self._set_kw = math.nan if order is None else order.real
         self.link.meter.begin()
         self.link.order.give(order)

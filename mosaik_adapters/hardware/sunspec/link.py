@@ -74,6 +74,7 @@ class DeviceLink:
             self.fault = str(error) or type(error).__name__
         else:
             if not self._ready.done():
+                self.fault = None
                 self._ready.set_result(None)
             return True
         if unfit and not self._ready.done():
