@@ -110,9 +110,21 @@ class RecedingHorizon:
             fleets[key] = kinds[key].from_state(state, node_of[at[key]], view)
         own_kva, ahead = self.forecast.predict(known.background.window(step, slots)), slice(step, step + slots)
         self._expected_kva = own_kva[:, 0]
-        series = (known.price_per_mwh[ahead], known.floor_kw[ahead], known.cap_kw[ahead])
-        present = (self.feedback.vm_pu, seen.va_degree, seen.power_kva, list(states.values()), known.timeline.start.tz)
-        return fleets, Outlook(window, self.network, known.band, np.flatnonzero(in_use), own_kva, *series, *present)
+        return fleets, Outlook(
+            window,
+            self.network,
+            known.band,
+            np.flatnonzero(in_use),
+            own_kva,
+            known.price_per_mwh[ahead],
+            known.floor_kw[ahead],
+            known.cap_kw[ahead],
+            self.feedback.vm_pu,
+            seen.va_degree,
+            seen.power_kva,
+            list(states.values()),
+            known.timeline.start.tz,
+        )
 
     def _problem(self, step: int, fleets: Mapping[str, Fleet], outlook: Outlook, deadline: float) -> Problem:
         members, nodes = list(fleets.values()), len(outlook.node_bus)

@@ -13,7 +13,7 @@ from controllers.communication.links import BYTES_PER_NUMBER, Message
 from controllers.communication.members import Members, Outage
 from controllers.communication.peers import Peers
 from controllers.communication.star import Star
-from grid_models.arrays import Bools, Floats, Ints
+from grid_models.arrays import Bools, Ints
 
 if TYPE_CHECKING:
     from controllers.problem import Problem
@@ -49,7 +49,10 @@ class Channel:
         self.outages = [outage for outage in self._outages if outage.at_s <= now_s < outage.until_s]
         self.notices: dict[str, str] = {}
         self.coordinated: bool | None = None
-        """Whether the step's plan came from a coordinator or from peers alone. None until either is opened."""
+        """Whether the step's plan came from a coordinator or from peers alone. None until either is opened.
+
+        A local rule sets it to False: its devices then need no set-points.
+        """
         self._rng: np.random.Generator | None = None
 
     def begin_round(self) -> None:
@@ -121,11 +124,3 @@ class Channel:
     def turn(self, graphs: int) -> int:
         """Which of several graphs holds in this round."""
         return max(self.traffic.rounds - 1, 0) // self.conditions.change_every % graphs
-
-    def broadcast(self, payload: Floats, agents: int, numbers_each: int) -> Floats:
-        self.count(agents, numbers_each)
-        return payload
-
-    def gather(self, sums: Floats | float, agents: int, numbers_each: int) -> Floats:
-        self.count(agents, numbers_each)
-        return np.asarray(sums)

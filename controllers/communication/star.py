@@ -34,7 +34,7 @@ class Star(Links):
         self._routes = []
         for graph in build_graphs(channel.conditions, shapes, members, True, channel.seed):
             up = graph[~channel.cut(members, *graph.T)]
-            self._routes.append(np.append(*(hops_from_coordinator(way, self.agents) for way in (up, up[:, ::-1]))))
+            self._routes.append(np.ravel([hops_from_coordinator(way, self.agents) for way in (up, up[:, ::-1])]))
 
     def hops(self) -> Floats:
         return self._routes[self.channel.turn(len(self._routes))]

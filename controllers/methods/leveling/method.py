@@ -7,6 +7,7 @@ Ours are the stopping rule, the scaling of psi by the present peak, and `relabel
 """
 
 import time
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
@@ -40,7 +41,7 @@ class PriceLeveling(Method):
     Options = LevelingOptions
 
     def plan(self, problem: Problem) -> Plan:
-        starts = problem.start or [None] * len(problem.fleets)
+        starts: Sequence[Floats | None] = problem.start or [None] * len(problem.fleets)
         groups = [
             Levelers(*pair, problem.nodes, self.options.relabel) for pair in zip(problem.fleets, starts, strict=True)
         ]
@@ -73,13 +74,13 @@ class PriceLeveling(Method):
             proposed = np.vstack([group.propose(urge) for group in groups])
             asks_regret = count % REGRETS_EVERY == 1 and not options.anonymous
             own = np.concatenate([group.regrets(load_kw) for group in groups]) if asks_regret else np.zeros(0)
-            messages = ((), ()) if channel.log is None else _messages(load_kw, seen_kw.max(), proposed, own)
+            asked, said = ([], []) if channel.log is None else _messages(load_kw, seen_kw.max(), proposed, own)
             left = (channel.conditions.rounds or np.inf) - channel.traffic.rounds
             sizes = (problem.slots + 1, problem.slots + asks_regret)
-            _, answered = star.call("profile", everyone, *messages, sizes, int(min(wait, left)))
+            _, answered = star.call("profile", everyone, asked, said, sizes, int(min(wait, left)))
             for group, which in zip(groups, by_fleet(answered, problem.fleets), strict=True):
                 group.confirm(which, load_kw)
-            self.loads_kw.append(sum(group.power.sum(axis=0) for group in groups))
+            self.loads_kw.append(np.vstack([group.power for group in groups]).sum(axis=0))
             if options.anonymous:
                 heard[:] = 0.0
             heard[answered], answered_in[answered] = proposed[answered], channel.traffic.rounds

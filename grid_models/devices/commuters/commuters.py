@@ -68,7 +68,7 @@ class Commuters(Devices):
         if step == self.timeline.steps - 1:
             outcome.totals["pending_kwh"] = float(self._at_meter(self.end_kwh - self.stored_kwh).sum())
         if unserved_kwh.max(initial=0.0) > 0.01:
-            worst = unserved_kwh.argmax()
+            worst = int(unserved_kwh.argmax())
             outcome.notices["trip-unserved"] = (
                 f"{(unserved_kwh > 0.01).sum()} vehicle(s) are on a trip with an empty battery and miss "
                 f"{unserved_kwh.sum():.2f} kWh; the most is {unserved_kwh[worst]:.2f} kWh, for {self.names[worst]}."

@@ -27,7 +27,7 @@ def base_load_kw() -> Floats:
     """Ours, from noon to noon: an evening peak, a valley at night and a smaller peak in the morning."""
     hour = HOURS * (np.arange(SLOTS) + 0.5)
     bumps = ((7.0, 2.2, 45), (15.5, 3.2, -45), (20.0, 1.3, 20))
-    return 100 + sum(kw * np.exp(-0.5 * ((hour - at) / width) ** 2) for at, width, kw in bumps)
+    return 100 + np.sum([kw * np.exp(-0.5 * ((hour - at) / width) ** 2) for at, width, kw in bumps], axis=0)
 
 
 def fleet(usages: Sequence[Usage], rng: np.random.Generator, slow: Sequence[int] = ()) -> TripVehicles:
@@ -81,7 +81,7 @@ def leveled(vehicles: TripVehicles, success: float, seed: int, **options: Any) -
 
 
 def run(full: bool) -> Reproduction:
-    rng, rows, curves = np.random.default_rng(1), [], {}
+    rng, rows, curves = np.random.default_rng(1), [], dict[str, Any]()
     vehicles = part_one(rng)
     best = optimum(vehicles)
     leveled(vehicles, 1.0, 0, iterations=2)  # Compiles the kernels.
@@ -109,7 +109,9 @@ def run(full: bool) -> Reproduction:
         rows.append(
             Row("price-leveling, anonymous", f"link success {success}", mean, best, len(costs), seconds, claim, more)
         )
-    gaps_by_success = {"anonymous": (reliabilities, [row.gap_percent for row in rows[-len(reliabilities) :]])}
+    gaps_by_success: dict[str, Any] = {
+        "anonymous": (reliabilities, [row.gap_percent for row in rows[-len(reliabilities) :]])
+    }
     charts.append(Chart("Anonymous form", "link success", "mean gap to the optimum, %", gaps_by_success))
     notes = [
         "Trips are the thesis's. Its base load, batteries and chargers are not published, so ours are made up.",
