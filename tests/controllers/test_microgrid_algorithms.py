@@ -67,6 +67,12 @@ def test_with_the_jacobi_predictor_both_reach_the_central_optimum(method):
     assert case().vm_pu(power_kva).min() == pytest.approx(case().outlook.band.vm_min_pu, abs=2e-4)
 
 
+def test_the_published_projection_step_overshoots_where_agents_share_a_line():
+    options = {"predictor": "jacobi", "step_rule": "thesis", "iterations": 200}
+    assert 0.95 * case().grid.overlap > 2
+    assert MicrogridProjection(options=options).plan(case().problem()).status == "round limit"
+
+
 def test_the_dual_step_is_just_within_the_bound_of_theorem_5_1():
     dual = MicrogridDual(options={"step_rule": "thesis"}).begin(case().problem())
     grid, steps, slots = dual.grid, dual._steps, np.eye(dual.problem.slots)

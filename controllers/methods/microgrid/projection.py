@@ -72,7 +72,9 @@ class Projection(Iteration):
         task, fleets = self.task, self.problem.fleets
         # All agents move at once, so together they overshoot by `overlap`.
         eta = PUBLISHED_STEP if self.published else min(PUBLISHED_STEP, 1 / self.grid.overlap)
-        at = np.concatenate([task.agent[fleet.node] for fleet in fleets])
-        devices = np.bincount(at[at >= 0], minlength=len(self.grid))
+        places = [task.agent[fleet.node] for fleet in fleets]
+        counts = np.array([np.bincount(at[at >= 0], minlength=len(self.grid)) for at in places])
+        # The thesis's battery and inverter move different powers. Ours overlap, since an inverter may curtail.
+        devices = counts.max(axis=0) if self.published else counts.sum(axis=0)
         steps = self.pace * eta / (2 * task.curvature * np.diag(self.grid.impedance) * devices)
-        return [np.append(steps, steps.max())[task.agent[fleet.node]] for fleet in fleets]
+        return [np.append(steps, steps.max())[at] for at in places]
