@@ -23,12 +23,12 @@ from scenarios.scenario import read_scenario
 
 
 def instance(count: int, order: int) -> Callable[[], Problem]:
-    """The demo's day and tariff on a medium-voltage grid, with a cap of 10 % of the ratings from 17:00 to 20:00."""
+    """The demo's day and tariff on a medium-voltage grid, capped at 20 % of the ratings in the cheapest hours."""
     grid, timeline = load_grid("simbench:1-MV-rural--2-sw"), Timeline(pd.Timestamp("2016-01-20 12:00+01:00"), 900, 96)
     table = ThermalTable.parse({"count": count, "order": order, "on_off": True}, "thermal")
     devices, network = ThermalTable.build({1: table}, Site(timeline, 96, grid, seed=1)), grid.network()
     state, cap_kw = devices.state(0), np.full(96, np.inf)
-    cap_kw[20:32] = 0.1 * sum(state["max_kw"])
+    cap_kw[56:68] = 0.2 * sum(state["max_kw"])
     node_bus, node = np.unique(Labels(network.buses).positions(devices.bus), return_inverse=True)
     prices, own_kva = read_scenario("demo").price.prices(timeline, 0, []), grid.background(timeline).window(0, 96)
     outlook = replace(open_outlook(network, Band(0.95, 1.1), timeline, node_bus, own_kva, prices), cap_kw=cap_kw)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy.lib.stride_tricks import sliding_window_view
 
 from controllers.problem import Problem
 from grid_models.arrays import Bools, Floats, Ints
@@ -12,15 +13,19 @@ ELASTIC_SHARE = 0.3
 ELASTIC_DEVICES = 15.0
 """A row's price doubles when its use rises by this share of the switched devices behind it, or by this many."""
 TRACKING = 0.3
-"""Straying from the relaxed total by all switched ratings costs this much of the price level. It keeps devices from
-switching in step where nothing else would, as at the end of a cap."""
+"""Straying from the relaxed total by all switched ratings would cost this many price levels."""
+PEAKING = 12.0
+PEAK_SLOTS = 8
+"""And this many, above the highest relaxed total of the next slots. Rooms that a cap has brought to the edge of their
+band would else all start at once when it ends."""
 
 
 class Ledger(NamedTuple):
     """The shared *merit* of a plan: the objective, an augmented Lagrangian of the rows, and a wall.
 
     The Lagrangian stands in for the continuous devices, which will make room or take it up later. The wall stands where
-    they could make no more. Arrays over rows are `(rows, slots)`, in kW at the row's steepest port.
+    they could make no more. Arrays over rows are `(rows, slots)`, in kW at the row's steepest port. The last row
+    is no limit, but a guide against new peaks.
     """
 
     price: Floats
@@ -53,10 +58,10 @@ class Ledger(NamedTuple):
 
     def bare(self, continuous: Bools) -> "Ledger":
         """The same account without the guides: no tracking, and no price where nothing `continuous` could use room."""
-        squares = self.squares.copy()
+        squares, priced = self.squares.copy(), np.pad(continuous, ((0, 1), (0, 0)))
         squares[:, -1] = 0.0
         return self._replace(
-            squares=squares, multipliers=self.multipliers * continuous, firmness=self.firmness * (continuous + 1e-9)
+            squares=squares, multipliers=self.multipliers * priced, firmness=self.firmness * (priced + 1e-9)
         )
 
 
@@ -64,29 +69,30 @@ def open_ledger(problem: Problem, totals: Floats, movable: Floats, relaxed: Floa
     """At `totals`, of which `movable` are the continuous devices'. `relaxed` totals had the `multipliers`."""
     limits, objective, level = problem.limits, problem.objective, problem.price_level
     switched = [fleet for fleet in problem.fleets if fleet.discrete]
-    rating_kw = sum(np.bincount(fleet.node, fleet.rating_kw, problem.ports) for fleet in switched)
-    usual_kw = np.sum(rating_kw) / sum(map(len, switched))
-    steepest = np.abs(limits.matrix[:, : problem.nodes]).max(axis=1, keepdims=True, initial=1e-12)
+    rating_kw = np.sum([np.bincount(fleet.node, fleet.rating_kw, problem.ports) for fleet in switched], axis=0)
+    usual_kw, active = rating_kw.sum() / sum(map(len, switched)), np.arange(problem.ports) < problem.nodes
+    steepest = np.abs(limits.matrix[:, active]).max(axis=1, keepdims=True, initial=1e-12)
     slopes, prices = limits.matrix / steepest, multipliers * steepest
     elastic_kw = np.maximum(ELASTIC_SHARE * np.abs(slopes) @ rating_kw, ELASTIC_DEVICES * usual_kw)
     # Relief that the relaxed plan could not give is priced by its multiplier, and is not demanded.
     unmet = np.where(limits.bound < 0, np.maximum(limits.excess(relaxed), 0.0), 0.0)
     give = np.maximum(limits.matrix @ movable, 0.0) + unmet + 0.5 * limits.tolerance
-    tracking = np.sqrt(TRACKING * level / max(np.sum(rating_kw), 40 * usual_kw)) * (
-        np.arange(problem.ports) < problem.nodes
-    )
     # The curvature of the losses is never formed, and one device hardly feels it: their gradient has to do.
     squares = objective.curvature if isinstance(objective.curvature, np.ndarray) else np.zeros((0, problem.ports))
+    guide, nothing = level / max(rating_kw.sum(), 40 * usual_kw), np.zeros(problem.slots)
+    tracking = np.sqrt(TRACKING * guide) * active
+    ahead_kw = sliding_window_view(np.pad(active @ relaxed, (1, PEAK_SLOTS), "edge"), PEAK_SLOTS + 2).max(axis=1)
+    peak_kw = np.maximum(ahead_kw, (active @ relaxed).mean()) + 2 * usual_kw
     return Ledger(
         np.ascontiguousarray(objective.gradient(totals)),
         np.ascontiguousarray(np.vstack([squares, tracking]).T),
         np.vstack([np.zeros((len(squares), problem.slots)), tracking @ (totals - relaxed)]),
-        np.ascontiguousarray(slopes.T),
-        np.maximum(limits.excess(totals) / steepest, -1e100),
-        prices,
-        (prices + level) / elastic_kw[:, None],
-        give / steepest,
-        prices + level,
+        np.ascontiguousarray(np.vstack([slopes, active]).T),
+        np.vstack([np.maximum(limits.excess(totals) / steepest, -1e100), active @ totals - peak_kw]),
+        np.vstack([prices, nothing]),
+        np.vstack([(prices + level) / elastic_kw[:, None], nothing + PEAKING * guide]),
+        np.vstack([give / steepest, nothing + 1e100]),
+        np.vstack([prices + level, nothing]),
         0.5 * float(usual_kw),
     )
 

@@ -67,9 +67,9 @@ class _Search:
             exact = (replanned is not None and replanned.status in _PROVEN) or limits.correct(totals)
             problem.objective.correct(totals)
             broken = not (exact and limits.hold(totals))
-            ledger = self._ledger()
             if not broken or talks.over:
                 break
+            ledger = self._ledger()
         return _Trial(broken, problem.cost(self.schedules), [x.copy() for x in self.schedules], replanned)
 
     def _movable(self) -> Floats:

@@ -20,7 +20,7 @@ TIE_BREAK = 1e-3
 
 
 class Buildings:
-    """`schedules` are the iterates z. Each fleet is a private copy whose nodes are buildings, and whose past is fixed."""
+    """`schedules` are the iterates z. Each fleet is a private copy with buildings for nodes and a fixed past."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         fleets = cast(Sequence[BuildingLoads], problem.fleets)

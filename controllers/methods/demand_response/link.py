@@ -40,7 +40,7 @@ class Link:
         return self._boxes["total"].send(totals).copy()
 
     def ask(self, topic: str, question: Sequence[float] | Floats, totals: Floats) -> Floats:
-        """The sum of the answers to a question that is repeated until all have answered, or are given up as `silent`."""
+        """The sum of the answers to a question that is repeated until all have answered or are `silent`."""
         channel, count = self.channel, len(totals)
         if channel.perfect:
             self.tell(topic, np.array(question))

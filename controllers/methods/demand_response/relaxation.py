@@ -109,7 +109,7 @@ class Adal(Manager):
 
 
 class DualDecomposition(Manager):
-    """Projected subgradient steps that shrink as 1 / sqrt(k). Best responses jump, so each building keeps their mean."""
+    """Projected subgradient steps that shrink as 1 / sqrt(k). Best responses jump, so buildings keep their mean."""
 
     def _begin(self) -> None:
         self._mean_kw = self._totals.sum(axis=0)

@@ -22,7 +22,7 @@ NOTES = [
     "The objective is discomfort: weighted kelvins outside the band, and weighted kW shed, summed over the slots.",
     "'relaxation' rows are measured against the relaxation's optimum by HiGHS. A negative gap comes from a violation.",
     "'on/off' rows are measured against the same optimum, which is a lower bound for them.",
-    "'MILP' rows are measured against the lower bound that HiGHS proves on the integer problem, so no gap is too small.",
+    "'MILP' rows are measured against the lower bound that HiGHS proves on the integer problem.",
     f"'error' rows give the discomfort in simulated rooms whose parameters, like the weather forecast, are off by "
     f"{100 * ERROR:.0f} %. Their reference is the open-loop plan's.",
 ]
@@ -33,7 +33,7 @@ def run(full: bool = False) -> Reproduction:
     rows, curves = [], {}
     for count in sizes if full else (10, 50):
         rows += _race(Event(count), f"{count} buildings, relaxation", curves if count == 10 else {})
-    for count in sizes if full else (10, 30, 50):
+    for count in sizes if full else (10, 50):
         event = Event(count)
         rows += _rounded(event, f"{count} buildings, on/off", Central().plan(event.problem()).objective, full)
     for count in small:
@@ -42,7 +42,7 @@ def run(full: bool = False) -> Reproduction:
         best, case, unit = integer_optimum(problem, 60 if full else 3), f"{count} buildings, MILP", problem.need_price
         rows.append(Row("highs", case, best.objective / unit, best.bound / unit, 0, time.process_time() - began))
         rows += _rounded(event, case, best.bound, full)
-    for count in sizes if full else (10, 30):
+    for count in sizes if full else (10, 20):
         rows += _under_error(count, full)
     chart = Chart("The relaxation for 10 buildings", "round", "largest violation of the cap, kW", curves, log_y=True)
     return Reproduction("Demand response with thermal and on/off loads (Cortés, chapter 4)", rows, NOTES, [chart])
