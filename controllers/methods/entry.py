@@ -24,6 +24,8 @@ class Entry:
     """Whether it plans on `Problem.limits`, and the controller verifies and repairs its first slot by AC power flow."""
     within_percent: float | None = None
     """How near the central optimum the conformance suite must find it. None for a rule that optimises nothing."""
+    connected: tuple[str, ...] | None = None
+    """Its `devices` when a grid connection with prices of its own is among them. None is no difference."""
     written: type | None = None
     """A user's own controller, of which `path` then makes the method."""
 
@@ -32,6 +34,11 @@ class Entry:
         return found if self.written is None else found(self.written)
 
     def supports(self, agents: Iterable[str], objective: str) -> bool:
-        return (self.objectives is None or objective in self.objectives) and (
-            self.devices is None or set(agents) <= set(self.devices)
-        )
+        return (self.objectives is None or objective in self.objectives) and not self.unknown(agents)
+
+    def unknown(self, agents: Iterable[str]) -> list[str]:
+        """Those of `agents` that it cannot plan for together."""
+        present = set(agents)
+        if "connection" in present and self.connected is not None:
+            return sorted(present - set(self.connected)) if self.connected else ["connection"]
+        return [] if self.devices is None else sorted(present - set(self.devices))

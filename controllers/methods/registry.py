@@ -5,12 +5,21 @@ from pathlib import Path
 
 from controllers.methods.entry import ALL_LIMITS, Entry
 from controllers.methods.own.controller import CONTROLLERS
+from controllers.methods.stochastic import TWO_STAGE_AGENTS
 from grid_models.errors import InputError, suggest
 from grid_models.families import gathered
 
 METHODS: dict[str, Entry] = {
-    "admm": Entry("controllers.methods.admm.method:Admm", limits=ALL_LIMITS, ac_checked=True, within_percent=0.1),
-    "central": Entry("controllers.methods.central:Central", limits=ALL_LIMITS, ac_checked=True, within_percent=0.01),
+    "admm": Entry(
+        "controllers.methods.admm.method:Admm", limits=ALL_LIMITS, ac_checked=True, within_percent=0.1, connected=()
+    ),
+    "central": Entry(
+        "controllers.methods.central:Central",
+        limits=ALL_LIMITS,
+        ac_checked=True,
+        within_percent=0.01,
+        connected=TWO_STAGE_AGENTS,
+    ),
     "uncontrolled": Entry("controllers.methods.baselines:Uncontrolled"),
     "price-only": Entry("controllers.methods.baselines:PriceOnly"),
     **gathered("controllers.methods", "METHODS"),
@@ -30,7 +39,7 @@ def find_method(name: str, agents: Iterable[str], objective: str, file: Path | N
     entry, agents = METHODS[name], sorted(set(agents))
     if entry.supports(agents, objective):
         return entry
-    if unknown := [agent for agent in agents if entry.devices is not None and agent not in entry.devices]:
+    if unknown := entry.unknown(agents):
         fault = f"cannot plan for {', '.join(unknown)} devices"
     else:
         fault = f"does not minimise '{objective}', only {', '.join(entry.objectives or ())}"

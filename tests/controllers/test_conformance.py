@@ -30,7 +30,9 @@ def cases():
     for name, entry in METHODS.items():
         for agent in entry.devices or SAMPLES:
             for seed, objective in enumerate(entry.objectives or ("cost", "flatten")):
-                yield name, agent, objective, seed
+                # With a grid connection the cost has two stages, and its own tests.
+                if entry.supports([agent], objective) and (agent != "connection" or name == "stochastic-primal"):
+                    yield name, agent, objective, seed
 
 
 @pytest.mark.parametrize(("method", "agent", "objective", "seed"), list(cases()))
