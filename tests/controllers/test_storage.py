@@ -1,5 +1,6 @@
 """Open-loop plans with batteries, bidirectional vehicles and inverters, against independent optima."""
 
+from dataclasses import replace
 from functools import cache
 
 import cvxpy as cp
@@ -64,9 +65,12 @@ def test_admm_matches_central_on_mixed_fleets(objective, lowest_price):
     problems = [mixed(1, objective, lowest_price) for _ in range(2)]
     ours, reference = Admm().plan(problems[0]), Central().plan(problems[1])
     assert ours.objective == pytest.approx(reference.objective, rel=1e-3)
+    if objective == "cost":  # The bound is for the rows that admm ended with.
+        limits = problems[0].limits
+        same_rows = replace(problems[0], limits=Limits(limits.matrix, limits.bound, limits.tolerance))
+        assert ours.bound <= Central().plan(same_rows).objective + 1e-6
     for problem, plan in zip(problems, (ours, reference), strict=True):
-        assert plan.status in ("optimal", "local optimum")
-        assert plan.bound <= min(ours.objective, reference.objective) + 2e-4 * abs(plan.objective)
+        assert plan.status == "optimal"
         assert problem.limits.multipliers.any() or "cost" not in objective
         assert problem.limits.hold(problem.totals(plan.schedules))
         for fleet, schedule in zip(problem.fleets[:2], plan.schedules, strict=False):

@@ -40,6 +40,8 @@ class Iteration:
         self.coordinator.pressure = problem.objective.pressure(self.totals)
         self._costs: tuple[float, float] | None = None
         """The agents' answer to the latest call for their costs, while it holds."""
+        # With P and Q to trade, the optimum moves a little with the rows' slopes, so part of the gap is kept for that.
+        self._goal_percent = problem.gap_percent * (1.0 if problem.ports == problem.nodes else 0.5)
         self._hull_bound: float | None = None
         """What was proven before stores had their directions fixed."""
         self._correct()
@@ -55,7 +57,7 @@ class Iteration:
         finally:
             self._free_directions(status == "optimal" and self._hull_bound is None)
         if status == "optimal" and self._hull_bound is not None:
-            return "optimal" if self._good() else "local optimum"
+            return "optimal" if self.certify().gap_percent <= self.problem.gap_percent else "local optimum"
         return status
 
     def _iterate(self, most_rounds: int) -> str:
@@ -89,7 +91,7 @@ class Iteration:
         return Certificate(cost, bound, 100 * (cost - bound) / problem.scale(cost, self.totals))
 
     def _good(self) -> bool:
-        return self.limits.hold(self.totals) and self.certify().gap_percent <= self.problem.gap_percent
+        return self.limits.hold(self.totals) and self.certify().gap_percent <= self._goal_percent
 
     def _round(self) -> None:
         (totals, surcharge), pull = self._point, 1 / (self._age + 2)
@@ -143,7 +145,7 @@ class Iteration:
         """Reactive power is nearly free, so the cost can settle long before the rows hold. Then only they matter."""
         if self.problem.ports == self.problem.nodes or count < 3 * SHORTEST_RUN:
             return 1.0
-        return float(np.clip(0.5 * self.problem.gap_percent / max(self.certify().gap_percent, 1e-9), 1.0, 3.0))
+        return float(np.clip(self._goal_percent / max(self.certify().gap_percent, 1e-9), 1.0, 3.0))
 
     def _anchor_here(self) -> None:
         self.agents.restart()
