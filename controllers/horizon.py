@@ -139,7 +139,8 @@ class RecedingHorizon:
     def _plan(self, step: int, problem: Problem, fleets: Mapping[str, Fleet]) -> Plan:
         try:
             plan = self.method.plan(problem)
-            if self.entry.ac_checked and plan.status != "no contact" and any(f.discrete for f in problem.fleets):
+            relaxed = self.entry.ac_checked and not self.method.switches
+            if relaxed and plan.status != "no contact" and any(f.discrete for f in problem.fleets):
                 plan = round_plan(problem, plan, self.method)
             if not all(np.isfinite(schedule.sum()) for schedule in plan.schedules):
                 raise FloatingPointError("its plan holds NaN")

@@ -1,11 +1,15 @@
 """What every coordination method is."""
 
+import weakref
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any, ClassVar, TypeVar
 
 from controllers.communication.channel import Channel
 from controllers.problem import Plan, Problem
 from grid_models.tables.table import Table
+
+Held = TypeVar("Held")
 
 
 class Method(ABC):
@@ -15,10 +19,24 @@ class Method(ABC):
     """The keys that `[control.options]` may hold."""
     in_charge: ClassVar[bool] = True
     """Whether the devices are told the plan. If not, it is only what they are expected to do."""
+    switches: ClassVar[bool] = False
+    """Whether its plans are ones that on/off devices can follow. If not, an `ac_checked` plan is rounded."""
+    _held: ExitStack | None = None
 
     def __init__(self, channel: Channel | None = None, options: Any = None) -> None:
         self.channel = channel or Channel()
         self.options: Any = self.Options.parse(options, "control.options")
+
+    def hold(self, resource: AbstractContextManager[Held]) -> Held:
+        """Enter something that lasts as long as the run, such as a cluster."""
+        if self._held is None:
+            self._held = ExitStack()
+            weakref.finalize(self, self._held.close)
+        return self._held.enter_context(resource)
+
+    def close(self) -> None:
+        if self._held is not None:
+            self._held.close()
 
     @abstractmethod
     def plan(self, problem: Problem) -> Plan:
