@@ -1,0 +1,78 @@
+"""The grid connection as an agent."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from controllers.fleets.fleet import ConvexModel, Fleet, Window
+from grid_models.arrays import Floats, Ints
+from grid_models.series import Pieces
+from grid_models.tariff import Tariff
+
+
+class Connection(Fleet):
+    """It adds no power at its bus, so its schedule is zero. A method that plans the import sets `scheduled_kw`."""
+
+    kind = "connection"
+
+    def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
+        self.names, self.node, self.slots, self.rating_kw = state["name"], node, window.slots, np.ones(1)
+        self.limits_kw = [
+            np.inf if state[key][0] is None else state[key][0] for key in ("max_import_kw", "max_export_kw")
+        ]
+        self.scheduled_kw: float | None = None
+        self._state, self._window = state, window
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+        return cls(state, node, window)
+
+    def tariff(self, buy_per_mwh: Floats) -> Tariff:
+        state = self._state
+        sell_per_mwh = buy_per_mwh if state["sell"] is None else self._in_slots(state["sell"])[0]
+        return Tariff(buy_per_mwh, sell_per_mwh, state["shortage_fee_per_mwh"][0], state["surplus_fee_per_mwh"][0])
+
+    def scenarios(self, weather: str) -> tuple[Floats, Floats] | None:
+        """Of "sun" or "wind": what each had in the last interval, and `(scenarios, slots)`. None if none are drawn."""
+        if (signal := self._state["scenarios"].get(weather)) is None:
+            return None
+        return latest(signal), self._in_slots(signal)
+
+    def _in_slots(self, signal: Mapping[str, Any]) -> Floats:
+        coming, window = np.array(signal["coming"], float), self._window
+        slot_edges = window.start_s - signal["start_s"] + window.step_s * np.arange(self.slots + 1.0)
+        edges = signal["step_s"] * np.arange(coming.shape[1] + 1.0)
+        edges[0], edges[-1] = min(edges[0], slot_edges[0]), max(edges[-1], slot_edges[-1])
+        return np.array([Pieces(edges, values).means(slot_edges) for values in coming])
+
+    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+        out[:] = 0.0
+
+    def best(self, prices: Floats, need_price: float) -> Floats:
+        return self.idle()
+
+    def cost(self, schedule: Floats, need_price: float) -> float:
+        return 0.0
+
+    def add_reach(self, least: Floats, most: Floats) -> None:
+        """It has none."""
+
+    def convex_model(self, need_price: float) -> ConvexModel:
+        import cvxpy as cp
+
+        return ConvexModel([cp.Constant(self.idle()[:, 0])], 0.0, [])
+
+    def uncontrolled(self) -> Floats:
+        return self.idle()
+
+    def safe(self) -> Floats:
+        return self.idle()
+
+    def set_points(self, schedule: Floats) -> dict[str, Any]:
+        return {"name": list(self.names), "p_kw": [self.scheduled_kw]}
+
+
+def latest(signal: Mapping[str, Any]) -> Floats:
+    """`(signals,)`: the last interval's values, or at the start of a run the first's."""
+    return np.array(signal["coming"], float)[:, 0] if signal["last"] is None else np.array(signal["last"], float)

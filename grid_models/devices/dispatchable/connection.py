@@ -1,0 +1,90 @@
+"""The connection to the upstream grid, and its `[connection]` table."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from grid_models.arrays import Floats
+from grid_models.devices.devices import Devices, DeviceTable, Orders, Outcome, Site, signal
+from grid_models.errors import InputError, Problems
+from grid_models.tables.series import PriceTable, SeriesTable
+from grid_models.tables.table import Lowered, NonNegative, Positive, Text, Whole
+from grid_models.tariff import FEE_PER_MWH
+from grid_models.weather.drawing import drawn_paths
+from grid_models.weather.sources import history
+
+
+class ConnectionTable(DeviceTable):
+    name: Annotated[Text, Field(min_length=1)] = "connection"
+    sell: PriceTable | None = None
+    max_import_kw: NonNegative | None = None
+    max_export_kw: NonNegative | None = None
+    shortage_fee_per_mwh: Positive = FEE_PER_MWH
+    surplus_fee_per_mwh: Positive = FEE_PER_MWH
+    scenarios: Annotated[Whole, Field(ge=1, le=100)] = 5
+    draw: Annotated[Literal["days", "gan", "forecast"], Lowered] = "days"
+    sun_history: SeriesTable | None = None
+    wind_history: SeriesTable | None = None
+
+    @property
+    def agent(self) -> str:
+        return "connection"
+
+    @classmethod
+    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+        if len(tables) > 1:
+            raise InputError("connection: one table stands for all external grids together. Remove the others.")
+        (table,), problems, paths = tables.values(), Problems(), {}
+        sell_per_mwh = None
+        with problems.collect("connection.sell: "):
+            if table.sell is not None:
+                sell_per_mwh = table.sell.prices(site.timeline, site.horizon_steps, site.notes)
+        for weather in ("sun", "wind") if table.draw != "forecast" else ():
+            with problems.collect(f"connection.{weather}_history: "):
+                days = history(weather, getattr(table, f"{weather}_history"), site.grid, site.timeline, site.notes)
+                # One seed for both, so that sun and wind come from the same days if their histories allow.
+                ahead, seed = site.timeline.extended(site.horizon_steps), site.seed_for("connection", 1)
+                paths[weather] = drawn_paths(days, ahead, table.scenarios, table.draw, seed)
+        problems.raise_any()
+        return Connection(table, site, sell_per_mwh, paths)
+
+
+class Connection(Devices):
+    """A meter, which draws nothing. Its set-point is the import that it schedules; the AC flow gives the real one.
+
+    `paths` holds scenarios of sun and wind, each `(scenarios, steps + horizon)`.
+    """
+
+    kind = "connection"
+    agent = "connection"
+
+    def __init__(
+        self, table: ConnectionTable, site: Site, sell_per_mwh: Floats | None, paths: Mapping[str, Floats]
+    ) -> None:
+        self.table, self.site, self.sell_per_mwh, self.paths = table, site, sell_per_mwh, paths
+        external = site.grid.net.ext_grid
+        at = external["bus"][external["in_service"].to_numpy(bool) & external["bus"].isin(site.buses)]
+        self.names, self.bus = [table.name], np.array([*at, *site.buses][:1], np.int64)
+
+    def state(self, step: int) -> dict[str, Any]:
+        keys = ("max_import_kw", "max_export_kw", "shortage_fee_per_mwh", "surplus_fee_per_mwh")
+        return {
+            "name": self.names,
+            "bus": self.bus.tolist(),
+            **{key: [getattr(self.table, key)] for key in keys},
+            "sell": None if self.sell_per_mwh is None else signal(self.sell_per_mwh[None, :], step, self.site),
+            "scenarios": {weather: signal(paths, step, self.site) for weather, paths in self.paths.items()},
+        }
+
+    def advance(self, step: int, orders: Orders) -> Outcome:
+        table = self.table
+        most, deepest = (np.inf if kw is None else kw for kw in (table.max_import_kw, table.max_export_kw))
+        columns = {
+            "scheduled_kw": np.clip(orders.p_kw, -deepest, most),
+            "sell": np.array([np.nan if self.sell_per_mwh is None else self.sell_per_mwh[step]]),
+            "shortage_fee": np.array([table.shortage_fee_per_mwh]),
+            "surplus_fee": np.array([table.surplus_fee_per_mwh]),
+        }
+        return Outcome(np.arange(1), np.zeros(1), np.zeros(1), columns)

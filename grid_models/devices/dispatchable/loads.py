@@ -1,0 +1,97 @@
+"""Loads of which a share may be curtailed, at a price, and their `[[curtailable]]` table."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from grid_models.devices.devices import Devices, Orders, Outcome, Site, signal
+from grid_models.devices.storage.placing import PlacedTable, Units, gather_units
+from grid_models.errors import InputError
+from grid_models.tables.series import SeriesTable
+from grid_models.tables.table import Lowered, NonNegative, Share, Whole
+
+PEAK_KW = 5.0
+
+
+class CurtailableLoads(Devices):
+    """A set-point caps what a load takes, within its shares, and Q follows P. Left alone, it takes all that it may."""
+
+    kind = "curtailable"
+    agent = "curtailable"
+
+    def __init__(self, units: Units, site: Site) -> None:
+        self.units, self.site = units, site
+        self.names, self.bus, self.adopted = units.names, units.bus, {"load": units.adopted} if units.adopted else {}
+
+    def state(self, step: int) -> dict[str, Any]:
+        return {
+            "name": self.names,
+            "bus": self.bus.tolist(),
+            **{key: values.tolist() for key, values in self.units.values.items()},
+            "profile": self.units.profile.tolist(),
+            "demand": signal(self.units.profiles, step, self.site),
+        }
+
+    def advance(self, step: int, orders: Orders) -> Outcome:
+        units, load, hours = self.units, self.units.values, self.site.timeline.hours
+        demand_kw = load["peak_kw"] * units.profiles[units.profile, step]
+        most_kw = demand_kw * (1 - load["min_share"])
+        p_kw = np.maximum(np.fmin(most_kw, orders.p_kw), demand_kw * (1 - load["max_share"])) * orders.supplied
+        shed_kw = demand_kw - p_kw
+        totals = {
+            "shed_kwh": float(shed_kw.sum()) * hours,
+            "shed_cost": float(shed_kw @ load["cost_per_mwh"]) * hours / 1e3,
+        }
+        columns = {"demand_kw": demand_kw, "shed_kw": shed_kw}
+        return Outcome(np.arange(len(self)), p_kw, p_kw * load["kvar_per_kw"], columns, totals)
+
+
+class CurtailableTable(PlacedTable, SeriesTable):
+    element = "load"
+
+    loads: Annotated[Literal["all"], Lowered] | list[Whole] | None = None
+    peak_kw: NonNegative | None = None
+    min_share: Share = 0.0
+    max_share: Share = 0.5
+    cost_per_mwh: NonNegative = 500.0
+
+    @model_validator(mode="after")
+    def _shares_in_order(self) -> Self:
+        if self.min_share > self.max_share:
+            raise ValueError(f"min_share ({self.min_share:g}) must not lie above max_share ({self.max_share:g})")
+        return self
+
+    @property
+    def agent(self) -> str:
+        return "curtailable"
+
+    @classmethod
+    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+        return CurtailableLoads(gather_units(tables, lambda table, number: table.units(number, site)), site)
+
+    def units(self, number: int, site: Site) -> Units:
+        labels, ahead = list[int](), site.timeline.extended(site.horizon_steps)
+        if self.loads is None:
+            names, bus = self.places(number, site)
+            rng = np.random.default_rng(site.seed_for(self.agent, number))
+            peak_kw, ratio = self.drawn(self.peak_kw, PEAK_KW, len(bus), rng), np.zeros(len(bus))
+            profiles, profile = np.ones((1, ahead.steps)), np.zeros_like(bus)
+        else:
+            names, rows = self.own_elements(site, lambda rows: rows["p_mw"] * rows["scaling"] > 0)
+            bus, labels = rows["bus"].to_numpy(np.int64), rows.index.tolist()
+            own_kva, profiles, profile = site.grid.element_profiles("load", labels, ahead)
+            if (own_kva.real <= 0).any():
+                raise InputError(f"loads: load {labels[own_kva.real.argmin()]} consumes nothing. Leave it out.")
+            peak_kw = own_kva.real if self.peak_kw is None else np.full(len(bus), self.peak_kw)
+            ratio = own_kva.imag / own_kva.real
+            site.notes.append("Curtailable loads keep their saved power factor, and [load] does not apply to them.")
+        if self.file is not None:
+            profiles = self.values(site.timeline, site.horizon_steps, "factor", site.notes)[None, :]
+            profile = np.zeros_like(bus)
+            if profiles.min() < 0:
+                raise InputError(f"{self.file}: its values are factors on peak_kw, but some are negative. Mend them.")
+        values = {key: np.asarray(getattr(self, key)) for key in ("min_share", "max_share", "cost_per_mwh")}
+        values |= {"peak_kw": peak_kw, "kvar_per_kw": ratio}
+        return Units(names, bus, values, labels, np.maximum(profiles, 0.0), profile)

@@ -1,0 +1,1 @@
+"""Scenarios of sun and wind, drawn from their history."""

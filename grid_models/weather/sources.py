@@ -1,0 +1,77 @@
+"""Where a history of sun or wind comes from: the user's file, the grid's own profiles, or SimBench's."""
+
+import re
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from grid_models.arrays import Bools, Floats
+from grid_models.errors import InputError
+from grid_models.grids.profiles import Profiles
+from grid_models.readers import read_series
+from grid_models.series import Pieces
+from grid_models.tables.series import SeriesTable
+from grid_models.timeline import Timeline
+from grid_models.weather.days import Days
+
+if TYPE_CHECKING:
+    from grid_models.grids import Grid
+
+STOCK = {"sun": "PV3", "wind": "WP4"}
+"""The SimBench profiles that stand in where there are no others."""
+_MARKS = {"sun": "pv", "wind": r"wind|^wp\d*$"}
+MOST_FACTOR = 2.0
+
+
+def driven_by(weather: str, sgens: pd.DataFrame) -> Bools:
+    """Which static generators run on sun, or on wind, by their type or their profile's name."""
+    texts = sgens[[column for column in ("type", "profile") if column in sgens]].to_numpy()
+    return np.array([any(re.search(_MARKS[weather], str(text).lower()) for text in row) for row in texts], bool)
+
+
+@cache
+def _stock() -> Profiles:
+    # Read from the package's folder, because importing it and building a grid take seconds.
+    spec = find_spec("simbench")
+    assert spec is not None and spec.origin is not None
+    file = Path(spec.origin).parent / "networks" / "1-complete_data-mixed-all-0-sw" / "RESProfile.csv"
+    table = pd.read_csv(file, sep=";", usecols=["time", *STOCK.values()])
+    profiles = Profiles.from_tables({"renewables": table}, "SimBench's profiles")
+    assert profiles is not None
+    return profiles
+
+
+def simbench_factor(weather: str, grid: "Grid | None", timeline: Timeline) -> tuple[Floats, str]:
+    """`(steps,)`, and what it is in words."""
+    if grid is not None and grid.has_profiles and "profile" in (own := grid.net.sgen):
+        labels = own.index[driven_by(weather, own[["profile"]])].tolist()
+        if labels:
+            mean = grid.element_profiles("sgen", labels, timeline)[1].mean(axis=0)
+            return mean, f"the mean of the grid's own profiles of {weather}"
+    row = _stock().names.index(f"generation/{STOCK[weather]}")
+    return _stock().on(timeline, np.array([row]))[0], f"SimBench's German profile {STOCK[weather]}"
+
+
+def history(weather: str, table: SeriesTable | None, grid: "Grid | None", timeline: Timeline, notes: list[str]) -> Days:
+    """Of "sun" or "wind": all of the table's file, or else the year of SimBench's in which `timeline` starts."""
+    zone = timeline.start.tz
+    if table is None or table.file is None:
+        year = Timeline(pd.Timestamp(timeline.start.year, 1, 1).tz_localize(zone), 3600, 365 * 24)
+        factor, source = simbench_factor(weather, grid, year)
+        notes.append(
+            f"Scenarios of {weather} are drawn from {source}. For your own, give connection.{weather}_history."
+        )
+        return Days.of(Pieces(year.edges_s, factor), zone)
+    series = read_series(table.file, table.column, **table.reading(timeline, "factor") | {"shift": False})
+    notes += series.notes
+    days = Days.of(series.pieces, zone)
+    if len(days) and not 0 < days.values.max() <= MOST_FACTOR:
+        raise InputError(
+            f"{table.file}: a history holds factors on peak_kw, from 0 to about 1, but its largest is "
+            f"{days.values.max():g}. Divide it by the plant's peak power."
+        )
+    return days

@@ -1,0 +1,28 @@
+"""The bill of the grid connection, whose exchange is known only once the AC flow is."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from grid_models.tariff import Tariff
+
+
+def settled(
+    record: Mapping[str, Any], measurements: Mapping[str, Any] | None, price_per_mwh: float, hours: float
+) -> Mapping[str, Any]:
+    """A connection's record with what really crossed it and what that cost. Any other record as it is."""
+    if record["kind"] != "connection":
+        return record
+    columns, totals = dict(record["columns"]), {}
+    sell, shortage_fee, surplus_fee = (columns.pop(key)[0] for key in ("sell", "shortage_fee", "surplus_fee"))
+    tariff = Tariff(price_per_mwh, price_per_mwh if sell is None else sell, shortage_fee, surplus_fee)
+    import_kw = off_kw = None
+    if measurements is not None and measurements["converged"]:
+        import_kw, scheduled_kw = measurements["import_kw"], columns["scheduled_kw"][0]
+        scheduled_kw = import_kw if scheduled_kw is None else scheduled_kw
+        off_kw = import_kw - scheduled_kw
+        totals = {
+            "exchange_cost": float(tariff.exchange_cost(scheduled_kw * hours)),
+            "imbalance_cost": float(tariff.imbalance_cost(off_kw * hours)),
+            "imbalance_kwh": abs(off_kw) * hours,
+        }
+    return {**record, "columns": columns | {"import_kw": [import_kw], "imbalance_kw": [off_kw]}, "totals": totals}
