@@ -166,7 +166,7 @@ def _forward(
     return True
 
 
-@njit(**_KERNEL)
+@njit(nogil=True, **_KERNEL)
 def solve_chains(
     chain: Any, target: Floats, prices: Floats, node: Ints, stiffness: Floats, miss_price: float, out: Floats
 ) -> float:

@@ -254,3 +254,5 @@ class AcLimits(Limits):
         # The margin alone must not turn a bound that idle devices meet into a call for relief.
         self.bound = np.maximum(np.where(room >= 0, np.maximum(drawn_in, 0.0), drawn_in), self._best)
         self.multipliers[np.isinf(self.bound)] = 0.0
+        # A cap at zero cannot be drawn in, so it is met more closely instead.
+        self.tolerance[0] = np.where(self._cap_kw == 0, 1e-4, self.tolerance[0])

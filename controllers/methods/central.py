@@ -30,6 +30,10 @@ class Central(Method):
     Options = CentralOptions
 
     def plan(self, problem: Problem) -> Plan:
+        if any(fleet.kind == "connection" for fleet in problem.fleets):
+            from controllers.methods.stochastic.method import TwoStageCentral
+
+            return TwoStageCentral(self.channel).plan(problem)
         if problem.start is not None:
             problem.limits.correct(problem.totals(problem.start))
             problem.objective.correct(problem.totals(problem.start))

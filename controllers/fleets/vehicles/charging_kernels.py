@@ -57,7 +57,7 @@ def _fill_level(point: Floats, upper: Floats, need: float, level: float, knee: f
     return level
 
 
-@njit(cache=True, fastmath=VECTOR_MATH)
+@njit(cache=True, fastmath=VECTOR_MATH, nogil=True)
 def nearest_schedules(
     target: Floats,
     prices: Floats,
@@ -89,7 +89,7 @@ def nearest_schedules(
             result[slot] = min(max(point[slot] + level, 0.0), most[slot])
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def cheapest_schedules(
     prices: Floats, need_price: float, upper: Floats, node: Ints, need: Floats, steepness: Floats, out: Floats
 ) -> float:
