@@ -110,6 +110,10 @@ class ControllerSimulator(Simulator):
     def output(self, entity: str, attribute: str) -> Any:
         return self._outputs[attribute] if attribute in self._outputs else super().output(entity, attribute)
 
+    def finalize(self) -> None:
+        if hasattr(self, "horizon"):
+            self.horizon.method.close()
+
 
 _CHECKED = ("vm_pu", "p_kw", "q_kvar")
 """In the order of `Measurement.expected`."""

@@ -75,6 +75,7 @@ def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> boo
                 controller.plan(now, {"Controller": inputs}, time.monotonic() + planning_s)
             if controller.watchdog.gave_up:
                 return False
+        controller.finalize()
     return True
 
 

@@ -37,7 +37,8 @@ async def _simulate(study: Study, recording: Recording, watchers: list[Watcher],
     # A link has its own limits, for its two requests at the start.
     config: Any = {"start_timeout": 3 * scenario.simulators.start_timeout}
     async with AsyncExitStack() as ending:
-        world = await ending.enter_async_context(mosaik.AsyncWorld(SIM_CONFIG, config, cache=False, **quiet))
+        world = mosaik.AsyncWorld(SIM_CONFIG, config, cache=False, **quiet)
+        ending.push_async_callback(world.shutdown)
         if pace is not None:
             warm_up(study, with_controller=scenario.simulators.place("controller") is None)
         launcher = _Launcher(world, study, recording, ending)

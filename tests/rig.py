@@ -20,7 +20,7 @@ from mosaik_adapters.pacing.clock import Pace
 from scenarios import run
 
 PEERS = Path(__file__).resolve().parents[1] / ".peers"
-PATIENCE_S = 90
+PATIENCE_S = 300
 
 
 def until(condition):

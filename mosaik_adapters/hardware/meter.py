@@ -10,8 +10,8 @@ class Meter:
     def __init__(self, rating_kva: float) -> None:
         self.rating_kva, self.latest = rating_kva, 0j
         self._lock = threading.Lock()
-        self._read_at = time.monotonic()
-        self.begin()
+        self._read_at = self._began = time.monotonic()
+        self._sum, self._gap_s = 0j, 0.0
 
     @property
     def age_s(self) -> float:

@@ -18,6 +18,7 @@ from grid_models.power_flow import Network
 from grid_models.timeline import Timeline
 from mosaik_adapters.recording.compliance import Compliance
 from mosaik_adapters.recording.folder import FORMAT, write_summary
+from mosaik_adapters.recording.settlement import settled
 from mosaik_adapters.recording.table import TableWriter
 from mosaik_adapters.recording.timing import Timing
 from mosaik_adapters.simulator import floats, number
@@ -94,7 +95,8 @@ class Recording:
         self, step: int, measurements: Mapping[str, Any] | None, records: Sequence[Mapping[str, Any]]
     ) -> None:
         time_s, hours, device_kw = self._start_s + step * self.timeline.step_s, self.timeline.hours, 0.0
-        for record in records:
+        price = float(self.price_per_mwh[step])
+        for record in (settled(record, measurements, price, hours) for record in records):
             columns = record["columns"]
             self.tables["devices"].add(len(columns["device"]), {"time": time_s, "kind": record["kind"], **columns})
             device_kw += sum(columns["p_kw"])
@@ -104,7 +106,6 @@ class Recording:
                 if name not in self.tables:
                     self.tables[name] = self._writer(name)
                 self.tables[name].add(len(next(iter(rows.values()))), {"time": time_s, **rows})
-        price = float(self.price_per_mwh[step])
         self.totals.update({"device_kwh": device_kw * hours, "device_cost": device_kw * hours * price / 1e3})
         self._note(time_s, self.compliance.add(device_kw))
         state = {} if measurements is None else self._add_grid(time_s, measurements)

@@ -28,7 +28,7 @@ _SIMULATORS = {
 
 
 class Host(mosaik_api_v3.Simulator):
-    """`init` only takes the order. `load` does the work, because mosaik hears of no error in `init`."""
+    """`load` reads the scenario, and not `init`, whose errors mosaik would not pass on."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__({"type": "time-based", "models": {}})
@@ -36,12 +36,14 @@ class Host(mosaik_api_v3.Simulator):
 
     def init(self, sid: str, time_resolution: float = 1.0, part: str = "", **keys: Any) -> Any:
         self.part, self.simulator = part, _SIMULATORS[part]()
-        self.meta = {**self.simulator.init(sid, time_resolution, **keys), "extra_methods": ["load", "collect"]}
+        self.meta = self.simulator.init(sid, time_resolution, **keys)
+        self.meta["extra_methods"] = ["load", "collect"]
         return self.meta
 
     def load(self, parcel: Mapping[str, Any], facts: Mapping[str, Any]) -> None:
         study = prepare(unpack(parcel, self.folder / "inputs"))
-        self._parts: list[Any] = {"grid": [study.plant], "controller": [study.controller]}.get(self.part, study.fleets)
+        parts: dict[str, list[Any]] = {"grid": [study.plant], "controller": [study.controller], "devices": study.fleets}
+        self._parts = parts.get(self.part, [])
         if study.scenario.realtime.speed is not None:
             warm_up(study, with_controller=self.part == "controller")
             gc.unfreeze()
@@ -61,6 +63,10 @@ class Host(mosaik_api_v3.Simulator):
 
     def get_data(self, outputs: Any) -> Any:
         return self.simulator.get_data(outputs)
+
+    def finalize(self) -> None:
+        if hasattr(self, "simulator"):
+            self.simulator.finalize()
 
     def collect(self, last: bool) -> dict[str, Any]:
         """What a recorder has written since it was last asked."""

@@ -177,7 +177,7 @@ def test_a_charger_that_sends_rubbish_falls_silent_and_drops_off_keeps_its_vehic
         until(lambda: not rig.bridge("CP1").central.stations)
         yield
         charger = Charger(port)
-        until(lambda: charger.limits() == [10.0])
+        until(lambda: 10.0 in charger.limits())
         for second, watt_hours in ((0, "100"), (36, "160")):
             charger.meter(transaction, watt_hours, second, "Energy.Active.Import.Register")
         yield

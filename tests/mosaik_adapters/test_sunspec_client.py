@@ -96,12 +96,12 @@ def test_a_device_that_fails_is_flagged_left_out_of_the_plan_and_taken_back(tmp_
         link, settings = rig.bridge("store").link, rig.bridge("store").settings
         until(lambda: device.get("WSetEna"))
         yield
+        monkeypatch.setattr(bridge.Terms, "answer_s", 0.3)
+        until(lambda: link._client)._modbus.ctx.comm_params.timeout_connect = 0.3
         if fault in ("absurd", "blank"):
             device.set(701, W=30_000 if fault == "absurd" else -32_768)
         else:
             device.mode = fault
-        monkeypatch.setattr(bridge.Terms, "answer_s", 0.3)
-        link._client._modbus.ctx.comm_params.timeout_connect = 0.3
         # The limit is short only while nothing is meant to arrive.
         vars(settings)["stale_after"] = 0.2
         until(lambda: link.fault and link.meter.age_s > 0.2)

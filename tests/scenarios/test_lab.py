@@ -46,7 +46,9 @@ def test_the_lab_example_runs_against_its_emulators_as_it_does_on_models(hardwar
         for _ in range(3):
             for connector in vehicles._connectors:
                 limit_kw = connector.order.standing * connector.charger.kw_per_a
-                until(lambda c=connector, kw=limit_kw: c.open and c.meter.latest == pytest.approx(kw, abs=1e-3))
+                accepted = vehicles.central.stations[connector.charger.id]._sent
+                until(lambda c=connector, sent=accepted: 1 in sent and sent[1][0][1] == c.order.standing)
+                until(lambda c=connector, kw=limit_kw: c.meter.latest == pytest.approx(kw, abs=1e-3))
                 connector.meter.begin()
             until(lambda: store.link.meter.latest == pytest.approx(store.link.order.standing, abs=2e-3))
             store.link.meter.begin()

@@ -66,7 +66,7 @@ class Client:
             raise RefusedError(f"it refuses to be read at {address}")
         if len(answer.registers) != count:
             raise ValueError(f"it sends {len(answer.registers)} registers for {count}")
-        return answer.registers
+        return list(answer.registers)
 
     async def _model(self, model: int) -> list[int]:
         """Up to its last point of ours, in one request, so that values and scale factors belong together."""

@@ -94,7 +94,8 @@ class Image:
         for control in self._controls:
             rest_s = self._expiry.get(control, 0.0) - time.monotonic()
             self._put(**{f"{control}RvrtRem": max(math.ceil(rest_s), 0)})
-            if rest_s <= 0 and self._expiry.pop(control, None):
+            if rest_s <= 0 and control in self._expiry:
+                del self._expiry[control]
                 names = (control, f"{control}Ena", f"{control}Pct")
                 self._put(**{name: self._get(f"{name}Rvrt") for name in names if name in POINTS})
 

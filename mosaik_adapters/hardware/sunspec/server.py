@@ -49,4 +49,4 @@ def _device(unit: int, image: Image) -> SimDevice:
         registers[: len(current)] = current
         return None
 
-    return SimDevice(unit, SimData(BASES[0], values=image.registers(), datatype=DataType.REGISTERS), action=access)
+    return SimDevice(unit, SimData(BASES[0], count=len(image.registers()), datatype=DataType.REGISTERS), action=access)
