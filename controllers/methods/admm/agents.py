@@ -1,11 +1,11 @@
 """The devices' side of ADMM. Only sums by node leave it, and only through the channel."""
 
 import numpy as np
-from numba import njit
 
 from controllers.communication.channel import Channel
+from controllers.methods.admm.pieces import move_on
 from controllers.problem import Problem
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Floats
 
 SHARE_BEFORE_ROUNDING = 0.6
 """Of a budget of rounds. On/off devices need the rest to agree on whole slots."""
@@ -49,7 +49,7 @@ class Agents:
         for fleet, point, anchor, schedule in zip(
             self.fleets, self._points, self._anchors, self.schedules, strict=True
         ):
-            moves = _move_on(schedule, point, anchor, pull, fleet.node, fleet.rating_kw, totals)
+            moves = move_on(schedule, point, anchor, pull, fleet.node, fleet.rating_kw, totals)
             step, drift = step + moves[0], drift + moves[1]
         return totals.reshape(-1, self.problem.slots), step, drift
 
@@ -83,22 +83,3 @@ class Agents:
         for fleet in self.fleets:
             self.channel.count(len(fleet), fleet.channels * fleet.slots + 3)
             self.channel.count(len(fleet), per_slot * fleet.channels * fleet.slots + 2)
-
-
-@njit(cache=True, fastmath={"reassoc", "contract"})
-def _move_on(
-    schedule: Floats, point: Floats, anchor: Floats, pull: float, node: Ints, rating: Floats, totals: Floats
-) -> tuple[float, float]:
-    step, drift = 0.0, 0.0
-    for device in range(schedule.shape[0]):
-        for channel in range(schedule.shape[1]):
-            new, old, home = schedule[device, channel], point[device, channel], anchor[device, channel]
-            sums, own_step, own_drift = totals[channel, node[device]], 0.0, 0.0
-            for slot in range(len(new)):
-                change = new[slot] - old[slot]
-                sums[slot] += new[slot]
-                own_step += change * change
-                own_drift += (new[slot] - home[slot]) ** 2
-                old[slot] = (1 - pull) * (new[slot] + change) + pull * home[slot]
-            step, drift = step + own_step / rating[device], drift + own_drift / rating[device]
-    return step, drift

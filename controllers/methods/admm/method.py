@@ -1,29 +1,57 @@
 """Sharing ADMM (Boyd et al., Distributed Optimization and Statistical Learning via ADMM, section 7.3), by node."""
 
 from contextlib import suppress
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
+from controllers.cluster import INSTALL, has_dask, open_client
+from controllers.communication.channel import Channel
 from controllers.communication.members import some_names
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.iteration import Iteration
 from controllers.methods.admm.remote import RemoteAgents, SilenceError
+from controllers.methods.admm.split import ClusterAgents, Crew, SplitAgents, worth_threads
 from controllers.methods.method import Method
 from controllers.problem import Plan, Problem
+from grid_models.errors import InputError
+from grid_models.tables.table import Table, Whole
 
 MOST_ROUNDS = 3000
 FIRST_STIFFNESS = 0.3
 """The first penalty, over the price level."""
 
 
+class AdmmOptions(Table):
+    workers: Annotated[Whole, Field(ge=1, le=1024)] | None = None
+    """Processes of a local dask cluster, over which vehicles are split."""
+    scheduler: str | None = None
+    """In its place, the address of a running cluster."""
+
+
 class Admm(Method):
     """In each round the agents take a proximal step at their prices, and the coordinator projects their sums."""
 
+    Options = AdmmOptions
     _stiffness = FIRST_STIFFNESS
+    _crew: Crew | None = None
+
+    def __init__(self, channel: Channel | None = None, options: Any = None) -> None:
+        super().__init__(channel, options)
+        if (self.options.workers or self.options.scheduler) and not has_dask():
+            raise InputError(f"control.options: workers need dask. Install it with: {INSTALL}")
+
+    def _agents(self, problem: Problem) -> Agents:
+        if not (self.options.workers or self.options.scheduler):
+            return (SplitAgents if worth_threads(problem) else Agents)(problem, self.channel)
+        if self._crew is None:
+            self._crew = Crew(self.hold(open_client(self.options.scheduler, self.options.workers)))
+        return ClusterAgents(problem, self.channel, self._crew)
 
     def plan(self, problem: Problem) -> Plan:
         if self.channel.perfect and not self.channel.spent:
-            return self._iterate(problem, Agents(problem, self.channel))
+            return self._iterate(problem, self._agents(problem))
         agents = RemoteAgents(problem, self.channel)
         plan = Plan([], "no contact")
         while not agents.held.all():

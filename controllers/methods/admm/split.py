@@ -1,0 +1,150 @@
+"""Large fleets of vehicles in pieces, which answer side by side on threads or on dask workers."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numba
+import numpy as np
+
+from controllers.communication.channel import Channel
+from controllers.methods.admm.agents import Agents, OutOfRoundsError
+from controllers.methods.admm.pieces import Piece, divisible
+from controllers.problem import Problem
+from grid_models.arrays import Floats
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+PIECE_DEVICES = 8192
+"""Pieces depend on the fleet's size alone and are summed in order, so the number of threads changes no result."""
+WORKER_PATIENCE_S = 300
+
+
+def worth_threads(problem: Problem) -> bool:
+    return any(divisible(fleet) and len(fleet) > 2 * PIECE_DEVICES for fleet in problem.fleets)
+
+
+@cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "gridloop-fleet")  # type: ignore[attr-defined]
+
+
+class SplitAgents(Agents):
+    """For a perfect channel."""
+
+    def __init__(self, problem: Problem, channel: Channel) -> None:
+        super().__init__(problem, channel)
+        parts = zip(self.fleets, self._points, self._anchors, self.schedules, strict=True)
+        self._pieces = self._place([Piece(*part, problem.need_price) for part in parts])
+
+    def _place(self, wholes: Sequence[Piece]) -> list[Piece]:
+        return [piece for whole in wholes for piece in whole.divided(len(whole.fleet) // PIECE_DEVICES)]
+
+    def _ask(self, question: str, *arguments: Any) -> list[Any]:
+        def ask(piece: Piece) -> Any:
+            return getattr(piece, question)(*arguments)
+
+        coming = {piece: _threads().submit(ask, piece) for piece in self._pieces if divisible(piece.fleet)}
+        return [coming[piece].result() if piece in coming else ask(piece) for piece in self._pieces]
+
+    def answer(self, prices: Floats, penalty: float, pull: float) -> tuple[Floats, float, float]:
+        if self._out_of_rounds():
+            raise OutOfRoundsError
+        totals, step, drift = map(
+            sum, zip(*self._ask("answer", self.problem.by_node(prices), penalty, pull), strict=True)
+        )
+        self._count_round(per_slot=1)
+        return np.reshape(totals, (-1, self.problem.slots)), step, drift
+
+    def restart(self) -> None:
+        self._ask("restart")
+
+    def costs(self, prices: Floats) -> tuple[float, float]:
+        asked = None if self.channel.spent else self.problem.by_node(prices)
+        if asked is not None:
+            self._count_round(per_slot=0)
+        own, least = map(sum, zip(*self._ask("costs", asked), strict=True))
+        return own, least
+
+
+class _Keeper:
+    """On a worker: its share of each fleet, through all the rounds of a step."""
+
+    def __init__(self) -> None:
+        self.pieces: list[Piece] = []
+
+    def take(self, shares: Sequence[tuple[Any, Floats]], need_price: float) -> None:
+        # What dask has carried may be read-only, and a fleet writes its warm start into itself.
+        self.pieces = [
+            Piece(deepcopy(fleet), start.copy(), start.copy(), fleet.idle(), need_price) for fleet, start in shares
+        ]
+
+    def ask(self, question: str, arguments: Sequence[Any]) -> list[Any]:
+        arguments = [np.array(value) if isinstance(value, np.ndarray) else value for value in arguments]
+        return [getattr(piece, question)(*arguments) for piece in self.pieces]
+
+    def schedules(self) -> list[Floats]:
+        return [piece.schedule for piece in self.pieces]
+
+
+class Crew:
+    """A keeper on each worker of a cluster."""
+
+    def __init__(self, client: "Client") -> None:
+        self.client, self._keepers = client, dict[str, Any]()
+
+    def keepers(self) -> list[Any]:
+        """Looked up anew at each step, so that a lost worker costs one step's plan and no more."""
+        self.client.wait_for_workers(1, timeout=WORKER_PATIENCE_S)
+        workers = sorted(self.client.nthreads())
+        self._keepers = {worker: self._keepers.get(worker) or self._keeper(worker) for worker in workers}
+        return list(self._keepers.values())
+
+    def _keeper(self, worker: str) -> Any:
+        # An actor's handle binds to the current client when it is first used, and ours is not the default one.
+        with self.client.as_current():
+            keeper = self.client.submit(_Keeper, actor=True, workers=[worker], pure=False).result(WORKER_PATIENCE_S)
+            _results([keeper.schedules()])
+        return keeper
+
+
+def _results(calls: Sequence[Any]) -> list[Any]:
+    return [call.result(WORKER_PATIENCE_S) for call in calls]
+
+
+class ClusterAgents(SplitAgents):
+    """Workers get their vehicles as a step begins. They return sums by node in each round, and schedules at the end."""
+
+    def __init__(self, problem: Problem, channel: Channel, crew: Crew) -> None:
+        self._keepers, self._stale = crew.keepers(), False
+        super().__init__(problem, channel)
+
+    @property
+    def schedules(self) -> list[Floats]:
+        if self._stale:
+            fetched = _results([keeper.schedules() for keeper in self._keepers])
+            for pieces, schedules in zip(self._away, fetched, strict=True):
+                for piece, schedule in zip(pieces, schedules, strict=True):
+                    piece.schedule[:] = schedule
+            self._stale = False
+        return self._schedules
+
+    @schedules.setter
+    def schedules(self, schedules: list[Floats]) -> None:
+        self._schedules = schedules
+
+    def _place(self, wholes: Sequence[Piece]) -> list[Piece]:
+        count = len(self._keepers)
+        pieces = [piece for whole in wholes if divisible(whole.fleet) for piece in whole.divided(count)]
+        self._away = [pieces[number::count] for number in range(count)]
+        shares = ([(piece.fleet, piece.anchor) for piece in away] for away in self._away)
+        _results([k.take(share, self.problem.need_price) for k, share in zip(self._keepers, shares, strict=True)])
+        return [whole for whole in wholes if not divisible(whole.fleet)]
+
+    def _ask(self, question: str, *arguments: Any) -> list[Any]:
+        calls = [keeper.ask(question, arguments) for keeper in self._keepers]
+        self._stale |= question == "answer"
+        return super()._ask(question, *arguments) + [answer for answers in _results(calls) for answer in answers]
