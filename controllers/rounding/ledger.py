@@ -54,7 +54,8 @@ class Ledger(NamedTuple):
         rows, slots = np.flatnonzero(over.any(axis=1)), np.flatnonzero(over.any(axis=0))
         slopes, over, p_kw = self.slopes[:, rows][node], over[np.ix_(rows, slots)].astype(float), p_kw[:, slots]
         lower = ((slopes > 0) @ over > 0) & (p_kw > levels_kw[:, :1])
-        return (lower | ((slopes < 0) @ over > 0) & (p_kw < levels_kw[:, -1:])).any(axis=1)
+        higher = ((slopes < 0) @ over > 0) & (p_kw < levels_kw[:, -1:])
+        return np.count_nonzero(lower | higher, axis=1) > 0
 
     def bare(self, continuous: Bools) -> "Ledger":
         """The same account without the guides: no tracking, and no price where nothing `continuous` could use room."""

@@ -102,6 +102,13 @@ def test_a_cap_that_comfort_cannot_bear_holds_and_the_cold_is_shared(tmp_path, p
         assert np.ptp(power(results, "temperature_c").iloc[-3]) < 0.5
 
 
+def test_idle_rooms_are_proven_optimal_at_once(tmp_path):
+    results = study(tmp_path, thermal=[{"count": 2, "outdoor_c": 25, "order": order} for order in (1, 2)])
+    assert results.summary["statuses"] == {"optimal": 16}
+    assert results.summary["device_kwh"] == 0
+    assert results.steps.rounds.max() < 100
+
+
 def test_agents_learn_rooms_that_differ_from_their_models(tmp_path):
     hours = pd.date_range("2024-01-16", periods=48, freq="h", tz="UTC")
     pd.DataFrame({"time": hours, "temperature": np.linspace(-8, 0, 48)}).to_csv(tmp_path / "w.csv", index=False)

@@ -169,6 +169,6 @@ def solve_simple_rooms(
                 raise FloatingPointError("a room's prices are not numbers")
             else:
                 reach = 30 * reach * max(reach, 1.0)
-        if not stiffness[room]:
-            excess += 0.5 * firm * slots * rating**2
+        for slot in range(0 if stiffness[room] else slots):
+            excess += firm * out[room, 0, slot] * (zones.most_kw[room, slot] - out[room, 0, slot])
     return excess

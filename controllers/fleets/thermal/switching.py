@@ -66,7 +66,7 @@ def switch_rooms(zones: Any, switches: Any, index: Ints, charge: Floats, miss_pr
                         paths[end, to, SCORE], paths[end, to, COST] = score, cost
                         paths[end, to, SLOW], paths[end, to, FAST] = slow, fast
                         came_from[end, to, 0], came_from[end, to, 1] = slot, label
-        end, label = slots, paths[slots, :used, SCORE].argmin()
+        end, label = slots, int(paths[slots, :used, SCORE].argmin())
         while end:
             p_kw[member, came_from[end, label, 0] : end] = rating * (label & 1)
             end, label = came_from[end, label, 0], came_from[end, label, 1]

@@ -18,6 +18,7 @@ from grid_models.arrays import Floats
 LANES = 16
 MOST_STEPS = 60
 TOLERANCE = 1e-10
+NOTHING = 1e-7
 _KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "nnan", "ninf"}}
 
 # A slot's fields. The five inequalities are v >= 0, v <= 1, s >= 0, and the low and the high edge. Each has a DUAL,
@@ -224,10 +225,12 @@ def solve_rooms(zones: Any, prices: Floats, stiffness: Floats, miss_price: float
             money[k] = _load(work, own, k, zones, room, prices[room], stiffness[room], miss_price)
         _iterate(work, own)
         for k in range(min(LANES, rooms - start)):
-            room = start + k
+            # An idle room must cost exactly nothing, or no relative gap could be proven for a fleet of them.
+            room, carefree = start + k, 0.0
             for slot in range(slots):
-                least, duty = zones.least_kw[room, slot], min(max(work[slot + 1, DUTY + k], 0.0), 1.0)
-                out[room, slot] = least + duty * (zones.most_kw[room, slot] - least)
+                least, duty = zones.least_kw[room, slot], min(work[slot + 1, DUTY + k], 1.0)
+                duty, carefree = duty * (duty > NOTHING), carefree + min(work[slot + 1, PRICE + k], 0.0)
                 total += prices[room, slot] * least
-            total += money[k] * _dual_value(work, own, k)
+                out[room, slot] = least + duty * (zones.most_kw[room, slot] - least)
+            total += money[k] * max(_dual_value(work, own, k), carefree)
     return total

@@ -136,7 +136,7 @@ def _harm(zones: Any, p_kw: Floats) -> Floats:
 @njit(cache=True)
 def thermostat_powers(zones: Any, switches: Any, now_k: Floats, drift_k: Floats, deadband_k: Floats) -> Floats:
     """`(rooms, slots)`: what the thermostats would do. `now_k` and `drift_k` are measured from their set-points."""
-    p_kw, keep, gain = np.zeros(drift_k.shape), zones.keep, zones.gain
+    p_kw, keep, gain = np.zeros_like(drift_k), zones.keep, zones.gain
     for room in range(len(p_kw)):
         on, locked, past_k, slow, fast = switches.on[room], switches.locked[room], now_k[room], 0.0, 0.0
         for slot in range(p_kw.shape[1]):

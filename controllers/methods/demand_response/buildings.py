@@ -33,7 +33,7 @@ class Buildings:
         self._sums = [
             sp.csr_array((np.ones(len(f)), (f.node, np.arange(len(f)))), (len(names), len(f))) for f in self.fleets
         ]
-        self._sharing = [np.bincount(fleet.node)[fleet.node] for fleet in self.fleets]
+        self._sharing = [np.bincount(fleet.node)[fleet.node].astype(np.float64) for fleet in self.fleets]
         self._one_load_each = sum(map(len, fleets)) == len(names)
         self.schedules = [fleet.idle() for fleet in self.fleets]
         self._proposals = [fleet.idle() for fleet in self.fleets]

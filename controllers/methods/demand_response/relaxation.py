@@ -25,7 +25,8 @@ class Manager(ABC):
     def __init__(self, problem: Problem, buildings: Buildings, link: Link, step: float | None = None) -> None:
         self.problem, self.buildings, self.link = problem, buildings, link
         outlook, unbounded = problem.outlook, np.full(problem.slots, np.inf)
-        self.floor_kw, self.cap_kw = (outlook.floor_kw, outlook.cap_kw) if outlook else (-unbounded, unbounded)
+        self.floor_kw: Floats = outlook.floor_kw if outlook else -unbounded
+        self.cap_kw: Floats = outlook.cap_kw if outlook else unbounded
         self.bounded = np.isfinite(self.floor_kw) | np.isfinite(self.cap_kw)
         self.curvature = float(np.square(problem.objective.curvature[:, 0]).sum())
         self.rating_kw = sum(float(fleet.rating_kw.sum()) for fleet in problem.fleets)

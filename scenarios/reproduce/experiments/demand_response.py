@@ -30,7 +30,7 @@ NOTES = [
 
 def run(full: bool = False) -> Reproduction:
     sizes, small = (10, 20, 30, 40, 50), (3, 5, 10) if full else (3, 5)
-    rows, curves = [], {}
+    rows, curves = list[Row](), dict[str, Any]()
     for count in sizes if full else (10, 50):
         rows += _race(Event(count), f"{count} buildings, relaxation", curves if count == 10 else {})
     for count in sizes if full else (10, 50):

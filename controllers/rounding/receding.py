@@ -1,0 +1,48 @@
+"""Relaxing and rounding step after step."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from controllers.limits.ac import moved_on
+from controllers.methods.method import Method
+from controllers.problem import Plan, Problem
+from controllers.rounding.search import round_plan
+from grid_models.arrays import Floats
+
+GAP_SHARE = 0.2
+LOOSEST_PERCENT = 0.5
+"""The convex problems are solved to a share of the last rounded plan's gap, which would hide anything finer."""
+
+
+class RecedingRounding:
+    """Keeps what makes the next step cheap: the relaxed schedules, which are a better start than the switched ones."""
+
+    def __init__(self) -> None:
+        self._relaxed: list[tuple[Sequence[str], Floats]] = []
+        self._gap_percent = 0.0
+
+    def plan(self, problem: Problem, method: Method) -> Plan:
+        """`method`'s plan, rounded if any fleet switches."""
+        if not any(fleet.discrete for fleet in problem.fleets):
+            return method.plan(problem)
+        loose = replace(problem, gap_percent=max(problem.gap_percent, self._gap_percent))
+        _ = loose.need_price  # Fixed now, as in the method's copy: an objective's corrections would move it.
+        # On a faulty channel, `start` must remain what the devices will do if they hear nothing.
+        relaxed = method.plan(replace(loose, start=self._start(problem)) if method.channel.reliable else loose)
+        pairs = zip(problem.fleets, relaxed.schedules, strict=True)
+        self._relaxed = [(fleet.names, x) for fleet, x in pairs if fleet.discrete]
+        if relaxed.status == "no contact":
+            return replace(relaxed, schedules=list(problem.start or relaxed.schedules))
+        plan = round_plan(loose, relaxed, method)
+        if plan.status == "optimal" and plan.gap_percent > problem.gap_percent:
+            plan.status = "rounded"
+        self._gap_percent = min(GAP_SHARE * plan.gap_percent, LOOSEST_PERCENT) if plan.gap_percent > 0 else 0.0
+        return plan
+
+    def _start(self, problem: Problem) -> list[Floats] | None:
+        if problem.start is None:
+            return None
+        return [
+            next((moved_on(x, problem.slots).copy() for names, x in self._relaxed if names == fleet.names), switched)
+            for fleet, switched in zip(problem.fleets, problem.start, strict=True)
+        ]
