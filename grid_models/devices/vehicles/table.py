@@ -13,14 +13,18 @@ from grid_models.devices.storage.batteries import EFFICIENCY
 from grid_models.devices.storage.battery_table import Efficiency
 from grid_models.devices.vehicles.bidirectional import BidirectionalChargers
 from grid_models.devices.vehicles.chargers import Chargers
+from grid_models.devices.vehicles.on_off import SwitchedBidirectionalChargers, SwitchedChargers
 from grid_models.errors import Problems
 from grid_models.readers import read_sessions
-from grid_models.sessions import Sessions, seeded_sessions
+from grid_models.sessions import CHARGER_KW, Sessions, seeded_sessions
 from grid_models.tables.table import File, NonNegative, Positive, Share, Text, Whole
 
 _FOR_READER = ("columns", "dayfirst", "decimal", "unit", "sheet")
 _FOR_FILES = (*_FOR_READER, "stations", "timezone", "shift")
 _FOR_V2G = ("capacity_kwh", "soc", "min_soc", "efficiency", "wear_per_mwh")
+_CHARGERS = {
+    kind.agent: kind for kind in (Chargers, BidirectionalChargers, SwitchedChargers, SwitchedBidirectionalChargers)
+}
 
 # Our assumptions for a bidirectional car.
 CAPACITY_KWH = 60.0
@@ -42,6 +46,8 @@ class VehicleTable(DeviceTable):
     unit: str | None = None
     sheet: Text | None = None
     shift: bool | Text = False
+    on_off: bool = False
+    min_kw: NonNegative = 0.0
     v2g: bool = False
     capacity_kwh: Positive | None = None
     soc: Share | None = None
@@ -59,11 +65,17 @@ class VehicleTable(DeviceTable):
             raise ValueError("energy_kwh is for a seeded fleet; a sessions file has its own. Remove it")
         if not self.v2g and (spare := [key for key in _FOR_V2G if getattr(self, key) is not None]):
             raise ValueError(f"{spare[0]} is for vehicles that feed back. Remove it, or add v2g = true")
+        if self.min_kw and self.on_off:
+            raise ValueError("an on/off charger runs only at its rating, so it has no min_kw. Remove one of the two")
+        if self.min_kw and self.v2g:
+            raise ValueError("min_kw is for chargers that do not feed back. Remove it, or use on_off = true")
+        if self.count is not None and self.min_kw > (max_kw := self.max_kw or CHARGER_KW):
+            raise ValueError(f"min_kw ({self.min_kw:g}) must not lie above max_kw ({max_kw:g})")
         return self
 
     @property
     def agent(self) -> str:
-        return "v2g" if self.v2g else "ev"
+        return ("v2g" if self.v2g else "ev") + ("-on-off" if self.on_off or self.min_kw else "")
 
     @classmethod
     def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
@@ -71,10 +83,22 @@ class VehicleTable(DeviceTable):
         for number, table in tables.items():
             with problems.collect(f"ev[{number}]: "):
                 sessions = table.placed(number, site)
-                parts.append(table.with_batteries(sessions, site) if table.v2g else sessions)
+                if table.v2g:
+                    sessions = table.with_batteries(sessions, site)
+                elif table.on_off or table.min_kw:
+                    sessions = table.with_minimum(sessions, site)
+                parts.append(sessions)
         problems.raise_any()
-        chargers = BidirectionalChargers if any(table.v2g for table in tables.values()) else Chargers
+        chargers = _CHARGERS[next((table.agent for table in tables.values()), "ev")]
         return chargers(Sessions.concatenate(parts), site.timeline)
+
+    def with_minimum(self, sessions: Sessions, site: Site) -> Sessions:
+        if (small := sessions.max_kw < self.min_kw).any():
+            site.notes.append(
+                f"{small.sum()} charger(s) are rated below min_kw ({self.min_kw:g}), first "
+                f"{sessions.name[small.argmax()]}. They are off or at their rating."
+            )
+        return replace(sessions, extra={"min_kw": np.minimum(sessions.max_kw, self.min_kw or np.inf)})
 
     def with_batteries(self, sessions: Sessions, site: Site) -> Sessions:
         """A session's own `capacity_kwh` and `soc` win over the table's. What neither gives is made to fit the need."""

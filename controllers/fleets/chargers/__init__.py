@@ -1,0 +1,6 @@
+"""Vehicles whose chargers switch, as agents."""
+
+FLEETS = {
+    "ev-on-off": "controllers.fleets.chargers.on_off:SwitchedVehicles",
+    "v2g-on-off": "controllers.fleets.chargers.on_off:SwitchedBidirectionalVehicles",
+}

@@ -1,0 +1,156 @@
+"""Vehicles at on/off chargers, and at chargers with a minimum current, as agents."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+from zlib import crc32
+
+import numpy as np
+
+from controllers.fleets.fleet import Window
+from controllers.fleets.switched import SwitchedFleet
+from controllers.fleets.vehicles.bidirectional import BidirectionalVehicles
+from controllers.fleets.vehicles.charging import Vehicles
+from controllers.fleets.chargers.minimum_kernels import best_above_minimum
+from controllers.fleets.chargers.on_off_kernels import GAIN, GOAL, MAX_KW, MIN_KW, best_on_off, retrace
+from grid_models.arrays import Floats, Ints
+
+GOLDEN = (5**0.5 - 1) / 2
+
+
+class SwitchingVehicles(SwitchedFleet):
+    """What both kinds share. Each is planned as a row of the figures in `on_off_kernels`."""
+
+    upper_kw: Floats
+    first_slot = 0
+    """The window's first slot, counted from 1970."""
+
+    @abstractmethod
+    def figures(self, index: Ints) -> Floats:
+        """`(k, 12)`."""
+
+    def switch(self, index: Ints, charges: Floats, need_price: float) -> tuple[Floats, Floats]:
+        reply = self._best(index, self._levels_kw[index], charges, None, need_price)
+        return reply[:, :-1], reply[:, -1]
+
+    def respond(self, index: Ints, prices: Floats, need_price: float, box: Floats | None = None) -> Floats:
+        """`best_on_off` at each vehicle's own `(k, slots)` prices."""
+        levels_kw = self._levels_kw[index][:, [0, -1]]
+        return self._best(index, levels_kw, levels_kw[:, :, None] * prices[:, None], box, need_price)
+
+    def retrace(self, index: Ints, wanted_kw: Floats, need_price: float) -> Floats:
+        """As `respond`: what these chargers would do with an earlier plan, or else their safe rule."""
+        figures, upper_kw = self.figures(index), self.upper_kw[index]
+        reply = retrace(figures, upper_kw, np.ascontiguousarray(wanted_kw), need_price)
+        if (unfit := np.isinf(reply[:, -1])).any():
+            reply[unfit] = retrace(figures[unfit], upper_kw[unfit], self.safe()[index[unfit], 0], need_price)
+        return reply
+
+    def safe(self) -> Floats:
+        """Each vehicle spreads its charging evenly over its stay, in turns that follow from its name and the clock."""
+        everyone, levels_kw = np.arange(len(self)), self._levels_kw
+        phase = np.array([crc32(name.encode()) for name in self.names]) / 2**32
+        reluctance = (phase[:, None] + GOLDEN * (self.first_slot + np.arange(self.slots))) % 1
+        charges = levels_kw[:, :, None] * (reluctance[:, None] + (levels_kw / self.rating_kw[:, None])[:, :, None])
+        box = np.stack([np.zeros_like(self.upper_kw), self.upper_kw], axis=1)
+        return self._best(everyone, levels_kw, charges, box, 1e9)[:, None, :-1].copy()
+
+    def urgency(self) -> Floats:
+        figures = self.figures(np.arange(len(self)))
+        return figures[:, GOAL] / figures[:, GAIN] / np.maximum(self.upper_kw.sum(axis=1), 1e-9)
+
+    @cached_property
+    def _levels_kw(self) -> Floats:
+        return self.levels_kw()
+
+    def _best(self, index: Ints, levels_kw: Floats, charges: Floats, box: Floats | None, need_price: float) -> Floats:
+        figures, reply = self.figures(index), np.empty((len(index), self.slots + 1))
+        adjustable, wide = figures[:, MIN_KW] < figures[:, MAX_KW], np.array([[[-np.inf], [np.inf]]])
+        for kernel, own in ((best_on_off, ~adjustable), (best_above_minimum, adjustable)):
+            if own.any():
+                sides = wide.repeat(self.slots, axis=2) if box is None else box[own]
+                arrays = (figures[own], self.upper_kw[index[own]], levels_kw[own], charges[own], sides)
+                reply[own] = kernel(*map(np.ascontiguousarray, arrays), float(need_price))
+        return reply
+
+
+class SwitchedVehicles(SwitchingVehicles, Vehicles):
+    """Chargers that are off, or run at `least_share` of their rating or more. The default is on/off."""
+
+    def __init__(self, *charging: Any, least_share: Any = 1.0) -> None:
+        super().__init__(*charging)
+        self.least_share = np.full(len(self), least_share, float)
+        self.full = self.need
+        """In kW-slots: after this much, charging stops by itself."""
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+        fleet = super().from_state(state, node, window)
+        fleet.least_share, fleet.first_slot = np.divide(state["min_kw"], state["max_kw"]), _first_slot(window)
+        step_kw, reach = fleet.least_share * fleet.rating_kw, fleet.upper_kw.sum(axis=1)
+        fleet.full = np.maximum(np.array(state["remaining_kwh"]) / window.hours, 0.0)
+        if window.held:
+            # Devices on a finer step show the whole power of a part slot, so it needs the room of a whole one.
+            fleet.full = _rounded_up(fleet.full, step_kw)
+        # A stay that outlasts the window does not get full in it, and can take its share only in whole slots.
+        fleet.need = np.minimum(np.minimum(_rounded_up(fleet.need, step_kw), fleet.full), np.maximum(fleet.need, reach))
+        fleet.lost = np.maximum(fleet.need - reach, 0.0)
+        return fleet
+
+    def levels_kw(self) -> Floats:
+        """With a level for the part slot that ends an on/off charge."""
+        rating_kw, least_kw = self.rating_kw, self.least_share * self.rating_kw
+        inner = [np.where(self.least_share < 1, least_kw, self.need % rating_kw)]
+        if (self.least_share < 1).any():
+            inner.append((least_kw + rating_kw) / 2)
+        return np.column_stack([0 * rating_kw, *inner, rating_kw])
+
+    def figures(self, index: Ints) -> Floats:
+        rating_kw, need, lost, steepness = (x[index] for x in (self.rating_kw, self.need, self.lost, self.steepness))
+        none, weight = np.zeros(len(index)), 1 + steepness * lost
+        powers = (rating_kw, self.least_share[index] * rating_kw, none + 1, none)
+        return np.column_stack(
+            [*powers, none, self.full[index], need, need - lost, weight, steepness / weight, none, none]
+        )
+
+
+class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
+    """Whole slots seldom end at the level that was asked for, so a plan may end up to one slot's charge above it."""
+
+    def __init__(self, charging: Vehicles, *store: Any, owed_kwh: Any = None) -> None:
+        owed_kwh = charging.need * charging.hours if owed_kwh is None else np.asarray(owed_kwh)
+        super().__init__(charging, *store, owed_kwh=owed_kwh)
+        self.upper_kw, self.full_kwh = charging.upper_kw, np.maximum(self.max_kwh, self.stored_kwh)
+        most_kwh = self.stored_kwh + self.efficiency * np.maximum(owed_kwh + self.rating_kw * self.hours, 0.0)
+        self.chain.ceiling[:, -1] = np.minimum(self.full_kwh, most_kwh)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+        stored_kwh, max_kwh, efficiency = (np.array(state[key]) for key in ("stored_kwh", "max_kwh", "efficiency"))
+        if window.held:
+            # As without V2G, the part slot that fills the battery needs the room of a whole one.
+            step_kwh = efficiency * window.hours * np.array(state["max_kw"])
+            max_kwh = stored_kwh + _rounded_up(max_kwh - stored_kwh, step_kwh)
+        store = (stored_kwh, max_kwh, efficiency, state["min_kwh"], state["wear_per_mwh"])
+        fleet = cls(Vehicles.from_state(state, node, window), *store, owed_kwh=state["remaining_kwh"])
+        fleet.first_slot = _first_slot(window)
+        return fleet
+
+    def levels_kw(self) -> Floats:
+        return self.rating_kw[:, None] * np.array([-1.0, 0.0, 1.0])
+
+    def figures(self, index: Ints) -> Floats:
+        chain, rating_kw = self.chain, self.rating_kw[index]
+        powers = (rating_kw, rating_kw, chain.gain_up[index], chain.gain_down[index])
+        levels = (chain.floor[:, 0], self.full_kwh, chain.ceiling[:, -1], self.end_kwh)
+        costs = (chain.weight[:, 0], chain.steepness, chain.wear_up, chain.wear_down)
+        return np.column_stack([*powers, *(x[index] - chain.start[index] for x in levels), *(x[index] for x in costs)])
+
+
+def _first_slot(window: Window) -> int:
+    return int(window.start_s // window.step_s)
+
+
+def _rounded_up(amount: Floats, step: Floats) -> Floats:
+    return step * np.ceil(amount / step - 1e-6)

@@ -1,0 +1,191 @@
+"""Compiled schedules of a vehicle whose charger is off or at its rating.
+
+A vehicle is a row of figures, `own`, with its energies counted from the present level. `upper`, `(slots,)`, is its
+rating times the part of each slot for which it is there, in one stay. A `tariff` is a pair of rising power levels and
+their `(levels, slots)` charges. `low` and `high`, `(slots,)`, confine its power further.
+"""
+
+import numpy as np
+from numba import njit
+
+from grid_models.arrays import Floats
+
+SLACK = 1e-7
+MAX_KW, MIN_KW, GAIN, DRAIN, LOWEST, FULL, MOST, GOAL, WEIGHT, STEEPNESS, WEAR_UP, WEAR_DOWN = range(12)
+"""One kW for one slot stores `GAIN`, or takes `DRAIN`, which is zero without V2G. Charging stops by itself at `FULL`.
+A plan ends at `MOST` or below, and missing `GOAL` by `u` costs `need_price * WEIGHT * (u + STEEPNESS * u^2 / 2)`."""
+Tariff = tuple[Floats, Floats]
+
+
+@njit(cache=True)
+def charge_at(tariff: Tariff, slot: int, kw: float) -> float:
+    levels, charges = tariff
+    k = 1
+    while k < len(levels) - 1 and levels[k] < kw:
+        k += 1
+    width = levels[k] - levels[k - 1]
+    share = (kw - levels[k - 1]) / width if width > 0 else 1.0
+    return (1 - share) * charges[k - 1, slot] + share * charges[k, slot]
+
+
+@njit(cache=True)
+def harm(own: Floats, energy: float, need_price: float) -> float:
+    """The cost of ending at `energy`."""
+    short = max(own[GOAL] - energy, 0.0)
+    return need_price * own[WEIGHT] * short * (1 + 0.5 * own[STEEPNESS] * short)
+
+
+@njit(cache=True)
+def own_cost(own: Floats, power: Floats, need_price: float) -> float:
+    """Wear and harm. Infinite for a schedule that ends too full."""
+    drawn, fed = 0.0, 0.0
+    for kw in power:
+        drawn, fed = drawn + max(kw, 0.0), fed + max(-kw, 0.0)
+    energy = own[GAIN] * drawn - own[DRAIN] * fed
+    if energy > own[MOST] + 10 * SLACK:
+        return np.inf
+    return own[WEAR_UP] * drawn + own[WEAR_DOWN] * fed + harm(own, energy, need_price)
+
+
+@njit(cache=True)
+def _move(own: Floats, energy: float, most_kw: float, way: int) -> tuple[float, float]:
+    """The mean power of a slot that charges (`way` 1), rests (0) or discharges (-1), and the energy after it."""
+    if way > 0:
+        kw = min(most_kw, max(own[FULL] - energy, 0.0) / own[GAIN])
+        return kw, energy + kw * own[GAIN]
+    if way < 0 and own[DRAIN] > 0 and energy - most_kw * own[DRAIN] >= own[LOWEST] - SLACK:
+        return -most_kw, energy - most_kw * own[DRAIN]
+    return 0.0, energy
+
+
+@njit(cache=True)
+def retrace(figures: Floats, upper: Floats, wanted: Floats, need_price: float) -> Floats:
+    """`(vehicles, slots + 1)`: what the chargers make of the `wanted` powers, and then its own cost."""
+    reply = np.zeros((len(wanted), wanted.shape[1] + 1))
+    for i, own in enumerate(figures):
+        energy = 0.0
+        for t, kw in enumerate(wanted[i]):
+            running_kw = min(max(abs(kw), upper[i, t] * own[MIN_KW] / own[MAX_KW]), upper[i, t])
+            reply[i, t], energy = _move(own, energy, running_kw, int(kw > SLACK) - int(kw < -SLACK))
+        reply[i, -1] = own_cost(own, reply[i, :-1], need_price)
+    return reply
+
+
+@njit(cache=True)
+def _paid(own: Floats, tariff: Tariff, low: Floats, high: Floats, slot: int, kw: float) -> float:
+    if not low[slot] - SLACK <= kw <= high[slot] + SLACK:
+        return np.inf
+    return charge_at(tariff, slot, kw) + (own[WEAR_UP] * kw if kw > 0 else -own[WEAR_DOWN] * kw)
+
+
+@njit(cache=True)
+def _states(own: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarray, np.ndarray]:
+    """The energies that whole slots reach from the origins, in the order of the number of slots that it takes.
+
+    Returns them, the state before a charging and a discharging slot (the last state, a dummy, if there is none), and
+    how many states lie within each number of slots. The origins are the first states.
+    """
+    gain, drain = own[MAX_KW] * own[GAIN], own[MAX_KW] * own[DRAIN]
+    width = int(min((own[FULL] - own[LOWEST]) / (gain + drain) + 2, moves + 1)) if drain > 0 else 1
+    size = len(origins) * (moves + 1) * width + 1
+    energy, before, ends = np.zeros(size), np.full((size, 2), size - 1, np.uint32), np.empty(moves + 1, np.int64)
+    fewest, most, at = [1] * len(origins), [0] * len(origins), [0] * len(origins)
+    count = 0
+    for made in range(moves + 1):
+        for k, origin in enumerate(origins):
+            top = origin + made * gain
+            # Of these slots, `down` discharge.
+            least = int(max(np.ceil((top - own[FULL] - SLACK) / (gain + drain)), 0))
+            deepest = int(min(np.floor((top - own[LOWEST] + SLACK) / (gain + drain)), made if drain > 0 else 0))
+            start = count - least
+            for down in range(least, deepest + 1):
+                energy[count] = top - down * (gain + drain)
+                for side in range(2):
+                    if fewest[k] <= down - side <= most[k]:
+                        before[count, side] = at[k] + down - side
+                count += 1
+            fewest[k], most[k], at[k] = least, deepest, start
+        ends[made] = count
+    return energy, before, ends
+
+
+@njit(cache=True)
+def _switch(
+    own: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, need_price: float, power: Floats
+) -> bool:
+    """Write the cheapest schedule to `power`, by a dynamic programme over exact energies. False if there is none.
+
+    Whole slots move the energy on a lattice. A part slot at arrival, or one that fills the battery, leads to the origin
+    of another, and the last slot is tried from every state.
+    """
+    first, last, rating = len(upper), -1, own[MAX_KW]
+    for t, kw in enumerate(upper):
+        if kw > 0:
+            first, last = min(first, t), t
+    if last < 0:
+        return True
+    late = first < last and upper[first] < rating - SLACK
+    origins, opening_kw = np.zeros(4 if late else 2), np.zeros(4)
+    origins[0] = own[FULL]
+    for k in range(2, len(origins)):
+        opening_kw[k], origins[k] = _move(own, 0.0, upper[first], 5 - 2 * k)
+    begin = first + late
+    energy, before, ends = _states(own, origins, last - begin)
+    value, choice = np.full(len(energy), np.inf), np.empty((last - begin, ends[-1]), np.int8)
+    for k in range(1, len(origins)):
+        value[k] = _paid(own, tariff, low, high, first, opening_kw[k]) if late else 0.0
+    brims = [state for state in range(ends[-1]) if SLACK < own[FULL] - energy[state] < rating * own[GAIN] - SLACK]
+    filled_from = np.empty(len(upper), np.int64)
+    for t in range(begin, last):
+        filling, chosen, reached = np.inf, choice[t - begin], ends[t - begin + 1]
+        for state in brims:
+            if value[state] < np.inf:
+                cost = value[state] + _paid(own, tariff, low, high, t, (own[FULL] - energy[state]) / own[GAIN])
+                if cost < filling:
+                    filling, filled_from[t] = cost, state
+        rest, up = _paid(own, tariff, low, high, t, 0.0), _paid(own, tariff, low, high, t, rating)
+        down = _paid(own, tariff, low, high, t, -rating) if own[DRAIN] > 0 else np.inf
+        for back in range(reached):
+            state = np.uint64(reached - 1 - back)
+            resting, charging = value[state] + rest, value[before[state, 0]] + up
+            discharging, better = value[before[state, 1]] + down, min(resting, charging)
+            value[state] = min(better, discharging)
+            chosen[state] = -1 if discharging < better else charging < resting
+        if filling < value[0]:
+            value[0], chosen[0] = filling, 2
+    best, at = np.inf, 0
+    for end in range(ends[-1]):
+        for way in (0, 1, -1):
+            kw, after = _move(own, energy[end], upper[last], way)
+            if value[end] < np.inf and after <= own[MOST] + SLACK and (kw != 0 or way == 0):
+                cost = value[end] + _paid(own, tariff, low, high, last, kw) + harm(own, after, need_price)
+                if cost < best:
+                    best, at, power[last] = cost, end, kw
+    if best == np.inf:
+        return False
+    for t in range(last - 1, begin - 1, -1):
+        way = choice[t - begin, at]
+        if way == 2:
+            at = filled_from[t]
+            power[t] = (own[FULL] - energy[at]) / own[GAIN]
+        elif way:
+            power[t], at = way * rating, before[at, int(way < 0)]
+    if late:
+        power[first] = opening_kw[at]
+    return True
+
+
+@njit(cache=True)
+def best_on_off(
+    figures: Floats, upper: Floats, levels: Floats, charges: Floats, box: Floats, need_price: float
+) -> Floats:
+    """`(vehicles, slots + 1)`: each vehicle's powers and then its own cost, which is infinite if nothing fits.
+
+    `box`, `(vehicles or 1, 2, slots)`, holds `low` and `high`.
+    """
+    reply = np.zeros((len(upper), upper.shape[1] + 1))
+    for i, own in enumerate(figures):
+        power, sides = reply[i, :-1], box[i % len(box)]
+        found = _switch(own, upper[i], (levels[i], charges[i]), sides[0], sides[1], need_price, power)
+        reply[i, -1] = own_cost(own, power, need_price) if found else np.inf
+    return reply
