@@ -25,7 +25,7 @@ from controllers.objectives import objective_for
 from controllers.outlook import Outlook
 from controllers.problem import Plan, Problem, total_reach
 from controllers.repair import hold_first_slot
-from controllers.rounding import round_plan
+from controllers.rounding import RecedingRounding
 from controllers.settings import ControlTable
 from grid_models.arrays import Complexes, Floats
 from grid_models.errors import InputError
@@ -48,7 +48,7 @@ class RecedingHorizon:
         new_forecast = partial(FORECASTS[settings.forecast], step_s, settings.noise, np.random.default_rng(known.seed))
         self.forecast, self.foresight = new_forecast(), Foresight(new_forecast, step_s)
         self.feedback = Feedback(self.network, step_s, learns_margin=settings.forecast != "perfect")
-        self.last_plan = LastPlan()
+        self.last_plan, self.rounding = LastPlan(), RecedingRounding()
         self._memory: Memory | None = None
         self._expected_kva: Complexes | None = None
 
@@ -138,10 +138,8 @@ class RecedingHorizon:
 
     def _plan(self, step: int, problem: Problem, fleets: Mapping[str, Fleet]) -> Plan:
         try:
-            plan = self.method.plan(problem)
             relaxed = self.entry.ac_checked and not self.method.switches
-            if relaxed and plan.status != "no contact" and any(f.discrete for f in problem.fleets):
-                plan = round_plan(problem, plan, self.method)
+            plan = self.rounding.plan(problem, self.method) if relaxed else self.method.plan(problem)
             if not all(np.isfinite(schedule.sum()) for schedule in plan.schedules):
                 raise FloatingPointError("its plan holds NaN")
         except InputError:

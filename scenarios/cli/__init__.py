@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from grid_models.errors import InputError, RunError
-from scenarios.cli import examples, inspect, lab, pages, reproduce, runs, solve, sweep
+from scenarios.cli import examples, inspect, lab, notebooks, pages, reproduce, runs, solve, sweep
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("demo")(runs.demo)
@@ -17,6 +17,7 @@ app.command("sweep")(sweep.sweep)
 app.command("report")(pages.report)
 app.command("export")(pages.export)
 app.command("examples")(examples.examples)
+app.command("labs")(notebooks.labs)
 app.command("inspect")(inspect.inspect)
 app.command("reproduce")(reproduce.reproduce)
 app.command("solve")(solve.solve)
