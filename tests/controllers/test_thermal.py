@@ -84,6 +84,14 @@ def test_switching_is_as_good_as_enumeration_and_devices_can_follow_it(keys):
     assert np.column_stack([outcome.p_kw for outcome in follow(made, found[:, 0])]) == pytest.approx(found[:, 0])
 
 
+def test_cold_rooms_stay_off_wherever_the_charge_forbids_it():
+    fleet, prices = agents(devices(count=40, on_off=True, min_on="30min", initial_c=19.0)), np.ones((1, 40, 16))
+    prices[..., :11] = 1e9 * np.random.default_rng(0).uniform(1, 5, 11)
+    found = fleet.best_switched(prices, 50.0)
+    assert not found[..., :11].any()
+    assert found[..., 11:].all()
+
+
 def test_devices_keep_their_minimum_times_and_ratings_whatever_they_are_told():
     made = devices(40, count=8, on_off=True, min_on="40min", min_off="30min")
     drawn = np.column_stack([o.p_kw for o in follow(made, np.random.default_rng(0).uniform(-2, 5, (8, 40)))])

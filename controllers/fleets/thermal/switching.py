@@ -15,6 +15,8 @@ from grid_models.arrays import Floats, Ints
 
 OUTER_BINS = 6
 """On each side of the band. They widen with their distance from it."""
+MOST_WORTH = 20.0
+"""Of a kelvin in store, in slots of discomfort."""
 SCORE, COST, SLOW, FAST = range(4)
 _KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 
@@ -41,8 +43,8 @@ def switch_rooms(zones: Any, switches: Any, index: Ints, charge: Floats, miss_pr
         width_k = max((high - low).max(), gain1)
         inner = int(min(most_bins * width_k / (12 * gain1) + 1, most_bins))
         per_k, outer_per_k, used = inner / width_k, 3 / gain1, 2 * (inner + 2 * OUTER_BINS)
-        # Within a bin, heat that is in store is worth about what it would cost to buy.
-        worth = np.median(pay) / gain1
+        # Within a bin, stored heat is worth about what it costs to buy, but never enough to pay for passing a limit.
+        worth = min(max(np.median(pay) / gain1, -MOST_WORTH * price), MOST_WORTH * price)
         paths[:, :used, SCORE] = np.inf
         start, locked = int(switches.on[room]), switches.locked[room]
         holds = (max(switches.min_off[room], 1), max(switches.min_on[room], 1))
