@@ -3,6 +3,7 @@
 import json
 import tomllib
 from collections import Counter
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -17,6 +18,11 @@ MOST_BYTES = 64 * 2**20
 
 def read_problem(path: str | Path) -> BlockProblem:
     """The problem in a TOML or JSON file. docs/mixed-integer.md describes the format."""
+    return read_any(path, {})
+
+
+def read_any(path: str | Path, more: Mapping[str, Callable[[dict[str, Any], Path], BlockProblem]]) -> BlockProblem:
+    """`more` holds readers, by the key that marks their files, for kinds that need a layer above this one."""
     text = read_text(path, MOST_BYTES)
     is_json = text.lstrip().startswith("{") or Path(path).suffix.lower() == ".json"
     try:
@@ -24,6 +30,9 @@ def read_problem(path: str | Path) -> BlockProblem:
     except (ValueError, RecursionError) as error:
         reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
         raise InputError(f"{path}: this is not valid {'JSON' if is_json else 'TOML'}: {reason}. Correct it.") from None
+    for key, read in more.items():
+        if isinstance(document, dict) and key in document:
+            return read(document, Path(path))
     for key, reader in FILES.items():
         if isinstance(document, dict) and key in document:
             return resolve_name(reader)(document, f"{path}: ")

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,9 @@ class BlockProblem:
     `rows` maps a name to `(lower, upper)`: numbers, or an array with an entry per row. None is no limit, and equal
     limits make an equality. The blocks must be finished: later changes to them are not seen.
     """
+
+    defaults: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+    """By method: options that suit this kind of problem, where the user gives none."""
 
     def __init__(self, blocks: Iterable[Block], rows: Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]) -> None:
         self.blocks = tuple(blocks)

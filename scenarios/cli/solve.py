@@ -26,12 +26,12 @@ def solve(
     json: Json = False,
 ) -> None:
     """Solve mixed-integer blocks tied by linear rows, and check the answer."""
-    from controllers.blocks.files import read_problem
+    from controllers.blocks.files import read_any
     from controllers.blocks.solving import checked_run, configured
 
     options = dict(map(_option, changes or []))
     chosen = configured(method, options if time_limit is None else {**options, "time_limit_s": time_limit})
-    problem = read_problem(file)
+    problem = read_any(file, {"commitment": _commitment})
     try:
         result = checked_run(problem, chosen)
     except InputError as error:
@@ -71,3 +71,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _commitment(document: dict[str, Any], path: Path) -> Any:
+    from scenarios.commitment import read_commitment
+
+    return read_commitment(document, path)
