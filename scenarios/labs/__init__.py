@@ -1,0 +1,13 @@
+"""The labs: five notebooks, and the self-check that they call. See docs/labs.md."""
+
+from typing import TYPE_CHECKING
+
+from grid_models.exports import on_first_use
+
+if TYPE_CHECKING:
+    from scenarios.labs.judging import WrongAnswer
+    from scenarios.labs.questions import check
+
+__all__ = ["WrongAnswer", "check"]
+
+__getattr__ = on_first_use(__name__, {"WrongAnswer": "scenarios.labs.judging", "check": "scenarios.labs.questions"})

@@ -1,0 +1,233 @@
+"""The labs' questions. Each judges an answer by the student's own runs, so a changed scenario changes what is right."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from grid_models.errors import InputError, suggest
+from scenarios.labs.judging import (
+    NEGLIGIBLE_KWH,
+    WrongAnswer,
+    everyone_served,
+    limits_held,
+    missing_kwh,
+    number,
+    own_controller,
+    require,
+    same_study,
+    settings,
+)
+from scenarios.results import Results
+
+
+def check(question: str, answer: Any, *runs: Results) -> None:
+    """Say that the answer is right, or raise `WrongAnswer` with a hint. `runs` are those that the question is about."""
+    if question not in QUESTIONS:
+        raise InputError(f"There is no question {question!r}. {suggest(str(question), QUESTIONS)}")
+    judge = QUESTIONS[question]
+    parameters = list(inspect.signature(judge).parameters.values())
+    if len(parameters) != 1 + len(runs):
+        raise InputError(f"Question {question} is checked with: {', '.join(each.name for each in parameters)}.")
+    try:
+        for parameter, given in zip(parameters, (answer, *runs), strict=True):
+            require(given is not ... and given is not None, "It has no answer yet. Replace the three dots.")
+            if parameter.annotation is Results:
+                require(isinstance(given, Results), f"`{parameter.name}` must be what scenarios.run returns.")
+                require(given.summary["complete"], f"The run `{parameter.name}` did not finish. Run it again.")
+        judge(answer, *runs)
+    except WrongAnswer as wrong:
+        raise WrongAnswer(f"Question {question}: {wrong}") from None
+    sys.stdout.write(f"Question {question}: right.\n")
+
+
+def _hours(run: Results) -> float:
+    return float(run.summary["interval_s"]) / 3600
+
+
+def _ratio(part: float, whole: float) -> float:
+    return part / whole if whole else float("nan")
+
+
+def _planned(run: Results) -> pd.DataFrame:
+    return run.steps.query("status != 'idle'")
+
+
+def _kvarh(run: Results) -> float:
+    return float(run.devices.q_kvar.abs().sum()) * _hours(run)
+
+
+def _capped(run: Results) -> pd.Series:
+    """The start of each interval under a cap."""
+    times = run.steps.dropna(subset="cap_kw").time
+    require(len(times), "This run has no power_cap event.")
+    return times
+
+
+def _hours_beyond_limits(answer: float, run: Results) -> None:
+    number(answer, run.summary["violation_steps"] * _hours(run), "A row of the table is an interval, not an hour.")
+
+
+def _first_controller(mine: Results, uncontrolled: Results) -> None:
+    own_controller(mine, uncontrolled)
+    limits_held(mine, "The cars have all night: does each need its full power?")
+    everyone_served(mine, "Each car needs remaining_kwh within hours_left.")
+
+
+def _coincidence(answer: float, run: Results) -> None:
+    scenario = settings(run)
+    installed_kw = scenario["ev.1.count"] * scenario.get("ev.1.max_kw", 11)
+    number(
+        answer, _ratio(run.grid.device_kw.max(), installed_kw), "Count the cars' power alone, and give a share of 1."
+    )
+
+
+def _hosting_capacity(fits: Results, too_many: Results, uncontrolled: Results) -> None:
+    for run in (fits, too_many):
+        same_study(run, uncontrolled, "ev.1.count")
+    count = settings(fits)["ev.1.count"]
+    require(settings(too_many)["ev.1.count"] == count + 1, "`too_many` must have exactly one car more than `fits`.")
+    limits_held(fits, f"So {count} cars are too many.")
+    require(too_many.summary["violation_steps"], f"The grid also takes {count + 1} cars. Try more.")
+
+
+def _hour_of_the_herd(answer: float, price_only: Results) -> None:
+    grid = price_only.grid
+    # Intervals that tie for the peak are all right.
+    peaks = grid.time[grid.device_kw >= grid.device_kw.max() * 0.999]
+    hours = (peaks.dt.hour + peaks.dt.minute / 60).tolist()
+    number(answer, answer if isinstance(answer, float | int) and answer in hours else hours[0], "Write 21:30 as 21.5.")
+
+
+def _extra_cost_percent(run: Results, reference: Results) -> float:
+    return 100 * (_ratio(run.summary["device_cost"], reference.summary["device_cost"]) - 1)
+
+
+def _price_of_the_limits(answer: float, admm: Results, price_only: Results) -> None:
+    same_study(admm, price_only, "control.method")
+    number(answer, _extra_cost_percent(admm, price_only), "Give the difference in percent of the price-only cost.")
+
+
+def _rounds_per_plan(answer: float, admm: Results) -> None:
+    number(answer, _planned(admm).rounds.mean(), "Leave out the steps whose status is idle.")
+
+
+def _own_prices(mine: Results, admm: Results) -> None:
+    own_controller(mine, admm)
+    limits_held(mine, "The surcharge must rise where the cars ask for more than there is room.")
+    everyone_served(mine, "Each car's plan must add up to its remaining_kwh.")
+    extra = _extra_cost_percent(mine, admm)
+    require(extra <= 10, f"It costs {extra:.0f} % more than admm. A slot with room to spare needs no surcharge.")
+
+
+def _voltage_per_mvar(answer: float, absorbing: Results, uncontrolled: Results) -> None:
+    same_study(absorbing, uncontrolled, "control.")
+    change_pu = absorbing.summary["vm_max_pu"] - uncontrolled.summary["vm_max_pu"]
+    right = _ratio(change_pu, absorbing.devices.q_kvar.max() / 1000)
+    number(answer, right, "Mind the sign, and that the tables are in kvar.")
+
+
+def _extra_losses(answer: float, volt_var: Results, uncontrolled: Results) -> None:
+    same_study(volt_var, uncontrolled, "control.")
+    right = volt_var.summary["losses_kwh"] - uncontrolled.summary["losses_kwh"]
+    number(answer, right, "The table has kW for each interval, and the question asks for kWh.")
+
+
+def _reactive_energy(answer: float, volt_var: Results) -> None:
+    number(answer, _kvarh(volt_var), "Injected and absorbed power both count, times the interval's length.")
+
+
+def _own_inverter(mine: Results, volt_var: Results) -> None:
+    own_controller(mine, volt_var)
+    limits_held(mine, "Positive kvar are absorbed, and lower the voltage.")
+    curtailed = mine.summary["curtailed_kwh"]
+    require(curtailed < NEGLIGIBLE_KWH, f"It curtails {curtailed:.0f} kWh. Reactive power alone is enough.")
+    used, allowed = _kvarh(mine), _kvarh(volt_var) / 2
+    require(used <= allowed, f"It uses {used:.0f} kvarh, and may use {allowed:.0f}. Absorb only what the limit needs.")
+
+
+def _shifted_kw(event: Results, baseline: Results) -> pd.Series:
+    same_study(event, baseline, "event.")
+    return event.grid.set_index("time").device_kw - baseline.grid.set_index("time").device_kw
+
+
+def _delivered_reduction(answer: float, event: Results, baseline: Results) -> None:
+    right = -_shifted_kw(event, baseline)[_capped(event)].mean()
+    number(answer, right, "Average over the capped intervals alone. A reduction is positive.")
+
+
+def _preheating(answer: float, event: Results, baseline: Results) -> None:
+    shifted = _shifted_kw(event, baseline)
+    right = shifted[shifted.index < _capped(event).min()].sum() * _hours(event)
+    number(answer, right, "Sum the difference from the baseline up to the event's start, in kWh.")
+
+
+def _coldest_room(answer: float, surprised: Results) -> None:
+    right = settings(surprised)["thermal.1.min_c"] - surprised.devices.temperature_c.min()
+    number(answer, max(right, 0.0), "Take the lowest temperature of any room, and its distance from min_c.")
+
+
+def _own_aggregator(mine: Results, surprised: Results) -> None:
+    own_controller(mine, surprised)
+    missed = mine.summary["cap_missed_kwh"]
+    require(not mine.summary["cap_missed_steps"], f"It passes the cap by {missed:.1f} kWh. See view.cap_kw[0].")
+    limits_held(mine, "Pre-heat more gently.")
+    caused, allowed = mine.summary["discomfort_kelvin_hours"], surprised.summary["discomfort_kelvin_hours"] / 10
+    require(caused <= allowed, f"Discomfort is {caused:.1f} K h, and may be {allowed:.1f}. Pre-heat, but not too far.")
+
+
+def _share_lost(answer: float, lossy: Results) -> None:
+    number(answer, _ratio(lossy.steps.lost.sum(), lossy.summary["messages"]), "Give a share of 1, over the whole run.")
+
+
+def _cost_in_rounds(answer: float, lossy: Results, perfect: Results) -> None:
+    same_study(lossy, perfect, "communication.")
+    number(answer, _ratio(lossy.summary["rounds"], perfect.summary["rounds"]), "Count rounds, not messages.")
+
+
+def _enough_rounds(enough: Results, too_few: Results, rushed: Results, perfect: Results) -> None:
+    def good(run: Results) -> bool:
+        kept = not run.summary["violation_steps"] and missing_kwh(run) < NEGLIGIBLE_KWH
+        return kept and _extra_cost_percent(run, perfect) <= 1
+
+    for run in (enough, too_few):
+        same_study(run, rushed, "communication.rounds")
+    same_study(rushed, perfect, "communication.")
+    more, fewer = (settings(run).get("communication.rounds") for run in (enough, too_few))
+    require(
+        more and fewer and fewer < more <= 2 * fewer,
+        "`too_few` needs a smaller budget than `enough`, but half or more.",
+    )
+    require(good(enough), f"{more} rounds are not enough: look at unserved_kwh and device_cost.")
+    require(not good(too_few), f"{fewer} rounds are enough too. Try fewer.")
+
+
+def _least_spare_time(answer: float, paced: Results) -> None:
+    require("spare_s" in paced.steps, "This run was not paced. Set realtime.speed.")
+    number(answer, 1000 * paced.steps.spare_s.min(), "Take the deadline minus the longest latency, in milliseconds.")
+
+
+QUESTIONS: dict[str, Callable[..., None]] = {
+    "1.1": _hours_beyond_limits,
+    "1.2": _first_controller,
+    "1.3": _coincidence,
+    "1.4": _hosting_capacity,
+    "2.1": _hour_of_the_herd,
+    "2.2": _price_of_the_limits,
+    "2.3": _rounds_per_plan,
+    "2.4": _own_prices,
+    "3.1": _voltage_per_mvar,
+    "3.2": _extra_losses,
+    "3.3": _reactive_energy,
+    "3.4": _own_inverter,
+    "4.1": _delivered_reduction,
+    "4.2": _preheating,
+    "4.3": _coldest_room,
+    "4.4": _own_aggregator,
+    "5.1": _share_lost,
+    "5.2": _cost_in_rounds,
+    "5.3": _enough_rounds,
+    "5.4": _least_spare_time,
+}

@@ -1,0 +1,119 @@
+"""For each question of the labs: what students get wrong, with a word of the hint that they must see, and then a right
+answer. Each stands in for the notebook's answer cell. They are worked out otherwise than the self-check does it."""
+
+
+def gentle(power):
+    return f"""
+class Gentle(Controller):
+    def step(self, view):
+        return {{car.name: {power} for car in view.devices}}
+"""
+
+
+def surcharge(rule):
+    return f"def next_surcharge(surcharge, total_kw, room_kw, step_size):\n    return {rule}"
+
+
+def thrifty(p_kw, q_kvar):
+    return f"""
+class Thrifty(Controller):
+    def step(self, view):
+        (park,) = view.devices
+        tries = (q for q in range(0, 1500, 20) if view.power_flow({{park.name: (park.uncontrolled_kw, q)}}).holds)
+        return {{park.name: ({p_kw}, {q_kvar})}}
+"""
+
+
+def aggregator(target_c):
+    return f"""
+class Aggregator(Controller):
+    def step(self, view):
+        target_c = {target_c}
+        wanted = {{h.name: min(max(target_c - h.temperature_c + 0.5, 0), 1) * h.rating_kw for h in view.devices}}
+        share = min(1, view.cap_kw[0] / max(sum(wanted.values()), 1e-9))
+        return {{name: share * kw for name, kw in wanted.items()}}
+"""
+
+
+BISECTION = """
+low, high = 10, 60
+while high - low > 1:
+    middle = (low + high) // 2
+    low, high = (low, middle) if with_cars(middle).grid.violated.any() else (middle, high)
+fits, too_many = with_cars(low), with_cars(high)
+"""
+
+DOUBLING = """
+budget, enough = 10, rushed
+while enough.summary["unserved_kwh"] >= 0.1 or enough.summary["device_cost"] > 1.01 * perfect.summary["device_cost"]:
+    budget *= 2
+    too_few, enough = enough, with_budget(budget)
+"""
+
+RIGHT = {
+    "1.1": "hours_beyond = (uncontrolled.grid.max_loading_percent > 100).sum() / 2",
+    "1.2": gentle("car.remaining_kwh / car.hours_left"),
+    "1.3": "coincidence = round(uncontrolled.devices.groupby('time').p_kw.sum().max() / 660, 3)",
+    "1.4": BISECTION,
+    "2.1": "at = price_only.devices.groupby('time').p_kw.sum().idxmax()\npeak_hour = at.hour + at.minute / 60",
+    "2.2": "paid = [run.grid.eval('device_kw * price_per_mwh').sum() for run in (admm, price_only)]\n"
+    "extra_percent = 100 * (paid[0] - paid[1]) / paid[1]",
+    "2.3": "mean_rounds = admm.summary['rounds'] / (len(admm.steps) - admm.summary['statuses']['idle'])",
+    "2.4": surcharge("np.maximum(surcharge + step_size * (total_kw - room_kw), 0)"),
+    "3.1": "pu_per_mvar = (absorbing.buses.vm_pu.max() - uncontrolled.buses.vm_pu.max()) / 0.2",
+    "3.2": "extra_losses_kwh = (volt_var.grid.losses_kw - uncontrolled.grid.losses_kw).sum() / 2",
+    "3.3": "kvarh = sum(abs(q) for q in volt_var.devices.q_kvar) / 2",
+    "3.4": thrifty("park.uncontrolled_kw", "next(tries)"),
+    "4.1": "reduction_kw = -shifted_kw.between_time('17:00', '19:30').mean()",
+    "4.2": "preheating_kwh = shifted_kw.between_time('08:00', '16:30').sum() / 2",
+    "4.3": "too_cold_k = surprised.devices.discomfort_k.max()",
+    "4.4": aggregator("22.5 if min(view.cap_kw) < 1000 else 21"),
+    "5.1": "share_lost = lossy.steps.lost.sum() / lossy.steps.messages.sum()",
+    "5.2": "factor = lossy.steps.rounds.sum() / perfect.steps.rounds.sum()",
+    "5.3": DOUBLING,
+    "5.4": "spare_ms = 1000 * paced.summary['deadline_s'] - latency_ms.max()",
+}
+
+WRONG = {
+    "1.1": {
+        "hours_beyond = uncontrolled.grid.violated.sum()": "not an hour",
+        "hours_beyond = uncontrolled.grid.violated": "not a Series",
+        "hours_beyond = float('nan')": "one number",
+    },
+    "1.2": {gentle("0.5"): "kWh short", gentle("car.needs"): "AttributeError"},
+    "1.3": {"coincidence = uncontrolled.summary['peak_import_kw'] / 660": "cars' power alone"},
+    "1.4": {
+        "fits, too_many = 38, 39": "what scenarios.run returns",
+        "fits, too_many = with_cars(10), uncontrolled": "exactly one car more",
+        "fits, too_many = with_cars(10), with_cars(11)": "Try more",
+        "fits, too_many = with_cars(59), uncontrolled": "too many",
+        "fits, too_many = mine, uncontrolled": "differ in control.method",
+    },
+    "2.1": {"peak_hour = 19": "It is not 19"},
+    "2.2": {"extra_percent = 100 - 100 * price_only.summary['device_cost'] / admm.summary['device_cost']": "percent"},
+    "2.3": {"mean_rounds = admm.steps.rounds.mean()": "idle"},
+    "2.4": {
+        surcharge("200 - view_price(len(room_kw))"): "NameError",
+        surcharge("1e3 * np.arange(len(room_kw))"): "limit",
+    },
+    "3.1": {"pu_per_mvar = (uncontrolled.summary['vm_max_pu'] - absorbing.summary['vm_max_pu']) / 0.2": "sign"},
+    "3.2": {"extra_losses_kwh = (volt_var.grid.losses_kw - uncontrolled.grid.losses_kw).sum()": "kWh"},
+    "3.3": {"kvarh = volt_var.devices.q_kvar.sum() / 2": "both count"},
+    "3.4": {
+        thrifty("max(park.uncontrolled_kw, -1500)", "0"): "curtails",
+        thrifty("park.uncontrolled_kw", "-park.uncontrolled_kw / 4"): "kvarh",
+    },
+    "4.1": {"reduction_kw = -shifted_kw[start:end].mean()": "capped intervals"},
+    "4.2": {"preheating_kwh = shifted_kw[:start].sum() / 2": "up to the event's start"},
+    "4.3": {"too_cold_k = surprised.devices.temperature_c.min()": "min_c"},
+    "4.4": {aggregator("20"): "Discomfort", aggregator("26"): "Discomfort"},
+    "5.1": {"share_lost = 30": "share of 1"},
+    "5.2": {"factor = lossy.summary['messages'] / perfect.summary['messages']": "not messages"},
+    "5.3": {
+        "enough, too_few = perfect, rushed": "differ in communication.loss",
+        "enough, too_few = rushed, rushed": "smaller budget",
+        "enough, too_few = rushed, with_budget(5)": "not enough",
+        "enough, too_few = with_budget(2000), with_budget(1000)": "Try fewer",
+    },
+    "5.4": {"spare_ms = paced.steps.spare_s.min()": "milliseconds"},
+}
