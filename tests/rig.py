@@ -10,6 +10,7 @@ import threading
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -28,7 +29,7 @@ def until(condition):
     give_up = time.monotonic() + PATIENCE_S
     while not (value := condition()):
         assert time.monotonic() < give_up, "the condition never came true"
-        time.sleep(0.01)
+        time.sleep(0.04)
     return value
 
 
@@ -87,9 +88,10 @@ class Rig:
 
         monkeypatch.setattr(Bench, "open", open_and_keep)
         monkeypatch.setattr(RecedingHorizon, "step", plan_and_replace)
-        monkeypatch.setattr(Terms, "poll_s", 0.02)
+        monkeypatch.setattr(Terms, "poll_s", 0.05)
         # Steps that are due when the script says need no warm start.
         monkeypatch.setattr("scenarios.world.warm_up", lambda *_, **__: None)
+        monkeypatch.setattr("scenarios.world.gc", Mock())
 
     def bridge(self, name):
         return next(bridge for bridge in self.bench.bridges.values() if name in bridge.names)

@@ -104,7 +104,7 @@ def watched_emulators(study, monkeypatch):
         yield made[Image], made[EmulatedCharger]
 
 
-@pytest.mark.parametrize(("sent", "revert_after"), [("SIGINT", "1h"), ("SIGTERM", "1h"), ("SIGKILL", "2s")])
+@pytest.mark.parametrize(("sent", "revert_after"), [("SIGINT", "1h"), ("SIGKILL", "2s")])
 def test_a_signal_leaves_devices_safe_and_finished_steps_readable(hardware, tmp_path, monkeypatch, sent, revert_after):
     study = scenario(
         tmp_path,
@@ -137,23 +137,24 @@ def test_a_signal_leaves_devices_safe_and_finished_steps_readable(hardware, tmp_
     assert sent == "SIGKILL" or len(results.grid) == results.summary["steps"] == results.buses.time.nunique()
 
 
-def test_ctrl_c_ends_a_method_that_would_never_return(tmp_path, monkeypatch):
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_method_that_would_never_return(tmp_path, monkeypatch, sent):
     plan, calls = Admm.plan, []
 
     def stuck_at_the_fourth(self, problem):
         calls.append(problem)
         if len(calls) == 4:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(sent)
             time.sleep(10 * PATIENCE_S)
         return plan(self, problem)
 
     monkeypatch.setattr(Admm, "plan", stuck_at_the_fourth)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    before = signal.signal(sent, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             run(scenario(tmp_path, sessions=crowd()), tmp_path / "out")
     finally:
-        signal.signal(signal.SIGINT, before)
+        signal.signal(sent, before)
     results = Results(tmp_path / "out")
     assert not results.summary["complete"] and len(results.grid) == results.summary["steps"] == 3
 
