@@ -14,6 +14,8 @@ from grid_models.arrays import Floats
 
 FIRST_HEIGHT = 0.1
 MOST_CORRECTIONS = 5
+SQUEEZE = 0.5
+"""Of the need price: a row that has become this much dearer beside the switches is costing someone a need."""
 ALIKE = 0.1
 """Of a fleet's ratings: the mean distance between two totals that still count as alike."""
 MOST_TRIALS = 12
@@ -36,10 +38,24 @@ class _Search:
         self.schedules = [np.array(x, order="C") for x in relaxed.schedules]
         self.talks = Negotiation(problem, self.schedules, method.channel)
         self._relaxed, self._multipliers = problem.totals(relaxed.schedules), problem.limits.multipliers.copy()
+        self._guide = self._multipliers
 
     def multipliers(self) -> Floats:
-        """The relaxed plan's, with zeros for the rows that have been added since."""
-        return np.pad(self._multipliers, ((0, len(self.limits.bound) - len(self._multipliers)), (0, 0)))
+        """The relaxed plan's."""
+        return self._padded(self._multipliers)
+
+    def _padded(self, multipliers: Floats) -> Floats:
+        """With zeros for the rows that have been added since."""
+        return np.pad(multipliers, ((0, len(self.limits.bound) - len(multipliers)), (0, 0)))
+
+    def squeezed(self) -> bool:
+        """Whether the switches took room that continuous devices need badly. If so, it is dearer from now on."""
+        limits, guide = self.limits, self._padded(self._guide)
+        steepest = np.abs(limits.matrix).max(axis=1, keepdims=True)
+        tight = ((limits.multipliers - 2 * guide) * steepest > SQUEEZE * self.problem.need_price) & (limits.bound >= 0)
+        # Enough to move those who could as well run at another time, and too little to leave a room cold.
+        self._guide = guide + tight * self.problem.price_level / steepest.clip(1e-12)
+        return bool(tight.any())
 
     def resume(self, start: Sequence[Floats]) -> None:
         """Go on from the last step's switching wherever it is still like the relaxed plan, so that steps add up."""
@@ -78,7 +94,7 @@ class _Search:
 
     def _ledger(self) -> Ledger:
         totals = self.problem.totals(self.schedules)
-        return open_ledger(self.problem, totals, self._movable(), self._relaxed, self.multipliers())
+        return open_ledger(self.problem, totals, self._movable(), self._relaxed, self._padded(self._guide))
 
 
 def round_plan(problem: Problem, relaxed: Plan, method: Method) -> Plan:
@@ -95,8 +111,10 @@ def round_plan(problem: Problem, relaxed: Plan, method: Method) -> Plan:
     def gap_percent(trial: _Trial) -> float:
         return 100 * max(trial.cost - relaxed.bound, 0.0) / problem.scale(trial.cost, problem.totals(trial.schedules))
 
-    for _ in range(min(TRIAL_BUDGET // size, MOST_TRIALS - 1) if thorough else 0):
+    for _ in range(min(TRIAL_BUDGET // size, MOST_TRIALS - 1) if thorough else 2):
         if search.talks.over or (not best.broken and gap_percent(best) <= problem.gap_percent):
+            break
+        if not (thorough or search.squeezed()):
             break
         last = search.trial(thorough)
         best = min(best, last, key=lambda trial: (trial.broken, trial.cost))

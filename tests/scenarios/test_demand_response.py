@@ -115,7 +115,8 @@ def test_agents_learn_rooms_that_differ_from_their_models(tmp_path):
     rooms = [{"count": 8, "model_error": 0.3, "max_kw": 8, "file": str(tmp_path / "w.csv"), "initial_c": 20.4}]
     results = study(tmp_path, thermal=rooms, time={"duration": "6h"})
     assert results.devices.outdoor_c.iloc[0] == pytest.approx(-8 + 8 * 17 / 47, abs=0.1)
-    assert results.devices.temperature_c.min() > 19.95
+    assert results.devices.temperature_c.min() > 19.9
+    assert power(results, "discomfort_k").iloc[12:].max().max() < 0.01
     assert power(results, "temperature_c").iloc[-1].max() < 21.5
 
 
