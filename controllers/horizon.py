@@ -23,7 +23,7 @@ from controllers.limits.rows import Limits
 from controllers.methods.registry import find_method
 from controllers.objectives import objective_for
 from controllers.outlook import Outlook
-from controllers.problem import Plan, Problem, total_reach
+from controllers.problem import Plan, Problem, SolverError, total_reach
 from controllers.repair import hold_first_slot
 from controllers.rounding import RecedingRounding
 from controllers.settings import ControlTable
@@ -147,7 +147,8 @@ class RecedingHorizon:
         except Exception as error:  # Whatever went wrong, the step must end with set-points.
             log.debug("The method failed", exc_info=True)
             source = "the last good plan" if self.last_plan else "their safe rule"
-            notice = f"{self.settings.method} failed ({type(error).__name__}: {error}); devices follow {source}."
+            cause = error if isinstance(error, SolverError) else f"{type(error).__name__}: {error}"
+            notice = f"{self.settings.method} failed ({cause}); devices follow {source}."
             plan = Plan(self.last_plan.moved_on(step, fleets), "fallback", notices={"fallback": notice})
             problem.limits.multipliers[:] = 0.0
         if isinstance(problem.limits, AcLimits):

@@ -23,9 +23,8 @@ FAR = 2 * NEAR
 POWER_ROWS = 2
 """The cap and the floor on the sum of all devices come first."""
 POWER_TOLERANCE_KW = 0.01
-NEGLIGIBLE_SLOPE = 1e-3
-"""Of a row's steepest. Without it, a limit that the base load breaks would stop devices that have no part in it."""
 FORGET_AFTER_STEPS = 8
+SPARE_ROWS = 48
 FLOW_TOLERANCE = 1e-7
 
 
@@ -100,6 +99,8 @@ class AcLimits(Limits):
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
         self._looseness = 1.0 + self._later
         self._cap_kw = outlook.cap_kw.copy()
+        self._room = np.zeros(0)
+        """`(rows,)`: the least distance from the limit at the last correction, in units of `NEAR`."""
         self.rows, self.multipliers, self._voltage = LinearRows.none(buses), np.zeros((POWER_ROWS, slots)), None
         if memory is not None and memory.network is self.network:
             self.rows, self.multipliers = memory.rows, np.ascontiguousarray(moved_on(memory.multipliers, slots))
@@ -110,6 +111,10 @@ class AcLimits(Limits):
     def memory(self) -> Memory:
         self.rows.unused = np.where(self.multipliers[POWER_ROWS:].any(axis=1), 0, self.rows.unused + 1)
         kept = self.rows.unused <= FORGET_AFTER_STEPS
+        # Each round pays for every row, so of those without a price only the ones nearest their limits stay.
+        spare, most = np.flatnonzero(kept & (self.rows.unused > 0)), SPARE_ROWS + (self.rows.unused == 0).sum() // 2
+        if len(spare) > most and len(self._room) == len(kept):
+            kept[spare[np.argsort(self._room[spare], kind="stable")[most:]]] = False
         multipliers = self.multipliers[np.append([True] * POWER_ROWS, kept)]
         return Memory(self.network, self.rows if kept.all() else self.rows.select(kept), multipliers, self._voltage)
 
@@ -233,10 +238,9 @@ class AcLimits(Limits):
 
     def _assemble(self) -> None:
         nodes = len(self.outlook.node_bus)
-        slope = self.rows.slope[:, : self._channels, self.outlook.node_bus].reshape(-1, self._channels * nodes)
-        steepest = np.abs(self.rows.slope[:, 0]).max(axis=1, keepdims=True)
-        total = (np.arange(self._channels * nodes) < nodes).astype(float)
-        self.matrix = np.vstack([total, -total, np.where(np.abs(slope) > NEGLIGIBLE_SLOPE * steepest, slope, 0.0)])
+        self.matrix = np.zeros((POWER_ROWS + len(self.rows), self._channels * nodes))
+        self.matrix[0, :nodes], self.matrix[1, :nodes] = 1.0, -1.0
+        self.rows.write_slopes(self.outlook.node_bus, self.matrix[POWER_ROWS:])
         self.tolerance = (
             np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness
         )
@@ -244,7 +248,9 @@ class AcLimits(Limits):
 
     def _offset(self, values: Floats, totals: Floats) -> bool:
         """Move the bounds so that the rows give `values` at `totals`. True if idle devices break any of them."""
-        room = self._row_ceilings()[:, self._later] - values + self.matrix[POWER_ROWS:] @ totals
+        room = self._row_ceilings()[:, self._later] - values
+        self._room = np.fmin.reduce(room, axis=1) / NEAR[self.rows.kind]
+        room += self.matrix[POWER_ROWS:] @ totals
         self._set_bounds(np.where(np.isnan(room), np.inf, room))
         return bool((self.bound[POWER_ROWS:] <= 0).any())
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.power_flow import Flow, Network
@@ -13,6 +14,8 @@ LOW, HIGH, CURRENT = range(3)
 # A current's limit is a circle, and a row is one of its tangents. Within this angle of its own direction a row takes
 # the current's true size for its offset, so the circle itself is kept however few the rows.
 SECTOR_COSINE = float(np.cos(np.radians(6.0)))
+NEGLIGIBLE_SLOPE = 1e-3
+"""Of a row's steepest. Without it, a limit that the base load breaks would stop devices that have no part in it."""
 
 
 @dataclass
@@ -66,6 +69,10 @@ class LinearRows:
         values[ends] = np.minimum(np.abs(current), np.maximum(along / SECTOR_COSINE, along))
         return values
 
+    def write_slopes(self, node_bus: Ints, out: Floats) -> None:
+        """Fill `out`, `(rows, ports)`, with the slopes at the nodes."""
+        _write_slopes(np.ascontiguousarray(self.slope), np.ascontiguousarray(node_bus), out)
+
     def linearise(self, rows: Ints, slot: int, network: Network, flow: Flow) -> None:
         """Take the slopes of `rows` at one slot of a flow."""
         buses, ends = rows[self.kind[rows] != CURRENT], rows[self.kind[rows] == CURRENT]
@@ -77,3 +84,16 @@ class LinearRows:
             self.direction[ends],
         )
         self.slope[rows[self.kind[rows] == LOW]] *= -1
+
+
+@njit(cache=True)
+def _write_slopes(slope: Floats, node_bus: Ints, out: Floats) -> None:
+    nodes = len(node_bus)
+    for row in range(len(slope)):
+        steepest = 0.0
+        for value in slope[row, 0]:
+            steepest = max(steepest, abs(value))
+        for channel in range(out.shape[1] // nodes):
+            for node in range(nodes):
+                value = slope[row, channel, node_bus[node]]
+                out[row, channel * nodes + node] = value if abs(value) > NEGLIGIBLE_SLOPE * steepest else 0.0

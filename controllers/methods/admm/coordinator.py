@@ -8,6 +8,9 @@ from controllers.methods.admm.active_set import solve_duals
 from controllers.objectives import Objective
 from grid_models.arrays import Floats
 
+LARGE_MATRIX = 100_000
+"""From this many entries on, it pays to leave out the slots in which no row has a price."""
+
 
 class Coordinator:
     """Projects totals onto the limits, and prices the ports by how hard the limits push back.
@@ -24,7 +27,14 @@ class Coordinator:
         self._factorised: tuple[Floats, float] = (np.zeros(0), 0.0)
 
     def surcharge(self) -> Floats:
-        surcharge = self.limits.matrix.T @ self.limits.multipliers
+        matrix, multipliers = self.limits.matrix, self.limits.multipliers
+        if matrix.size < LARGE_MATRIX:
+            surcharge = matrix.T @ multipliers
+        else:
+            surcharge, priced = np.zeros(self._point.shape), np.flatnonzero(multipliers.any(axis=0))
+            if len(priced):
+                slots = slice(priced[0], priced[-1] + 1)
+                surcharge[:, slots] = matrix.T @ multipliers[:, slots]
         return surcharge if self.objective.linear else surcharge + self.curvature.T @ self.pressure
 
     def project(self, totals: Floats, before: Floats, surcharge: Floats, penalty: float) -> Floats:
@@ -54,7 +64,10 @@ class Coordinator:
             self._relax = self.objective.relaxation(self._give)
             self._yield = self._relax(curvature @ (rows * self._give).T)
             self._rows = rows - (curvature.T @ self._yield).T
-        self._gram = (self._rows * self._give) @ rows.T
+        if self.objective.linear and self._factorised[0] is rows:
+            self._gram *= self._factorised[1] / penalty
+        else:
+            self._gram = (self._rows * self._give) @ rows.T
         self._factorised = (rows, penalty)
 
 

@@ -1,5 +1,6 @@
 """A user's own controller as a method."""
 
+import logging
 from typing import Any, ClassVar
 
 from controllers.communication.channel import Channel
@@ -12,6 +13,7 @@ from grid_models.user_code import arguments_table, failure
 
 class OwnMethod(Method):
     written: ClassVar[type]
+    _warned = False
 
     def __init__(self, channel: Channel | None = None, options: Any = None) -> None:
         super().__init__(channel, options)
@@ -23,10 +25,13 @@ class OwnMethod(Method):
 
     def plan(self, problem: Problem) -> Plan:
         try:
-            set_points = self.controller.step(View(problem))
+            return Plan(schedules_of(problem, self.controller.step(View(problem))), "unchecked")
         except Exception as error:
+            # The fallback draws a plausible curve, which in a notebook would pass for the controller's own.
+            if not self._warned:
+                name, self._warned = self.written.__name__, True
+                logging.getLogger("gridloop").warning("%s.step failed, so devices fall back: %s", name, failure(error))
             raise SolverError(failure(error)) from error
-        return Plan(schedules_of(problem, set_points), "unchecked")
 
 
 def method_for(written: type) -> type[Method]:

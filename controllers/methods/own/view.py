@@ -53,6 +53,8 @@ class View:
         columns = {key: value for key, value in state.items() if isinstance(value, list) and len(value) == len(fleet)}
         columns["rating_kw"] = fleet.rating_kw.tolist()
         columns["uncontrolled_kw"] = fleet.uncontrolled()[:, 0, 0].tolist()
+        if "modes_c" in state:
+            columns["temperature_c"] = np.sum(state["modes_c"], axis=0).tolist()
         if "departure_s" in columns:
             columns["hours_left"] = [(end_s - self._outlook.window.start_s) / 3600 for end_s in state["departure_s"]]
         for values in zip(*columns.values(), strict=True):
