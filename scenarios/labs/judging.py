@@ -66,7 +66,7 @@ def own_controller(run: Results, reference: Results) -> None:
 def limits_held(run: Results, hint: str) -> None:
     if broken := run.summary["violation_steps"]:
         first = run.summary["notices"].get("violation") or run.summary["notices"]["diverged"]
-        raise WrongAnswer(f"A limit is broken in {broken} steps. {first['message']} {hint}")
+        raise WrongAnswer(f"{broken} steps go wrong. {first['message']} {hint}")
 
 
 def missing_kwh(run: Results) -> float:
