@@ -29,6 +29,8 @@ class RecedingRounding:
         _ = loose.need_price  # Fixed now, as in the method's copy: an objective's corrections would move it.
         # On a faulty channel, `start` must remain what the devices will do if they hear nothing.
         relaxed = method.plan(replace(loose, start=self._start(problem)) if method.channel.reliable else loose)
+        if not any(fleet.discrete for fleet in problem.fleets):  # A mixed-integer method has switched them itself.
+            return relaxed
         pairs = zip(problem.fleets, relaxed.schedules, strict=True)
         self._relaxed = [(fleet.names, x) for fleet, x in pairs if fleet.discrete]
         if relaxed.status == "no contact":
