@@ -176,6 +176,8 @@ def _own_aggregator(mine: Results, surprised: Results) -> None:
     limits_held(mine, "Pre-heat more gently.")
     caused, allowed = mine.summary["discomfort_kelvin_hours"], surprised.summary["discomfort_kelvin_hours"] / 10
     require(caused <= allowed, f"Discomfort is {caused:.1f} K h, and may be {allowed:.1f}. Pre-heat, but not too far.")
+    extra = 100 * (_ratio(mine.summary["device_kwh"], surprised.summary["device_kwh"]) - 1)
+    require(extra <= 15, f"It uses {extra:.0f} % more energy. Warm houses lose more heat: pre-heat later, or less.")
 
 
 def _share_lost(answer: float, lossy: Results) -> None:

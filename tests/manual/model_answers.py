@@ -67,7 +67,7 @@ RIGHT = {
     "4.1": "reduction_kw = -shifted_kw.between_time('17:00', '19:30').mean()",
     "4.2": "preheating_kwh = shifted_kw.between_time('08:00', '16:30').sum() / 2",
     "4.3": "too_cold_k = surprised.devices.discomfort_k.max()",
-    "4.4": aggregator("22.5 if min(view.cap_kw) < 1000 else 21"),
+    "4.4": aggregator("21.5 if min(view.cap_kw[:6]) < 1000 else 20.2"),
     "5.1": "share_lost = lossy.steps.lost.sum() / lossy.steps.messages.sum()",
     "5.2": "factor = lossy.steps.rounds.sum() / perfect.steps.rounds.sum()",
     "5.3": DOUBLING,
@@ -93,7 +93,7 @@ WRONG = {
     "2.2": {"extra_percent = 100 - 100 * price_only.summary['device_cost'] / admm.summary['device_cost']": "percent"},
     "2.3": {"mean_rounds = admm.steps.rounds.mean()": "idle"},
     "2.4": {
-        surcharge("200 - view_price(len(room_kw))"): "NameError",
+        surcharge("surcharge + step * total_kw"): "NameError",
         surcharge("1e3 * np.arange(len(room_kw))"): "limit",
     },
     "3.1": {"pu_per_mvar = (uncontrolled.summary['vm_max_pu'] - absorbing.summary['vm_max_pu']) / 0.2": "sign"},
@@ -106,7 +106,7 @@ WRONG = {
     "4.1": {"reduction_kw = -shifted_kw[start:end].mean()": "capped intervals"},
     "4.2": {"preheating_kwh = shifted_kw[:start].sum() / 2": "up to the event's start"},
     "4.3": {"too_cold_k = surprised.devices.temperature_c.min()": "min_c"},
-    "4.4": {aggregator("20"): "Discomfort", aggregator("26"): "Discomfort"},
+    "4.4": {aggregator("20.3"): "Discomfort", aggregator("21"): "more energy"},
     "5.1": {"share_lost = 30": "share of 1"},
     "5.2": {"factor = lossy.summary['messages'] / perfect.summary['messages']": "not messages"},
     "5.3": {
