@@ -1,8 +1,4 @@
-"""The agents' side: a block that answers by HiGHS, and a fleet whose vehicles answer by their own solvers.
-
-A team is one or more agents held as arrays. Each agent touches the shared rows through a few *ports*: a vehicle's are
-its node's slots, a block's are its rows. A reply is an agent's use of its ports, and then its cost.
-"""
+"""The agents of a `BlockProblem` as teams: a block that answers by HiGHS, and a fleet with solvers of its own."""
 
 import time
 
@@ -11,19 +7,14 @@ from scipy import sparse
 
 from controllers.blocks.block import Block
 from controllers.blocks.contraction.exchange import Interrupted
+from controllers.blocks.contraction.team import EmptySet, groups_by_node
 from controllers.blocks.contraction.vehicle_kernels import cheapest
 from controllers.blocks.highs import Model
 from controllers.blocks.vehicles import Vehicles
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.errors import InputError
 
-GROUPS = 24
-"""The coordinator sums a fleet's replies in this many groups. More need fewer rounds, and a larger programme."""
 MOST_STATES = 10**9
-
-
-class EmptySet(Exception):
-    """The agent that this names has no feasible point of its own."""
 
 
 class BlockAgent:
@@ -32,7 +23,6 @@ class BlockAgent:
         rows = np.flatnonzero(np.diff(coupling.indptr))
         self.directions, self._use = coupling, coupling[rows]
         self.rows = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (coupling.shape[0], len(rows)))
-        """`(shared rows, ports)`."""
         self.ports: Ints = np.arange(len(rows))[None]
         self.groups: Ints = np.zeros(1, np.int64)
         self.divisible = not self.milp.integer.all()
@@ -73,11 +63,9 @@ class BlockAgent:
         return self._answers[key]
 
     def respond(self, prices: Floats) -> Floats:
-        """The inner problem (1)."""
         return self._offering(self._answer(prices[0]))
 
     def respond_within(self, request: Floats) -> Floats:
-        """The same, with a lowest and a highest use of each port after the prices."""
         prices, low, high = np.split(request[0], 3)
         self._model.set_row_bounds(self._box, low, high)
         x = self._solve(self._cost + prices @ self._use)
@@ -91,7 +79,6 @@ class BlockAgent:
         return self._offering(np.where(self.milp.integer, np.round(x), x))
 
     def rest(self, request: Floats) -> Floats:
-        """The zero vector, at an infinite cost if the block cannot take it."""
         reply, milp = self._offering(np.zeros(self.block.size)), self.milp
         if (np.concatenate([milp.lower, -milp.upper, milp.row_lower, -milp.row_upper]) > 0).any():
             reply[0, -1] = np.inf
@@ -109,12 +96,10 @@ class BlockAgent:
             self._answers = self._kept
 
     def extremes(self, request: Floats) -> Floats:
-        """The least and then the most that it can use of each port."""
         rows = self._use.toarray()
         return np.array([[row @ self._solve(sign * row) for sign in (1, -1) for row in rows]])
 
     def columns(self, agents: Bools) -> Ints:
-        """The columns of `directions` that belong to these agents."""
         return np.arange(self.block.size if agents[0] else 0)
 
     def adopt(self, accepted: Bools) -> None:
@@ -126,16 +111,13 @@ class BlockAgent:
 
 
 class VehicleAgents:
-    """As `BlockAgent`, with a row for each vehicle."""
-
     divisible = False
 
     def __init__(self, fleet: Vehicles, coupling: sparse.csr_array) -> None:
-        self.block, (count, slots) = fleet, fleet.shape
+        self.block, slots = fleet, fleet.shape[1]
         self.rows = self.directions = coupling[:, fleet.columns["total_kw"].flat[0] :]
         self.ports: Ints = fleet.node[:, None] * slots + np.arange(slots)
-        self.groups: Ints = np.empty(count, np.int64)
-        self.groups[np.argsort(fleet.node, kind="stable")] = np.arange(count) * min(GROUPS, count) // count
+        self.groups = groups_by_node(fleet.node, coupling.shape[0])
         levels = [level - fleet.initial_kwh for level in (fleet.min_kwh, fleet.max_kwh, fleet.required_kwh)]
         self._figures = np.column_stack(
             [fleet.max_kw, fleet.min_kw, fleet.gain_h, fleet.drain_h, *levels, fleet.missed_price]
@@ -168,6 +150,9 @@ class VehicleAgents:
     def respond_within(self, request: Floats) -> Floats:
         return self._cheapest(*np.split(request, [self.block.shape[1]], axis=1))
 
+    def rest(self, request: Floats) -> Floats:
+        return self._cheapest(np.zeros(self.block.shape), np.zeros((len(self.ports), 2 * self.block.shape[1])))
+
     def extremes(self, request: Floats) -> Floats:
         """From the ratings alone, as in section 4.2."""
         most_kw = self.block.max_kw[:, None] * self.block.available
@@ -181,6 +166,3 @@ class VehicleAgents:
 
     def vector(self) -> Floats:
         return self.block.at_power(self._held)
-
-
-Team = BlockAgent | VehicleAgents

@@ -6,16 +6,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from controllers.blocks.contraction.agents import Team
-from controllers.blocks.problem import TOLERANCE, BlockProblem
+from controllers.blocks.contraction.team import Team
+from controllers.blocks.problem import TOLERANCE
 from grid_models.arrays import Floats, Ints
 
 
 class Coupling:
     """Each row is divided by its largest coefficient, so that prices and excesses compare across units."""
 
-    def __init__(self, problem: BlockProblem, teams: Sequence[Team]) -> None:
-        self.scale = np.zeros(len(problem.lower))
+    def __init__(self, teams: Sequence[Team], lower: Floats, upper: Floats) -> None:
+        self.scale = np.zeros(len(lower))
         for team in teams:
             entries = team.directions.tocoo()
             np.maximum.at(self.scale, entries.row, abs(entries.data))
@@ -23,7 +23,7 @@ class Coupling:
         self.matrix = sparse.csr_array(sparse.diags_array(1 / self.scale) @ sparse.hstack([t.rows for t in teams]))
         """`(rows, ports)`."""
         self.by_port = self.matrix.tocsc()
-        self.lower, self.upper = problem.lower / self.scale, problem.upper / self.scale
+        self.lower, self.upper = lower / self.scale, upper / self.scale
         self.tolerance = TOLERANCE / 2 / np.maximum(self.scale, 1)
         first_ports = np.cumsum([0, *(team.rows.shape[1] for team in teams)])
         self.ports = [team.ports + first for team, first in zip(teams, first_ports, strict=False)]

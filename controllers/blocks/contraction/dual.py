@@ -1,6 +1,6 @@
 """The dual problem (D), maximised by cutting planes."""
 
-import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -22,46 +22,107 @@ WIDEST = 1e7
 """Prices that must rise this far above their first scale are taken to mean that the limits leave no room."""
 
 
-class Dual:
-    """The cuts are kept as their own dual: a linear programme that mixes each group's earlier replies.
-
-    A limit enters it when the mix first breaks it. Each family of rows may be exceeded at the price `cap`, which
-    therefore caps the sum of its prices.
-    Prices are positive on an upper limit and negative on a lower.
-    """
+class Cuts(ABC):
+    """Each group's replies to earlier prices, and a mix of them. Prices are positive on an upper limit."""
 
     def __init__(self, coupling: Coupling, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> None:
-        self.coupling, self._ask, groups = coupling, ask, coupling.group_count
-        self.lower, self.upper = coupling.lower, coupling.upper
+        self.coupling, self._ask, self.lower, self.upper = coupling, ask, coupling.lower, coupling.upper
         self.asked: list[Floats] = []
         """The prices of each iteration."""
         self.prices, self.value = start, -np.inf
         """The best prices so far, and the dual function there."""
         self.roomy = True
-        """Whether the last mix kept the limits."""
-        none, one = np.zeros(0), np.ones(groups)
-        self._model = Model(Milp(none, none, none, np.zeros(0, bool), sparse.csr_array((groups, 0)), one, one))
-        self._model.highs.setOptionValue("presolve", "off")
+        """False if the limits seem to leave no room."""
+        self.price_scale = self.cap = 1.0
+        """What a unit of a row is worth at first sight, and more than any family's prices add up to."""
         self._family = np.unique(row_families(coupling.matrix), return_inverse=True)[1]
-        self._excess = self._model.add_columns(np.ones(self._family.max(initial=0) + 1), 0.0, np.inf)
-        self._signed = sparse.csc_array((coupling.matrix.shape[1], 0))
-        """`(ports, the programme's rows)`, with lower limits turned into upper ones."""
-        self._rows, self._signs, self._group, self._iteration = (np.zeros(0, np.int64),) * 4
-        self._use, self._cost = sparse.csr_array((0, coupling.matrix.shape[1])), none
-        self._weights: Floats = none
-        self._master_prices: Floats = np.zeros(len(start))
-        self.price_scale = self.cap = self._unit = 1.0
+        self._group, self._iteration = np.zeros((2, 0), np.int64)
+        self._use = sparse.csr_array((0, coupling.matrix.shape[1]))
+        self._cost, self._weights = np.zeros((2, 0))
+
+    @abstractmethod
+    def maximise(
+        self,
+        tolerance: float,
+        iterations: int,
+        enough: Callable[[], bool] = lambda: True,
+        stop: Callable[[], bool] = lambda: False,
+    ) -> bool:
+        """True once the value is within the share `tolerance` of the maximum, and `enough`, or can rise no more."""
 
     def limit(self, lower: Floats, upper: Floats) -> None:
         """Go on with other limits. The cuts stay valid."""
         self.lower, self.upper, self.value = lower, upper, -np.inf
+
+    def mix(self) -> list[tuple[Ints, Floats]]:
+        """For each group, the iterations whose replies the last mix takes, and their weights."""
+        taken = np.flatnonzero(self._weights > 1e-12)
+        taken = taken[np.argsort(self._group[taken], kind="stable")]
+        parts = np.split(taken, np.flatnonzero(np.diff(self._group[taken])) + 1)
+        return [(self._iteration[part], self._weights[part]) for part in parts]
+
+    def shares(self) -> list[tuple[Ints, Floats]]:
+        """As `mix`, for the agents to take."""
+        return self.mix()
+
+    def _answers(self, prices: Floats) -> tuple[Floats, sparse.csr_array, float]:
+        """Ask the agents. Returns each group's cost and use, and the dual function."""
+        coupling = self.coupling
+        cost, use = coupling.summed(self._ask(prices))
+        totals = coupling.matrix @ use.sum(axis=0)
+        if (value := float(cost.sum() + self._rent(prices, totals))) > self.value:
+            self.prices, self.value, self.totals = prices, value, totals
+        if not self.asked:
+            reach = abs(coupling.by_port).max(axis=0).toarray().ravel() if coupling.matrix.nnz else 0.0
+            self.price_scale = (abs(cost).sum() or 1.0) / ((abs(use).sum(axis=0) * reach).sum() or 1.0)
+        return cost, use, value
+
+    def _rent(self, prices: Floats, totals: Floats) -> float:
+        priced = prices != 0
+        return float(prices[priced] @ (totals - np.where(prices > 0, self.upper, self.lower))[priced])
+
+    def _mixed_totals(self) -> Floats:
+        return self.coupling.matrix @ (self._use.T @ self._weights)
+
+    def _worst(self, off: Floats) -> Ints:
+        """Rows over the same ports, such as one slot's voltages, are nearly parallel: the worst stands for all."""
+        broken = np.flatnonzero(off > self.coupling.tolerance)
+        broken = broken[np.argsort(-off[broken])]
+        return broken[np.unique(self._family[broken], return_index=True)[1]]
+
+
+class Dual(Cuts):
+    """The cuts are kept as their own dual: a linear programme that mixes each group's earlier replies.
+
+    A limit enters it when the mix first breaks it. Each family of rows may be exceeded at the price `cap`, which
+    therefore caps the sum of its prices.
+    """
+
+    def __init__(self, coupling: Coupling, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> None:
+        super().__init__(coupling, ask, start)
+        groups = coupling.group_count
+        none, one = np.zeros(0), np.ones(groups)
+        self._model = Model(Milp(none, none, none, np.zeros(0, bool), sparse.csr_array((groups, 0)), one, one))
+        self._model.highs.setOptionValue("presolve", "off")
+        self._excess = self._model.add_columns(np.ones(self._family.max(initial=0) + 1), 0.0, np.inf)
+        self._signed = sparse.csc_array((coupling.matrix.shape[1], 0))
+        """`(ports, the programme's rows)`, with lower limits turned into upper ones."""
+        self._rows, self._signs = np.zeros((2, 0), np.int64)
+        self._master_prices: Floats = np.zeros(len(start))
+        self._unit = 1.0
+
+    def limit(self, lower: Floats, upper: Floats) -> None:
+        super().limit(lower, upper)
         rows = self.coupling.group_count + np.arange(len(self._rows))
         self._model.set_row_bounds(rows, -np.inf, np.where(self._signs > 0, upper[self._rows], -lower[self._rows]))
 
     def maximise(
-        self, tolerance: float, iterations: int, enough: Callable[[], bool] = lambda: True, until: float = np.inf
+        self,
+        tolerance: float,
+        iterations: int,
+        enough: Callable[[], bool] = lambda: True,
+        stop: Callable[[], bool] = lambda: False,
     ) -> bool:
-        """True once the value is within the share `tolerance` of the maximum, and `enough`, or can rise no more."""
         prices = self.prices
         for _ in range(iterations):
             added = self._evaluate(prices)
@@ -80,17 +141,10 @@ class Dual:
                 self._solve_master(passes=1)
             elif self.roomy and (finished or (distance <= tolerance * size and enough())):
                 return True
-            if time.perf_counter() > until:
+            if stop():
                 break
             prices = self._master_prices + (SMOOTHING * (self.prices - self._master_prices) if added else 0.0)
         return False
-
-    def mix(self) -> list[tuple[Ints, Floats]]:
-        """For each group, the iterations whose replies the last mix takes, and their weights."""
-        taken = np.flatnonzero(self._weights > 1e-12)
-        taken = taken[np.argsort(self._group[taken], kind="stable")]
-        parts = np.split(taken, np.flatnonzero(np.diff(self._group[taken])) + 1)
-        return [(self._iteration[part], self._weights[part]) for part in parts]
 
     def _set_cap(self, cap: float) -> None:
         self.cap = cap
@@ -98,12 +152,7 @@ class Dual:
 
     def _evaluate(self, prices: Floats) -> int:
         """Ask the agents, and add the cuts that the model's last maximum breaks. Returns their number."""
-        replies, coupling = self._ask(prices), self.coupling
-        cost, use = coupling.summed(replies)
-        totals, priced = coupling.matrix @ use.sum(axis=0), prices != 0
-        value = cost.sum() + prices[priced] @ (totals - np.where(prices > 0, self.upper, self.lower))[priced]
-        if value > self.value:
-            self.prices, self.value, self.totals = prices, float(value), totals
+        (cost, use, _), coupling = self._answers(prices), self.coupling
         new = np.arange(len(cost))
         if self.asked:
             self._prune()
@@ -112,8 +161,6 @@ class Dual:
             np.minimum.at(known, self._group, self._cost + self._use @ at_ports)
             new = np.flatnonzero(cost + use @ at_ports < known - 1e-9 * self._unit - 1e-12 * abs(known))
         else:
-            reach = abs(coupling.by_port).max(axis=0).toarray().ravel() if coupling.matrix.nnz else 0.0
-            self.price_scale = (abs(cost).sum() or 1.0) / ((abs(use).sum(axis=0) * reach).sum() or 1.0)
             # HiGHS's tolerances are absolute, so costs are counted in what one unit of a row is worth.
             self._unit = self.price_scale
             self._set_cap(max(self.price_scale / 4, 2 * np.bincount(self._family, abs(prices)).max(initial=0)))
@@ -136,14 +183,11 @@ class Dual:
             self._weights, excess = answer.x[len(self._excess) :], answer.x[self._excess]
             if done >= passes:
                 break
-            totals = self.coupling.matrix @ (self._use.T @ self._weights)
+            totals = self._mixed_totals()
             off = np.array([totals - self.upper, self.lower - totals]) - excess[self._family]
             off[(self._signs < 0).astype(int), self._rows] = 0
-            if not len(broken := np.flatnonzero(off.max(axis=0) > self.coupling.tolerance)):
+            if not len(worst := self._worst(off.max(axis=0))):
                 break
-            # Rows over the same ports, such as one slot's voltages, are nearly parallel: the worst stands for all.
-            broken = broken[np.argsort(-off.max(axis=0)[broken])]
-            worst = broken[np.unique(self._family[broken], return_index=True)[1]]
             self._add_rows(worst, 1 - 2 * off.argmax(axis=0)[worst])
             done += 1
         signed = self._signs * np.maximum(self._model.row_prices()[self.coupling.group_count :], 0)

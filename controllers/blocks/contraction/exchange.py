@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from controllers.communication.channel import Channel
-from grid_models.arrays import Bools, Floats
+from controllers.communication.star import Star
+from grid_models.arrays import Bools, Floats, Ints
 
 PATIENCE = 2000
-"""Rounds that one message may take before its agent counts as cut off."""
+"""Rounds that one question may take before its agent counts as cut off."""
 
 
 class Interrupted(Exception):
@@ -18,49 +19,83 @@ class Interrupted(Exception):
 
 
 class Exchange:
-    """A bound needs every agent's answer to the same prices, so faults cost rounds here, and never accuracy."""
+    """A bound needs every agent's answer to the same prices, so faults cost rounds here, and never accuracy.
 
-    def __init__(self, channel: Channel, teams: Sequence[Any], deadline: float) -> None:
+    `places` holds each team's numbers on `star`, or none for a team that is the coordinator's own. By default the
+    teams follow one another on a star of their own. `deadline` is by `time.perf_counter`.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        teams: Sequence[Any],
+        deadline: float,
+        star: Star | None = None,
+        places: Sequence[Ints] = (),
+    ) -> None:
         self.channel, self.teams, self.deadline = channel, teams, deadline
-        self._stars = [] if channel.perfect else [channel.star(len(team.ports)) for team in teams]
+        ends = np.cumsum([len(team.ports) for team in teams])
+        self._places = places or np.split(np.arange(ends[-1]), ends[:-1])
+        self._star = None if channel.perfect else star or channel.star(int(ends[-1]))
+        self._began = time.perf_counter(), channel.traffic.rounds
 
     def ask(self, topic: str, requests: Mapping[int, Floats]) -> dict[int, Floats]:
         """Send teams, by number, a row for each agent. They answer by their method called `topic`."""
-        self._next_round()
-        heard = self._carry("broadcast", topic, requests)
-        return self._carry("gather", topic, {k: getattr(self.teams[k], topic)(row) for k, row in heard.items()})
+        self._check()
+        replies = {k: getattr(self.teams[k], topic)(request) for k, request in requests.items()}
+        self._carry(topic, requests, replies)
+        return replies
+
+    def ask_all(self, topic: str) -> dict[int, Floats]:
+        """A question that needs no figures."""
+        return self.ask(topic, {k: np.zeros((len(team.ports), 0)) for k, team in enumerate(self.teams)})
 
     def adopt(self, accepted: Mapping[int, Bools]) -> None:
         """Tell each agent whether to keep the point that it last offered."""
-        self._next_round()
-        for k, heard in self._carry("broadcast", "adopt", {k: yes[:, None] for k, yes in accepted.items()}).items():
-            self.teams[k].adopt(heard[:, 0] > 0)
+        self._tell("adopt", {k: yes[:, None] for k, yes in accepted.items()})
+        for k, yes in accepted.items():
+            self.teams[k].adopt(yes)
 
     def freeze(self, teams: Sequence[int], frozen: bool) -> None:
-        self._next_round()
-        for k, heard in self._carry("broadcast", "freeze", dict.fromkeys(teams, np.full((1, 1), frozen))).items():
-            self.teams[k].freeze(bool(heard[0, 0]))
+        self._tell("freeze", dict.fromkeys(teams, np.full((1, 1), frozen)))
+        for k in teams:
+            self.teams[k].freeze(frozen)
+
+    @property
+    def half_spent(self) -> bool:
+        """Whether half of the time or of the rounds that were left at the start has gone."""
+        (began, rounds), budget = self._began, self.channel.conditions.rounds or np.inf
+        return 2 * time.perf_counter() > began + self.deadline or 2 * self.channel.traffic.rounds > rounds + budget
 
     def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
             raise Interrupted("the time limit")
 
-    def _next_round(self) -> None:
+    def _check(self) -> None:
         self.check_time()
         if self.channel.spent:
             raise Interrupted("the limit on rounds")
-        self.channel.begin_round()
 
-    def _carry(self, way: str, topic: str, payloads: Mapping[int, np.ndarray]) -> dict[int, Floats]:
-        if not self._stars:
-            for payload in payloads.values():
-                self.channel.count(*payload.shape)
-            return dict(payloads)
-        boxes = {k: getattr(self._stars[k], way)(topic, np.zeros(payload.shape)) for k, payload in payloads.items()}
-        for _ in range(PATIENCE):
-            for k, box in boxes.items():
-                box.send(payloads[k], sending=box.sent_in < 0)
-            if all((box.sent_in >= 0).all() for box in boxes.values()):
-                return {k: box.heard for k, box in boxes.items()}
-            self._next_round()
-        raise Interrupted("an agent that could not be reached")
+    def _tell(self, topic: str, words: Mapping[int, np.ndarray]) -> None:
+        self._check()
+        self._carry(topic, words, {k: np.ones((len(word), 1)) for k, word in words.items()})
+
+    def _carry(self, topic: str, requests: Mapping[int, np.ndarray], replies: Mapping[int, Floats]) -> None:
+        """Returns once every request has reached its agent, and the reply has come back."""
+        channel, star = self.channel, self._star
+        if star is None:
+            channel.begin_round()
+            for k, payload in (*requests.items(), *replies.items()):
+                channel.count(len(self._places[k]), payload.shape[1])
+            return
+        whom, sizes = np.zeros(star.agents, bool), np.zeros((2, star.agents), np.int64)
+        payloads: list[list[Any]] = [[None] * star.agents, [None] * star.agents]
+        for way, side in enumerate((requests, replies)):
+            for k, payload in side.items():
+                whom[self._places[k]], sizes[way, self._places[k]] = True, payload.shape[1]
+                for place, row in zip(self._places[k] if channel.log is not None else (), payload, strict=False):
+                    payloads[way][place] = row
+        rounds = min(PATIENCE, (channel.conditions.rounds or 2**62) - channel.traffic.rounds)
+        if not star.call(topic, whom, payloads[0], payloads[1], (sizes[0], sizes[1]), rounds)[1][whom].all():
+            self._check()
+            raise Interrupted("an agent that could not be reached")

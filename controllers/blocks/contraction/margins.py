@@ -11,7 +11,7 @@ from grid_models.arrays import Floats
 def margins(rule: str, coupling: Coupling, exchange: Exchange) -> Floats:
     """Rho for each of the coupling's rows: `uniform` is (6), `rank` Theorem 3.4, and `largest` Remark 3.5."""
     teams = exchange.teams
-    extremes = exchange.ask("extremes", {k: np.zeros((len(team.ports), 0)) for k, team in enumerate(teams)})
+    extremes = exchange.ask_all("extremes")
     spans = []
     for k, ports in enumerate(coupling.ports):
         least, most = np.split(extremes[k], 2, axis=1)

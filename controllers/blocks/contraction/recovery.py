@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from controllers.blocks.contraction.coupling import Coupling
-from controllers.blocks.contraction.dual import Dual
+from controllers.blocks.contraction.dual import Cuts, Dual
 from controllers.blocks.contraction.exchange import Exchange
 from controllers.blocks.contraction.room_kernels import admit, port_room
 from grid_models.arrays import Bools, Floats
@@ -24,9 +24,9 @@ class Point:
         self.take(replies, {k: np.ones(len(reply), bool) for k, reply in replies.items()})
 
     @classmethod
-    def from_mix(cls, dual: Dual, exchange: Exchange, rng: np.random.Generator, offset: float) -> "Point":
+    def from_mix(cls, dual: Cuts, exchange: Exchange, rng: np.random.Generator, offset: float) -> "Point":
         """Each group's agents share out its mixed replies by their weights, rounded at `offset`, from 0 to 1."""
-        coupling, mix, requests = dual.coupling, dual.mix(), {}
+        coupling, mix, requests = dual.coupling, dual.shares(), {}
         used = np.unique(np.concatenate([iterations for iterations, _ in mix]))
         prices = np.array([coupling.by_port.T @ dual.asked[iteration] for iteration in used])
         for k, (groups, ports) in enumerate(zip(coupling.groups, coupling.ports, strict=True)):

@@ -43,7 +43,7 @@ def _pieces(tariff: Tariff, least: Floats, most: Floats, modes: np.ndarray) -> l
     for t in range(len(modes)):
         if modes[t] == OFF:
             continue
-        idle, knots[0, 0], size = charge_at(tariff, t, 0.0), min(least[t], most[t]), 1
+        idle, knots[0, 0], size = charge_at(tariff, t, 0.0), min(max(least[t], SLACK), most[t]), 1
         for k in range(len(levels) + 1):
             kw = min(levels[k], most[t]) if k < len(levels) else most[t]
             if kw > knots[0, size - 1] + SLACK:

@@ -8,12 +8,12 @@ from zlib import crc32
 
 import numpy as np
 
+from controllers.fleets.chargers.minimum_kernels import best_above_minimum
+from controllers.fleets.chargers.on_off_kernels import GAIN, GOAL, MAX_KW, MIN_KW, best_on_off, retrace
 from controllers.fleets.fleet import Window
 from controllers.fleets.switched import SwitchedFleet
 from controllers.fleets.vehicles.bidirectional import BidirectionalVehicles
 from controllers.fleets.vehicles.charging import Vehicles
-from controllers.fleets.chargers.minimum_kernels import best_above_minimum
-from controllers.fleets.chargers.on_off_kernels import GAIN, GOAL, MAX_KW, MIN_KW, best_on_off, retrace
 from grid_models.arrays import Floats, Ints
 
 GOLDEN = (5**0.5 - 1) / 2
@@ -31,13 +31,19 @@ class SwitchingVehicles(SwitchedFleet):
         """`(k, 12)`."""
 
     def switch(self, index: Ints, charges: Floats, need_price: float) -> tuple[Floats, Floats]:
-        reply = self._best(index, self._levels_kw[index], charges, None, need_price)
+        reply = _best(self.figures(index), self.upper_kw[index], self._levels_kw[index], charges, None, need_price)
         return reply[:, :-1], reply[:, -1]
 
     def respond(self, index: Ints, prices: Floats, need_price: float, box: Floats | None = None) -> Floats:
         """`best_on_off` at each vehicle's own `(k, slots)` prices."""
-        levels_kw = self._levels_kw[index][:, [0, -1]]
-        return self._best(index, levels_kw, levels_kw[:, :, None] * prices[:, None], box, need_price)
+        return _best(self.figures(index), self.upper_kw[index], *self._straight(index, prices), box, need_price)
+
+    def least_costs(self, index: Ints, prices: Floats, need_price: float) -> Floats:
+        """`(k,)`: a proven floor under what `respond` costs with its prices. It leaves out a minimum current."""
+        figures = self.figures(index)
+        figures[figures[:, MIN_KW] < figures[:, MAX_KW], MIN_KW] = 0.0
+        reply = _best(figures, self.upper_kw[index], *self._straight(index, prices), None, need_price)
+        return reply[:, -1] + (prices * reply[:, :-1]).sum(axis=1)
 
     def retrace(self, index: Ints, wanted_kw: Floats, need_price: float) -> Floats:
         """As `respond`: what these chargers would do with an earlier plan, or else their safe rule."""
@@ -54,7 +60,7 @@ class SwitchingVehicles(SwitchedFleet):
         reluctance = (phase[:, None] + GOLDEN * (self.first_slot + np.arange(self.slots))) % 1
         charges = levels_kw[:, :, None] * (reluctance[:, None] + (levels_kw / self.rating_kw[:, None])[:, :, None])
         box = np.stack([np.zeros_like(self.upper_kw), self.upper_kw], axis=1)
-        return self._best(everyone, levels_kw, charges, box, 1e9)[:, None, :-1].copy()
+        return _best(self.figures(everyone), self.upper_kw, levels_kw, charges, box, 1e9)[:, None, :-1].copy()
 
     def urgency(self) -> Floats:
         figures = self.figures(np.arange(len(self)))
@@ -64,15 +70,10 @@ class SwitchingVehicles(SwitchedFleet):
     def _levels_kw(self) -> Floats:
         return self.levels_kw()
 
-    def _best(self, index: Ints, levels_kw: Floats, charges: Floats, box: Floats | None, need_price: float) -> Floats:
-        figures, reply = self.figures(index), np.empty((len(index), self.slots + 1))
-        adjustable, wide = figures[:, MIN_KW] < figures[:, MAX_KW], np.array([[[-np.inf], [np.inf]]])
-        for kernel, own in ((best_on_off, ~adjustable), (best_above_minimum, adjustable)):
-            if own.any():
-                sides = wide.repeat(self.slots, axis=2) if box is None else box[own]
-                arrays = (figures[own], self.upper_kw[index[own]], levels_kw[own], charges[own], sides)
-                reply[own] = kernel(*map(np.ascontiguousarray, arrays), float(need_price))
-        return reply
+    def _straight(self, index: Ints, prices: Floats) -> tuple[Floats, Floats]:
+        """Prices as levels and their charges."""
+        levels_kw = self._levels_kw[index][:, [0, -1]]
+        return levels_kw, levels_kw[:, :, None] * prices[:, None]
 
 
 class SwitchedVehicles(SwitchingVehicles, Vehicles):
@@ -146,6 +147,19 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
         levels = (chain.floor[:, 0], self.full_kwh, chain.ceiling[:, -1], self.end_kwh)
         costs = (chain.weight[:, 0], chain.steepness, chain.wear_up, chain.wear_down)
         return np.column_stack([*powers, *(x[index] - chain.start[index] for x in levels), *(x[index] for x in costs)])
+
+
+def _best(
+    figures: Floats, upper_kw: Floats, levels_kw: Floats, charges: Floats, box: Floats | None, need_price: float
+) -> Floats:
+    count, slots = upper_kw.shape
+    reply, wide = np.empty((count, slots + 1)), np.array([[[-np.inf], [np.inf]]]).repeat(slots, axis=2)
+    adjustable = figures[:, MIN_KW] < figures[:, MAX_KW]
+    for kernel, own in ((best_on_off, ~adjustable), (best_above_minimum, adjustable)):
+        if own.any():
+            arrays = (figures[own], upper_kw[own], levels_kw[own], charges[own], wide if box is None else box[own])
+            reply[own] = kernel(*map(np.ascontiguousarray, arrays), float(need_price))
+    return reply
 
 
 def _first_slot(window: Window) -> int:
