@@ -1,6 +1,6 @@
 """1,000 steps of the demo study at 10 per wall second: drift, missed deadlines, and latency as a share of the period.
 
-python benchmarks/paced_steps.py [STEPS]
+python benchmarks/paced_steps.py [STEPS [SCENARIO]]
 """
 
 import sys
@@ -13,7 +13,8 @@ STEP_S, PERIOD_S = 900, 0.1
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-    results = run("demo", changes={"time.duration": f"{count * STEP_S}s", "realtime.speed": STEP_S / PERIOD_S})
+    study = sys.argv[2] if len(sys.argv) > 2 else "demo"
+    results = run(study, changes={"time.duration": f"{count * STEP_S}s", "realtime.speed": STEP_S / PERIOD_S})
     steps, summary, tenth = results.steps, results.summary, max(count // 10, 1)
     # The recorder times its steps by itself, which checks the clock's own account of them.
     finished_s = results.grid.wall_s[1:].cumsum().to_numpy() - PERIOD_S * np.arange(1, count)
