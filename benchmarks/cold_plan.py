@@ -19,18 +19,22 @@ from scenarios.scenario import read_scenario
 
 
 def instance(count: int) -> Callable[[], Problem]:
-    """The demo's day and tariff on a medium-voltage grid, with every arrival known."""
+    """The demo's day and tariff on a medium-voltage grid, with every arrival known.
+
+    Beyond 10,000, each vehicle is made smaller, so that the grid's limits bind as they do at that size.
+    """
     grid = load_grid("simbench:1-MV-rural--2-sw")
     timeline = Timeline(pd.Timestamp("2016-01-20 12:00", tz="Europe/Berlin"), 900, 96)
     sessions, network = seeded_sessions(count, grid.load_buses, timeline, seed=1), grid.network()
     node_bus, node = np.unique(Labels(network.buses).positions(sessions.bus), return_inverse=True)
     arrival, departure = ((s - timeline.start.timestamp()) / 900 for s in (sessions.arrival_s, sessions.departure_s))
-    upper_kw = sessions.max_kw[:, None] * presence(arrival, departure, 96)
+    size = min(10_000 / count, 1.0)
+    upper_kw = size * sessions.max_kw[:, None] * presence(arrival, departure, 96)
     prices = read_scenario("demo").price.prices(timeline, 0, [])
     own_kva = grid.background(timeline).window(0, 96)
     outlook = open_outlook(network, Band(0.95, 1.1), timeline, node_bus, own_kva, prices)
     names = sessions.name.tolist()
-    return lambda: open_problem([Vehicles(names, node, upper_kw, sessions.energy_kwh, timeline.hours)], outlook)
+    return lambda: open_problem([Vehicles(names, node, upper_kw, size * sessions.energy_kwh, timeline.hours)], outlook)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import repeat
 
 import numpy as np
+from numba import njit
 
 from controllers.fleets.fleet import Fleet
 from grid_models.arrays import Floats, Ints
@@ -51,7 +52,16 @@ class LastPlan:
             rest[:, :, :slots] = schedule[:, :, age : age + slots]
             return rest
         old, left = self._left(key, fleet, age)
-        rest, known = fleet.safe(), left > 0
-        rest[known, :, :slots] = schedule[old[known], :, age : age + slots]
-        rest[known, :, slots:] = 0.0
+        rest = np.ascontiguousarray(fleet.safe())
+        _carry_over(np.ascontiguousarray(schedule), np.where(left > 0, old, -1), age, slots, rest)
         return rest
+
+
+@njit(cache=True)
+def _carry_over(schedule: Floats, old: Ints, age: int, slots: int, rest: Floats) -> None:
+    """Give each device with an `old` row the next `slots` of it, and nothing after them."""
+    for device in range(len(old)):
+        if old[device] >= 0:
+            for channel in range(rest.shape[1]):
+                for slot in range(rest.shape[2]):
+                    rest[device, channel, slot] = schedule[old[device], channel, age + slot] if slot < slots else 0.0

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from controllers.fleets.fleet import ConvexModel, Fleet, Window
-from controllers.fleets.vehicles.charging_kernels import cheapest_schedules, nearest_schedules
+from controllers.fleets.vehicles.charging_kernels import add_most, cheapest_schedules, fill_presence, nearest_schedules
 from grid_models.arrays import Floats, Ints
 
 # The price of a missed kWh rises with the share of its request that a vehicle misses, by this many times its first
@@ -110,7 +110,7 @@ class Vehicles(Fleet):
         return float(short @ (1 + 0.5 * self.steepness * short))
 
     def add_reach(self, least: Floats, most: Floats) -> None:
-        self.add_to_totals(np.minimum(self.upper_kw, self.need[:, None])[:, None, :], most)
+        add_most(self.upper_kw, self.need, self.node, most[0])
 
     def convex_model(self, need_price: float) -> ConvexModel:
         import cvxpy as cp
@@ -133,5 +133,6 @@ class Vehicles(Fleet):
 
 def presence(arrival: Floats, departure: Floats, slots: int) -> Floats:
     """`(devices, slots)`: the part of each slot that lies between two times, which are counted in slots."""
-    edges = np.arange(slots, dtype=float)
-    return np.maximum(np.minimum(departure[:, None], edges + 1) - np.maximum(arrival[:, None], edges), 0.0)
+    present = np.empty((len(arrival), slots))
+    fill_presence(np.ascontiguousarray(arrival, float), np.ascontiguousarray(departure, float), present)
+    return present

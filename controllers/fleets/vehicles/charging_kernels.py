@@ -115,3 +115,22 @@ def cheapest_schedules(
                 out[vehicle, 0, slot] = power
         cost += need_price * left * (1 + 0.5 * steepness[vehicle] * left)
     return cost
+
+
+# The two below are loops because, for a large fleet, numpy's temporaries cost more than its arithmetic.
+
+
+@njit(cache=True)
+def add_most(upper: Floats, need: Floats, node: Ints, totals: Floats) -> None:
+    """Add to `totals`, `(nodes, slots)`, the most that each vehicle could draw in each slot."""
+    for vehicle in range(len(node)):
+        sums, most = totals[node[vehicle]], upper[vehicle]
+        for slot in range(len(most)):
+            sums[slot] += min(most[slot], need[vehicle])
+
+
+@njit(cache=True)
+def fill_presence(arrival: Floats, departure: Floats, out: Floats) -> None:
+    for vehicle in range(len(out)):
+        for slot in range(out.shape[1]):
+            out[vehicle, slot] = max(min(departure[vehicle], slot + 1.0) - max(arrival[vehicle], float(slot)), 0.0)
