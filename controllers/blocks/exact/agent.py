@@ -10,12 +10,13 @@ from scipy import sparse
 from controllers.blocks.block import Block
 from controllers.blocks.exact.cheapest import Combination, cheapest
 from controllers.blocks.exact.local import Local, Pattern
-from controllers.blocks.exact.proximal import nearest
+from controllers.blocks.exact.proximal import Proximal
 from controllers.blocks.highs import Answer
 from grid_models.arrays import Floats
 
 UNLISTED = -1
 """In place of a pattern's label: any that is not listed, which is the thesis's option 0."""
+RECENT = 12
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,8 @@ class Agent:
         self._listed: list[dict[int, Pattern]] = [{} for _ in range(blocks)]
         self._impossible: set[tuple[int, int]] = set()
         self._explored: set[Combination] = set()
-        self._cost = np.zeros(0)
-        self._options: dict[int, Answer] = {}
+        self._recent: dict[bytes, dict[int, Answer]] = {}
+        """The options' answers at the last few costs, since each iteration begins where an earlier step was."""
         self.kept: list[Floats] = []
         """The block's part of each solution that was the best so far."""
 
@@ -82,13 +83,14 @@ class Agent:
             return self._offered(self._local.ray(cost), ray=True)
         return None if answer.x is None else self._offered(answer.x)
 
-    def approach(self, label: int | None, prices: Floats, target: Floats, penalty: Floats) -> Offer | None:
-        """As `offer`, with ADMM's penalty on the contribution's distance from a target."""
-        local = self._local
-        cost = local.milp.cost + self._transposed @ (prices - penalty * target)
-        x = nearest(
-            local.milp, local.bounds(None if label is None else self._patterns[label]), cost, self._coupling, penalty
-        )
+    def penalise(self, label: int | None, penalty: Floats) -> None:
+        """Begin a run of ADMM on a pattern, or on the relaxed set."""
+        bounds = self._local.bounds(None if label is None else self._patterns[label])
+        self._penalty, self._proximal = penalty, Proximal(self._local.milp, bounds, self._coupling, penalty)
+
+    def approach(self, prices: Floats, target: Floats) -> Offer | None:
+        """As `offer`, with the penalty on the contribution's distance from a target."""
+        x = self._proximal.solve(self._local.milp.cost + self._transposed @ (prices - self._penalty * target))
         return None if x is None else self._offered(x)
 
     def keep(self, weights: Mapping[int, float]) -> None:
@@ -119,7 +121,10 @@ class Agent:
             known.update(new)
         for label in listed[self._place]:
             self._local.exclude(self._patterns[label])
-            self._options.pop(UNLISTED, None)
+            for options in self._recent.values():
+                x = options[UNLISTED].x if UNLISTED in options else None
+                if x is not None and self._local.pattern(x) == self._patterns[label]:
+                    del options[UNLISTED]
 
     def value(self, prices: Floats, own: Floats | None, tell: bool) -> tuple[int | None, Floats | None] | None:
         """Solve (75) and (76), with the multipliers `own` on the binaries if they are duplicated.
@@ -131,8 +136,8 @@ class Agent:
         cost = local.milp.cost + self._transposed @ prices
         if own is not None:
             cost[local.binaries] += own
-        if not np.array_equal(cost, self._cost):
-            self._cost, self._options = cost, {}
+        self._options: dict[int, Answer] = self._recent.pop(cost.tobytes(), {})
+        self._recent = dict([*self._recent.items(), (cost.tobytes(), self._options)][-RECENT:])
         for label in self._open(self._place):
             if label not in self._options:
                 found = local.unlisted(cost) if label == UNLISTED else local.at(self._patterns[label], cost)

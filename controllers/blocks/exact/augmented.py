@@ -27,7 +27,7 @@ from grid_models.tables.table import NonNegative, Whole
 class AugmentedLagrangian(BlockMethod):
     """The solution is the central one and the bound is the dual's, so the result's gap is the duality gap.
 
-    Cutting planes find the best prices: each relaxed point caps the dual from above, as each relaxation does from below.
+    Cutting planes find the best prices: each relaxed point bounds the dual from above, and its value from below.
     """
 
     penalty: NonNegative = 1.0
@@ -89,7 +89,7 @@ class _Relaxation:
         self._milp, self._penalty, self._square, self._model = milp, penalty, square, Model(milp)
         shared = -sparse.eye_array(count, len(milp.row_lower), k=len(milp.row_lower) - count) if count else None
         self._misses = self._model.add_columns(np.zeros(count), -np.inf, np.inf, entries=shared)
-        self._model.add_columns(np.full(count, penalty), 0.0, np.inf)
+        self._model.add_columns(np.ones(count), 0.0, np.inf)
         for slope in () if square else (-1.0, 1.0):
             self._support(np.full(count, slope), np.zeros(count))
 
@@ -108,7 +108,9 @@ class _Relaxation:
         return answer.bound, (milp.cost @ answer.x[: len(milp.cost)] + milp.constant + self._penalty * size, misses)
 
     def _support(self, slopes: Floats, drops: Floats) -> None:
-        """Each row's term is at least `slope * miss - drop`."""
+        """Each row's term is at least `penalty * (slope * miss - drop)`."""
+        # In units of cost, so that a large penalty does not multiply the solver's tolerance.
+        slopes, drops = self._penalty * slopes, self._penalty * drops
         if count := len(slopes):
             parts = [
                 sparse.csr_array((count, len(self._milp.cost))),

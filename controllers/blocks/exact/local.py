@@ -96,7 +96,17 @@ class Local:
         self._zero = self.milp.lower[self.binaries]
         self._relaxed, self._unlisted = _relaxation(self.milp), (_relaxation(self.milp), Model(self.milp))
         self._unlisted[1].highs.changeObjectiveOffset(0.0)
+        # On models so small these take longer than the search that they are meant to shorten.
+        for option in (
+            "detect_symmetry",
+            "allow_restart",
+            "heuristic_run_rins",
+            "heuristic_run_rens",
+            "heuristic_run_root_reduced_cost",
+        ):
+            self._unlisted[1].highs.setOptionValue(f"mip_{option}", False)
         self._exhausted = False
+        self._fixed: Pattern | None = None
 
     def pattern(self, x: Floats) -> Pattern:
         return tuple(np.round(x[self.binaries] - self._zero).astype(int).tolist())
@@ -110,7 +120,9 @@ class Local:
 
     def at(self, pattern: Pattern | None, cost: Floats) -> Answer:
         """The linear programme (75), or the relaxation if there is no pattern."""
-        self._relaxed.set_bounds(self.binaries, *(side[self.binaries] for side in self.bounds(pattern)))
+        if pattern != self._fixed:
+            self._relaxed.set_bounds(self.binaries, *(side[self.binaries] for side in self.bounds(pattern)))
+            self._fixed = pattern
         return self._solve(self._relaxed, cost)
 
     def exclude(self, pattern: Pattern) -> None:

@@ -29,8 +29,8 @@ class Exact(DistributedMethod):
 
     time_limit_s: Positive | None = 600.0
     iterations: Count | None = None
-    start_steps: Count = 30
-    steps: Annotated[Whole, Field(ge=1)] = 10
+    start_steps: Count = 10
+    steps: Annotated[Whole, Field(ge=1)] = 3
     price_step: Positive | None = None
     consensus_step: Positive | None = None
     admm_rounds: Count = 0

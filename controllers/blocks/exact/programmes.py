@@ -67,7 +67,7 @@ class Programmes:
             return new
 
         probe(prices)
-        if found.bound < cutoff and self._admm_rounds:
+        if found.bound < cutoff and self._admm_rounds and len(prices):
             probe(self._admm(labels, prices))
         if found.bound >= cutoff:
             return found
@@ -118,17 +118,16 @@ class Programmes:
         return new
 
     def _admm(self, labels: Labels, prices: Floats) -> Floats:
-        """Algorithm 3, on the contributions in place of all variables. Its iterates become offers. Returns its prices."""
+        """The prices from Algorithm 3, run on contributions in place of all variables. Its iterates become offers."""
         rows, blocks = self._rows, len(labels)
         latest = [next(reversed(self._offers[key].values())) for key in enumerate(labels)]
         targets = np.array([offer.contribution for offer in latest])
         money = max(sum(abs(offer.cost) for offer in latest), float(np.abs(prices) @ rows.scale), 1.0)
-        penalty = money / max(len(prices), 1) / rows.scale**2
-        for _ in range(self._admm_rounds if len(prices) else 0):
-            offers = self._calls.each(
-                "approach", [(k, prices, t, penalty) for k, t in zip(labels, targets, strict=True)]
-            )
-            if None in offers:
+        penalty = money / len(prices) / rows.scale**2
+        self._calls.each("penalise", [(label, penalty) for label in labels])
+        for _ in range(self._admm_rounds):
+            offers = self._calls.each("approach", [(prices, target) for target in targets])
+            if any(offer is None for offer in offers):
                 break
             self._remember(labels, offers)
             wanted = np.array([offer.contribution for offer in offers]) + prices / penalty
