@@ -48,12 +48,11 @@ class LastPlan:
         if slots <= 0:
             return fleet.safe()
         if lasts is None and names == fleet.names:
-            rest = fleet.idle()
-            rest[:, :, :slots] = schedule[:, :, age : age + slots]
-            return rest
-        old, left = self._left(key, fleet, age)
-        rest = np.ascontiguousarray(fleet.safe())
-        _carry_over(np.ascontiguousarray(schedule), np.where(left > 0, old, -1), age, slots, rest)
+            rest, old = fleet.idle(), np.arange(len(fleet))
+        else:
+            old, left = self._left(key, fleet, age)
+            rest, old = np.ascontiguousarray(fleet.safe()), np.where(left > 0, old, -1)
+        _carry_over(np.ascontiguousarray(schedule), old, age, slots, rest)
         return rest
 
 
