@@ -1,0 +1,3 @@
+"""Primal decomposition between peers."""
+
+METHODS = {"stochastic-primal": f"{__name__}.method:StochasticPrimal"}

@@ -1,0 +1,100 @@
+"""`stochastic-primal` in closed loop, and the central solution of the same two-stage problem."""
+
+import time
+from abc import abstractmethod
+
+import numpy as np
+
+from controllers.blocks.central import Central
+from controllers.blocks.primal.method import Decomposition, Effort, PrimalOptions
+from controllers.blocks.primal.rows import PricedRows
+from controllers.blocks.problem import BlockProblem
+from controllers.blocks.result import BlockResult
+from controllers.methods.method import Method
+from controllers.methods.stochastic.model import TwoStage
+from controllers.problem import Plan, Problem, SolverError
+from grid_models.arrays import Floats
+from grid_models.tables.table import Positive
+
+MOST_PASSES = 8
+
+
+class TwoStageMethod(Method):
+    """Solves, corrects the limits by the AC flow of the plan, and solves again until they hold."""
+
+    def plan(self, problem: Problem) -> Plan:
+        model, limits = TwoStage(problem), problem.limits
+        schedules = list(problem.start or [fleet.safe() for fleet in problem.fleets])
+        limits.correct(totals := problem.totals(schedules))
+        last, rows, status = None, -1, "round limit"
+        for _ in range(MOST_PASSES):
+            same_rows, rows = rows == len(limits.bound), len(limits.bound)
+            blocks = model.blocks(totals)
+            last, finished = self._solve(model, blocks, schedules, last if same_rows else None)
+            if last.solution is None:
+                raise SolverError("The two-stage problem was not solved in time.")
+            schedules, expected_kw = model.schedules(last.solution), model.base_kw(totals)
+            totals = problem.totals(schedules)
+            # The next step corrects the later slots again, so only the losses of the first must be right.
+            losses_known = abs(model.base_kw(totals)[0] - expected_kw[0]) <= 0.005 * np.abs(totals[:, 0]).sum() + 0.01
+            holds = limits.correct(totals) and limits.hold(totals)
+            if time.monotonic() > problem.deadline:
+                status = "deadline"
+            elif finished and holds and losses_known:
+                status = "rounded"
+            elif finished and not self.channel.spent:
+                continue
+            break
+        limits.multipliers[:] = np.where(limits.excess(totals) > -4 * limits.tolerance, problem.price_level, 0.0)
+        assert last is not None and last.solution is not None
+        cost = blocks.cost(last.solution)
+        if status != "rounded" or not np.isfinite(last.bound):
+            return Plan(schedules, status, cost)
+        # Payments and earnings often cancel in a microgrid, so a gap is a share of the devices' turnover at least.
+        turnover = float(np.abs(totals[: problem.nodes] * problem.objective.price[: problem.nodes]).sum())
+        gap = 100 * max(cost - last.bound, 0.0) / max(abs(cost), turnover, 1e-9)
+        return Plan(schedules, "optimal" if gap <= problem.gap_percent else status, cost, min(last.bound, cost), gap)
+
+    @abstractmethod
+    def _solve(
+        self, model: TwoStage, blocks: BlockProblem, guess: list[Floats], last: BlockResult | None
+    ) -> tuple[BlockResult, bool]:
+        """The result, and whether the method finished. `last` was for these rows, at nearly these limits."""
+
+
+class TwoStageCentral(TwoStageMethod):
+    def _solve(
+        self, model: TwoStage, blocks: BlockProblem, guess: list[Floats], last: BlockResult | None
+    ) -> tuple[BlockResult, bool]:
+        left_s = model.problem.deadline - time.monotonic()
+        limit_s = max(left_s, 1e-3) if np.isfinite(left_s) else None
+        return Central(gap_percent=model.problem.gap_percent, time_limit_s=limit_s).run(blocks), True
+
+
+class LoopOptions(PrimalOptions):
+    """Each step starts from the last plan, and so needs less."""
+
+    iterations: Effort = 20
+    step: Positive = 0.3
+    laps: Effort = 20
+
+
+class StochasticPrimal(TwoStageMethod):
+    """Camisa and Notarstefano, "A Distributed Mixed-Integer Framework to Stochastic Optimal Microgrid Control", IV."""
+
+    Options = LoopOptions
+    _prices: Floats
+
+    def _solve(
+        self, model: TwoStage, blocks: BlockProblem, guess: list[Floats], last: BlockResult | None
+    ) -> tuple[BlockResult, bool]:
+        solver = Decomposition(PricedRows(blocks), self.channel.peers(model.members), self.options)
+        deadline = time.perf_counter() + 0.7 * (model.problem.deadline - time.monotonic())
+        if last is None or last.solution is None or self.options.mode == "published":
+            result = solver.solve(deadline, model.guess(blocks, guess), certify=False)
+        else:
+            agents = blocks.blocks[: len(model.members)]
+            vectors = [block.vector(last.solution[block.name]) for block in agents]
+            result = solver.repair(vectors, self._prices, deadline)
+        self._prices = solver.prices
+        return result, solver.finished

@@ -1,0 +1,2 @@
+def sample(rng):
+    return {"connection": {"sell": {"per_mwh": rng.uniform(20, 100)}, "draw": "forecast"}}, {}
