@@ -62,7 +62,12 @@ class ControllerSimulator(Simulator):
         placed = place_events([EventTable.parse(event, "events") for event in events], self.time, opened, [])
         background = LoadTable.parse(load, "load").background(opened, timeline, slots, [], without)
         prices = PriceTable.parse(price, "price").prices(timeline, slots, [])
-        known = gather_knowledge(self.time, settings, opened.network, table.band, background, prices, placed, self.seed)
+        detail = None
+        if timeline.step_s > self.time.step:
+            detail = LoadTable.parse(load, "load").background(opened, self.time.timeline(), 0, [], without)
+        known = gather_knowledge(
+            self.time, settings, opened.network, table.band, background, prices, placed, self.seed, detail
+        )
         channel = CommunicationTable.parse(communication, "communication").channel(known, self.time)
         return RecedingHorizon(known, settings, channel)
 

@@ -80,7 +80,7 @@ def prepare(scenario: Scenario) -> Study:
         actual = expected if control_line == timeline else scenario.load.background(grid, timeline, 0, [], without)
     problems.raise_any()
     band = scenario.grid.band
-    known = gather_knowledge(time, control, grid.network, band, expected, planned_prices, events, scenario.seed)
+    known = gather_knowledge(time, control, grid.network, band, expected, planned_prices, events, scenario.seed, actual)
     controller = RecedingHorizon(known, control, scenario.communication.channel(known, time))
     scenario.communication.check_study((name for fleet in fleets for name in fleet.names), control_line, time, notes)
     plant = Plant(grid, timeline, actual, events)
