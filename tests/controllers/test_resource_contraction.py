@@ -6,6 +6,7 @@ import pytest
 from controllers import Block, BlockProblem, Vehicles, solve
 from controllers.blocks.contraction.agents import BlockAgent, VehicleAgents
 from controllers.blocks.contraction.method import ResourceContraction
+from controllers.blocks.highs import Model
 from controllers.communication.channel import Channel
 from grid_models.errors import InputError
 from scenarios.reproduce.experiments.resource_contraction import PUBLISHED_PERCENT, instance
@@ -152,6 +153,31 @@ def test_vehicles_and_a_block_under_rows_of_a_grid(seed):
     ours, central = solve(problem, METHOD), solve(problem, gap_percent=0.5)
     assert ours.bound <= central.objective + 1e-6
     assert central.bound - 1e-6 <= ours.objective < 1.15 * central.objective
+
+
+def test_a_tight_packing_is_found():
+    """Only some pairs of these vehicles fit into a slot, and nearly every slot must hold a pair."""
+    problem = BlockProblem(instance(12, v2g=False, draw=2).blocks, {"power_kw": (None, 8.02)})
+    assert solve(problem, METHOD).gap_percent < 5
+
+
+@pytest.mark.parametrize("v2g", [False, True])
+def test_many_rows_and_a_warm_start(v2g):
+    rng, node = np.random.default_rng(0), np.arange(60) % 4
+    fleet = Vehicles(
+        "fleet", slots=16, slot_h=1, price_per_mwh=rng.uniform(60, 100, 16), max_kw=rng.uniform(3, 7, 60), v2g=v2g,
+        required_kwh=rng.uniform(15, 30, 60), capacity_kwh=40, charge_efficiency=0.9, node=node,
+    )  # fmt: skip
+    fleet.contribute("voltage", fleet.through(1e-4 * (1 + np.minimum.outer(np.arange(4), np.arange(4)))))
+    problem = BlockProblem([fleet], {"voltage": (-0.04, 0.04)})
+    method, relaxed = ResourceContraction(gap_percent=0.2), Model(problem.milp())
+    cold = method.coordinate(problem, Channel())
+    warm = method.coordinate(problem, Channel(), np.array(cold.details["prices"]))
+    relaxed.set_integer(np.arange(fleet.size), False)
+    assert problem.violations(cold.solution) == problem.violations(warm.solution) == []
+    assert relaxed.solve().objective < cold.bound <= warm.history[0].bound + 1e-9
+    assert cold.history[0].bound < 0.99 * cold.bound
+    assert max(cold.gap_percent, warm.gap_percent) < 2
 
 
 @pytest.mark.parametrize("seed", range(3))
