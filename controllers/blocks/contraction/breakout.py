@@ -12,7 +12,7 @@ LUMP = 0.2
 
 
 def break_out(point: Point, surcharge: float, rounds: int, rng: np.random.Generator) -> None:
-    """Move agents while that lowers the weighted excess, and weigh up the broken rows when none does (Morris, 1993).
+    """Move agents while that lowers the weighted excess, and weigh up the broken rows when none does.
 
     A price common to all cannot say that a slot has room for a small agent and not for a large one. So each is quoted
     the excess that its own full use of a port would cause. Unlike a repair, a move may break one row to mend another.

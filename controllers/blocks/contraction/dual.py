@@ -38,7 +38,8 @@ class Cuts(ABC):
         self._family = np.unique(row_families(coupling.matrix), return_inverse=True)[1]
         self._group, self._iteration = np.zeros((2, 0), np.int64)
         self._use = sparse.csr_array((0, coupling.matrix.shape[1]))
-        self._cost, self._weights = np.zeros((2, 0))
+        self._cost: Floats = np.zeros(0)
+        self._weights: Floats = np.zeros(0)
 
     @abstractmethod
     def maximise(
@@ -191,7 +192,7 @@ class Dual(Cuts):
             self._add_rows(worst, 1 - 2 * off.argmax(axis=0)[worst])
             done += 1
         signed = self._signs * np.maximum(self._model.row_prices()[self.coupling.group_count :], 0)
-        self._master_prices = np.bincount(self._rows, signed, len(self.lower)) * self._unit
+        self._master_prices = np.bincount(self._rows, signed, len(self.lower)).astype(float) * self._unit
         self.roomy = bool(excess.max(initial=0) <= 1e-7)
         return answer.objective * self._unit, self.cap * excess.sum(), done > 0
 

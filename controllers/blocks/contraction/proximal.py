@@ -1,4 +1,4 @@
-"""The dual problem (D) under many rows, maximised by a proximal bundle method (Kiwiel, 1990)."""
+"""The dual problem (D) under many rows, maximised by a proximal bundle method."""
 
 from collections.abc import Callable
 from copy import copy
@@ -24,7 +24,7 @@ class ProximalDual(Cuts):
     """Where hundreds of rows bind, the cuts say little of distant prices, and their programme is large and dense.
 
     So the next prices pay for their squared distance from the best so far. That problem is smooth in the mix, and a few
-    cheap passes from the last mix solve it well enough. The mix keeps the limits only in the limit.
+    cheap passes from the last mix solve it well enough. The mix breaks the limits by less and less.
     """
 
     def __init__(self, coupling: Coupling, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> None:
@@ -45,6 +45,7 @@ class ProximalDual(Cuts):
             cost, use, value = self._answers(prices)
             self._add(cost, use)
             self.asked.append(prices)
+            # The step grows while the cuts foretell the dual well, and shrinks where they are far off.
             if not self._step:
                 worst = max(abs(self._off(self.totals)).max(), abs(use).max() if use.nnz else 1.0)
                 self._step = FIRST_MOVE * self.price_scale / worst
@@ -54,7 +55,7 @@ class ProximalDual(Cuts):
                 self._step /= 1.5
             prices, totals = self._propose(np.arange(len(self._size))), self._mixed_totals()
             self.cap = max(2 * np.bincount(self._family, abs(self.prices)).max(), self.price_scale / 4)
-            hoped = self._cost @ self._weights + self._rent(prices, totals) - self.value
+            hoped = float(self._cost @ self._weights) + self._rent(prices, totals) - self.value
             allowance = max(tolerance, 1e-9) * max(abs(self.value), 1e-6 * self.price_scale)
             if self.cap > WIDEST * self.price_scale:
                 self.roomy = False
@@ -76,7 +77,7 @@ class ProximalDual(Cuts):
             self._last_used.copy(),
             self._watched.copy(),
         )
-        dive._step *= 3
+        dive._step *= 3  # Keeping the limits now counts for more than staying near the best prices.
         for left in range(STAGES, 0, -1):
             starts = dive._starts()
             decided = np.argsort(-np.maximum.reduceat(dive._weights, starts[:-1])[free], kind="stable")

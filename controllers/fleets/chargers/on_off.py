@@ -79,9 +79,9 @@ class SwitchingVehicles(SwitchedFleet):
 class SwitchedVehicles(SwitchingVehicles, Vehicles):
     """Chargers that are off, or run at `least_share` of their rating or more. The default is on/off."""
 
-    def __init__(self, *charging: Any, least_share: Any = 1.0) -> None:
+    def __init__(self, *charging: Any) -> None:
         super().__init__(*charging)
-        self.least_share = np.full(len(self), least_share, float)
+        self.least_share = np.ones(len(self))
         self.full = self.need
         """In kW-slots: after this much, charging stops by itself."""
 
@@ -119,9 +119,10 @@ class SwitchedVehicles(SwitchingVehicles, Vehicles):
 class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
     """Whole slots seldom end at the level that was asked for, so a plan may end up to one slot's charge above it."""
 
-    def __init__(self, charging: Vehicles, *store: Any, owed_kwh: Any = None) -> None:
-        owed_kwh = charging.need * charging.hours if owed_kwh is None else np.asarray(owed_kwh)
-        super().__init__(charging, *store, owed_kwh=owed_kwh)
+    def __init__(self, charging: Vehicles, *store: Any) -> None:
+        """`store` is all the other arguments of `BidirectionalVehicles`, of which `owed_kwh` is the last."""
+        super().__init__(charging, *store)
+        owed_kwh = np.asarray(store[-1])
         self.upper_kw, self.full_kwh = charging.upper_kw, np.maximum(self.max_kwh, self.stored_kwh)
         most_kwh = self.stored_kwh + self.efficiency * np.maximum(owed_kwh + self.rating_kw * self.hours, 0.0)
         self.chain.ceiling[:, -1] = np.minimum(self.full_kwh, most_kwh)
@@ -134,7 +135,7 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
             step_kwh = efficiency * window.hours * np.array(state["max_kw"])
             max_kwh = stored_kwh + _rounded_up(max_kwh - stored_kwh, step_kwh)
         store = (stored_kwh, max_kwh, efficiency, state["min_kwh"], state["wear_per_mwh"])
-        fleet = cls(Vehicles.from_state(state, node, window), *store, owed_kwh=state["remaining_kwh"])
+        fleet = cls(Vehicles.from_state(state, node, window), *store, state["remaining_kwh"])
         fleet.first_slot = _first_slot(window)
         return fleet
 
