@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from controllers.blocks.block import Milp
+from controllers.blocks.contraction.exchange import Interrupted
 from controllers.blocks.exact.agent import Offer
 from controllers.blocks.exact.calls import Calls
 from controllers.blocks.exact.rows import Rows
@@ -25,6 +26,7 @@ Labels = Sequence[int | None]
 """A pattern for each block, or None for its relaxed set."""
 MISS = 5e-7
 """What the shared rows may be missed by in sum, which is within the check of an answer."""
+_UNPROVEN = "a linear programme whose rounding errors allow no proof"
 
 
 def tolerance(cost: float) -> float:
@@ -87,6 +89,8 @@ class Programmes:
                 if any(master.gains(*item) for item in new):
                     master.add(new)
                     continue
+                if cost - found.bound > 10 * tolerance(cost):
+                    raise Interrupted(_UNPROVEN)
             return Outcome(found.prices, cost, cost, master.weights())
         return found
 
@@ -94,8 +98,10 @@ class Programmes:
         """Gather offers until a mix of them meets the shared rows, or prices prove that none can."""
         while (step := master.solve())[0] > MISS:
             least, new = self._ask(labels, step[1], 0.0)
-            if least > MISS or not new:
+            if least > MISS or (least > 0 and not new):
                 return False
+            if not new:
+                raise Interrupted(_UNPROVEN)
             master.add(new)
         master.price_offers()
         return True

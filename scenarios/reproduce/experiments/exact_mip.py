@@ -33,6 +33,7 @@ PUBLISHED_ITERATIONS = {
 }
 """Tables 15 and 16, by the generators' types and the hours: of Algorithms 6 and 7."""
 LIMIT_S = 30
+BRIEF_PERCENT = 0.5
 
 
 def example_1() -> BlockProblem:
@@ -97,8 +98,9 @@ def run(full: bool) -> Reproduction:
             if both:
                 modes[f"{method}, as published"] = {**AS_PUBLISHED, "consensus_step": step}
             for name, options in modes.items():
+                brief = not full and case.endswith("24 h") and method != "exact-auxiliary-ip"
                 limit = {"time_limit_s": LIMIT_S} if full else {}
-                result = solve(problem, method, gap_percent=0, **options, **limit)
+                result = solve(problem, method, gap_percent=BRIEF_PERCENT if brief else 0, **options, **limit)
                 rows.append(_row(name, case, result, optimum, figure))
                 if options or not both or full:
                     curves |= _bounds(name, result)
@@ -117,13 +119,15 @@ def run(full: bool) -> Reproduction:
         "Tables 8 and 9, without reserves, and their iteration counts can be compared only roughly.",
         "In the rows of augmented-lagrangian the objective is the dual bound. With the norm it reaches the optimum at "
         "a finite penalty. With the square it never does on Example 1, although it can on other problems.",
-        *([f"Each run stops after {LIMIT_S} s, with the bounds that it has then."] if full else []),
+        f"Each run stops after {LIMIT_S} s, with the bounds that it has then."
+        if full
+        else f"Over 24 h the two slower methods stop at a gap of {BRIEF_PERCENT} %. --full lets them finish the proof.",
     ]
     return Reproduction("Exact decentralised mixed-integer programming (Feizollahi, 2.5 and 5.3)", rows, notes, charts)
 
 
 def _row(method: str, case: str, result: BlockResult, optimum: float, published: str) -> Row:
-    more = {"bound": result.bound, "proven": result.status == "optimal"}
+    more = {"bound": result.bound, "proven": result.gap_percent < 1e-6}
     more |= {key: result.details[key] for key in ("iterations", "explored")}
     return Row(method, case, result.objective, optimum, result.rounds, result.seconds, published, more)
 
