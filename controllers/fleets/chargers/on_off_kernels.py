@@ -146,11 +146,11 @@ def _switch(
         rest, up = _paid(own, tariff, low, high, t, 0.0), _paid(own, tariff, low, high, t, rating)
         down = _paid(own, tariff, low, high, t, -rating) if own[DRAIN] > 0 else np.inf
         for back in range(reached):
-            state = np.uint64(reached - 1 - back)
-            resting, charging = value[state] + rest, value[before[state, 0]] + up
-            discharging, better = value[before[state, 1]] + down, min(resting, charging)
-            value[state] = min(better, discharging)
-            chosen[state] = -1 if discharging < better else charging < resting
+            here = np.uint64(reached - 1 - back)
+            resting, charging = value[here] + rest, value[before[here, 0]] + up
+            discharging, better = value[before[here, 1]] + down, min(resting, charging)
+            value[here] = min(better, discharging)
+            chosen[here] = -1 if discharging < better else charging < resting
         if filling < value[0]:
             value[0], chosen[0] = filling, 2
     best, at = np.inf, 0
