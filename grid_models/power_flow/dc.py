@@ -29,11 +29,14 @@ class DcNetwork:
     """`(lines,)`: the limits of `flows`, less what phase shifters drive round the loops."""
 
     @classmethod
-    def of(cls, network: "Network", max_loading_percent: float = 100.0) -> Self:
+    def of(cls, network: "Network", max_loading_percent: float = 100.0, join_slacks: bool = False) -> Self:
+        """With `join_slacks`, stiff lines with no limit, which come last, make all external grids one."""
         size, (a, b), base_mva = network.admittance.shape[0], network.edges.T, network.base_kva / 1000
         if not len(a):
             return cls(size, network.edges, *np.zeros((3, 0)))
-        if csgraph.connected_components(sparse.coo_array((np.ones(len(a)), (a, b)), (size, size)))[0] > 1:
+        held = network.slack_nodes[1:] if join_slacks else np.zeros(0, np.int64)
+        ends = np.vstack([network.edges, np.column_stack([np.full(len(held), network.slack_nodes[0]), held])])
+        if csgraph.connected_components(sparse.coo_array((np.ones(len(ends)), ends.T), (size, size)))[0] > 1:
             raise InputError("The grid falls into parts that no line joins. Commit each part as a grid of its own.")
         stiffness = sparse.csr_array((network.stiffness, (network.pattern.rows, network.pattern.columns)))
         # The two mutual admittances differ only by the phase shift. The sign of the reactance settles the root.
@@ -41,17 +44,20 @@ class DcNetwork:
         series *= np.where(series.imag * stiffness[a, b] < 0, -1, 1)
         reactance = (1 / series).imag
         mw_per_rad = base_mva / np.where(abs(reactance * series) > 1e-3, reactance, 1 / abs(series))
-        near, far = network.end_node, network.end_far_node
-        live = (near >= 0) & (near != far)
-        line = np.searchsorted(a * size + b, (np.minimum(near, far) * size + np.maximum(near, far))[live])
-        percent_per_rad = np.zeros(len(a))
-        np.maximum.at(percent_per_rad, line, abs(network.end_admittance[live, 1]))
         with np.errstate(divide="ignore"):
-            limit_mw = max_loading_percent * base_mva * abs(series) / percent_per_rad
-        unshifted = cls(size, network.edges, mw_per_rad, -limit_mw, limit_mw)
-        pushed = mw_per_rad * np.angle(-network.admittance[a, b] / series)
+            limit_mw = (
+                max_loading_percent
+                * base_mva
+                * abs(series)
+                / largest_by_line(network, abs(network.end_admittance[:, 1]))
+            )
+        shift, given = np.angle(-network.admittance[a, b] / series), np.angle(network.equations.flat)
+        shift = np.append(shift, given[network.slack_nodes[0]] - given[held])
+        mw_per_rad = np.append(mw_per_rad, np.full(len(held), 1000 * np.median(abs(mw_per_rad))))
+        limit_mw = np.append(limit_mw, np.full(len(held), np.inf))
+        unshifted, pushed = cls(size, ends, mw_per_rad, -limit_mw, limit_mw), mw_per_rad * shift
         idle_mw = unshifted.flows(unshifted.incidence.T @ pushed) - pushed
-        return cls(size, network.edges, mw_per_rad, -limit_mw - idle_mw, limit_mw - idle_mw)
+        return cls(size, ends, mw_per_rad, -limit_mw - idle_mw, limit_mw - idle_mw)
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
@@ -76,6 +82,15 @@ class DcNetwork:
 
     def flows(self, fed_mw: Floats) -> Floats:
         return self.flow_matrix @ self.angles(fed_mw)
+
+
+def largest_by_line(network: "Network", values: Floats) -> Floats:
+    """`(edges, ...)`: the largest of `values`, `(ends, ...)`, over the branch ends between each two nodes."""
+    near, far, size = network.end_node, network.end_far_node, network.admittance.shape[0]
+    live, largest = (near >= 0) & (near != far), np.zeros((len(network.edges), *values.shape[1:]))
+    keys = np.minimum(near, far) * size + np.maximum(near, far)
+    np.maximum.at(largest, np.searchsorted(network.edges @ [size, 1], keys[live]), values[live])
+    return largest
 
 
 def grounded_solve(laplacian: sparse.sparray, fed: Floats) -> Floats:

@@ -1,3 +1,8 @@
 """Unit commitment, and release-and-fix with its comparators."""
 
 FILES = {"thermal_generators": "controllers.blocks.commitment.pglib:read"}
+METHODS = {
+    "release-and-fix": "controllers.blocks.commitment.method:ReleaseAndFix",
+    "plain-admm": "controllers.blocks.commitment.method:PlainAdmm",
+    "self-commitment": "controllers.blocks.commitment.method:SelfCommitment",
+}

@@ -1,20 +1,25 @@
 """Unit commitment as a block problem: Feizollahi, "Large-Scale Unit Commitment" (2015), section 4.2."""
 
-from typing import Any, ClassVar, Literal
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
-from controllers.blocks.block import Block
+from controllers.blocks.block import Block, Milp
 from controllers.blocks.commitment.check import schedule_cost, schedule_faults
 from controllers.blocks.commitment.system import Rules, Source, System, Unit
 from controllers.blocks.generator import Commitment, add_generator
 from controllers.blocks.problem import BlockProblem, Solution
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Bools, Floats, Ints
 from grid_models.power_flow.dc import DcNetwork
 
 NETWORK = "(network)"
 """The name of the block that holds the lines."""
+MANY_BINARIES = 2000
+"""Beyond this, HiGHS would take hours to prove its usual gap."""
+_LARGE_DEFAULTS = {"central": {"gap_percent": 0.9, "time_limit_s": 1800.0}, "release-and-fix": {"time_limit_s": 300.0}}
 _PER_RAD = 1000.0
 """Angles are in milliradians, which keeps the factors of stiff lines within what HiGHS scales well."""
 
@@ -24,8 +29,6 @@ class CommitmentProblem(BlockProblem):
 
     A network is one more block, of phase angles (107) or of line sensitivities (103). The two allow the same schedules.
     """
-
-    defaults: ClassVar = {"central": {"gap_percent": 0.5, "time_limit_s": 300.0}}
 
     def __init__(self, system: System, form: Literal["angles", "sensitivities"] = "angles") -> None:
         self.system, self.form = system, form
@@ -37,6 +40,8 @@ class CommitmentProblem(BlockProblem):
             blocks.append(self._network_block(system.network))
             rows |= {f"node {node}": (0.0, 0.0) for node in self.fed}
         super().__init__(blocks, rows)
+        if len(system.units) * system.rules.slots > MANY_BINARIES:
+            self.defaults = _LARGE_DEFAULTS  # type: ignore[misc]
 
     def _network_block(self, network: DcNetwork) -> Block:
         block, demand, slots = Block(NETWORK), self.system.demand_mw, self.system.rules.slots
@@ -71,6 +76,10 @@ class CommitmentProblem(BlockProblem):
             (base.max(axis=1) + reach > network.high_mw) | (base.min(axis=1) - reach < network.low_mw)
         )
 
+    def milp(self) -> Milp:
+        """Starts and stops come out whole by themselves. Told so, HiGHS needs a fraction of the time on hard cases."""
+        return replace(super().milp(), integer=switching(self.blocks))
+
     def completed(self, plants: Solution) -> Solution:
         """The solution that has these plants' values."""
         system = self.system
@@ -102,6 +111,12 @@ class CommitmentProblem(BlockProblem):
             "renewable_mw": listed(self.system.sources, "power"),
             "reserve_mw": {name: listed(units, name) for name in self.system.rules.required},
         }
+
+
+def switching(blocks: Sequence[Block]) -> Bools:
+    """Which of the blocks' columns are whole wherever `on` is."""
+    names = ("on", "start", "stop", "warm")
+    return np.concatenate([np.full(at.size, name in names) for block in blocks for name, at in block.columns.items()])
 
 
 def plant_block(plant: Unit | Source, rules: Rules, at_node: bool) -> Block:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from controllers.blocks.generator import Generator
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Floats
 from grid_models.power_flow.dc import DcNetwork
 
 RESERVES = ("spinning", "non_spinning", "operating")
@@ -20,6 +20,8 @@ class Unit:
     def capacity_mw(self) -> float:
         return self.generator.most
 
+    size_mw = capacity_mw
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -31,10 +33,16 @@ class Source:
     node: int = 0
     cost: Floats | float = 0.0
     """Of one MW for one slot."""
+    spare: bool = False
+    """Whether it is a last resort, which says nothing of the usual prices and powers."""
 
     @property
     def capacity_mw(self) -> float:
         return float(max(self.high_mw.max(), -self.low_mw.min()))
+
+    @property
+    def size_mw(self) -> float:
+        return 0.0 if self.spare else self.capacity_mw
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +74,6 @@ class System:
     network: DcNetwork | None = None
     bus_node: dict[int, int] | None = None
     """The node of each bus label."""
-    region: Ints | None = None
-    """`(nodes,)`: regions that come with the data."""
 
     @property
     def plants(self) -> list[Unit | Source]:
