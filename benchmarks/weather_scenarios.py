@@ -20,6 +20,6 @@ if __name__ == "__main__":
         resampled = energy_score(np.random.default_rng(1).choice(days, DRAWS), later)
         mean_day, error = energy_score(days.mean(axis=0, keepdims=True), later), np.std(generated - resampled, ddof=1)
         print(
-            f"{weather}: resampled {resampled.mean():.3f}, GAN {generated.mean():.3f} (standard error of the difference "
+            f"{weather}: resampled {resampled.mean():.3f}, GAN {generated.mean():.3f} (standard error of the gap "
             f"{error / np.sqrt(len(later)):.3f}; trained in {seconds:.0f} s), the mean day {mean_day.mean():.3f}"
         )

@@ -14,7 +14,7 @@ from grid_models.arrays import Floats
 NOISE = 10
 SLOPE = 0.3
 BATCH = 32
-UPDATES = 1000
+UPDATES = 500
 RATE = 5e-4
 
 

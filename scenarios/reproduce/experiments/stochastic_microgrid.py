@@ -67,12 +67,12 @@ def run(full: bool) -> Reproduction:
         rows.append(Row(method, case, cost, float(for_mean.mean()), rounds, seconds))
 
     notes = [
-        f"The cost is that of (16) for the joint schedule. Its reference is HiGHS's lower bound, within {GAP_PERCENT} % "
+        f"The cost is that of (16) for the joint schedule. Its reference is HiGHS's bound, within {GAP_PERCENT} % "
         "of the optimum, so the gaps err on the high side. The imbalance is the mean over hours and scenarios.",
-        "published is Algorithm 1, over the convex hulls. settled is ours: iterations over the linear relaxations, then "
+        "published is Algorithm 1, over the convex hulls. settled is ours: iterations over the relaxations, then "
         "laps of a token, each of which counts as one iteration in the charts. laps alone leaves the iterations out.",
-        "violation_kw is the largest imbalance in any hour and scenario, and violation_bound_kw Theorem 1's bound on it.",
-        "On unseen days a schedule is fixed for 24 hours and pays its recourse; the reference is the plan for the mean.",
+        "violation_kw is the largest imbalance of any hour and scenario, and violation_bound_kw is Theorem 1's bound.",
+        "On unseen days a schedule is fixed for 24 hours and pays its recourse. The reference plans for the mean.",
         "The paper gives no device data, so ours are invented. Sun and wind are SimBench's, and this is one instance "
         "where the paper averages 100.",
     ]
