@@ -145,7 +145,7 @@ class Agent:
                     return None
                 self._options[label] = found
         # The multipliers are on the binaries, which count from a variable's lower bound.
-        self._constant = local.milp.constant - (0.0 if own is None else own @ local.milp.lower[local.binaries])
+        self._constant = local.milp.constant - (0.0 if own is None else float(own @ local.milp.lower[local.binaries]))
         best = self._options[UNLISTED].x
         values = np.array([self._value(label) for label in (UNLISTED, *self._listed[self._place])]) if tell else None
         return None if best is None else self.label([local.pattern(best)])[0], values

@@ -73,9 +73,9 @@ class AugmentedLagrangian(BlockMethod):
 def _planes(rows: Rows, cost: float) -> Model:
     """The cheapest mix of relaxed points whose misses cancel. Its first point is a solution, which misses nothing."""
     count, one = len(rows.lower), np.ones(1)
-    limits = (np.append(np.where(np.isfinite(side), 0.0, side), 1.0) for side in (rows.lower, rows.upper))
+    lower, upper = (np.append(np.where(np.isfinite(side), 0.0, side), 1.0) for side in (rows.lower, rows.upper))
     column = sparse.csr_array(np.append(np.zeros(count), 1.0)[:, None])
-    return Model(Milp(cost * one, 0 * one, np.inf * one, one < 0, column, *limits))
+    return Model(Milp(cost * one, 0 * one, np.inf * one, one < 0, column, lower, upper))
 
 
 class _Relaxation:

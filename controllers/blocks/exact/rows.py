@@ -40,7 +40,7 @@ def survey(calls: Calls, lower: Floats, upper: Floats, tighten: bool) -> Rows | 
     for turn in range(PASSES + 1):
         if any(answer is None for answer in answers):
             return None
-        least, most = np.moveaxis(answers, 1, 0)
+        least, most = np.stack(answers, axis=1)
         if not tighten or turn == PASSES:
             break
         needed, room = lower - _of_others(most, np.inf), upper - _of_others(least, -np.inf)

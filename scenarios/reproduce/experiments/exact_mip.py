@@ -26,7 +26,7 @@ TYPES = {
     8: (55, 10, 1, 135, 0, (660, 25.92, 0.00413), 30, 60),
 }
 """Table 8: most and least MW, hours up and down, ramp, hours until cold, cost polynomial, hot and cold start."""
-PUBLISHED_ITERATIONS = {
+PUBLISHED_ITERATIONS: dict[tuple[int, ...], dict[int, tuple[int | str, int | str]]] = {
     (6, 7, 8): {12: (7, 11), 24: (5, 45)},
     (3, 5, 6, 8): {12: (61, 6), 24: (118, 10)},
     (1, 5, 6, 7, 8): {12: ("over 190", 38), 24: ("over 190", "over 190")},
@@ -92,7 +92,8 @@ def run(full: bool) -> Reproduction:
                 (f"{len(types)} generators, {hours} h", generators(types, hours), published, full and len(types) == 3)
             )
     for case, problem, published, both in cases:
-        optimum, curves = solve(problem, gap_percent=0).objective, {}
+        optimum = solve(problem, gap_percent=0).objective
+        curves: dict[str, tuple[Sequence[float], Sequence[float]]] = {}
         for (method, step), figure in zip(CONSENSUS_STEPS.items(), published, strict=True):
             modes: dict[str, dict[str, Any]] = {method: {}}
             if both:
