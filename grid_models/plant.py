@@ -29,6 +29,10 @@ class Plant:
         """The lines that are switched out for any part of an interval."""
         return frozenset(event.table.line or 0 for event in self._outages if self._share(event, step) > 0)
 
+    def topologies(self) -> list[frozenset[int]]:
+        """Each `lines_out` of the run, once."""
+        return list(dict.fromkeys(map(self.lines_out, range(self.timeline.steps if self._outages else 1))))
+
     def cut_off(self, step: int) -> Ints:
         """The labels of the buses that outages leave without supply."""
         return self.network.buses[self.network.supplied & ~self.grid.network(self.lines_out(step)).supplied]

@@ -83,7 +83,7 @@ class GridSimulator(Simulator):
             "losses_kw": number(flow.losses_kw[0]),
             "import_kw": number(flow.import_kw[0]),
             "lines_out": sorted(self.plant.lines_out(step)),
-            "cut_off": self._outputs["cut_off"],
+            "cut_off": self.plant.cut_off(step).tolist(),
         }
         self._outputs["cut_off"] = self.plant.cut_off(step + 1).tolist()
 

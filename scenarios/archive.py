@@ -1,12 +1,16 @@
 """Keeping, beside the results, all that it takes to repeat a run."""
 
+import hashlib
+import json
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from scenarios.scenario import Scenario
 from scenarios.study import Study
 
 
@@ -40,3 +44,21 @@ def relocated(value: Any, copies: dict[str, str]) -> Any:
     if isinstance(value, list):
         return [relocated(item, copies) for item in value]
     return copies.get(value, value) if isinstance(value, str) else value
+
+
+def file_hash(file: Path) -> str:
+    try:
+        with file.open("rb") as content:
+            return hashlib.file_digest(content, "sha256").hexdigest()
+    except OSError:
+        return str(file)
+
+
+def fingerprint(scenario: Scenario, hash_of: Callable[[Path], str] = file_hash) -> str:
+    """The same for runs of the same inputs. Files count by their content, so a study can be moved."""
+    files = {str(file): hash_of(file) for file in [*scenario.files(), Path(scenario.grid.source)]}
+    return digest(relocated(scenario.plain(), files))
+
+
+def digest(inputs: Any) -> str:
+    return hashlib.sha256(json.dumps([inputs, version("gridloop")], sort_keys=True, default=str).encode()).hexdigest()

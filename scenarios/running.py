@@ -10,14 +10,17 @@ from typing import Any
 from grid_models.errors import InputError, RunError
 from mosaik_adapters.hardware.bench import Bench, open_bench
 from mosaik_adapters.hardware.bridge import Terms
-from mosaik_adapters.recording.folder import check_folder, claim_folder
-from scenarios.archive import archive
+from mosaik_adapters.recording.folder import check_folder, claim_folder, read_summary
+from scenarios.archive import archive, fingerprint
 from scenarios.progress import watching
 from scenarios.report import write_report
 from scenarios.results import Results
+from scenarios.resuming.checkpoints import Checkpoints
 from scenarios.scenario import Scenario, Source, locate, read_scenario
 from scenarios.study import Study, prepare
 from scenarios.world import simulate
+
+log = logging.getLogger("gridloop")
 
 
 def run(
@@ -26,19 +29,46 @@ def run(
     *,
     changes: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Results:
     """Run a scenario file, a bundled example by name, or a dict of the same tables.
 
     `changes` sets dotted keys, as in `{"control.method": "central"}`. Without `out`, the results go to a temporary
     folder that lasts as long as the returned object. Raises `InputError` for bad input, before anything is written,
-    and `RunError` for a run that could not be finished.
+    and `RunError` for a run that could not be finished. `resume` goes on with an interrupted run of the same inputs.
     """
+    if resume and (out is None or overwrite):
+        raise InputError(
+            "Resuming needs the interrupted run's folder, and no overwriting. Give --out, and no --overwrite."
+        )
     if out is None:
         scratch = tempfile.TemporaryDirectory(prefix="gridloop-")
         return run(scenario, scratch.name, changes=changes, progress=progress).owning(scratch)
     folder = Path(out).expanduser()
-    return execute(checked_study(scenario, changes, folder, overwrite), folder, overwrite, progress)
+    study = checked_study(scenario, changes, folder, overwrite or resume)
+    earlier = _resumable(study, folder) if resume else None
+    if earlier is not None and earlier["complete"]:
+        return Results(folder)
+    if earlier is not None and not Checkpoints.found(folder):
+        log.warning("%s has no checkpoint of this version, so the run starts again.", folder)
+        earlier = None
+    return execute(study, folder, overwrite or resume, progress, earlier)
+
+
+def _resumable(study: Study, folder: Path) -> dict[str, Any] | None:
+    """The summary of the run in `folder`, if it got anywhere."""
+    summary = read_summary(folder)
+    if summary is None or not ("fingerprint" in summary or summary.get("steps")):
+        return None
+    if summary.get("fingerprint") != fingerprint(study.scenario):
+        raise InputError(
+            f"{folder}: its run had other settings, input files or another Gridloop. Repeat that run's command with "
+            "--resume, or start again with --overwrite."
+        )
+    if study.scenario.pace() is not None and not summary["complete"]:
+        raise InputError(f"{folder}: a run on the wall clock cannot be resumed. Choose another folder.")
+    return summary
 
 
 def checked_study(source: Source, changes: Mapping[str, Any] | None, folder: Path, overwrite: bool) -> Study:
@@ -55,14 +85,23 @@ def _inputs(scenario: Scenario, file: Path | None) -> list[Path]:
     return [*scenario.files(), Path(scenario.grid.source), *([file] if file else [])]
 
 
-def execute(study: Study, folder: Path, overwrite: bool, progress: bool) -> Results:
+def execute(
+    study: Study, folder: Path, overwrite: bool, progress: bool, earlier: dict[str, Any] | None = None
+) -> Results:
+    """`earlier` is the summary of an interrupted run in `folder`, which then goes on from its checkpoint."""
     # Hardware that is not there must not cost the results that the folder holds.
     with _bench(study) as bench:
-        claim_folder(folder, overwrite)
+        if earlier is None:
+            claim_folder(folder, overwrite)
         try:
-            archive(study, folder)
+            if earlier is None:
+                archive(study, folder)
             with watching(study, progress) as (on_step, watchers):
-                simulate(study, study.recording(folder, _facts(study), on_step), watchers, bench)
+                recording = study.recording(folder, _facts(study), on_step)
+                checkpoints = Checkpoints(study, recording) if Checkpoints.possible(study) else None
+                if checkpoints is not None and earlier is not None:
+                    checkpoints.restore(earlier)
+                simulate(study, recording, watchers, bench, checkpoints)
         except InputError:
             raise
         except Exception as error:
@@ -89,6 +128,7 @@ def _facts(study: Study) -> dict[str, Any]:
     scenario = study.scenario
     facts = {key: getattr(scenario.control, key) for key in ("method", "objective", "forecast")}
     facts |= {"grid": Path(study.plant.grid.name).name, "seed": scenario.seed, "notes": study.notes}
+    facts["fingerprint"] = fingerprint(scenario)
     if pace := scenario.pace():
         facts |= {"speed": pace.speed, "period_s": pace.period_s, "deadline_s": pace.deadline_s}
     if study.linked:
@@ -103,6 +143,4 @@ def _report(folder: Path) -> None:
     try:
         write_report(folder)
     except Exception as error:
-        logging.getLogger("gridloop").warning(
-            "%s: no report was written (%s: %s).", folder, type(error).__name__, error
-        )
+        log.warning("%s: no report was written (%s: %s).", folder, type(error).__name__, error)

@@ -28,9 +28,8 @@ PLANNING_S = 0.5
 def warm_up(study: Study, with_controller: bool = True) -> None:
     """Rehearse the steps at which fleets first appear. The study's own parts stay as they were."""
     plant, scenario = study.plant, study.scenario
-    if scenario.event:
-        for lines in dict.fromkeys(map(plant.lines_out, range(plant.timeline.steps))):
-            plant.grid.network(lines)
+    for lines in plant.topologies():
+        plant.grid.network(lines)
     # A load that has no solution takes the power flow through all of its solvers.
     plant.solve(0, np.full(len(plant.network.buses), 1e9, complex))
     grid = GridSimulator()

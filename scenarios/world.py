@@ -20,6 +20,7 @@ from mosaik_adapters.recording.recording import Recording
 from scenarios.interruption import run_interruptibly
 from scenarios.remote.link import Link
 from scenarios.remote.parcel import pack
+from scenarios.resuming.checkpoints import Checkpoints
 from scenarios.study import Study
 from scenarios.warm_up import warm_up
 
@@ -27,11 +28,19 @@ Watcher = Callable[[str, str, Any], None]
 """Sees the attribute, the id of the entity that sent it, and the value of a message."""
 
 
-def simulate(study: Study, recording: Recording, watchers: Sequence[Watcher] = (), bench: Bench | None = None) -> None:
-    run_interruptibly(partial(_simulate, study, recording, list(watchers), bench))
+def simulate(
+    study: Study,
+    recording: Recording,
+    watchers: Sequence[Watcher],
+    bench: Bench | None,
+    checkpoints: Checkpoints | None,
+) -> None:
+    run_interruptibly(partial(_simulate, study, recording, list(watchers), bench, checkpoints))
 
 
-async def _simulate(study: Study, recording: Recording, watchers: list[Watcher], bench: Bench | None) -> None:
+async def _simulate(
+    study: Study, recording: Recording, watchers: list[Watcher], bench: Bench | None, checkpoints: Checkpoints | None
+) -> None:
     scenario, pace = study.scenario, study.scenario.pace()
     quiet: dict[str, Any] = {"skip_greetings": True, "configure_logging": False}
     # A link has its own limits, for its two requests at the start.
@@ -52,7 +61,9 @@ async def _simulate(study: Study, recording: Recording, watchers: list[Watcher],
         if bench is not None:
             ending.callback(bench.close)
             watchers.append(partial(_show_flow, bench))
-        wiring = world if pace is None else _Tapped(world, recorder, pace, watchers)
+        wiring: Any = world if pace is None else _Tapped(world, recorder, pace, watchers)
+        if checkpoints is not None:
+            wiring, checkpoints.world = checkpoints, world
         connect_loop(wiring, grid, fleets, controller, recorder)
         if pace is not None:
             clock = await (await world.start(PythonStarter(ClockSimulator), "Clock")).Clock(prepared=pace)

@@ -10,7 +10,8 @@ from grid_models.errors import InputError
 
 FORMAT = 1
 SUMMARY = "summary.json"
-OWN_NAMES = (SUMMARY, "scenario.toml", "network.json", "report.html", "inputs")
+CHECKPOINT = "checkpoint.npz"
+OWN_NAMES = (SUMMARY, CHECKPOINT, "scenario.toml", "network.json", "report.html", "inputs")
 CORE_TABLES = ("devices", "buses", "branches", "steps", "grid", "notices")
 
 
@@ -34,7 +35,10 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
     if taken and summary is None:
         raise InputError(f"{folder}: it holds {taken[0].name}, which a run would replace. Choose another folder.")
     if taken and not overwrite:
-        raise InputError(f"{folder}: it already holds results. Choose another folder, or ask for --overwrite.")
+        unfinished = " To finish that run, ask for --resume." if summary and not summary["complete"] else ""
+        raise InputError(
+            f"{folder}: it already holds results. Choose another folder, or ask for --overwrite.{unfinished}"
+        )
     for path in inputs:
         if any(path.resolve().is_relative_to(old.resolve()) for old in taken):
             raise InputError(f"{folder}: overwriting it would delete the input {path.name}. Choose another folder.")

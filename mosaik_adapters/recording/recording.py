@@ -4,7 +4,7 @@ import platform
 import time
 from array import array
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -210,6 +210,13 @@ class Recording:
             table.flush()
         write_summary(self.folder, self.summary(complete))
         self._flushed_at = time.perf_counter()
+
+    def rewind(self, written: Iterable[str]) -> None:
+        """With its state put back to an earlier step, drop what the `written` tables hold beyond it."""
+        for name in written:
+            self.tables.get(name, self._writer(Path(name).name)).rewind()
+        self._stepped_at = time.perf_counter()
+        self.flush()
 
     def close(self) -> None:
         if not self._closed:

@@ -46,6 +46,12 @@ class TableWriter:
         draft.replace(self.folder / f"part-{self._parts:07d}.parquet")
         self._parts, self._blocks, self.waiting_rows = self._parts + 1, [], 0
 
+    def rewind(self) -> None:
+        """Remove the parts that this writer has yet to write."""
+        for part in self.folder.glob("part-*.parquet"):
+            if part.name >= f"part-{self._parts:07d}":
+                part.unlink()
+
     def _column(self, name: str) -> pa.Array:
         parts = [(rows, columns.get(name)) for rows, columns in self._blocks]
         kind = (

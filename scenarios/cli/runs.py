@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from grid_models.errors import InputError
 from scenarios.cli.options import Changes, Json, Out, Overwrite, ScenarioArgument
 from scenarios.cli.output import free_name, print_json, print_runs
 
@@ -23,15 +24,18 @@ def run(
     out: Out = None,
     changes: Changes = None,
     overwrite: Overwrite = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with the interrupted run in --out.")] = False,
     json: Json = False,
 ) -> None:
     """Run one scenario."""
     from scenarios import running
     from scenarios.scenario import parse_changes
 
+    if resume and out is None:
+        raise InputError("--resume: name the interrupted run's folder with --out.")
     folder = out or free_name(f"{Path(scenario).stem}-results")
     results = running.run(
-        scenario, folder, changes=parse_changes(changes or ()), overwrite=overwrite, progress=not json
+        scenario, folder, changes=parse_changes(changes or ()), overwrite=overwrite, resume=resume, progress=not json
     )
     print_json(results.summary) if json else print_runs({results.summary["method"]: results}, folder)
 

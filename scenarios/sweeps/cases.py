@@ -1,19 +1,17 @@
 """The runs that a sweep consists of."""
 
-import hashlib
 import json
 import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from grid_models.errors import InputError
-from scenarios.archive import relocated
+from scenarios.archive import digest, file_hash, fingerprint
 from scenarios.scenario import Source, parse_value, read_scenario
 
 MOST_CASES = 100_000
@@ -64,19 +62,17 @@ def make_cases(scenario: Source, vary: Mapping[str, Iterable[Any]], changes: Map
         raise InputError(f"{both[0]}: it is both set and varied. Leave out one of the two.")
     if (count := math.prod(map(len, choices.values()))) > MOST_CASES:
         raise InputError(f"{count:,} runs exceed the limit of {MOST_CASES:,}. Vary fewer values.")
-    cases, file_hash = dict[str, Case](), cache(_file_hash)
+    cases, hash_of = dict[str, Case](), cache(file_hash)
     for combination in product(*choices.values()):
         case = Case("", dict(zip(choices, combination, strict=True)))
         try:
             read = read_scenario(scenario, {**changes, **case.values})
             case.tables = {key: value for key, value in read.plain().items() if value != []}
-            files = {str(file): file_hash(file) for file in [*read.files(), Path(read.grid.source)]}
-            inputs = relocated(case.tables, files)  # Files count by their content, so a moved study still resumes.
+            mark = fingerprint(read, hash_of)
         except InputError as error:
-            case.error, inputs = str(error), case.values
-        mark = hashlib.sha256(json.dumps([inputs, version("gridloop")], sort_keys=True, default=str).encode())
+            case.error, mark = str(error), digest(case.values)
         words = "_".join(f"{key.rpartition('.')[2]}-{_word(value)}" for key, value in case.values.items())
-        case.name = f"{re.sub(r'[^A-Za-z0-9._-]+', '-', words)[:60].strip('.-')}_{mark.hexdigest()[:10]}"
+        case.name = f"{re.sub(r'[^A-Za-z0-9._-]+', '-', words)[:60].strip('.-')}_{mark[:10]}"
         cases.setdefault(case.name, case)
     return list(cases.values())
 
@@ -92,11 +88,3 @@ def _listed(key: str, values: Iterable[Any]) -> list[Any]:
 def _word(value: Any) -> str:
     """0 and 0.0 name the same run, and so does a file wherever it lies."""
     return f"{value:.12g}" if isinstance(value, float) else Path(str(value)).name
-
-
-def _file_hash(file: Path) -> str:
-    try:
-        with file.open("rb") as content:
-            return hashlib.file_digest(content, "sha256").hexdigest()
-    except OSError:
-        return str(file)

@@ -1,0 +1,123 @@
+"""An interrupted run goes on from its checkpoint, and gives what an unbroken one does."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from feeders import at, crowd, scenario
+from samples import SAMPLES
+
+from controllers import Controller
+from controllers.horizon import RecedingHorizon
+from scenarios import InputError, Results, RunError, run
+from scenarios.resuming import checkpoints
+
+TIMINGS = ["wall_s", "solve_s"]
+
+
+@pytest.fixture
+def broken_run(monkeypatch, tmp_path):
+    """Runs until the controller's step `fails_at`, with the last checkpoint after `saved` intervals."""
+
+    def interrupted(made, changes=None, saved=3, fails_at=6):
+        step, write = RecedingHorizon.step, checkpoints.Checkpoints._write
+
+        def failing(self, number, *rest):
+            if number == fails_at:
+                raise OSError("power cut")
+            return step(self, number, *rest)
+
+        def until_saved(self, now_s):
+            write(self, now_s)
+            self._due = 0 if now_s < saved * self._step_s else np.inf
+
+        with monkeypatch.context() as patch:
+            patch.setattr(RecedingHorizon, "step", failing)
+            patch.setattr(checkpoints.Checkpoints, "_write", until_saved)
+            patch.setattr(checkpoints, "EVERY_S", 0.0)
+            with pytest.raises(RunError, match="power cut"):
+                run(made, tmp_path / "out", changes=changes)
+        return tmp_path / "out"
+
+    return interrupted
+
+
+def resumed_like_unbroken(made, folder, changes, monkeypatch):
+    """Returns the first step that the resumed run planned."""
+    whole, planned, step = run(made, changes=changes), [], RecedingHorizon.step
+    monkeypatch.setattr(RecedingHorizon, "step", lambda self, k, *rest: planned.append(k) or step(self, k, *rest))
+    resumed = run(made, folder, changes=changes, resume=True)
+    assert resumed.summary | {"step_s_median": 0} == whole.summary | {"step_s_median": 0}
+    for name in whole.summary["tables"]:
+        tables = (results.table(name).drop(columns=TIMINGS, errors="ignore") for results in (resumed, whole))
+        pd.testing.assert_frame_equal(*tables, check_exact=True)
+    assert not (folder / "checkpoint.npz").exists()
+    return planned[0]
+
+
+@pytest.mark.parametrize("agent", [agent for agent in SAMPLES if agent not in ("connection", "own")])
+def test_every_kind_of_device_resumes(tmp_path, monkeypatch, broken_run, agent):
+    tables, changes = SAMPLES[agent](np.random.default_rng(0))
+    made = scenario(tmp_path, time={"duration": "2h", "horizon": "2h"}, **tables)
+    changes = changes | {"control.forecast": "noisy"}
+    assert resumed_like_unbroken(made, broken_run(made, changes), changes, monkeypatch) == 3
+
+
+@pytest.mark.parametrize(
+    ("changes", "first"),
+    [
+        ({"control.forecast": "persistence", "control.objective": "losses"}, 3),
+        ({"communication.loss": 0.3, "communication.burst": 3, "communication.delay": 0.5}, 3),
+        ({"control.method": "central"}, 3),
+        ({"control.step": "30min"}, 2),
+        ({"control.step": "5min"}, 0),
+    ],
+)
+def test_events_losses_and_other_rates_resume_in_a_moved_folder(tmp_path, monkeypatch, broken_run, changes, first):
+    events = [
+        {"kind": "line_out", "line": 4, "at": at(0.25), "until": at(1.25)},
+        {"kind": "power_cap", "p_kw": 9, "at": at(0.5), "until": at(1)},
+    ]
+    made = scenario(tmp_path, sessions=crowd(leave=1.5), event=events, pv=[{"bus": 14}])
+    folder = shutil.move(broken_run(made, changes), tmp_path / "moved")
+    assert resumed_like_unbroken(made, folder, changes, monkeypatch) == first
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_own_controller_keeps_its_memory(tmp_path, monkeypatch, broken_run):
+    class Ramp(Controller):
+        def __init__(self):
+            self.seen = []
+
+        def step(self, view):
+            self.seen.append(view.vm_pu[14])
+            return {car.name: sum(self.seen) / 4 for car in view.devices}
+
+    made = scenario(tmp_path, sessions=crowd(2), control={"method": "ramp"})
+    assert resumed_like_unbroken(made, broken_run(made), None, monkeypatch) == 3
+
+
+def test_other_inputs_and_damaged_checkpoints_are_refused_and_nothing_is_lost(tmp_path, broken_run):
+    made = scenario(tmp_path, sessions=crowd())
+    folder = broken_run(made)
+    with pytest.raises(InputError, match="ask for --resume"):
+        run(made, folder)
+    with pytest.raises(InputError, match="other settings"):
+        run(made, folder, changes={"seed": 5}, resume=True)
+    with np.load(folder / "checkpoint.npz") as saved:
+        arrays = dict(saved)
+    foreign = json.loads(arrays["state"].tobytes()) | {"state": ["instance", "pathlib", "Path", [], []]}
+    for damage in (b"{", json.dumps(foreign).encode()):
+        np.savez(folder / "checkpoint.npz", **arrays | {"state": np.frombuffer(damage, np.uint8)})
+        with pytest.raises(InputError, match=r"checkpoint\.npz: it is damaged"):
+            run(made, folder, resume=True)
+    assert Results(folder).summary["steps"] == len(Results(folder).grid) == 6
+    (folder / "checkpoint.npz").unlink()
+    finished = run(made, folder, resume=True).grid
+    assert len(finished) == 16
+    assert run(made, folder, resume=True).grid.equals(finished), "a finished run is left as it is"
+    (tmp_path / "sessions.csv").write_text((tmp_path / "sessions.csv").read_text().replace("9.0", "8.0"))
+    with pytest.raises(InputError, match="input files"):
+        run(made, folder, resume=True)
