@@ -7,6 +7,7 @@ from grid_models.exports import on_first_use
 if TYPE_CHECKING:
     from grid_models.errors import InputError, RunError
     from scenarios.bundled import copy_example, list_examples
+    from scenarios.commitment import commitment_problem
     from scenarios.comparison import compare, demo
     from scenarios.exports.exporting import export
     from scenarios.report import write_report
@@ -18,6 +19,7 @@ __all__ = [
     "InputError",
     "Results",
     "RunError",
+    "commitment_problem",
     "compare",
     "copy_example",
     "demo",
@@ -32,6 +34,7 @@ _HOMES = {
     "InputError": "grid_models.errors",
     "RunError": "grid_models.errors",
     "Results": "scenarios.results",
+    "commitment_problem": "scenarios.commitment",
     "compare": "scenarios.comparison",
     "copy_example": "scenarios.bundled",
     "demo": "scenarios.comparison",
