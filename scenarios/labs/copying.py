@@ -9,7 +9,8 @@ FOLDER = Path(__file__).parent
 
 def copy_labs(folder: Path) -> tuple[list[Path], list[Path]]:
     """The notebooks written, and those that were there already and stay as they are."""
-    written, kept = [], []
+    written: list[Path] = []
+    kept: list[Path] = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for notebook in sorted(FOLDER.glob("*.ipynb")):
