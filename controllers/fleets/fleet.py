@@ -23,6 +23,8 @@ class Window:
     """The devices' own step, if it is another: the longest that a set-point waits before it takes effect."""
     foresee: Callable[[str, Mapping[str, Any]], Floats] | None = None
     """The forecast, `(signals, slots)`, for a named `grid_models.devices.devices.signal` of the fleet's state."""
+    crowded: bool = False
+    """Whether a limit has lately had a price, which agents can tell from the prices that they were sent."""
 
     @property
     def hours(self) -> float:

@@ -12,7 +12,7 @@ from controllers.fleets.chargers.minimum_kernels import best_above_minimum
 from controllers.fleets.chargers.on_off_kernels import GAIN, GOAL, MAX_KW, MIN_KW, best_on_off, retrace
 from controllers.fleets.fleet import Window
 from controllers.fleets.switched import SwitchedFleet
-from controllers.fleets.vehicles.bidirectional import BidirectionalVehicles
+from controllers.fleets.vehicles.bidirectional import BidirectionalVehicles, least_kept_kwh
 from controllers.fleets.vehicles.charging import Vehicles
 from grid_models.arrays import Floats, Ints
 
@@ -134,7 +134,7 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
             # As without V2G, the part slot that fills the battery needs the room of a whole one.
             step_kwh = efficiency * window.hours * np.array(state["max_kw"])
             max_kwh = stored_kwh + _rounded_up(max_kwh - stored_kwh, step_kwh)
-        store = (stored_kwh, max_kwh, efficiency, state["min_kwh"], state["wear_per_mwh"])
+        store = (stored_kwh, max_kwh, efficiency, least_kept_kwh(state, window), state["wear_per_mwh"])
         fleet = cls(Vehicles.from_state(state, node, window), *store, state["remaining_kwh"])
         fleet.first_slot = _first_slot(window)
         return fleet

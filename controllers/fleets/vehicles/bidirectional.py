@@ -10,6 +10,21 @@ from controllers.fleets.storage.stores import Stores
 from controllers.fleets.vehicles.charging import Vehicles
 from grid_models.arrays import Floats, Ints
 
+CROWDED_SHARE = 0.2
+"""Of its rating, what a charger counts on for the rest of its stay on a crowded grid. Our assumption."""
+
+
+def least_kept_kwh(state: Mapping[str, Any], window: Window) -> Floats:
+    """The level down to which each vehicle may sell.
+
+    A plan would book all the room of the night for buying back, and leave none for vehicles that are yet to arrive.
+    """
+    if not window.crowded:
+        return np.array(state["min_kwh"])
+    sure_kwh = CROWDED_SHARE * np.array(state["max_kw"]) * (np.array(state["departure_s"]) - window.start_s) / 3600
+    spare_kwh = np.array(state["efficiency"]) * (sure_kwh - state["remaining_kwh"])
+    return np.maximum(state["min_kwh"], state["stored_kwh"] - spare_kwh)
+
 
 class BidirectionalVehicles(Stores):
     """The vehicles of `charging`, with their stays, needs and prices of a shortfall, and a store behind each meter.
@@ -66,8 +81,8 @@ class BidirectionalVehicles(Stores):
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        keys = ("stored_kwh", "max_kwh", "efficiency", "min_kwh", "wear_per_mwh", "remaining_kwh")
-        return cls(Vehicles.from_state(state, node, window), *(state[key] for key in keys))
+        store = (state["stored_kwh"], state["max_kwh"], state["efficiency"], least_kept_kwh(state, window))
+        return cls(Vehicles.from_state(state, node, window), *store, state["wear_per_mwh"], state["remaining_kwh"])
 
     def set_points(self, schedule: Floats) -> dict[str, Any]:
         return self.charging.set_points(schedule)
