@@ -45,8 +45,8 @@ def run_interruptibly(work: Callable[[], Coroutine[Any, Any, None]]) -> None:
             else:
                 _finish(loop, task)
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+        for item in handlers.items():
+            signal.signal(*item)
     if caught:
         signal.raise_signal(caught[0])
 

@@ -125,8 +125,10 @@ class Vehicles(Block):
         """`matrix @ total_kw` for a `(rows, nodes)` matrix, flat like a `(rows, slots)` array of limits."""
         return sparse.kron(sparse.csr_array(matrix), sparse.eye_array(self.shape[1]), "csr") @ self["total_kw"]
 
-    def power_kw(self, solution: Solution) -> Floats:
+    def power_kw(self, solution: Solution | None) -> Floats:
         """`(vehicles, slots)`."""
+        if solution is None:
+            raise InputError(f"{self.name}: the solve found no solution. The result's status and notes say why.")
         values = solution[self.name]
         drawn = self.min_kw[:, None] * values["charge"] + values.get("above_min_kw", 0.0)
         return drawn - self.max_kw[:, None] * values.get("discharge", 0.0)

@@ -192,7 +192,7 @@ class Dual(Cuts):
             self._add_rows(worst, 1 - 2 * off.argmax(axis=0)[worst])
             done += 1
         signed = self._signs * np.maximum(self._model.row_prices()[self.coupling.group_count :], 0)
-        self._master_prices = np.bincount(self._rows, signed, len(self.lower)).astype(float) * self._unit
+        self._master_prices = np.asarray(np.bincount(self._rows, signed, len(self.lower)) * self._unit, np.float64)
         self.roomy = bool(excess.max(initial=0) <= 1e-7)
         return answer.objective * self._unit, self.cap * excess.sum(), done > 0
 

@@ -24,6 +24,7 @@ class Coordinator:
         self.pressure = np.zeros((self.curvature.shape[0], objective.price.shape[1]))
         """`Objective.pressure` at the projected totals."""
         self.ceiling, self._point = np.zeros(0), np.empty(objective.price.shape)
+        self._gram: Floats = np.zeros((0, 0))
         self._factorised: tuple[Floats, float] = (np.zeros(0), 0.0)
 
     def surcharge(self) -> Floats:

@@ -35,7 +35,8 @@ class Piece:
     def answer(self, prices: Floats, penalty: float, pull: float) -> tuple[Floats, float, float]:
         self.fleet.nearest(self.point, prices, penalty, self.need_price, self.schedule)
         totals, fleet = np.zeros(prices.shape), self.fleet
-        return totals, *move_on(self.schedule, self.point, self.anchor, pull, fleet.node, fleet.rating_kw, totals)
+        step, drift = move_on(self.schedule, self.point, self.anchor, pull, fleet.node, fleet.rating_kw, totals)
+        return totals, step, drift
 
     def restart(self) -> None:
         self.point[:] = self.anchor[:] = self.schedule
