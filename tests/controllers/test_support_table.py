@@ -15,7 +15,11 @@ def names(cell):
 
 def test_each_method_has_its_row():
     closed, opened = (
-        [line.split("|")[1:-1] for line in part.splitlines() if line.startswith("| `") and "control.m" not in line]
+        [
+            line.split("|")[1:-1]
+            for line in part.splitlines()
+            if line.startswith("| `") and "`control.method`" not in line
+        ]
         for part in PAGE.read_text(encoding="utf-8").split("## In open loop")
     )
     stated = {row[0].strip(" `"): (*map(names, row[1:4]), "yes" in row[4]) for row in closed}
