@@ -72,6 +72,6 @@ def history(weather: str, table: SeriesTable | None, grid: "Grid | None", timeli
     if len(days) and not 0 < days.values.max() <= MOST_FACTOR:
         raise InputError(
             f"{table.file}: a history holds factors on peak_kw, from 0 to about 1, but its largest is "
-            f"{days.values.max():g}. Divide it by the plant's peak power."
+            f"{days.values.max():g}. Divide it by the peak power, or set unit = 'peak'."
         )
     return days

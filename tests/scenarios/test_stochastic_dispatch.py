@@ -116,7 +116,7 @@ def test_scenarios_come_from_the_users_history_by_the_local_clock_but_never_from
     assert np.unique(connection.paths["wind"].round(9), axis=0).tolist() == [
         [0.18, 0.19, 0.2, 0.21, 0.22, 0.23, 0, 0.01, 0.02]
     ]
-    history.assign(wind=500.0).to_csv(tmp_path / "wind.csv", index=False)
+    history.assign(wind=5.0).to_csv(tmp_path / "wind.csv", index=False)
     with pytest.raises(InputError, match=r"wind_history.*wind.csv.*Divide it"):
         prepare(read_scenario(made))
 

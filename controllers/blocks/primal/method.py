@@ -95,7 +95,7 @@ class Decomposition:
         details: dict[str, Any] = {"iterations": done}
         if certify:
             bound = allocations.violation_bound(schedules, now + 1.1 * part * (deadline - now))
-            excess = self.rows.excess(sum(a.matrix @ x for a, x in zip(self.agents, schedules, strict=True)))
+            excess = self.rows.excess(np.sum([a.matrix @ x for a, x in zip(self.agents, schedules, strict=True)], 0))
             details["violation"] = float(excess.max(initial=0.0))
             details["violation_bound"] = None if bound is None else float(bound.max())
         if not settling:

@@ -46,9 +46,10 @@ class PricedRows:
         self.sign, self.limit, self.price = np.zeros((3, len(first), place[1].max(initial=0) + 1))
         self.sign[place] = (1 - 2 * side) * np.sign(factor[row])
         self.limit[place] = np.array([problem.upper, -problem.lower])[side, row] / np.abs(factor[row])
-        self.price[place] = [self._offers.get(key, (np.inf,))[0] for key in zip(side, row, strict=True)] * abs(
-            factor[row]
-        )
+        offered = np.full((2, len(factor)), np.inf)
+        for key, offer in self._offers.items():
+            offered[key] = offer[0]
+        self.price[place] = offered[side, row] * np.abs(factor[row])
         self.hard = np.isinf(self.price)
         if not self.level:
             self.level = float(self.price[~self.hard].max(initial=0.0)) or 1.0
@@ -126,5 +127,5 @@ def _price_level(milps: list[Milp], matrices: list[sparse.csr_array]) -> float:
         span, weight = milp.upper - milp.lower, np.zeros(len(milp.cost))
         span = np.where(np.isfinite(span), span, span[np.isfinite(span)].max(initial=1.0))
         np.maximum.at(weight, matrix.indices, np.abs(matrix.data))
-        cost, moved = cost + np.abs(milp.cost) @ span, moved + weight @ span
+        cost, moved = cost + float(np.abs(milp.cost) @ span), moved + float(weight @ span)
     return float(cost / moved) if moved else 0.0

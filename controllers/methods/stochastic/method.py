@@ -16,7 +16,9 @@ from controllers.problem import Plan, Problem, SolverError
 from grid_models.arrays import Floats
 from grid_models.tables.table import Positive
 
-MOST_PASSES = 8
+MOST_PASSES = 10
+NEAR = 40
+"""In tolerances: limits that have moved no further than this need only a repair of the last plan."""
 
 
 class TwoStageMethod(Method):
@@ -26,11 +28,14 @@ class TwoStageMethod(Method):
         model, limits = TwoStage(problem), problem.limits
         schedules = list(problem.start or [fleet.safe() for fleet in problem.fleets])
         limits.correct(totals := problem.totals(schedules))
-        last, rows, status = None, -1, "round limit"
+        last, solved_for, status = None, np.zeros(0), "round limit"
         for _ in range(MOST_PASSES):
-            same_rows, rows = rows == len(limits.bound), len(limits.bound)
+            near = solved_for.shape == limits.bound.shape and bool(
+                np.isclose(solved_for, limits.bound, rtol=0, atol=NEAR * limits.tolerance).all()
+            )
+            solved_for = limits.bound.copy()
             blocks = model.blocks(totals)
-            last, finished = self._solve(model, blocks, schedules, last if same_rows else None)
+            last, finished = self._solve(model, blocks, schedules, last if near else None)
             if last.solution is None:
                 raise SolverError("The two-stage problem was not solved in time.")
             schedules, expected_kw = model.schedules(last.solution), model.base_kw(totals)

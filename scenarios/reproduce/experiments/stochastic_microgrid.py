@@ -1,6 +1,7 @@
 """Camisa and Notarstefano's Section V-B: cost and imbalance by iteration, against the central MILP."""
 
 import time
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def run(full: bool) -> Reproduction:
     def imbalance_kw(solution: Solution) -> float:
         return float(np.abs(grid.shortage_kw(solution, days)).mean())
 
-    more = {"imbalance_kw": imbalance_kw(central.solution)}
+    more: dict[str, Any] = {"imbalance_kw": imbalance_kw(central.solution)}
     rows = [Row("central", case, central.objective, central.bound, 0, central.seconds, more=more)]
     costs: Curves = {"central": ([0, iterations], [central.objective] * 2)}
     imbalances: Curves = {"central": ([0, iterations], [more["imbalance_kw"]] * 2)}
