@@ -50,7 +50,7 @@ def written(folder, case):
 @pytest.mark.parametrize("method", ["central", "release-and-fix"])
 def test_a_pglib_case_has_the_optimum_worked_out_by_hand(tmp_path, method):
     problem = read_problem(written(tmp_path, CASE))
-    result = solve(problem, method, **({} if method == "central" else {"cycles": 2}))
+    result = solve(problem, method)
     told = problem.describe(result.solution)
     # Two cold starts, and the peaker stays on in the last hour only for the reserve.
     assert told["on"] == {"base": [1, 1, 1], "peak": [0, 1, 1]}

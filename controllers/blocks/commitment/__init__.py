@@ -3,6 +3,6 @@
 FILES = {"thermal_generators": "controllers.blocks.commitment.pglib:read"}
 METHODS = {
     "release-and-fix": "controllers.blocks.commitment.method:ReleaseAndFix",
-    "plain-admm": "controllers.blocks.commitment.method:PlainAdmm",
-    "self-commitment": "controllers.blocks.commitment.method:SelfCommitment",
+    "plain-admm": "controllers.blocks.commitment.comparators:PlainAdmm",
+    "self-commitment": "controllers.blocks.commitment.comparators:SelfCommitment",
 }

@@ -1,7 +1,7 @@
-"""Release-and-fix and its two comparators.
+"""Release-and-fix: regions commit their own generators, and agree on the rest by consensus ADMM.
 
-Feizollahi, "Large-Scale Unit Commitment: Decentralized Mixed Integer Programming Approaches" (2015), sections 3.4, 4.3,
-4.4 and 5.1.5. docs/unit-commitment.md lists what is ours.
+Feizollahi, "Large-Scale Unit Commitment: Decentralized Mixed Integer Programming Approaches" (2015), sections 3.4, 4.3
+and 4.4. docs/unit-commitment.md lists what is ours.
 """
 
 import math
@@ -15,7 +15,7 @@ from pydantic import BeforeValidator, Field
 from controllers.blocks.commitment.consensus import Consensus
 from controllers.blocks.commitment.model import CommitmentProblem
 from controllers.blocks.commitment.partition import Regions, find_regions
-from controllers.blocks.commitment.stages import CONVERGED, Stages
+from controllers.blocks.commitment.stages import Stages
 from controllers.blocks.commitment.system import System
 from controllers.blocks.commitment.team import NoAnswer, Team, client_for, region_data
 from controllers.blocks.problem import BlockProblem, Solution
@@ -162,39 +162,3 @@ class ReleaseAndFix(DistributedMethod, Options):
 def _groups(regions: Ints, most: int) -> list[list[int]]:
     """Dealt out, since regions with neighbouring numbers lie side by side."""
     return [regions[first::most].tolist() for first in range(min(most, len(regions)))]
-
-
-class PlainAdmm(ReleaseAndFix):
-    """Section 5.1.1: whole binaries from the start, at one penalty. Its last binaries are then dispatched."""
-
-    iterations: Count = 60
-
-    def _search(self, stages: Stages) -> None:
-        while True:
-            primal, dual, changed = stages.iterate("release")
-            if stages.spent or (max(primal, dual) < CONVERGED and not changed):
-                break
-        stages.finish()
-
-
-class SelfCommitment(ReleaseAndFix):
-    """Section 5.1.5: an auctioneer moves the prices until enough units commit, each for its own profit."""
-
-    iterations: Count = 30
-
-    def _search(self, stages: Stages) -> None:
-        admm = stages.admm
-        price, step = admm.price, np.full(admm.need.shape, 0.25 * admm.level)
-        short = np.ones(admm.need.shape, bool)
-        for done in range(1, 2 * self.iterations + 1):
-            stages.counts["auctions"] = done
-            admm.reports = admm.team.tell("offer", price, max(admm.seconds_left, 0.0))
-            was_short, short = short, admm.lacking > 0
-            # Later prices only rise: no price clears a market with binaries, and too little is not an answer.
-            if ((closing := 2 * done > self.iterations) and not short.any()) or admm.seconds_left <= 0:
-                break
-            step *= np.where(short == was_short, 1.2 if closing else 1.0, 0.5)
-            price = price + step * np.where(short, 1, 0 if closing else -1)
-            price[1:] = np.maximum(price[1:], 0.0)
-        admm.set_price(price)
-        stages.finish()

@@ -12,6 +12,8 @@ from controllers.blocks.result import Progress, gap_percent
 
 CONVERGED = 2e-3
 """Of both residuals."""
+NEAR_PERCENT = 0.05
+"""A dispatch that is further from the bound is refined for longer."""
 MOST_RELAX, MOST_RELEASE, MOST_FIX = 150, 16, 30
 """Iterations in one stage."""
 MOST_CHECKS = 20
@@ -45,12 +47,19 @@ class Stages:
     def scale_penalty(self, factor: float) -> None:
         self.admm.set_penalty(float(np.clip(self.admm.penalty * factor, LOWEST_PENALTY, HIGHEST_PENALTY)))
 
-    def converge(self, name: str, most: int, stages: Sequence[str] | None = None, adapt: bool = True) -> None:
+    def converge(
+        self,
+        name: str,
+        most: int,
+        stages: Sequence[str] | None = None,
+        adapt: bool = True,
+        tolerance: float = CONVERGED,
+    ) -> None:
         """Convex iterations. The penalty keeps the two residuals near each other."""
         ratio = 1.0
         for done in range(1, most + 1):
             primal, dual, _ = self.iterate(name, stages)
-            if self.spent or (max(primal, dual) < CONVERGED and done > 1):
+            if self.spent or (max(primal, dual) < tolerance and done > 1):
                 return
             ratio *= (primal + 1e-9) / (dual + 1e-9)
             if done % 4 == 0 and adapt:
@@ -85,25 +94,32 @@ class Stages:
                 self.converge("relax", 6, stages.tolist(), adapt=False)
 
     def release(self, groups: Sequence[Sequence[int]]) -> None:
-        """Until the binaries can meet the totals. The penalty grows meanwhile, to make them settle.
+        """Until the binaries can meet the totals, or rest. The penalty grows meanwhile, to make them settle.
 
         The groups take turns. Released all at once, they would all answer the same shortage, and then all withdraw.
         """
+        resting = 0
         for turn in range(MOST_RELEASE):
             # Prices settle on new binaries far more cheaply with those fixed.
             self.converge("fix", 3, adapt=False)
-            if self.spent or self.admm.settle():
+            if self.spent or resting > len(groups) or self.admm.settle():
                 return
             group = groups[turn % len(groups)]
-            self.iterate("release", ["release" if k in group else "fix" for k in self.admm.team.everyone])
-            self.scale_penalty(1.05)
+            stages = ["release" if k in group else "fix" for k in self.admm.team.everyone]
+            primal, _, changed = self.iterate("release", stages)
+            resting = 0 if changed else resting + 1
+            # The prices would take long to notice so small a shortage. A repair finds the cheapest remedy at once.
+            if resting and primal < CONVERGED / 2:
+                return
+            self.scale_penalty(1.25 if resting else 1.05)
 
     def fix(self) -> bool:
         """Refine the dispatch of the present binaries, and keep it if it is the best. Whether they were new."""
         admm, repaired, last_mw = self.admm, False, math.inf
         if admm.pattern in self._tried and self.objective < math.inf:
             return False
-        self.converge("fix", MOST_FIX, adapt=False)
+        near = gap_percent(admm.value, self.bound) < NEAR_PERCENT
+        self.converge("fix", MOST_FIX, adapt=False, tolerance=CONVERGED if near else CONVERGED / 5)
         self._tried.add(admm.pattern)
         for _ in range(MOST_CHECKS):
             if admm.value > self.objective:

@@ -1,5 +1,6 @@
 """The regions, wherever they run, and all that they and the coordinator say through the channel."""
 
+import pickle
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -15,6 +16,7 @@ from controllers.cluster import open_client
 from controllers.communication.channel import Channel
 from controllers.communication.members import COORDINATOR, Members
 from grid_models.arrays import Floats
+from grid_models.errors import RunError
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -36,9 +38,7 @@ class Team:
         if client is None:
             self._hosts: list[Any] = [Host(shares[0])]
         else:
-            placed = zip(shares, workers, strict=True)
-            self._actors = [client.submit(_host, Parcel(share), actor=True, workers=[at]) for share, at in placed]
-            self._hosts = [actor.result() for actor in self._actors]
+            self._hosts = [_place(client, worker, share) for worker, share in zip(workers, shares, strict=True)]
         self.star = channel.star(members)
         pairs = [(k, j) for k, own in enumerate(data) if own.area for j in set(own.area.region.tolist()) if j > k]
         self.peers = channel.peers(members, pairs) if pairs else None
@@ -56,8 +56,15 @@ class Team:
         """Let the regions work, side by side if they are on workers. No message is sent."""
         began, hosts = time.thread_time(), len(self._hosts)
         shares = [{k: given for k, given in arguments.items() if k % hosts == host} for host in range(hosts)]
-        calls = [host.call(order, share) for host, share in zip(self._hosts, shares, strict=True) if share]
-        done = {k: item for call in calls for k, item in (call.result() if self.client else call).items()}
+        if self.client is None:
+            done = self._hosts[0].call(order, arguments)
+        else:
+            busy = [(host, share) for host, share in zip(self._hosts, shares, strict=True) if share]
+            try:
+                calls = [host.call(order, pickle.dumps(share)) for host, share in busy]
+                done = {k: item for call in calls for k, item in pickle.loads(call.result()).items()}
+            except (OSError, RuntimeError) as error:
+                raise RunError(f"A worker failed with its regions ({error}). Run again, or without workers.") from error
         self._in_regions_s += time.thread_time() - began
         self._slowest_s += max((seconds for _, seconds in done.values()), default=0.0)
         return {k: done[k][0] for k in arguments}
@@ -108,15 +115,22 @@ class Team:
         self.channel.begin_round()
 
 
-class Parcel:
-    """Keeps dask from reading the regions' data as a graph of tasks."""
+class _RemoteHost:
+    """Takes and gives bytes: dask would read lists and tuples as tasks, and hand back read-only arrays."""
 
-    def __init__(self, data: dict[int, RegionData]) -> None:
-        self.data = data
+    def __init__(self, data: bytes) -> None:
+        self._host = Host(pickle.loads(data))
+
+    def call(self, order: str, arguments: bytes) -> bytes:
+        return pickle.dumps(self._host.call(order, pickle.loads(arguments)))
 
 
-def _host(parcel: Parcel) -> Host:
-    return Host(parcel.data)
+def _place(client: "Client", worker: str | None, data: dict[int, RegionData]) -> Any:
+    # An actor's handle binds to the current client when it is first used, and ours is not the default one.
+    with client.as_current():
+        host = client.submit(_RemoteHost, pickle.dumps(data), actor=True, workers=[worker], pure=False).result()
+        host.call("", pickle.dumps({})).result()
+    return host
 
 
 @contextmanager
