@@ -74,7 +74,9 @@ def test_limits_hold_and_the_recourse_is_what_the_connection_really_makes_up(tmp
     assert results.summary["imbalance_cost"] == pytest.approx(np.maximum(shortage * off, -10 * off).sum() / 1e3)
     assert power(results)["pump"].iloc[0] == pytest.approx(5)
     central = crowded(tmp_path, "central")
-    assert results.steps.objective[0] == pytest.approx(central.steps.objective[0], rel=0.02)
+    # The plan trades some 200 kWh at about 0.1 each, and its costs and earnings nearly cancel.
+    assert results.steps.bound[0] <= central.steps.objective[0]
+    assert results.steps.objective[0] == pytest.approx(central.steps.objective[0], abs=0.5)
 
 
 def test_with_a_perfect_forecast_alone_the_schedule_is_met_losses_and_all(tmp_path):

@@ -19,6 +19,13 @@ from grid_models.tables.table import Positive
 MOST_PASSES = 10
 NEAR = 40
 """In tolerances: limits that have moved no further than this need only a repair of the last plan."""
+WIDE_GAP = 0.1
+
+
+def _scale(problem: Problem, cost: float, totals: Floats) -> float:
+    """Payments and earnings often cancel in a microgrid, so a gap is a share of the devices' turnover at least."""
+    turnover = float(np.abs(totals[: problem.nodes] * problem.objective.price[: problem.nodes]).sum())
+    return max(abs(cost), turnover, 1e-9)
 
 
 class TwoStageMethod(Method):
@@ -55,9 +62,7 @@ class TwoStageMethod(Method):
         cost = blocks.cost(last.solution)
         if status != "rounded" or not np.isfinite(last.bound):
             return Plan(schedules, status, cost)
-        # Payments and earnings often cancel in a microgrid, so a gap is a share of the devices' turnover at least.
-        turnover = float(np.abs(totals[: problem.nodes] * problem.objective.price[: problem.nodes]).sum())
-        gap = 100 * max(cost - last.bound, 0.0) / max(abs(cost), turnover, 1e-9)
+        gap = 100 * max(cost - last.bound, 0.0) / _scale(problem, cost, totals)
         return Plan(schedules, "optimal" if gap <= problem.gap_percent else status, cost, min(last.bound, cost), gap)
 
     @abstractmethod
@@ -97,6 +102,12 @@ class StochasticPrimal(TwoStageMethod):
         deadline = time.perf_counter() + 0.7 * (model.problem.deadline - time.monotonic())
         if last is None or last.solution is None or self.options.mode == "published":
             result = solver.solve(deadline, model.guess(blocks, guess), certify=False)
+            scale = _scale(model.problem, result.objective, model.problem.totals(guess))
+            if solver.finished and np.inf > result.objective - result.bound > WIDE_GAP * scale:
+                # The plan had far to move from the last one, and the penalty rose before it arrived.
+                solver.options = self.options.model_copy(update={"laps": 3 * self.options.laps})
+                again = solver.solve(deadline, model.guess(blocks, guess), certify=False)
+                result = min(result, again, key=lambda found: found.objective)
         else:
             agents = blocks.blocks[: len(model.members)]
             vectors = [block.vector(last.solution[block.name]) for block in agents]
