@@ -1,4 +1,4 @@
-"""A whole warm step of the demo's vehicles, with plan, AC check, power flow and recording, against one plain runpp."""
+"""A whole warm step on the demo grid, with plan, AC check, power flow and recording, against one plain runpp."""
 
 import copy
 import statistics
@@ -21,16 +21,21 @@ def runpp_s(source: str, repeats: int = 30) -> float:
     return statistics.median(times[1:])
 
 
-if __name__ == "__main__":
-    run("ev-charging")  # Compiles the kernels.
-    results = run("ev-charging")
-    plain_s = runpp_s(read_scenario("ev-charging").grid.source)
-    busy_s = results.grid.wall_s[results.steps.status != "idle"]
-    print(f"plain runpp:                     {1e3 * plain_s:6.1f} ms")
+def measure(example: str) -> None:
+    run(example)  # Compiles the kernels.
+    results = run(example)
+    plain_s = runpp_s(read_scenario(example).grid.source)
+    busy_s = results.grid.wall_s[1:][results.steps.status != "idle"]
+    print(f"{example}, where a plain runpp takes {1e3 * plain_s:.1f} ms")
     for label, step_s in {
         "median of all steps": results.summary["step_s_median"],
         "median of the steps with a plan": busy_s.median(),
         "mean of the steps with a plan": busy_s.mean(),
         "slowest step": busy_s.max(),
     }.items():
-        print(f"{label + ':':<32} {1e3 * step_s:6.1f} ms, {step_s / plain_s:.2f} times runpp")
+        print(f"  {label + ':':<32} {1e3 * step_s:6.1f} ms, {step_s / plain_s:.2f} times runpp")
+
+
+if __name__ == "__main__":
+    measure("ev-charging")
+    measure("demo")
