@@ -15,6 +15,8 @@ from grid_models.arrays import Bools, Floats
 from grid_models.tables.table import Lowered, Table
 
 MOST_PASSES = 40
+FREE_PASSES = 6
+"""After these, bounds only tighten. Else two equally cheap plans can each break the bounds made exact at the other."""
 _SETTINGS: dict[str, dict[str, Any]] = {"highs": {}, "clarabel": {}, "scs": {"eps_abs": 1e-6, "eps_rel": 1e-6}}
 _TIME_LIMIT = {"highs": "time_limit", "clarabel": "time_limit", "scs": "time_limit_secs"}
 
@@ -55,8 +57,8 @@ class Central(Method):
     def _convex_plan(self, problem: Problem) -> Plan:
         limits, objective, model = problem.limits, problem.objective, CentralModel(problem, self.options.solver)
         given = limits.multipliers > 0
-        for _ in range(MOST_PASSES):
-            schedules = model.solve(given)
+        for count in range(MOST_PASSES):
+            schedules, matrix, bound = model.solve(given), limits.matrix, limits.bound.copy()
             totals, solved_price = problem.totals(schedules), objective.price.copy()
             cost, solved_for = problem.cost(schedules), np.where(given, limits.bound, 0.0)
             exact = limits.correct(totals)
@@ -71,8 +73,12 @@ class Central(Method):
             excess = limits.excess(totals)
             missing = (excess > limits.tolerance) & ~given
             gap_percent = 100 * drift / problem.scale(cost, totals)
-            if exact and limits.hold(totals) and not missing.any() and gap_percent <= 0.1 * problem.gap_percent:
+            goal_percent = problem.gap_percent * (0.1 if count <= FREE_PASSES else 1.0)
+            holds = exact and limits.hold(totals) and not missing.any()
+            if holds and gap_percent <= goal_percent:
                 return Plan(schedules, "optimal", cost, cost - drift, gap_percent)
+            if count >= FREE_PASSES and exact and not holds and limits.matrix is matrix:
+                limits.bound = np.where(bound >= 0, np.minimum(limits.bound, bound), limits.bound)
             # A row that one slot breaks tends to bind in the slots that take its load, so give it for all of them.
             given = (given | missing.any(axis=1, keepdims=True)) & np.isfinite(limits.bound)
             if time.monotonic() > problem.deadline:
