@@ -99,6 +99,24 @@ def test_at_negative_prices_a_battery_keeps_one_direction_and_the_bound_holds(me
         assert plan.gap_percent == pytest.approx(100 * (cost - plan.bound) / abs(cost), abs=1e-3)
 
 
+@pytest.mark.parametrize("method", [Admm, Central])
+def test_directions_that_the_limits_leave_unused_are_turned(method, monkeypatch):
+    def plan():
+        rng = np.random.default_rng(1)
+        prices = np.repeat(rng.uniform(-150, 60, 6), 4) + rng.uniform(-10, 10, 24)
+        sizes = rng.uniform(5, 10, 10), rng.uniform(15, 30, 10)
+        fleet = Batteries(list("abcdefghij"), np.tile(NODES, 2), 24, 1.0, *sizes, 6.0, 0.92)
+        problem = open_problem([fleet], outlook_on(small_grid(), LOAD_BUSES, Band(0.95, 1.04), prices))
+        made = method().plan(problem)
+        assert problem.limits.hold(problem.totals(made.schedules))
+        assert (stored_kwh(fleet, made.schedules[0]) <= fleet.max_kwh[:, None] + 1e-6).all()
+        return made
+
+    turned = plan()
+    monkeypatch.setattr("controllers.fleets.storage.stores.MOST_TURNS", 0)
+    assert turned.gap_percent < plan().gap_percent - 0.4
+
+
 @pytest.mark.parametrize("meshed", [False, True])
 def test_the_losses_of_one_slot_match_pandapowers_optimal_power_flow(meshed):
     net, buses, made_kw, max_kva = pp.networks.case33bw(), [13, 17, 24, 29, 32], 300.0, 500.0

@@ -13,12 +13,14 @@ import scipy.sparse as sp
 
 from controllers.fleets.chain import make_chain
 from controllers.fleets.fleet import ConvexModel, Fleet, Terms
-from controllers.fleets.storage.directions import choose_directions, follow_wishes, overflows
+from controllers.fleets.storage.directions import IDLE, choose_directions, follow_wishes, overflows
 from controllers.fleets.storage.inverters import CURTAILMENT_PREMIUM
 from grid_models.arrays import Floats, Ints
 
 WASTE_MARGIN = 1.1
 """A store pays this many times what wasting energy in it could gain, unless the gain is real money."""
+MOST_TURNS = 2
+"""How often a plan turns the directions that it has left unused."""
 
 
 class Stores(Fleet):
@@ -41,6 +43,7 @@ class Stores(Fleet):
         self.rating_kw = np.maximum(limit_kw.max(axis=1), 1e-3)
         gains = {"gain_up": efficiency * hours, "gain_down": hours / efficiency}
         self._free = self.chain = make_chain(stored_kwh, -limit_kw, limit_kw, **gains, **bounds)
+        self._turns = 0
         self.agree(Terms)
 
     def agree(self, terms: Callable[[], Terms]) -> None:
@@ -81,10 +84,22 @@ class Stores(Fleet):
     def fix_directions(self, schedule: Floats) -> bool:
         chain, power = self.chain, np.ascontiguousarray(schedule[:, 0])
         least, most = self._full(chain.least).copy(), self._full(chain.most).copy()
-        if not choose_directions(chain, power, self._tariff, self._need_price, chain is not self._free, least, most):
-            return False
+        again = chain is not self._free
+        self._turns *= again
+        if not choose_directions(chain, power, self._tariff, self._need_price, again, least, most):
+            if not again or self._turns >= MOST_TURNS or not self._turn_unused(power, least, most):
+                return False
+            self._turns += 1
         self.chain = chain._replace(least=least, most=most)
         return True
+
+    def _turn_unused(self, power: Floats, least: Floats, most: Floats) -> bool:
+        """Directions were chosen blind to the limits. Where these left one unused, the other can only do better."""
+        unused = (np.abs(power) < IDLE * self.rating_kw[:, None]) & ((least == 0) != (most == 0)) & (self._tariff < 0)
+        charging = least == 0
+        np.copyto(least, self._free.least * charging, where=unused)
+        np.copyto(most, self._free.most * ~charging, where=unused)
+        return bool(unused.any())
 
     def free_directions(self, schedule: Floats) -> None:
         self.chain = self._free
