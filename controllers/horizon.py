@@ -16,10 +16,12 @@ from controllers.feedback import Feedback, Measurement
 from controllers.fleets.fleet import Fleet, Window
 from controllers.fleets.registry import fleet_class
 from controllers.foresight import Foresight
+from controllers.headroom import limit_headroom
 from controllers.knowledge import Knowledge
 from controllers.last_plan import LastPlan
 from controllers.limits.ac import AcLimits, Memory
 from controllers.limits.rows import Limits
+from controllers.limits.swings import SwingingLimits
 from controllers.methods.registry import find_method
 from controllers.objectives import objective_for
 from controllers.outlook import Outlook
@@ -27,6 +29,7 @@ from controllers.problem import Plan, Problem, SolverError, total_reach
 from controllers.repair import hold_first_slot
 from controllers.rounding import RecedingRounding
 from controllers.settings import ControlTable
+from controllers.swings import intervals, swings
 from grid_models.arrays import Complexes, Floats
 from grid_models.errors import InputError
 from grid_models.forecasts import FORECASTS
@@ -49,6 +52,7 @@ class RecedingHorizon:
         self.forecast, self.foresight = new_forecast(), Foresight(new_forecast, step_s)
         self.feedback = Feedback(self.network, step_s, learns_margin=settings.forecast != "perfect")
         self.last_plan, self.rounding = LastPlan(), RecedingRounding()
+        self._perfect, self._knows_profiles = settings.forecast == "perfect", settings.forecast != "persistence"
         self._memory: Memory | None = None
         self._expected_kva: Complexes | None = None
 
@@ -71,6 +75,8 @@ class RecedingHorizon:
             first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
             device_kva[outlook.node_bus] = np.array([1, 1j])[: len(first)] @ first
         orders = {key: fleet.set_points(x) for (key, fleet), x in zip(fleets.items(), plan.schedules, strict=True)}
+        if fleets and self.entry.ac_checked and not self._perfect:
+            limit_headroom(problem, plan.schedules, list(orders.values()), self.feedback.allowance())
         in_charge = self.method.in_charge
         set_points = {key: {**orders.get(key, {}), "held": outlook.window.held} for key in states if in_charge}
         report = {"status": plan.status, **vars(self.channel.traffic), **counts, "gap_percent": plan.gap_percent}
@@ -88,8 +94,13 @@ class RecedingHorizon:
         device_kva = np.zeros(len(self.network.buses), complex)
         for state in states.values():
             self.buses.add_powers(state["drawn"], device_kva)
-        own_kva = self.feedback.update(self.network, seen, device_kva, self._expected_kva, notices)
-        self.forecast.observe(own_kva, self.known.background.window(step - 1, 1)[:, 0])
+        expected_kva, modelled_kva = self._expected_kva, self.known.background.window(step - 1, 1)[:, 0]
+        if self.known.detail is not None and self._knows_profiles:
+            # The readings are of the grid's last interval, and its distance from the slot's mean is no error.
+            last_kva = self.known.detail.window(intervals(self.known, step - 1).stop - 1, 1)[:, 0]
+            expected_kva, modelled_kva = expected_kva + last_kva - modelled_kva, last_kva
+        own_kva = self.feedback.update(self.network, seen, device_kva, expected_kva, notices)
+        self.forecast.observe(own_kva, modelled_kva)
 
     def _look_ahead(
         self, step: int, states: Mapping[str, Mapping[str, Any]], seen: Measurement
@@ -110,6 +121,7 @@ class RecedingHorizon:
             fleets[key] = kinds[key].from_state(state, node_of[at[key]], view)
         own_kva, ahead = self.forecast.predict(known.background.window(step, slots)), slice(step, step + slots)
         self._expected_kva = own_kva[:, 0]
+        members = [(states[key], at[key], fleet) for key, fleet in fleets.items()]
         return fleets, Outlook(
             window,
             self.network,
@@ -124,6 +136,7 @@ class RecedingHorizon:
             seen.power_kva,
             list(states.values()),
             known.timeline.start.tz,
+            swings(known, step, members, self._perfect) if self._knows_profiles and self.entry.ac_checked else None,
         )
 
     def _problem(self, step: int, fleets: Mapping[str, Fleet], outlook: Outlook, deadline: float) -> Problem:
@@ -132,7 +145,8 @@ class RecedingHorizon:
         objective = objective_for(self.settings.objective, outlook, channels, self.settings.loss_price_per_mwh)
         limits = Limits.none(*objective.price.shape)
         if self.entry.ac_checked:
-            limits = AcLimits(outlook, total_reach(members, nodes), self.feedback.allowance(), self._memory)
+            kind = AcLimits if outlook.swing_kva is None else SwingingLimits
+            limits = kind(outlook, total_reach(members, nodes), self.feedback.allowance(), self._memory)
         start = self.last_plan.moved_on(step, fleets)
         return Problem(members, nodes, objective, limits, start, self.settings.gap_percent, deadline, outlook)
 

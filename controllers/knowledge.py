@@ -29,6 +29,8 @@ class Knowledge:
     lag_s: int
     """See `Window.lag_s`."""
     seed: int
+    detail: Background | None = None
+    """The background by the grid's own intervals, if they are shorter than the controller's."""
 
 
 def gather_knowledge(
@@ -40,9 +42,11 @@ def gather_knowledge(
     price_per_mwh: Floats,
     events: Sequence[Event],
     seed: int,
+    detail: Background | None = None,
 ) -> Knowledge:
-    """Of the events, only those that are announced get in."""
+    """Of the events, only those that are announced get in. `detail` is `background` in steps of `time.step`."""
     timeline, slots = time.timeline(settings.step), settings.slots(time)
     floor_kw, cap_kw = power_bounds(events, timeline.extended(slots))
     lag_s = time.step if timeline.step_s != time.step else 0
-    return Knowledge(timeline, slots, network, band, background, price_per_mwh, floor_kw, cap_kw, lag_s, seed)
+    detail = detail if timeline.step_s > time.step else None
+    return Knowledge(timeline, slots, network, band, background, price_per_mwh, floor_kw, cap_kw, lag_s, seed, detail)

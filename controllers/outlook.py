@@ -34,6 +34,8 @@ class Outlook:
     states: Sequence[Mapping[str, Any]] = ()
     """The devices' state messages, in the order of the fleets. Only for a user's own controller."""
     zone: tzinfo | None = None
+    swing_kva: Complexes | None = None
+    """`(buses, cases)`: how far loads and sun will stray from their means within the first slot, if that is known."""
 
     @property
     def base_kw(self) -> Floats:

@@ -29,6 +29,8 @@ class Inverters(Fleet):
         self.max_kva = np.full(len(node), max_kva, float)
         self.available_kw = np.ascontiguousarray(np.clip(available_kw, 0.0, self.max_kva[:, None]))
         self.rating_kw = self._size_kva = np.maximum(self.max_kva, 1e-3)
+        self.swing_kw = np.zeros(len(node))
+        """How far above its mean the sun may take each inverter within the first slot."""
         self.agree(Terms)
 
     @classmethod
@@ -84,6 +86,7 @@ class Inverters(Fleet):
         """An inverter that neither curtails nor holds the voltage down is free to use sun that was not forecast."""
         first, available_kw = schedule[:, :, :1].copy(), self.available_kw[:, 0]
         free = (available_kw + first[:, 0, 0] <= 1e-6 * self.rating_kw) & (first[:, 1, 0] <= 0.01 * self.rating_kw)
+        first[:, 0, 0] -= self.swing_kw
         first[free, 0, 0] = -self.max_kva[free]
         return super().set_points(first)
 
