@@ -75,5 +75,6 @@ class CommunicationTable(Conditions):
         for place, name in listed:
             if isinstance(name, str) and name not in known:
                 remedy = "Write a bus without quotes." if name.isdecimal() else suggest(name, sorted(known))
+                remedy = remedy if known else "No device is there at any time within it."
                 problems.add(f"communication.{place}: the study has no device '{name}'. {remedy}")
         problems.raise_any()

@@ -22,8 +22,11 @@ class SwitchedFleet(Fleet):
         """For the devices `index`, the schedules that they can really follow at the least own cost plus charges.
 
         `charges`, `(k, levels, slots)`, is what a slot costs at each level; between levels it runs straight. Returns
-        the powers, `(k, slots)`, and each device's own cost, `(k,)`, as `cost` counts it.
+        the powers, `(k, slots)`, and each device's own cost, `(k,)`, as `cost` counts it but for `depart_from`.
         """
+
+    def depart_from(self, relaxed: Floats) -> None:
+        """Before switching, each device may put a further price on missing a need that its `relaxed` schedule meets."""
 
     def committed(self, schedule: Floats) -> Fleet | None:
         """The same devices as a convex fleet, with their switches set as in `schedule`. None if no choice is left."""

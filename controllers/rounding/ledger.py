@@ -18,14 +18,22 @@ PEAKING = 12.0
 PEAK_SLOTS = 8
 """And this many, above the highest relaxed total of the next slots. Rooms that a cap has brought to the edge of their
 band would else all start at once when it ends."""
+GUIDES = 2
+REBOUND_SHARES = np.array([[0.95], [1.0]])
+REBOUND_TOLLS = np.array([[1.5], [3.0]])
+"""Price levels for each kW above those shares of the peak before a cap: more than the objective gains by it, and less
+than comfort. The first keeps room for rooms that must start."""
+SPARE_SHARE = 0.1
+SPARE_DEVICES = 2.0
+"""In closed loop, rooms plan for this much less than a later cap, so that one that comes short can still be helped."""
 
 
 class Ledger(NamedTuple):
     """The shared *merit* of a plan: the objective, an augmented Lagrangian of the rows, and a wall.
 
     The Lagrangian stands in for the continuous devices, which will make room or take it up later. The wall stands where
-    they could make no more. Arrays over rows are `(rows, slots)`, in kW at the row's steepest port. The last row
-    is no limit, but a guide against new peaks.
+    they could make no more. Arrays over rows are `(rows, slots)`, in kW at the row's steepest port. The last
+    `GUIDES` rows are no limits, but guides against new peaks, and their walls never rise.
     """
 
     price: Floats
@@ -46,7 +54,7 @@ class Ledger(NamedTuple):
     """Any excess counts this much more, since it takes a whole device to remove it."""
 
     def overrun(self) -> Bools:
-        return self.excess > self.give
+        return np.pad(self.excess[:-GUIDES] > self.give[:-GUIDES], ((0, GUIDES), (0, 0)))
 
     def culprits(self, node: Ints, p_kw: Floats, levels_kw: Floats) -> Bools:
         """Which of some devices could ease a row that is past its wall."""
@@ -59,15 +67,20 @@ class Ledger(NamedTuple):
 
     def bare(self, continuous: Bools) -> "Ledger":
         """The same account without the guides: no tracking, and no price where nothing `continuous` could use room."""
-        squares, priced = self.squares.copy(), np.pad(continuous, ((0, 1), (0, 0)))
+        squares, priced = self.squares.copy(), np.pad(continuous, ((0, GUIDES), (0, 0)))
         squares[:, -1] = 0.0
         return self._replace(
             squares=squares, multipliers=self.multipliers * priced, firmness=self.firmness * (priced + 1e-9)
         )
 
 
-def open_ledger(problem: Problem, totals: Floats, movable: Floats, relaxed: Floats, multipliers: Floats) -> Ledger:
-    """At `totals`, of which `movable` are the continuous devices'. `relaxed` totals had the `multipliers`."""
+def open_ledger(
+    problem: Problem, totals: Floats, movable: Floats, relaxed: Floats, multipliers: Floats, ceiling_kw: Floats
+) -> Ledger:
+    """At `totals`, of which `movable` are the continuous devices'. `relaxed` totals had the `multipliers`.
+
+    `ceiling_kw`, `(slots,)`, is where the toll on a rebound begins.
+    """
     limits, objective, level = problem.limits, problem.objective, problem.price_level
     switched = [fleet for fleet in problem.fleets if fleet.discrete]
     rating_kw = np.sum([np.bincount(fleet.node, fleet.rating_kw, problem.ports) for fleet in switched], axis=0)
@@ -78,9 +91,11 @@ def open_ledger(problem: Problem, totals: Floats, movable: Floats, relaxed: Floa
     # Relief that the relaxed plan could not give is priced by its multiplier, and is not demanded.
     unmet = np.where(limits.bound < 0, np.maximum(limits.excess(relaxed), 0.0), 0.0)
     give = np.maximum(limits.matrix @ movable, 0.0) + unmet + 0.5 * limits.tolerance
+    if problem.start is not None and problem.outlook is not None and all(f.kind == "thermal" for f in switched):
+        give[0, 1:] -= np.clip(SPARE_SHARE * problem.outlook.cap_kw[1:], 0.0, SPARE_DEVICES * usual_kw)
     # The curvature of the losses is never formed, and one device hardly feels it: their gradient has to do.
     squares = objective.curvature if isinstance(objective.curvature, np.ndarray) else np.zeros((0, problem.ports))
-    guide, nothing = level / max(rating_kw.sum(), 40 * usual_kw), np.zeros(problem.slots)
+    guide, nothing = level / max(rating_kw.sum(), 40 * usual_kw), np.zeros((GUIDES, problem.slots))
     tracking = np.sqrt(TRACKING * guide) * active
     ahead_kw = sliding_window_view(np.pad(active @ relaxed, (1, PEAK_SLOTS), "edge"), PEAK_SLOTS + 2).max(axis=1)
     peak_kw = np.maximum(ahead_kw, (active @ relaxed).mean()) + 2 * usual_kw
@@ -88,12 +103,12 @@ def open_ledger(problem: Problem, totals: Floats, movable: Floats, relaxed: Floa
         np.ascontiguousarray(objective.gradient(totals)),
         np.ascontiguousarray(np.vstack([squares, tracking]).T),
         np.vstack([np.zeros((len(squares), problem.slots)), tracking @ (totals - relaxed)]),
-        np.ascontiguousarray(np.vstack([slopes, active]).T),
-        np.vstack([np.maximum(limits.excess(totals) / steepest, -1e100), active @ totals - peak_kw]),
+        np.ascontiguousarray(np.vstack([slopes, *[active] * GUIDES]).T),
+        np.vstack([np.maximum(limits.excess(totals) / steepest, -1e100), nothing + active @ totals - peak_kw]),
         np.vstack([prices, nothing]),
-        np.vstack([(prices + level) / elastic_kw[:, None], nothing + PEAKING * guide]),
-        np.vstack([give / steepest, nothing + 1e100]),
-        np.vstack([prices + level, nothing]),
+        np.vstack([(prices + level) / elastic_kw[:, None], nothing + PEAKING * guide / GUIDES]),
+        np.vstack([give / steepest, np.minimum(REBOUND_SHARES * ceiling_kw - peak_kw, 1e100)]),
+        np.vstack([prices + level, nothing + level * REBOUND_TOLLS]),
         0.5 * float(usual_kw),
     )
 
@@ -111,12 +126,13 @@ def _changes(ledger: Any, port: int, move: Floats, height: float, out: Floats) -
         if slope:
             excess, price, firm = ledger.excess[row], ledger.multipliers[row], ledger.firmness[row]
             give, toll, lump_kw = ledger.give[row], ledger.toll[row], ledger.lump_kw
+            wall = height if row < len(ledger.toll) - GUIDES else 1.0
             for slot in range(len(move)):
                 before, after = excess[slot], excess[slot] + slope * move[slot]
                 old, new = max(price[slot] + firm[slot] * before, 0.0), max(price[slot] + firm[slot] * after, 0.0)
                 past = (after - give[slot] + lump_kw) if after > give[slot] else 0.0
                 past -= (before - give[slot] + lump_kw) if before > give[slot] else 0.0
-                out[slot] += (new - old) * (new + old) / (2 * firm[slot]) + height * toll[slot] * past
+                out[slot] += (new - old) * (new + old) / (2 * firm[slot]) + wall * toll[slot] * past
 
 
 @njit(cache=True)

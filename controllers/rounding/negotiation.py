@@ -32,19 +32,26 @@ class Negotiation:
         self.silent = {k: np.zeros(len(fleet), bool) for k, fleet in self.fleets.items()}
         self._devices = sum(map(len, self.fleets.values()))
         self._rng = np.random.default_rng(channel.step)
+        for k, fleet in self.fleets.items():
+            fleet.depart_from(schedules[k])
 
     @property
     def over(self) -> bool:
         return self.channel.spent or time.monotonic() > self.problem.deadline
 
-    def sweep(self, ledger: Ledger, height: float, only_culprits: bool = False) -> bool:
-        """Ask each device once, or else those that could ease an overrun while one lasts. True if any moved."""
+    def sweep(self, ledger: Ledger, height: float, only_culprits: bool = False, only_needy: bool = False) -> bool:
+        """Ask each device once. True if any moved.
+
+        Culprits are those that could ease an overrun, while one lasts. The needy have said that they bear a cost.
+        """
         groups, moved = GROUPS, False
         if (budget := self.channel.conditions.rounds) is not None:
             groups = min(max((budget - self.channel.traffic.rounds) // 2, 1), groups)
         size = -(-self._devices // groups)
         for k, fleet in sorted(self.fleets.items(), key=lambda item: -item[1].rating_kw.mean()):
             waiting, p_kw = self._rng.permutation(np.flatnonzero(~self.silent[k])), self.schedules[k][:, 0]
+            if only_needy:
+                waiting = waiting[self.costs[k][waiting] > 0]
             if only_culprits:
                 waiting = waiting[ledger.culprits(fleet.node, p_kw, self.levels_kw[k])[waiting]]
             while len(waiting) and not (self.over and np.isfinite(self.costs[k][waiting]).all()):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from controllers.limits.ac import moved_on
 from controllers.methods.method import Method
 from controllers.problem import Plan, Problem
+from controllers.rounding.rebound import Rebound
 from controllers.rounding.search import round_plan
 from grid_models.arrays import Floats
 
@@ -19,7 +20,7 @@ class RecedingRounding:
 
     def __init__(self) -> None:
         self._relaxed: list[tuple[Sequence[str], Floats]] = []
-        self._gap_percent = 0.0
+        self._gap_percent, self._rebound = 0.0, Rebound()
 
     def plan(self, problem: Problem, method: Method) -> Plan:
         """`method`'s plan, rounded if any fleet switches."""
@@ -34,8 +35,10 @@ class RecedingRounding:
         pairs = zip(problem.fleets, relaxed.schedules, strict=True)
         self._relaxed = [(fleet.names, x) for fleet, x in pairs if fleet.discrete]
         if relaxed.status == "no contact":
-            return replace(relaxed, schedules=list(problem.start or relaxed.schedules))
-        plan = round_plan(loose, relaxed, method)
+            plan = replace(relaxed, schedules=list(problem.start or relaxed.schedules))
+        else:
+            plan = round_plan(loose, relaxed, method, self._rebound.ceiling_kw(problem, relaxed.schedules))
+        self._rebound.record(problem, plan.schedules)
         if plan.status == "optimal" and plan.gap_percent > problem.gap_percent:
             plan.status = "rounded"
         self._gap_percent = min(GAP_SHARE * plan.gap_percent, LOOSEST_PERCENT) if plan.gap_percent > 0 else 0.0

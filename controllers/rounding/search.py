@@ -33,12 +33,12 @@ class _Trial:
 
 
 class _Search:
-    def __init__(self, problem: Problem, relaxed: Plan, method: Method) -> None:
+    def __init__(self, problem: Problem, relaxed: Plan, method: Method, ceiling_kw: Floats) -> None:
         self.problem, self.method, self.limits = problem, method, problem.limits
         self.schedules = [np.array(x, order="C") for x in relaxed.schedules]
         self.talks = Negotiation(problem, self.schedules, method.channel)
         self._relaxed, self._multipliers = problem.totals(relaxed.schedules), problem.limits.multipliers.copy()
-        self._guide = self._multipliers
+        self._guide, self._ceiling_kw = self._multipliers, ceiling_kw
 
     def multipliers(self) -> Floats:
         """The relaxed plan's."""
@@ -73,10 +73,14 @@ class _Search:
             talks.sweep(ledger, 4 * FIRST_HEIGHT)
         for count in range(MOST_CORRECTIONS):
             talks.clear(ledger)
-            if thorough and not count:
+            if not count:
+                # The guides can leave room unused. Those who miss a need are always offered it.
                 bare = ledger.bare(limits.matrix @ self._movable() > limits.tolerance)
-                talks.sweep(bare, HEIGHTS[-1])
+                talks.sweep(bare, HEIGHTS[-1], only_needy=not thorough)
                 talks.clear(bare)
+            # The last replanning's prices belong to other switches, and those that are too high fall slowly.
+            if not count:
+                limits.multipliers[:] = self.multipliers()
             replanned = None if talks.over else replan(problem, self.schedules, self.method)
             totals = problem.totals(self.schedules)
             # A method that has finished has corrected the rows at its own plan.
@@ -93,16 +97,17 @@ class _Search:
         return self.problem.totals([0 * x if fleet.discrete else x for fleet, x in pairs])
 
     def _ledger(self) -> Ledger:
-        totals = self.problem.totals(self.schedules)
-        return open_ledger(self.problem, totals, self._movable(), self._relaxed, self._padded(self._guide))
+        totals, guide = self.problem.totals(self.schedules), self._padded(self._guide)
+        return open_ledger(self.problem, totals, self._movable(), self._relaxed, guide, self._ceiling_kw)
 
 
-def round_plan(problem: Problem, relaxed: Plan, method: Method) -> Plan:
+def round_plan(problem: Problem, relaxed: Plan, method: Method, ceiling_kw: Floats | None = None) -> Plan:
     """A plan in which every switched device can follow its schedule. `method` made `relaxed`, and plans the rest again.
 
     Its gap is measured against the relaxation's bound, so it includes what switching costs at the very best.
+    The devices' total passes `ceiling_kw`, `(slots,)`, only where their needs ask for it.
     """
-    search = _Search(problem, relaxed, method)
+    search = _Search(problem, relaxed, method, np.full(problem.slots, np.inf) if ceiling_kw is None else ceiling_kw)
     size, thorough = problem.slots * sum(map(len, search.talks.fleets.values())), problem.start is None
     if problem.start is not None:
         search.resume(problem.start)

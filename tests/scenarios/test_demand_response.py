@@ -27,8 +27,10 @@ def study(folder, **tables):
     return run(scenario(folder, **{"thermal": [PUMPS], **tables}), folder / "out")
 
 
-def test_200_buildings_heat_ahead_keep_the_cap_and_make_no_new_peak(tmp_path):
-    changes = {"time.start": "2016-01-20 14:00", "time.duration": "8h", "time.horizon": "8h"}
+@pytest.mark.parametrize("objective", ["cost", "flatten"])
+def test_200_buildings_heat_ahead_keep_the_cap_and_make_no_new_peak(tmp_path, objective):
+    changes = {"time.start": "2016-01-20 14:00", "time.duration": "10h", "time.horizon": "8h"}
+    changes["control.objective"] = objective
     results = run("demand-response", tmp_path, changes=changes)
     p_kw, summary, warmth = power(results), results.summary, power(results, "temperature_c").mean(axis=1)
     during = p_kw.sum(axis=1).iloc[12:24]
@@ -36,11 +38,18 @@ def test_200_buildings_heat_ahead_keep_the_cap_and_make_no_new_peak(tmp_path):
     assert ((p_kw == 0) | (p_kw == p_kw.max())).all().all()
     assert warmth.iloc[11] > warmth.iloc[-1] + 0.5
     assert summary["rebound_peak_kw"] == pytest.approx(p_kw.sum(axis=1).iloc[24:].max())
-    assert summary["discomfort_kelvin_hours"] < 1
+    assert summary["rebound_peak_kw"] <= (0.9 if objective == "cost" else 1.03) * p_kw.sum(axis=1).iloc[:12].max()
+    assert summary["discomfort_kelvin_hours"] < 0.1
     assert summary["violation_steps"] == summary["cap_missed_steps"] == 0
     baseline = run("demand-response", tmp_path / "baseline", changes=changes | {"control.method": "thermostat"})
     assert summary["rebound_peak_kw"] < power(baseline).sum(axis=1).max()
     assert baseline.summary["cap_missed_steps"] == 12
+
+
+def test_the_example_serves_everyone_and_makes_no_new_peak(tmp_path):
+    summary = run("demand-response", tmp_path).summary
+    assert summary["rebound_peak_kw"] < 0.9 * summary["peak_before_cap_kw"]
+    assert summary["notices"] == {}
 
 
 @pytest.mark.parametrize(("method", "objective"), [("admm", "cost"), ("central", "cost"), ("admm", "losses")])
@@ -54,6 +63,14 @@ def test_rounded_plans_hold_under_the_ac_flow_beside_vehicles(tmp_path, method, 
     assert set(results.steps.status) <= {"rounded", "optimal"}
     steps = results.steps[results.steps.status == "rounded"]
     assert steps.gap_percent.to_numpy() == pytest.approx(100 * (1 - steps.bound / steps.objective))
+
+
+def test_vehicles_squeezed_by_switches_are_planned_again_in_few_rounds(tmp_path):
+    pumps = [PUMPS | {"buses": [13, 14]}, {"count": 2, "order": 2}]
+    results = study(tmp_path, thermal=pumps, sessions=crowd(4, 20.0))
+    assert results.steps.rounds.max() < 1500
+    assert results.summary["unserved_kwh"] < 0.01
+    assert results.summary["violation_steps"] == 0
 
 
 @pytest.mark.parametrize(

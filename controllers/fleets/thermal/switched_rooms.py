@@ -1,27 +1,50 @@
 """Heat pumps and air conditioners that are either off or at their rating."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
+from controllers.fleets.fleet import Window
 from controllers.fleets.switched import SwitchedFleet
 from controllers.fleets.thermal.rooms import HeatedRooms
-from controllers.fleets.thermal.switching import switch_rooms
+from controllers.fleets.thermal.switching import UNFELT_K, switch_rooms
+from controllers.fleets.thermal.zones import Zones
 from grid_models.arrays import Bools, Floats, Ints
 
 BINS = (18, 200)
 BINS_TIMES_SLOTS = 1700
 """A short window affords finer bins of warmth."""
+DIP_K = 1.0
+"""While switching, any slot outside the band counts this much more, or small dips would pay for saving a start."""
+AVOIDABLE_K = 0.05
+"""That holds for rooms that the relaxed plan keeps this near their band. The others share a shortfall evenly."""
 
 
 class SwitchedRooms(HeatedRooms, SwitchedFleet):
     """The relaxation keeps the minimum times that are running, and drops those that a plan would start."""
 
+    def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
+        super().__init__(state, node, window)
+        self._dip_k = np.zeros(len(self))
+
+    def depart_from(self, relaxed: Floats) -> None:
+        self._dip_k = DIP_K * (_outside_k(self.zones, relaxed[:, 0]).max(axis=1) < AVOIDABLE_K)
+
     def switch(self, index: Ints, charges: Floats, need_price: float) -> tuple[Floats, Floats]:
-        bins = int(np.clip(BINS_TIMES_SLOTS // self.slots, *BINS))
-        p_kw = switch_rooms(self.zones, self.switches, index, charges[:, 1] - charges[:, 0], need_price, bins)
-        return p_kw, need_price * self.zones.select(index).harm(p_kw)
+        bins, zones = int(np.clip(BINS_TIMES_SLOTS // self.slots, *BINS)), self.zones.select(index)
+        charge = charges[:, 1] - charges[:, 0]
+        p_kw = switch_rooms(self.zones, self.switches, index, charge, need_price, bins, self._dip_k)
+        dips_k = self._dip_k[index] * (_outside_k(zones, p_kw) > UNFELT_K).sum(axis=1)
+        return p_kw, need_price * (zones.harm(p_kw) + zones.weight * dips_k)
 
     def must_run(self) -> Bools:
         return self.least_kw[:, 0] > 0
 
     def urgency(self) -> Floats:
         return self.zones.low[:, 0]
+
+
+def _outside_k(zones: Zones, p_kw: Floats) -> Floats:
+    warmth = zones.warmth(p_kw)
+    return np.maximum(zones.low - warmth, warmth - zones.high)

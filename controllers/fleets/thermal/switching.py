@@ -17,6 +17,7 @@ OUTER_BINS = 6
 """On each side of the band. They widen with their distance from it."""
 MOST_WORTH = 20.0
 """Of a kelvin in store, in slots of discomfort."""
+UNFELT_K = 1e-6
 SCORE, COST, SLOW, FAST = range(4)
 _KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 
@@ -31,8 +32,13 @@ def _bin(warmth: float, low: float, high: float, inner: int, per_k: float, outer
 
 
 @njit(**_KERNEL)
-def switch_rooms(zones: Any, switches: Any, index: Ints, charge: Floats, miss_price: float, most_bins: int) -> Floats:
-    """The powers of the rooms `index`, which pay `charge` for each slot in which they are on. Both are `(k, slots)`."""
+def switch_rooms(
+    zones: Any, switches: Any, index: Ints, charge: Floats, miss_price: float, most_bins: int, dip_k: Floats
+) -> Floats:
+    """The powers of the rooms `index`, which pay `charge` for each slot in which they are on. Both are `(k, slots)`.
+
+    Each slot that ends outside the band is charged like `dip_k`, `(rooms,)`, kelvin more.
+    """
     slots, steepness = charge.shape[1], zones.steepness
     p_kw, paths = np.zeros(charge.shape), np.empty((slots + 1, 2 * (most_bins + 2 * OUTER_BINS), 4))
     came_from = np.empty((*paths.shape[:2], 2), np.int32)
@@ -40,7 +46,7 @@ def switch_rooms(zones: Any, switches: Any, index: Ints, charge: Floats, miss_pr
         rating, low, high, pay = zones.rating_kw[room], zones.low[room], zones.high[room], charge[member]
         keep1, keep2, price = zones.keep[0, room], zones.keep[1, room], miss_price * zones.weight[room]
         gain1, gain2 = zones.gain[0, room] * rating, zones.gain[1, room] * rating
-        width_k = max((high - low).max(), gain1)
+        width_k, dip = max((high - low).max(), gain1), dip_k[room]
         inner = int(min(most_bins * width_k / (12 * gain1) + 1, most_bins))
         per_k, outer_per_k, used = inner / width_k, 3 / gain1, 2 * (inner + 2 * OUTER_BINS)
         # Within a bin, stored heat is worth about what it costs to buy, but never enough to pay for passing a limit.
@@ -61,7 +67,8 @@ def switch_rooms(zones: Any, switches: Any, index: Ints, charge: Floats, miss_pr
                     cost, slow, fast = paths[slot, label, COST], paths[slot, label, SLOW], paths[slot, label, FAST]
                     for held in range(slot, end):
                         slow, fast = keep1 * slow + on * gain1, keep2 * fast + on * gain2
-                        cost += on * pay[held] + price * miss_cost(slow + fast, low[held], high[held], steepness)
+                        miss = miss_cost(slow + fast, low[held], high[held], steepness)
+                        cost += on * pay[held] + price * (miss + dip * (miss > UNFELT_K))
                     to = 2 * _bin(slow + fast, low[end - 1], high[end - 1], inner, per_k, outer_per_k) + on
                     score = cost - worth * slow if end < slots else cost
                     if score < paths[end, to, SCORE]:

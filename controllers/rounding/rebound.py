@@ -1,0 +1,45 @@
+"""The peak that buildings should stay below once a power cap has ended."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from controllers.problem import Problem
+from grid_models.arrays import Floats
+
+RECOVERY_H = 4.0
+"""As long as the results look for a rebound."""
+
+
+class Rebound:
+    """Remembers the devices' highest total before the first cap, and how long ago the latest cap ended."""
+
+    def __init__(self) -> None:
+        self._peak_kw, self._since_cap = -np.inf, np.inf
+
+    def ceiling_kw(self, problem: Problem, relaxed: Sequence[Floats]) -> Floats:
+        """`(slots,)`: that peak in the hours after each cap, and infinite in all others.
+
+        Until the cap has begun, what the `relaxed` plan draws on the way there counts towards the peak.
+        """
+        ceiling_kw = np.full(problem.slots, np.inf)
+        if problem.outlook is None or not any(fleet.discrete and fleet.kind == "thermal" for fleet in problem.fleets):
+            return ceiling_kw
+        capped, slot, peak_kw = np.isfinite(problem.outlook.cap_kw), np.arange(problem.slots), self._peak_kw
+        if np.isinf(self._since_cap) and capped.any():
+            peak_kw = _total_kw(relaxed)[: capped.argmax()].max(initial=peak_kw)
+        since_cap = slot - np.maximum.accumulate(np.where(capped, slot, -1 - self._since_cap))
+        recovering = ~capped & (since_cap * problem.outlook.window.hours <= RECOVERY_H)
+        ceiling_kw[recovering & (peak_kw > np.maximum(problem.outlook.floor_kw, 0.0))] = peak_kw
+        return ceiling_kw
+
+    def record(self, problem: Problem, schedules: Sequence[Floats]) -> None:
+        """Take note of the first slot of a step's plan."""
+        capped = problem.outlook is not None and np.isfinite(problem.outlook.cap_kw[0])
+        self._since_cap = 0.0 if capped else self._since_cap + 1
+        if np.isinf(self._since_cap):
+            self._peak_kw = max(self._peak_kw, _total_kw(schedules)[0])
+
+
+def _total_kw(schedules: Sequence[Floats]) -> Floats:
+    return np.sum([x[:, 0].sum(axis=0) for x in schedules], axis=0)
