@@ -106,7 +106,9 @@ class RecedingHorizon:
         self, step: int, states: Mapping[str, Mapping[str, Any]], seen: Measurement
     ) -> tuple[dict[str, Fleet], Outlook]:
         known, step_s = self.known, self.known.timeline.step_s
-        window = Window(known.timeline.start.timestamp() + step * step_s, step_s, known.slots, known.lag_s)
+        crowded = self._memory is not None and bool(len(self._memory.rows) or self._memory.multipliers.any())
+        start_s = known.timeline.start.timestamp() + step * step_s
+        window = Window(start_s, step_s, known.slots, known.lag_s, crowded=crowded)
         find_method(self.settings.method, (state["agent"] for state in states.values()), self.settings.objective)
         kinds = {key: fleet_class(state["agent"]) for key, state in states.items()}
         slots = max((kinds[key].slots_needed(state, window) for key, state in states.items()), default=1)

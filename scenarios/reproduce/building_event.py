@@ -1,5 +1,6 @@
 """A demand response event like that of Cortés, section 4.5, whose own data are not available."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, partial
@@ -105,7 +106,9 @@ def integer_optimum(problem: Problem, seconds: float) -> Plan:
             rules.append(part.powers[0] == cp.multiply(fleet.rating_kw[:, None], on))
     energy = cp.sum(cp.multiply(problem.objective.price, model.totals))
     program = cp.Problem(cp.Minimize(energy + model.cost + sum(part.missed_cost for part in model.models)), rules)
-    program.solve(solver="HIGHS", mip_rel_gap=1e-3, time_limit=seconds)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # cvxpy warns when the time is up, but the bound holds all the same.
+        program.solve(solver="HIGHS", mip_rel_gap=1e-3, time_limit=seconds)
     solver = program.solver_stats.extra_stats
     schedules = [part.powers[0].value[:, None] for part in model.models]
     bound = program.value - (solver.objective_function_value - solver.mip_dual_bound)
