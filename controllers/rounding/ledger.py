@@ -23,6 +23,8 @@ REBOUND_SHARES = np.array([[0.95], [1.0]])
 REBOUND_TOLLS = np.array([[1.5], [3.0]])
 """Price levels for each kW above those shares of the peak before a cap: more than the objective gains by it, and less
 than comfort. The first keeps room for rooms that must start."""
+MOST_REBOUND = 1.1
+"""Of the relaxed total. Heating ahead can make a peak that is too high to be a measure for what follows."""
 SPARE_SHARE = 0.1
 SPARE_DEVICES = 2.0
 """In closed loop, rooms plan for this much less than a later cap, so that one that comes short can still be helped."""
@@ -65,6 +67,12 @@ class Ledger(NamedTuple):
         higher = ((slopes < 0) @ over > 0) & (p_kw < levels_kw[:, -1:])
         return np.count_nonzero(lower | higher, axis=1) > 0
 
+    def sparing(self, cap_kw: Floats) -> "Ledger":
+        """The same account with a little of the cap, which is the first row, kept free in later slots."""
+        give = self.give.copy()
+        give[0, 1:] -= np.clip(SPARE_SHARE * cap_kw[1:], 0.0, SPARE_DEVICES * 2 * self.lump_kw)
+        return self._replace(give=give)
+
     def bare(self, continuous: Bools) -> "Ledger":
         """The same account without the guides: no tracking, and no price where nothing `continuous` could use room."""
         squares, priced = self.squares.copy(), np.pad(continuous, ((0, GUIDES), (0, 0)))
@@ -91,14 +99,13 @@ def open_ledger(
     # Relief that the relaxed plan could not give is priced by its multiplier, and is not demanded.
     unmet = np.where(limits.bound < 0, np.maximum(limits.excess(relaxed), 0.0), 0.0)
     give = np.maximum(limits.matrix @ movable, 0.0) + unmet + 0.5 * limits.tolerance
-    if problem.start is not None and problem.outlook is not None and all(f.kind == "thermal" for f in switched):
-        give[0, 1:] -= np.clip(SPARE_SHARE * problem.outlook.cap_kw[1:], 0.0, SPARE_DEVICES * usual_kw)
     # The curvature of the losses is never formed, and one device hardly feels it: their gradient has to do.
     squares = objective.curvature if isinstance(objective.curvature, np.ndarray) else np.zeros((0, problem.ports))
     guide, nothing = level / max(rating_kw.sum(), 40 * usual_kw), np.zeros((GUIDES, problem.slots))
     tracking = np.sqrt(TRACKING * guide) * active
     ahead_kw = sliding_window_view(np.pad(active @ relaxed, (1, PEAK_SLOTS), "edge"), PEAK_SLOTS + 2).max(axis=1)
     peak_kw = np.maximum(ahead_kw, (active @ relaxed).mean()) + 2 * usual_kw
+    ceiling_kw = np.where(np.isfinite(ceiling_kw), np.minimum(ceiling_kw, MOST_REBOUND * peak_kw), np.inf)
     return Ledger(
         np.ascontiguousarray(objective.gradient(totals)),
         np.ascontiguousarray(np.vstack([squares, tracking]).T),

@@ -32,8 +32,6 @@ class Negotiation:
         self.silent = {k: np.zeros(len(fleet), bool) for k, fleet in self.fleets.items()}
         self._devices = sum(map(len, self.fleets.values()))
         self._rng = np.random.default_rng(channel.step)
-        for k, fleet in self.fleets.items():
-            fleet.depart_from(schedules[k])
 
     @property
     def over(self) -> bool:

@@ -16,6 +16,8 @@ FIRST_HEIGHT = 0.1
 MOST_CORRECTIONS = 5
 SQUEEZE = 0.5
 """Of the need price: a row that has become this much dearer beside the switches is costing someone a need."""
+BEARABLE = 2.0
+"""Price levels: a cap that is cheaper in the relaxed plan only moves energy to other slots."""
 ALIKE = 0.1
 """Of a fleet's ratings: the mean distance between two totals that still count as alike."""
 MOST_TRIALS = 12
@@ -39,6 +41,14 @@ class _Search:
         self.talks = Negotiation(problem, self.schedules, method.channel)
         self._relaxed, self._multipliers = problem.totals(relaxed.schedules), problem.limits.multipliers.copy()
         self._guide, self._ceiling_kw = self._multipliers, ceiling_kw
+        cap_kw = np.full(1, np.inf) if problem.outlook is None else problem.outlook.cap_kw
+        capped = bool(np.isfinite(cap_kw).any())
+        # Under a cap that costs needs anyway, caution would only add to what is missed.
+        bearable = not capped or self._multipliers[0].max() < BEARABLE * problem.price_level
+        rooms = all(fleet.kind == "thermal" for fleet in self.talks.fleets.values())
+        self._spared_kw = cap_kw if capped and bearable and rooms and problem.start is not None else None
+        for k, fleet in self.talks.fleets.items() if bearable else ():
+            fleet.depart_from(self.schedules[k])
 
     def multipliers(self) -> Floats:
         """The relaxed plan's."""
@@ -67,8 +77,11 @@ class _Search:
     def trial(self, thorough: bool) -> _Trial:
         """Negotiate, plan the continuous devices again, and go on while the AC flow finds a limit broken."""
         problem, limits, talks = self.problem, self.limits, self.talks
-        ledger = self._ledger()
-        talks.sweep(ledger, FIRST_HEIGHT)
+        ledger, height = self._ledger(), FIRST_HEIGHT
+        if self._spared_kw is not None:
+            # At a low wall, rooms would give up heating ahead, and find later that it is too late for that.
+            ledger, height = ledger.sparing(self._spared_kw), HEIGHTS[0]
+        talks.sweep(ledger, height)
         if thorough:
             talks.sweep(ledger, 4 * FIRST_HEIGHT)
         for count in range(MOST_CORRECTIONS):

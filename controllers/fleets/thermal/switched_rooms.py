@@ -15,7 +15,7 @@ from grid_models.arrays import Bools, Floats, Ints
 BINS = (18, 200)
 BINS_TIMES_SLOTS = 1700
 """A short window affords finer bins of warmth."""
-DIP_K = 1.0
+DIP_K = 2.0
 """While switching, any slot outside the band counts this much more, or small dips would pay for saving a start."""
 AVOIDABLE_K = 0.05
 """That holds for rooms that the relaxed plan keeps this near their band. The others share a shortfall evenly."""
