@@ -43,17 +43,17 @@ class DcNetwork:
         series = np.sqrt(network.admittance[a, b] * network.admittance[b, a])
         series *= np.where(series.imag * stiffness[a, b] < 0, -1, 1)
         reactance = (1 / series).imag
-        mw_per_rad = base_mva / np.where(abs(reactance * series) > 1e-3, reactance, 1 / abs(series))
+        mw_per_rad = base_mva / np.where(np.abs(reactance * series) > 1e-3, reactance, 1 / np.abs(series))
         with np.errstate(divide="ignore"):
             limit_mw = (
                 max_loading_percent
                 * base_mva
-                * abs(series)
-                / largest_by_line(network, abs(network.end_admittance[:, 1]))
+                * np.abs(series)
+                / largest_by_line(network, np.abs(network.end_admittance[:, 1]))
             )
         shift, given = np.angle(-network.admittance[a, b] / series), np.angle(network.equations.flat)
         shift = np.append(shift, given[network.slack_nodes[0]] - given[held])
-        mw_per_rad = np.append(mw_per_rad, np.full(len(held), 1000 * np.median(abs(mw_per_rad))))
+        mw_per_rad = np.append(mw_per_rad, np.full(len(held), 1000 * np.median(np.abs(mw_per_rad))))
         limit_mw = np.append(limit_mw, np.full(len(held), np.inf))
         unshifted, pushed = cls(size, ends, mw_per_rad, -limit_mw, limit_mw), mw_per_rad * shift
         idle_mw = unshifted.flows(unshifted.incidence.T @ pushed) - pushed

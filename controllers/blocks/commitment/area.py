@@ -11,6 +11,8 @@ from grid_models.power_flow.dc import DcNetwork
 
 WATCHED_FROM = 0.97
 """The share of its limit from which a line takes part. One that is far from it would only slow the iteration."""
+LINE_WEIGHT = 3.0
+"""The penalty on a line's limit, for its size."""
 ANGLE_WEIGHT = 0.2
 """An angle counts as this share of the flow that it would drive over a typical line."""
 
@@ -82,6 +84,7 @@ class Area:
         self.low, self.high = (
             np.tile(side[:, None], self._base.shape[1]) for side in (network.low_mw, network.high_mw)
         )
+        self._line_weight = LINE_WEIGHT / np.clip((network.high_mw - network.low_mw) / 2, 1e-6, data.size_mw)
         self.centre, self.value = np.zeros((2, *self._base.shape))
         self._weigh()
 
@@ -120,10 +123,16 @@ class Area:
         wanted = 2 * self.value[self.lines] - self.centre[self.lines]
         return penalty * self.weight[self.lines, None] * (wanted - np.clip(wanted, self.low, self.high))
 
+    def _raise(self, rows: Ints, factor: float) -> None:
+        """Raise the penalty on these quantities, with the multipliers as they are."""
+        self.weight[rows] *= factor
+        self.centre[rows] = self.value[rows] + (self.centre[rows] - self.value[rows]) / factor
+        self._weigh()
+
     def watch(self, flows: Floats) -> None:
         near = (flows > WATCHED_FROM * self.high) | (flows < WATCHED_FROM * self.low)
         if len(new := self.lines.start + np.flatnonzero(near.any(axis=1) & (self.weight[self.lines] == 0))):
-            self.weight[new], self.centre[new] = 1 / self.data.size_mw, self.value[new]
+            self.weight[new], self.centre[new] = self._line_weight[new - self.lines.start], self.value[new]
             self._weigh()
 
     def exchange(self, heard: dict[int, Floats]) -> dict[int, Floats]:
@@ -181,6 +190,10 @@ class Area:
         flows = network.flow_matrix @ angles
         over, under = flows - network.high_mw[:, None], network.low_mw[:, None] - flows
         self.watch(flows)
+        # A line that outputs barely move needs a high price, which only a higher penalty reaches soon.
+        stuck = (np.maximum(over, under) > 0).any(axis=1) & (self.weight[self.lines] < 1000 * self._line_weight)
+        if stuck.any():
+            self._raise(self.lines.start + np.flatnonzero(stuck), 3.0)
         room = (network.high_mw - network.low_mw)[:, None]
         with np.errstate(invalid="ignore"):
             for excess, limit, sign in ((over, self.high, -1), (under, self.low, 1)):

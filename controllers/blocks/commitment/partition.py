@@ -52,9 +52,11 @@ def find_regions(
         raise InputError(f"regions: {wanted} is too many for this system. Ask for at most {places}.")
     if system.network is None:
         # Dealt out by size, so that every region has units of every kind.
-        order = np.lexsort(([-plant.capacity_mw for plant in plants], np.arange(len(plants)) >= len(system.units)))
+        order = np.lexsort(
+            (-np.array([plant.capacity_mw for plant in plants]), np.arange(len(plants)) >= len(system.units))
+        )
         return Regions(wanted, np.argsort(order) % wanted, np.zeros(nodes, np.int64))
-    generators = np.bincount(at[: len(system.units)], minlength=nodes)
+    generators = np.bincount(at[: len(system.units)], minlength=nodes).astype(float)
     of_node = partition(system.network.ends, generators + 0.5 * max(len(system.units), 1) / nodes, wanted)
     return Regions(wanted, of_node[at], of_node)
 

@@ -130,7 +130,7 @@ class Plants:
         return before is None or bool((before != self.pattern).any())
 
     def _branch(self, loose: Bools, start: Floats | None, tolerance: float, deadline: float) -> Floats:
-        self._hold(*(np.where(loose, side, self.pattern) for side in self._bounds))
+        self._hold(*(np.where(loose, side, self.x[self.on].round()) for side in self._bounds))
         # A copy, so that the kept model keeps its basis.
         copy = Model(self.milp)
         copy.highs.passModel(self._model.highs.getLp())

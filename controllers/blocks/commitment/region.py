@@ -155,7 +155,7 @@ class Region:
 
     def remember(self) -> tuple[Floats, Floats] | None:
         """Its network's multipliers, and which lines take part."""
-        return self.area and (self.area.prices(NODE_WEIGHT * self.penalty), self.area.weight)
+        return None if self.area is None else (self.area.prices(NODE_WEIGHT * self.penalty), self.area.weight)
 
     def recall(self, on: dict[str, Floats], network: tuple[Floats, Floats] | None, penalty: float) -> None:
         """Start from the last window's commitment and multipliers."""

@@ -105,7 +105,7 @@ class Window:
     def _exchange(self, demand_mw: Floats) -> list[Source]:
         """Import and export, and beyond a connection's limits more of each at its fees."""
         hours, buy, zero = self.outlook.window.hours, self.outlook.price_per_mwh, np.zeros(self.problem.slots)
-        total, capacity = demand_mw.sum(axis=0), sum(plant.capacity_mw for plant in [*self.units, *self.sources])
+        total, capacity = demand_mw.sum(axis=0), sum(p.capacity_mw for ps in (self.units, self.sources) for p in ps)
         most, deepest = np.maximum(total, 0.0), np.minimum(total - capacity, 0.0)
         if self.connection is None:
             return [Source("(exchange)", deepest, most, self.slack, hours * buy)]

@@ -14,13 +14,14 @@ PUBLISHED = {
     118: {4: "0.14 %", 10: "< 0.01 %", 20: "< 0.01 %"},
 }
 """By buses and regions."""
-LOSSY_REGIONS = {14: 7, 57: 10, 118: 10}
+LOSSY_REGIONS = {14: 3, 57: 10, 118: 10}
 HARDER = {"min_output": 0.3, "reserves": (0.03, 0.03, 0.05)}
 LARGE_LIMIT_S = 1800
 
 
 def run(full: bool) -> Reproduction:
     rows: list[Row] = []
+    quick: dict[str, float] = {} if full else {"gap_percent": 0.3, "cycles": 2}
     curves: dict[str, tuple[list[int], list[float]]] = {}
 
     def compare(case: str, problem: BlockProblem, runs: list[tuple[str, dict[str, Any], str]], **limit: float) -> None:
@@ -29,7 +30,7 @@ def run(full: bool) -> Reproduction:
         reference = central.objective if central.solution else central.bound
         rows.append(_row("central", case, central, reference, ""))
         for method, options, published in runs:
-            result = solve(problem, method, **options, **limit)
+            result = solve(problem, method, **options, **limit or quick)
             label = f"{case}, {options['regions']} regions"
             label += f", {100 * options['loss']:g} % loss" if "loss" in options else ""
             rows.append(_row(method, label, result, reference, published))
@@ -39,11 +40,13 @@ def run(full: bool) -> Reproduction:
 
     for buses, published in PUBLISHED.items():
         grid, middle = f"pandapower:case{buses}", {"regions": LOSSY_REGIONS[buses]}
-        runs = [("release-and-fix", {"regions": count}, figure) for count, figure in published.items()]
+        runs: list[tuple[str, dict[str, Any], str]] = [
+            ("release-and-fix", {"regions": count}, figure) for count, figure in published.items()
+        ]
         runs += [("release-and-fix", {**middle, "loss": loss}, "") for loss in (0.01, 0.05)]
         rivals = [("plain-admm", middle, ""), ("self-commitment", middle, "")]
-        compare(f"{buses} buses", commitment_problem(grid), runs + (rivals if full or buses < 100 else []))
-        if full or buses == 57:
+        compare(f"{buses} buses", commitment_problem(grid), runs + (rivals if full else []))
+        if full or buses == 14:
             runs = [("release-and-fix", middle, ""), *rivals]
             compare(f"{buses} buses, minimum outputs and reserves", commitment_problem(grid, **HARDER), runs)
     if full:
