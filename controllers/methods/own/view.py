@@ -15,6 +15,12 @@ from controllers.problem import Problem
 from grid_models.arrays import Floats
 from grid_models.errors import suggest
 
+_SHOWN = (
+    *("name", "bus", "max_kw", "energy_kwh", "remaining_kwh", "stored_kwh", "min_kwh", "max_kwh"),
+    *("peak_kw", "max_kva", "min_c", "max_c"),
+)
+"""Of a state message. The rest of it is private."""
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -50,12 +56,12 @@ class View:
         return [device for fleet, state in pairs for device in self._described(fleet, state)]
 
     def _described(self, fleet: Fleet, state: Mapping[str, Any]) -> Iterator[SimpleNamespace]:
-        columns = {key: value for key, value in state.items() if isinstance(value, list) and len(value) == len(fleet)}
+        columns = {key: state[key] for key in _SHOWN if key in state}
         columns["rating_kw"] = fleet.rating_kw.tolist()
         columns["uncontrolled_kw"] = fleet.uncontrolled()[:, 0, 0].tolist()
         if "modes_c" in state:
             columns["temperature_c"] = np.sum(state["modes_c"], axis=0).tolist()
-        if "departure_s" in columns:
+        if "remaining_kwh" in columns and "departure_s" in state:
             columns["hours_left"] = [(end_s - self._outlook.window.start_s) / 3600 for end_s in state["departure_s"]]
         for values in zip(*columns.values(), strict=True):
             device = SimpleNamespace(kind=fleet.kind, **dict(zip(columns, values, strict=True)))
