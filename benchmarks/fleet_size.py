@@ -45,6 +45,5 @@ if __name__ == "__main__":
         cores = os.cpu_count() or 1
         small, alone, large = (in_a_new_process(*case) for case in ((10_000, cores), (100_000, 1), (100_000, cores)))
         print(f"Ten times the vehicles take {large['step_s'] / small['step_s']:.1f} times as long,")
-        print(
-            f"or {alone['step_s'] / small['step_s']:.1f} on one thread. Same cost to the last bit: {alone['cost'] == large['cost']}"
-        )
+        print(f"or {alone['step_s'] / small['step_s']:.1f} on one thread.")
+        print(f"The cost is the same to the last bit: {alone['cost'] == large['cost']}")

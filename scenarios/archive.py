@@ -57,7 +57,8 @@ def file_hash(file: Path) -> str:
 def fingerprint(scenario: Scenario, hash_of: Callable[[Path], str] = file_hash) -> str:
     """The same for runs of the same inputs. Files count by their content, so a study can be moved."""
     files = {str(file): hash_of(file) for file in [*scenario.files(), Path(scenario.grid.source)]}
-    return digest(relocated(scenario.plain(), files))
+    # Where the simulators run changes no result.
+    return digest(relocated(scenario.plain() | {"simulators": None}, files))
 
 
 def digest(inputs: Any) -> str:

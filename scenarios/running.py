@@ -50,8 +50,8 @@ def run(
     earlier = _resumable(study, folder) if resume else None
     if earlier is not None and earlier["complete"]:
         return Results(folder)
-    if earlier is not None and not Checkpoints.found(folder):
-        log.warning("%s has no checkpoint of this version, so the run starts again.", folder)
+    if earlier is not None and not (Checkpoints.possible(study) and Checkpoints.found(folder)):
+        log.warning("%s has no checkpoint that this run can use, so the run starts again.", folder)
         earlier = None
     return execute(study, folder, overwrite or resume, progress, earlier)
 

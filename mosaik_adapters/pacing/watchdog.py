@@ -21,6 +21,8 @@ PLANNING_SHARE = 0.7
 """Of the time that is left, after which a method is to stop. The rest is for its last round and the AC check."""
 MOST_STUCK = 4
 LOOK_EVERY_S = 0.1
+_LOCKING = ("threading", "logging", "queue", "concurrent", "asyncio")
+"""An exception at the wrong line of these leaves a lock held for ever. A thread inside them is tried again later."""
 
 
 class _Abandoned(BaseException):
@@ -114,6 +116,7 @@ def _interrupt(thread: threading.Thread) -> bool:
     """
     if _loading(thread):
         return False
-    if __name__ in _frames(thread):
+    frames = _frames(thread)
+    if __name__ in frames and frames[0].partition(".")[0] not in _LOCKING:
         ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(_Abandoned))
     return True

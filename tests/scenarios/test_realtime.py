@@ -84,11 +84,14 @@ def test_a_speed_that_cannot_be_kept_is_reported_and_the_limits_still_hold(tmp_p
 def test_a_method_that_hangs_is_abandoned_and_plans_again_afterwards(tmp_path, monkeypatch, no_waiting, way):
     plan, allow, steps, released = Admm.plan, watchdog.Watchdog.allow, [], threading.Event()
 
+    over = []
+
     def hanging(self, problem):
         if len(steps) == 3:
             problem.limits.bound[:] = np.nan
-            while not released.wait(0 if way == "spins" else None):
+            while way == "spins" and not over:
                 pass
+            released.wait()
         return plan(self, problem)
 
     def short_at_the_third(self, seconds, patient=False):
@@ -104,6 +107,7 @@ def test_a_method_that_hangs_is_abandoned_and_plans_again_afterwards(tmp_path, m
             thread.join(60)
             assert not thread.is_alive()
     finally:
+        over.append(True)
         released.set()
     assert results.steps.status[:5].tolist() == ["optimal", "optimal", "fallback", "optimal", "optimal"]
     assert "abandoned" in results.summary["notices"]["fallback"]["message"]
