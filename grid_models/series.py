@@ -133,23 +133,6 @@ class Series:
         seconds = sorted(changes)
         return Daily("the tariff", Pieces(np.array([*seconds, DAY_S]), np.array([changes[s] for s in seconds])))
 
-    @staticmethod
-    def from_pandas(series: pd.Series) -> "Series":
-        """From numbers on a zone-aware index that marks the starts of their intervals."""
-        name = "the series" if series.name is None else f"series '{series.name}'"
-        if not isinstance(series.index, pd.DatetimeIndex) or series.index.tz is None:
-            raise InputError(f"{name}: its index must hold times with a zone. Use tz_localize.")
-        if series.index.has_duplicates or series.index.hasnans:
-            raise InputError(f"{name}: its index holds a time twice, or NaT. Keep one value per time.")
-        series = series.sort_index()
-        try:
-            values = series.to_numpy(dtype=float, na_value=np.nan)
-        except (TypeError, ValueError):
-            raise InputError(f"{name}: it must hold numbers. Use pandas.to_numeric.") from None
-        if np.isinf(values).any() or np.isnan(values).all():
-            raise InputError(f"{name}: it must hold at least one number, and no infinite one.")
-        return Series(name, Pieces.from_starts(series.index.as_unit("ms").asi8 / 1000, values))
-
     @property
     def first(self) -> pd.Timestamp:
         """The start of the first interval with a value."""

@@ -79,3 +79,9 @@ def replay(net, results, steps=None):
 def power(results, column="p_kw"):
     """A devices' column as time x device."""
     return results.devices.pivot(index="time", columns="device", values=column).reindex(results.grid.time).fillna(0.0)
+
+
+def element_kw(grid, table, indices, timeline):
+    """What some of a grid's own elements draw, as element x step."""
+    saved_kva, factors, row = grid.element_profiles(table, indices, timeline)
+    return saved_kva.real[:, None] * factors[row]

@@ -83,11 +83,6 @@ class Grid:
             sparse.csr_array(sparse.diags_array(1.0 * self._intact.supplied) @ whole.weights), whole.profiles
         )
 
-    def element_kw(self, table: str, indices: Sequence[int], timeline: Timeline) -> Floats:
-        """(indices, steps): the profile or else the saved power of these elements, in the table's own sign."""
-        saved_kva, factors, row = self.element_profiles(table, indices, timeline)
-        return saved_kva.real[:, None] * factors[row]
-
     def element_profiles(
         self, table: str, indices: Sequence[int], timeline: Timeline
     ) -> tuple[Complexes, Floats, Ints]:

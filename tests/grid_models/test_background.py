@@ -6,6 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from feeders import element_kw
 
 from grid_models.errors import InputError
 from grid_models.grids import load_grid
@@ -77,9 +78,9 @@ def test_any_step_keeps_the_energy(grid, step_s):
 def test_signs_scaling_and_reactive_profiles(grid):
     kva = grid.background(timeline("2016-01-01")).window(2, 2)
     np.testing.assert_allclose(kva, [[0, 0], [2 + 6j, 3 + 6j], [1 + 2j] * 2, [-2 - 0.5j] * 2, [0, 0]])
-    np.testing.assert_allclose(grid.element_kw("sgen", [4], timeline("2016-01-01", 2)), [[2, 2]])
-    np.testing.assert_allclose(grid.element_kw("load", [20, 10], timeline("2016-01-01", 2)), [[1, 1], [0, 1]])
-    assert grid.element_kw("storage", [], timeline("2016-01-01", 2)).shape == (0, 2)
+    np.testing.assert_allclose(element_kw(grid, "sgen", [4], timeline("2016-01-01", 2)), [[2, 2]])
+    np.testing.assert_allclose(element_kw(grid, "load", [20, 10], timeline("2016-01-01", 2)), [[1, 1], [0, 1]])
+    assert element_kw(grid, "storage", [], timeline("2016-01-01", 2)).shape == (0, 2)
 
 
 def test_factors_replace_load_profiles_and_elements_can_be_left_out(grid):

@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 import simbench
+from feeders import element_kw
 from pandapower import networks
 
 from grid_models.errors import InputError
@@ -54,7 +55,7 @@ def test_simbench_profiles_give_simbenchs_own_power_flow(builds, original):
         pp.runpp(net, numba=False)
         np.testing.assert_allclose(flow.vm_pu[:, slot], net.res_bus.vm_pu, atol=1e-8, rtol=0)
     storage_kw = 1000 * absolute["storage", "p_mw"][2 * 96 : 3 * 96].T
-    np.testing.assert_allclose(grid.element_kw("storage", grid.net.storage.index, DAY), storage_kw)
+    np.testing.assert_allclose(element_kw(grid, "storage", grid.net.storage.index, DAY), storage_kw)
 
 
 def test_a_cached_grid_and_its_json_repeat_the_first_load_without_simbench(builds, tmp_path, monkeypatch):

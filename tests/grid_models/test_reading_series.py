@@ -8,7 +8,7 @@ import pytest
 
 from grid_models.errors import InputError
 from grid_models.readers import parse_time, read_columns, read_series
-from grid_models.series import Series
+from grid_models.series import Pieces, Series
 from grid_models.timeline import Timeline
 
 BERLIN = "Europe/Berlin"
@@ -23,6 +23,10 @@ def write(tmp_path):
         return path
 
     return save
+
+
+def from_pandas(series):
+    return Series("the series", Pieces.from_starts(series.index.as_unit("ms").asi8 / 1000, series.to_numpy(float)))
 
 
 def line(start, steps, step_s=3600, zone=BERLIN):
@@ -174,16 +178,16 @@ def test_a_shift_keeps_weekday_and_local_clock_even_for_a_file_in_utc(write):
 def test_short_gaps_are_filled_and_reported_and_long_ones_refused():
     study = line("2024-01-16", 12)
     values = pd.Series(np.arange(12.0), study.times)
-    short = Series.from_pandas(values.drop(study.times[3]))
+    short = from_pandas(values.drop(study.times[3]))
     assert short.on(study) == pytest.approx(values)
     assert "1 short gap" in short.notes_on(study)[0]
     with pytest.raises(InputError, match="no values from 2024-01-16 03:00"):
-        Series.from_pandas(values.drop(study.times[3:8])).on(study)
+        from_pandas(values.drop(study.times[3:8])).on(study)
 
 
 def test_past_the_data_the_last_day_repeats():
     study = line("2024-01-16", 24)
-    series = Series.from_pandas(pd.Series(np.arange(24.0), study.times))
+    series = from_pandas(pd.Series(np.arange(24.0), study.times))
     assert series.on(study, 3)[-4:] == pytest.approx([23, 0, 1, 2])
 
 
