@@ -108,7 +108,7 @@ def add_generator(block: Block, unit: Generator, slots: int, prefix: str = "", r
     power = block.variable(f"{prefix}power", slots, upper=unit.most)
     spare = block.variable(f"{prefix}reserve", slots, upper=unit.most - unit.least) if reserve else power * 0.0
     block.require(on - _before(on, unit.on) == start - stop)
-    block.require(_ago(slots, 0, up) @ start <= on, _ago(slots, 0, down) @ stop <= 1 - on)
+    block.require(on >= _ago(slots, 0, up) @ start, 1 - on >= _ago(slots, 0, down) @ stop)
     if unit.must_run:
         block.require(on >= 1)
     made = Commitment(on, start, stop, power, spare)
@@ -164,7 +164,7 @@ def _price_starts(block: Block, unit: Generator, made: Commitment, prefix: str) 
     block.minimise(costs[-1] * made.start)
     if len(warm := np.flatnonzero(costs < costs[-1])):
         kinds = block.variable(f"{prefix}warm", (len(warm), slots), upper=1)
-        block.require(np.tile(np.eye(slots), len(warm)) @ kinds <= made.start)
+        block.require(made.start >= np.tile(np.eye(slots), len(warm)) @ kinds)
         block.minimise(np.repeat(costs[warm] - costs[-1], slots) * kinds)
         off = unit.since + np.arange(slots)
         for kind in warm:

@@ -66,7 +66,9 @@ def history(weather: str, table: SeriesTable | None, grid: "Grid | None", timeli
             f"Scenarios of {weather} are drawn from {source}. For your own, give connection.{weather}_history."
         )
         return Days.of(Pieces(year.edges_s, factor), zone)
-    series = read_series(table.file, table.column, **table.reading(timeline, "factor") | {"shift": False})
+    reading = table.reading(timeline, "factor")
+    reading["shift"] = False
+    series = read_series(table.file, table.column, **reading)
     notes += series.notes
     days = Days.of(series.pieces, zone)
     if len(days) and not 0 < days.values.max() <= MOST_FACTOR:
