@@ -138,6 +138,15 @@ def test_devices_on_a_finer_step_keep_the_limits(tmp_path, kind):
     assert_served_within_limits(results)
 
 
+@pytest.mark.parametrize("on_off", [False, True])
+@pytest.mark.parametrize(("devices", "control"), [("10min", "30min"), ("30min", "10min")])
+def test_a_held_set_point_sells_nothing_that_cannot_be_bought_back(tmp_path, on_off, devices, control):
+    changes = {"ev.v2g": True, "ev.on_off": on_off}
+    results = evening(tmp_path, changes, time={"step": devices}, control={"method": "admm", "step": control})
+    assert_served_within_limits(results)
+    assert results.summary["v2g_discharged_kwh"] > 0
+
+
 @pytest.mark.parametrize("faults", [{"rounds": 12}, {"loss": 0.2, "outage": [{"buses": [23]}]}])
 def test_the_limits_hold_with_few_rounds_or_a_silent_bus(tmp_path, faults):
     results = evening(tmp_path, KINDS["on-off"], control={"method": METHOD}, communication=faults)

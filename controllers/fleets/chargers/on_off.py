@@ -17,6 +17,8 @@ from controllers.fleets.vehicles.charging import Vehicles
 from grid_models.arrays import Floats, Ints
 
 GOLDEN = (5**0.5 - 1) / 2
+SWITCHED_CROWDED_SHARE = 0.15
+"""Below `bidirectional.CROWDED_SHARE`, since whole slots leave some of a crowded grid's room unused. Our assumption."""
 
 
 class SwitchingVehicles(SwitchedFleet):
@@ -134,7 +136,8 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
             # As without V2G, the part slot that fills the battery needs the room of a whole one.
             step_kwh = efficiency * window.hours * np.array(state["max_kw"])
             max_kwh = stored_kwh + _rounded_up(max_kwh - stored_kwh, step_kwh)
-        store = (stored_kwh, max_kwh, efficiency, least_kept_kwh(state, window), state["wear_per_mwh"])
+        least_kwh = least_kept_kwh(state, window, SWITCHED_CROWDED_SHARE)
+        store = (stored_kwh, max_kwh, efficiency, least_kwh, state["wear_per_mwh"])
         fleet = cls(Vehicles.from_state(state, node, window), *store, state["remaining_kwh"])
         fleet.first_slot = _first_slot(window)
         return fleet

@@ -8,22 +8,38 @@ import numpy as np
 from controllers.fleets.fleet import Window
 from controllers.fleets.storage.stores import Stores
 from controllers.fleets.vehicles.charging import Vehicles
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Bools, Floats, Ints
 
 CROWDED_SHARE = 0.2
 """Of its rating, what a charger counts on for the rest of its stay on a crowded grid. Our assumption."""
 
 
-def least_kept_kwh(state: Mapping[str, Any], window: Window) -> Floats:
+def least_kept_kwh(state: Mapping[str, Any], window: Window, crowded_share: float = CROWDED_SHARE) -> Floats:
     """The level down to which each vehicle may sell.
 
-    A plan would book all the room of the night for buying back, and leave none for vehicles that are yet to arrive.
+    On a crowded grid, a plan would book all the room of the night for buying back, and leave none for vehicles that
+    are yet to arrive.
     """
-    if not window.crowded:
-        return np.array(state["min_kwh"])
-    sure_kwh = CROWDED_SHARE * np.array(state["max_kw"]) * (np.array(state["departure_s"]) - window.start_s) / 3600
-    spare_kwh = np.array(state["efficiency"]) * (sure_kwh - state["remaining_kwh"])
-    return np.maximum(state["min_kwh"], state["stored_kwh"] - spare_kwh)
+    least_kwh, left_s = np.array(state["min_kwh"]), np.array(state["departure_s"]) - window.start_s
+    if window.crowded:
+        sure_kwh = crowded_share * np.array(state["max_kw"]) * left_s / 3600
+        spare_kwh = np.array(state["efficiency"]) * (sure_kwh - state["remaining_kwh"])
+        least_kwh = np.maximum(least_kwh, state["stored_kwh"] - spare_kwh)
+    if window.held:
+        least_kwh = np.where(_too_late(state, window, left_s), np.maximum(least_kwh, state["stored_kwh"]), least_kwh)
+    return least_kwh
+
+
+def _too_late(state: Mapping[str, Any], window: Window, left_s: Floats) -> Bools:
+    """Whether a held set-point would sell for longer than the plan counts on, with no time left to make up for it.
+
+    A stay's last set-point runs until departure, and on a coarser step of the devices each runs for all of that step.
+    """
+    needed_s = np.full(len(left_s), float(window.step_s))
+    if window.lag_s > window.step_s:
+        owed_s = 3600 * np.array(state["remaining_kwh"]) / state["max_kw"]
+        needed_s = np.maximum(needed_s, owed_s + window.lag_s / np.square(state["efficiency"]))
+    return left_s < window.lag_s + needed_s
 
 
 class BidirectionalVehicles(Stores):
