@@ -17,6 +17,7 @@ from controllers.blocks.commitment.system import Rules, System, Unit
 from controllers.blocks.generator import Generator
 from controllers.blocks.problem import BlockProblem
 from grid_models.errors import InputError
+from grid_models.power_flow.dc import DcNetwork
 
 
 def thermal(least, most, slope, **changes):
@@ -56,6 +57,18 @@ def test_a_pglib_case_has_the_optimum_worked_out_by_hand(tmp_path, method):
     assert told["on"] == {"base": [1, 1, 1], "peak": [0, 1, 1]}
     assert told["power_mw"]["peak"] == pytest.approx([0, 15, 10], abs=0.1)
     assert result.objective == pytest.approx(100 + (50 + 90 + 50) + 5 * 25, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["release-and-fix", "self-commitment"])
+def test_a_dear_unit_starts_for_an_overload_too_small_for_prices_to_notice(method):
+    cheap, dear = (Generator([(30, 30 * slope), (200, 200 * slope)]) for slope in (1, 5))
+    line = DcNetwork(2, np.array([[0, 1]]), np.array([1000.0]), np.array([-100.0]), np.array([100.0]))
+    demand_mw = np.array([[0, 0, 0], [60, 100.01, 60]])
+    system = System([Unit("cheap", cheap, 0), Unit("dear", dear, 1)], demand_mw, Rules(np.zeros((3, 3))), network=line)
+    result = solve(CommitmentProblem(system), method, regions=2)
+    assert result.details["blends"] > 0
+    assert result.solution["dear"]["on"].tolist() == [0, 1, 0]
+    assert result.objective == pytest.approx(60 + (70.01 + 5 * 30) + 60, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -81,9 +81,7 @@ class Area:
         self._by_angle, self._directions = quantities, quantities @ free
         self._base = -quantities @ np.linalg.pinv(balances) @ data.demand_mw[passive]
         self._base[self.fed] += data.demand_mw[data.fed]
-        self.low, self.high = (
-            np.tile(side[:, None], self._base.shape[1]) for side in (network.low_mw, network.high_mw)
-        )
+        self.low, self.high = network.low_mw[:, None], network.high_mw[:, None]
         self._line_weight = LINE_WEIGHT / np.clip((network.high_mw - network.low_mw) / 2, 1e-6, data.size_mw)
         self.centre, self.value = np.zeros((2, *self._base.shape))
         self._weigh()
@@ -123,11 +121,9 @@ class Area:
         wanted = 2 * self.value[self.lines] - self.centre[self.lines]
         return penalty * self.weight[self.lines, None] * (wanted - np.clip(wanted, self.low, self.high))
 
-    def _raise(self, rows: Ints, factor: float) -> None:
-        """Raise the penalty on these quantities, with the multipliers as they are."""
-        self.weight[rows] *= factor
-        self.centre[rows] = self.value[rows] + (self.centre[rows] - self.value[rows]) / factor
-        self._weigh()
+    @property
+    def watched(self) -> Ints:
+        return np.flatnonzero(self.weight[self.lines])
 
     def watch(self, flows: Floats) -> None:
         near = (flows > WATCHED_FROM * self.high) | (flows < WATCHED_FROM * self.low)
@@ -185,18 +181,7 @@ class Area:
         return fed
 
     def check(self, angles: Floats) -> float:
-        """The worst overload in MW. A line that has one is planned further from its limit from now on."""
-        network = self.data.network
-        flows = network.flow_matrix @ angles
-        over, under = flows - network.high_mw[:, None], network.low_mw[:, None] - flows
+        """The worst overload in MW."""
+        flows = self.data.network.flow_matrix @ angles
         self.watch(flows)
-        # A line that outputs barely move needs a high price, which only a higher penalty reaches soon.
-        stuck = (np.maximum(over, under) > 0).any(axis=1) & (self.weight[self.lines] < 1000 * self._line_weight)
-        if stuck.any():
-            self._raise(self.lines.start + np.flatnonzero(stuck), 3.0)
-        room = (network.high_mw - network.low_mw)[:, None]
-        with np.errstate(invalid="ignore"):
-            for excess, limit, sign in ((over, self.high, -1), (under, self.low, 1)):
-                step = np.minimum(1.5 * excess + 2e-4 * room, 0.005 * room)
-                limit += sign * np.where(excess > 0, step, 0.0)
-        return float(np.maximum(over, under).max(initial=0.0))
+        return float(np.maximum(flows - self.high, self.low - flows).max(initial=0.0))

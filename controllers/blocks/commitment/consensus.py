@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from controllers.blocks.commitment.offers import Offer
 from controllers.blocks.commitment.region import NODE_WEIGHT, Report
 from controllers.blocks.commitment.team import Team
 from grid_models.arrays import Floats
@@ -153,8 +154,15 @@ class Consensus:
         return float(max(abs(lacking[0]).max(), lacking[1:].max(initial=0.0)))
 
     def overload_mw(self) -> float:
-        """The worst, in the DC power flow of the present outputs. Overloaded lines get a margin."""
+        """The worst, in the DC power flow of the present outputs."""
         return max(self._at_boundary("overload", self.team.tell("injections"))) if self.networked else 0.0
+
+    def open_offers(self) -> tuple[Floats, Floats, list[Offer]]:
+        """The limits of the lines that have come near one, and each region's present dispatch as an offer."""
+        low, high = zip(*self.team.tell("watched"), strict=True)
+        firsts = np.cumsum([0, *map(len, low)]).tolist()
+        probes = self.team.ask("probes", {k: (firsts[k], firsts[-1]) for k in self.team.everyone})
+        return np.concatenate(low), np.concatenate(high), self._at_boundary("open_offers", list(probes.values()))
 
     def bound(self) -> float:
         """The Lagrangian bound at the present multipliers, with whole binaries. It holds for any multipliers."""
@@ -168,7 +176,7 @@ class Consensus:
 
     def _at_boundary(self, order: str, equivalents: Sequence[Floats]) -> list:
         """Solve the DC power flow among the boundary nodes, and give each region its angles with this order."""
-        fed = np.zeros((self._boundary.shape[0], self.need.shape[1]))
+        fed = np.zeros((self._boundary.shape[0], equivalents[0].shape[1]))
         for at, equivalent in zip(self._ports, equivalents, strict=True):
             fed[at] += equivalent
         angles = grounded_solve(self._boundary, fed)

@@ -147,6 +147,20 @@ class Plants:
             raise InputError(f"One of {', '.join(u.name for u in self.units[:10])} has no schedule. Check its data.")
         return found[self.on].round() + 0.0
 
+    def release_for(self, terms: Floats, least: Floats, tolerance: float, time_limit_s: float) -> tuple[float, Floats]:
+        """`release`, paying for whatever `terms @ quantities` lacks of `least`. `terms` is in money per MW.
+
+        Returns what the new binaries save, and by how much less each entry lacks.
+        """
+        scale = abs(terms).max(initial=1.0)
+        rows = self._model.add_rows(sparse.csr_array(terms / scale) @ self.shared, least / scale, np.inf)
+        each = sparse.eye_array(len(rows), rows[-1] + 1, k=rows[0])
+        lacking = self._model.add_columns(np.full(len(rows), scale), 0.0, np.inf, entries=each)
+        kept, before = self.solve(fixed=True), np.minimum(terms @ self.quantities.ravel(), least)
+        saved = kept - self.solve(fixed=True) if self.release(tolerance, time_limit_s) else 0.0
+        self._model.delete(rows, lacking)
+        return saved, np.minimum(terms @ self.quantities.ravel(), least) - before
+
     def suggest(self, on: dict[str, Floats]) -> None:
         """Start from these states, if all units have one and can follow it."""
         if self.units and all(unit.name in on for unit in self.units):

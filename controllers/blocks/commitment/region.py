@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.blocks.commitment.area import Area, AreaData
+from controllers.blocks.commitment.offers import Offer, Offers
 from controllers.blocks.commitment.plants import Plants
 from controllers.blocks.commitment.system import Rules, Source, Unit
 from controllers.blocks.problem import Solution
@@ -52,6 +53,7 @@ class Region:
         self._fed: Floats
         self._line_prices: Floats
         self._discount: Floats
+        self._offers: Offers
 
     def introduce(self) -> tuple[Floats, float, tuple[Ints, Floats] | None]:
         """The sizes of its totals, what a slot at full output costs, and its network as seen from the boundary."""
@@ -186,6 +188,40 @@ class Region:
         """In MW, after `injections`."""
         assert self.area is not None
         return self.area.check(self.area.angles(self._fed, boundary_angles))
+
+    def watched(self) -> tuple[Floats, Floats]:
+        """The limits of its lines that have come near one."""
+        assert self.area is not None
+        network, lines = self.area.data.network, self.area.watched
+        return network.low_mw[lines], network.high_mw[lines]
+
+    def probes(self, first: int, count: int) -> Floats:
+        """The equivalent, at its boundary, of each of the `count` watched lines. Its own begin at `first`."""
+        assert self.area is not None
+        own = self.area.data.network.flow_matrix[self.area.watched].toarray()
+        self._fed = own.T @ np.eye(len(own), count, first)
+        return self.area.reduced(self._fed)
+
+    def open_offers(self, at_boundary: Floats) -> Offer:
+        """After `probes`: learn how its nodes load those lines, and offer the present dispatch."""
+        assert self.area is not None
+        factors, data = self.area.angles(self._fed, at_boundary).T, self.area.data
+        idle_mw = -factors[:, : len(data.demand_mw)] @ data.demand_mw
+        self._offers = Offers(self.plants, self.totals, factors[:, data.fed], idle_mw, self._aim[0])
+        return self._offers.present()
+
+    def propose(self, weights: Floats, price: Floats, share: float, pull: float) -> Offer:
+        return self._offers.propose(weights, price, share, pull)
+
+    def try_switch(self, price: Floats, needed: Floats, tolerance: float, seconds: float) -> tuple[float, Floats]:
+        return self._offers.try_switch((self._aim[0], self._aim[2]), price, needed, tolerance, seconds)
+
+    def switch(self) -> Offer:
+        return self._offers.switch()
+
+    def take(self, weights: Floats) -> Report:
+        self._offers.take(weights)
+        return self.report()
 
     def line_prices(self) -> Floats:
         """The equivalent, at its boundary, of the multipliers of its lines."""

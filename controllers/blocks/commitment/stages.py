@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from controllers.blocks.commitment.blend import Blend
 from controllers.blocks.commitment.consensus import Consensus, Residuals
 from controllers.blocks.result import Progress, gap_percent
 
@@ -16,8 +17,8 @@ NEAR_PERCENT = 0.05
 """A dispatch that is further from the bound is refined for longer."""
 MOST_RELAX, MOST_RELEASE, MOST_FIX = 150, 16, 30
 """Iterations in one stage."""
-MOST_CHECKS = 20
-"""How often a schedule that overloads a line goes back to the fix stage."""
+MOST_CHECKS = 8
+"""Of a dispatch against all lines. A blend can overload one that was not watched."""
 LOWEST_PENALTY, HIGHEST_PENALTY = 0.05, 1000.0
 
 
@@ -115,33 +116,26 @@ class Stages:
 
     def fix(self) -> bool:
         """Refine the dispatch of the present binaries, and keep it if it is the best. Whether they were new."""
-        admm, repaired, last_mw = self.admm, False, math.inf
+        admm = self.admm
         if admm.pattern in self._tried and self.objective < math.inf:
             return False
         near = gap_percent(admm.value, self.bound) < NEAR_PERCENT
         self.converge("fix", MOST_FIX, adapt=False, tolerance=CONVERGED if near else CONVERGED / 5)
         self._tried.add(admm.pattern)
+        if admm.value > self.objective:
+            return True
+        if not admm.settle():
+            if not admm.settle(release=True):
+                return True
+            self.counts["repairs"] += 1
         for _ in range(MOST_CHECKS):
-            if admm.value > self.objective:
-                break
-            if not admm.settle():
-                if repaired or not admm.settle(release=True):
-                    break
-                self.counts["repairs"] += 1
-                repaired = True
-            elif (overload_mw := admm.overload_mw()) <= 1e-6:
+            if admm.overload_mw() <= 1e-6:
                 self._keep()
                 break
-            else:
-                self.scale_penalty(1.3)
-                # An overload that no dispatch removes needs other binaries.
-                if overload_mw > 0.8 * last_mw:
-                    self.iterate("release")
-                last_mw = overload_mw
-            if self.spent and self.objective < math.inf:
+            held = (blend := Blend(admm)).run(needed=self.objective == math.inf)
+            self.counts["blends"] += blend.rounds
+            if not held:
                 break
-            for _ in range(2 if self.spent else 8):
-                self.iterate("fix")
         return True
 
     def finish(self) -> None:

@@ -16,7 +16,7 @@ PUBLISHED = {
 """By buses and regions."""
 LOSSY_REGIONS = {14: 3, 57: 10, 118: 10}
 HARDER = {"min_output": 0.3, "reserves": (0.03, 0.03, 0.05)}
-LARGE_LIMIT_S = 1800
+LARGE_LIMIT_S = 900
 
 
 def run(full: bool) -> Reproduction:
@@ -26,11 +26,11 @@ def run(full: bool) -> Reproduction:
 
     def compare(case: str, problem: BlockProblem, runs: list[tuple[str, dict[str, Any], str]], **limit: float) -> None:
         central = solve(problem, "central", **limit or {"gap_percent": 0.01, "time_limit_s": 300})
-        # If HiGHS has found no schedule in its time, its bound is the only reference.
-        reference = central.objective if central.solution else central.bound
+        results = [solve(problem, method, **options, **limit or quick) for method, options, _ in runs]
+        # If HiGHS has found no schedule in its time, the best bound is the only reference.
+        reference = central.objective if central.solution else max(result.bound for result in (central, *results))
         rows.append(_row("central", case, central, reference, ""))
-        for method, options, published in runs:
-            result = solve(problem, method, **options, **limit or quick)
+        for (method, options, published), result in zip(runs, results, strict=True):
             label = f"{case}, {options['regions']} regions"
             label += f", {100 * options['loss']:g} % loss" if "loss" in options else ""
             rows.append(_row(method, label, result, reference, published))
@@ -51,15 +51,15 @@ def run(full: bool) -> Reproduction:
             compare(f"{buses} buses, minimum outputs and reserves", commitment_problem(grid, **HARDER), runs)
     if full:
         runs = [
-            ("release-and-fix", {"regions": 100}, "0.11 to 0.22 %"),
+            ("release-and-fix", {"regions": 100, "cycles": 2}, "0.11 to 0.22 %"),
             ("self-commitment", {"regions": 100}, "10.1 %"),
         ]
         large = commitment_problem("pandapower:case3120sp")
         compare("3120 buses", large, runs, gap_percent=0.2, time_limit_s=LARGE_LIMIT_S)
     notes = [
         "Each objective is the true cost of a schedule that passed the feasibility check, and the reference is that of "
-        "central HiGHS. `proven_gap_percent` is to the method's own lower bound. The thesis reports augmented "
-        "objectives with residuals left over, on other draws of the data.",
+        "central HiGHS, or the best lower bound if that found none. `proven_gap_percent` is to the method's own bound. "
+        "The thesis reports augmented objectives with residuals left over, on other draws of the data.",
         "`seconds` is the wall time in one process. `core_per_region_s` adds up the CPU time of the slowest region in "
         "each exchange and that of the coordinator, and leaves out the delay of a real network.",
         "As saved, the 14-, 57- and 118-bus grids have no minimum outputs, no-load costs or binding lines, which makes "
