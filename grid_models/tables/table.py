@@ -149,6 +149,8 @@ def _explain(table: type[Table], place: str, fault: Mapping[str, Any]) -> str:
             return f"{where}: it is missing. Add it."
         case "value_error":
             return f"{where}: {str(fault['ctx']['error']).rstrip('.')}{'' if fault['msg'].endswith('?') else '.'}"
+        case "literal_error" if isinstance(fault["input"], str) and fault["input"] == fault["ctx"]["expected"]:
+            return f"{where}: {given} is text. Write it without the quotes."
         case "literal_error":
             return f"{where}: {given} is not known. Choose from: {fault['ctx']['expected']}."
         case "model_type" | "dict_type":

@@ -106,6 +106,12 @@ def test_a_grid_without_costs_is_refused():
         commitment_problem("pandapower:simple_four_bus_system")
 
 
+def test_a_format_in_quotes_is_explained(tmp_path):
+    (tmp_path / "uc.toml").write_text('format = "1"\n[commitment]\ngrid = "pandapower:case9"')
+    with pytest.raises(InputError, match="without the quotes"):
+        CliRunner().invoke(app, ["solve", str(tmp_path / "uc.toml")], catch_exceptions=False)
+
+
 def test_a_commitment_file_is_solved_by_given_regions(tmp_path):
     (tmp_path / "uc.toml").write_text(
         '[commitment]\ngrid = "pandapower:case9"\nload_factors = [0.5, 1]\nload_noise = 0'
