@@ -244,13 +244,13 @@ class AcLimits(Limits):
         self.tolerance = (
             np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness
         )
-        self._best = np.maximum(self.matrix, 0.0) @ self.reach[0] + np.minimum(self.matrix, 0.0) @ self.reach[1]
+        self._best = self.groups.least(*self.reach)
 
     def _offset(self, values: Floats, totals: Floats) -> bool:
         """Move the bounds so that the rows give `values` at `totals`. True if idle devices break any of them."""
         room = self._row_ceilings()[:, self._later] - values
         self._room = np.fmin.reduce(room, axis=1) / NEAR[self.rows.kind]
-        room += self.matrix[POWER_ROWS:] @ totals
+        room += self.groups.times(totals)[POWER_ROWS:]
         self._set_bounds(np.where(np.isnan(room), np.inf, room))
         return bool((self.bound[POWER_ROWS:] <= 0).any())
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controllers.limits.row_groups import RowGroups
 from grid_models.arrays import Floats
 
 
@@ -11,6 +12,8 @@ class Limits:
     A negative bound is one that idle devices already break. It asks for relief, at `Problem.excess_prices`; all
     others are hard.
     """
+
+    _groups: RowGroups | None = None
 
     def __init__(self, matrix: Floats, bound: Floats, tolerance: Floats) -> None:
         self.matrix = matrix
@@ -26,9 +29,16 @@ class Limits:
     def none(cls, ports: int, slots: int) -> "Limits":
         return cls(np.zeros((0, ports)), np.zeros((0, slots)), np.zeros((0, 1)))
 
+    @property
+    def groups(self) -> RowGroups:
+        """The matrix, for products."""
+        if self._groups is None or self._groups.matrix is not self.matrix:
+            self._groups = RowGroups(self.matrix)
+        return self._groups
+
     def excess(self, totals: Floats) -> Floats:
         """`(rows, slots)`, negative where there is room."""
-        return self.matrix @ totals - self.bound
+        return self.groups.times(totals) - self.bound
 
     def hold(self, totals: Floats) -> bool:
         """Whether the hard rows hold."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from feeders import crowd, power, scenario
 
-from controllers.methods.admm import split
+from controllers.methods.admm import agents, split
 from scenarios import run
 
 
@@ -30,11 +30,20 @@ def test_the_number_of_threads_changes_no_bit(mixed, monkeypatch):
     monkeypatch.setattr(split, "PIECE_DEVICES", 4)
     for count in (1, 3):
         with ThreadPoolExecutor(count) as threads:
-            monkeypatch.setattr(split, "_threads", lambda threads=threads: threads)
+            monkeypatch.setattr(split, "threads", lambda threads=threads: threads)
             powers.append(power(run(made)))
             assert threads._threads
     assert powers[0].equals(powers[1])
     assert np.allclose(powers[0], power(whole), atol=1e-7)
+
+
+def test_fleets_side_by_side_change_no_bit(mixed, monkeypatch):
+    made, whole = mixed
+    monkeypatch.setattr(agents, "THREAD_DEVICES", 1)
+    with ThreadPoolExecutor(2) as threads:
+        monkeypatch.setattr("controllers.methods.admm.threads.threads", lambda: threads)
+        assert power(run(made)).equals(power(whole))
+        assert threads._threads
 
 
 def test_workers_return_only_sums_until_the_plan_is_made(mixed, monkeypatch):

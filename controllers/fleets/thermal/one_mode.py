@@ -142,7 +142,7 @@ def _solve(
     return 1
 
 
-@njit(**_KERNEL)
+@njit(nogil=True, **_KERNEL)
 def solve_simple_rooms(
     zones: Any, rooms: Ints, target: Floats, prices: Floats, node: Ints, stiffness: Floats, miss: float, out: Floats
 ) -> float:

@@ -211,7 +211,7 @@ def _dual_value(work: Floats, own: Floats, k: int) -> float:
     return value
 
 
-@njit(**_KERNEL)
+@njit(nogil=True, **_KERNEL)
 def solve_rooms(zones: Any, prices: Floats, stiffness: Floats, miss_price: float, out: Floats) -> float:
     """Write to `out` the minimisers of `cost + prices . x + stiffness |x|^2 / 2`; both are `(rooms, slots)`.
 

@@ -1,14 +1,19 @@
 """The devices' side of ADMM. Only sums by node leave it, and only through the channel."""
 
+from functools import partial
+
 import numpy as np
 
 from controllers.communication.channel import Channel
 from controllers.methods.admm.pieces import move_on
+from controllers.methods.admm.threads import answers
 from controllers.problem import Problem
 from grid_models.arrays import Floats
 
 SHARE_BEFORE_ROUNDING = 0.6
 """Of a budget of rounds. On/off devices need the rest to agree on whole slots."""
+THREAD_DEVICES = 500
+"""With two fleets of this size, each fleet answers on a thread of its own."""
 
 
 class OutOfRoundsError(Exception):
@@ -29,6 +34,7 @@ class Agents:
             [fleet.idle() for fleet in self.fleets] if problem.start is None else [x.copy() for x in problem.start]
         )
         self._points = [anchor.copy() for anchor in self._anchors]
+        self._side_by_side = sum(len(fleet) >= THREAD_DEVICES for fleet in self.fleets) > 1
         self._budget = channel.conditions.rounds
         if self._budget is not None and any(fleet.discrete for fleet in self.fleets):
             self._budget = round(SHARE_BEFORE_ROUNDING * self._budget)
@@ -65,13 +71,17 @@ class Agents:
         if self.channel.spent:
             return own, -np.inf
         self._count_round(per_slot=0)
-        return own, sum(fleet.least_cost(prices, need_price) for fleet in self.fleets)
+        calls = [partial(fleet.least_cost, prices, need_price) for fleet in self.fleets]
+        return own, sum(answers(calls, self._side_by_side))
 
     def _step(self, prices: Floats, penalty: float) -> None:
         if self._out_of_rounds():
             raise OutOfRoundsError
-        for fleet, point, schedule in zip(self.fleets, self._points, self.schedules, strict=True):
-            fleet.nearest(point, prices, penalty, self.problem.need_price, schedule)
+        calls = [
+            partial(fleet.nearest, point, prices, penalty, self.problem.need_price, schedule)
+            for fleet, point, schedule in zip(self.fleets, self._points, self.schedules, strict=True)
+        ]
+        answers(calls, self._side_by_side)
         self._count_round(per_slot=1)
 
     def _out_of_rounds(self) -> bool:

@@ -3,13 +3,11 @@
 import numpy as np
 from numba import njit
 
+from controllers.limits.row_groups import RowGroups
 from controllers.limits.rows import Limits
 from controllers.methods.admm.active_set import solve_duals
 from controllers.objectives import Objective
 from grid_models.arrays import Floats
-
-LARGE_MATRIX = 100_000
-"""From this many entries on, it pays to leave out the slots in which no row has a price."""
 
 
 class Coordinator:
@@ -28,14 +26,7 @@ class Coordinator:
         self._factorised: tuple[Floats, float] = (np.zeros(0), 0.0)
 
     def surcharge(self) -> Floats:
-        matrix, multipliers = self.limits.matrix, self.limits.multipliers
-        if matrix.size < LARGE_MATRIX:
-            surcharge = matrix.T @ multipliers
-        else:
-            surcharge, priced = np.zeros(self._point.shape), np.flatnonzero(multipliers.any(axis=0))
-            if len(priced):
-                slots = slice(priced[0], priced[-1] + 1)
-                surcharge[:, slots] = matrix.T @ multipliers[:, slots]
+        surcharge = self.limits.groups.transposed_times(self.limits.multipliers)
         return surcharge if self.objective.linear else surcharge + self.curvature.T @ self.pressure
 
     def project(self, totals: Floats, before: Floats, surcharge: Floats, penalty: float) -> Floats:
@@ -45,7 +36,7 @@ class Coordinator:
         point = self._point
         _mirror(totals, before, self._give, surcharge, point)
         if len(self._gram):
-            solve_duals(self._gram, self._rows @ point - self.limits.bound, self.ceiling, self.limits.multipliers)
+            solve_duals(self._gram, self._rows.times(point) - self.limits.bound, self.ceiling, self.limits.multipliers)
         if not self.objective.linear:
             self.pressure = self._relax(self.curvature @ point) - self._yield @ self.limits.multipliers
         return self.surcharge()
@@ -60,15 +51,14 @@ class Coordinator:
         """Eliminate the curvature's multipliers, which are unbounded, and leave a dual in the rows' alone."""
         rows, curvature = self.limits.matrix, self.curvature
         self._give = self.weight / penalty
-        self._rows = rows
-        if not self.objective.linear:
+        if self.objective.linear:
+            self._rows, same = self.limits.groups, self._factorised[0] is rows
+            self._gram = self._gram * (self._factorised[1] / penalty) if same else self._rows.gram(self._give)
+        else:
             self._relax = self.objective.relaxation(self._give)
             self._yield = self._relax(curvature @ (rows * self._give).T)
-            self._rows = rows - (curvature.T @ self._yield).T
-        if self.objective.linear and self._factorised[0] is rows:
-            self._gram *= self._factorised[1] / penalty
-        else:
-            self._gram = (self._rows * self._give) @ rows.T
+            self._rows = RowGroups(rows - (curvature.T @ self._yield).T)
+            self._gram = (self._rows.matrix * self._give) @ rows.T
         self._factorised = (rows, penalty)
 
 

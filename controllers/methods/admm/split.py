@@ -1,17 +1,15 @@
 """Large fleets of vehicles in pieces, which answer side by side on threads or on dask workers."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
-import numba
 import numpy as np
 
 from controllers.communication.channel import Channel
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.pieces import Piece, divisible
+from controllers.methods.admm.threads import threads
 from controllers.problem import Problem
 from grid_models.arrays import Floats
 
@@ -25,11 +23,6 @@ WORKER_PATIENCE_S = 300
 
 def worth_threads(problem: Problem) -> bool:
     return any(divisible(fleet) and len(fleet) > 2 * PIECE_DEVICES for fleet in problem.fleets)
-
-
-@cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "gridloop-fleet")  # type: ignore[attr-defined]
 
 
 class SplitAgents(Agents):
@@ -47,7 +40,7 @@ class SplitAgents(Agents):
         def ask(piece: Piece) -> Any:
             return getattr(piece, question)(*arguments)
 
-        coming = {piece: _threads().submit(ask, piece) for piece in self._pieces if divisible(piece.fleet)}
+        coming = {piece: threads().submit(ask, piece) for piece in self._pieces if divisible(piece.fleet)}
         return [coming[piece].result() if piece in coming else ask(piece) for piece in self._pieces]
 
     def answer(self, prices: Floats, penalty: float, pull: float) -> tuple[Floats, float, float]:
