@@ -75,7 +75,7 @@ class Recording:
         write_summary(folder, self.summary())
 
     def _writer(self, name: str, columns: Sequence[str] = ()) -> TableWriter:
-        return TableWriter(self.folder / f"{name}.parquet", self._zone, columns)
+        return TableWriter(self.folder, name, self._zone, columns)
 
     def add_report(self, report: Mapping[str, Any]) -> None:
         time_s = self._start_s + report["start_s"]

@@ -19,12 +19,17 @@ _INSTANTS = {"time": "time", "arrival_s": "arrival", "departure_s": "departure"}
 class TableWriter:
     """Its columns are fixed by the first part, since all parts must agree. Rows that lack one get nulls there."""
 
-    def __init__(self, folder: Path, zone: str, columns: Sequence[str] = ()) -> None:
-        self.folder, self.zone = folder, zone
+    def __init__(self, results: Path, name: str, zone: str, columns: Sequence[str] = ()) -> None:
+        self.results, self.name, self.zone = results, name, zone
         self.waiting_rows = 0
         self._columns = dict.fromkeys(["time", *columns])
         self._blocks: list[tuple[int, Mapping[str, Any]]] = []
         self._parts = 0
+
+    @property
+    def folder(self) -> Path:
+        """Not stored: a checkpoint can refer only to paths that the run had when it began."""
+        return self.results / f"{self.name}.parquet"
 
     def add(self, rows: int, columns: Mapping[str, Any]) -> None:
         """Each column is a list, an array, or one value for all rows."""

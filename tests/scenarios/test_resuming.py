@@ -86,6 +86,14 @@ def test_events_losses_and_other_rates_resume_in_a_moved_folder(tmp_path, monkey
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize("leave", [0.25, 1.25])
+def test_a_table_that_began_during_the_run_resumes(tmp_path, monkeypatch, broken_run, leave):
+    made = scenario(tmp_path, sessions=crowd(kwh=1.0, leave=leave))
+    folder = broken_run(made)
+    assert (folder / "vehicles.parquet").exists()
+    assert resumed_like_unbroken(made, folder, None, monkeypatch) == 3
+
+
 def test_an_own_controller_keeps_its_memory(tmp_path, monkeypatch, broken_run):
     class Ramp(Controller):
         def __init__(self):
