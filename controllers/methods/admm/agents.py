@@ -34,7 +34,7 @@ class Agents:
             [fleet.idle() for fleet in self.fleets] if problem.start is None else [x.copy() for x in problem.start]
         )
         self._points = [anchor.copy() for anchor in self._anchors]
-        self._side_by_side = sum(len(fleet) >= THREAD_DEVICES for fleet in self.fleets) > 1
+        self.threaded = sum(len(fleet) >= THREAD_DEVICES for fleet in self.fleets) > 1
         self._budget = channel.conditions.rounds
         if self._budget is not None and any(fleet.discrete for fleet in self.fleets):
             self._budget = round(SHARE_BEFORE_ROUNDING * self._budget)
@@ -72,7 +72,7 @@ class Agents:
             return own, -np.inf
         self._count_round(per_slot=0)
         calls = [partial(fleet.least_cost, prices, need_price) for fleet in self.fleets]
-        return own, sum(answers(calls, self._side_by_side))
+        return own, sum(answers(calls, self.threaded))
 
     def _step(self, prices: Floats, penalty: float) -> None:
         if self._out_of_rounds():
@@ -81,7 +81,7 @@ class Agents:
             partial(fleet.nearest, point, prices, penalty, self.problem.need_price, schedule)
             for fleet, point, schedule in zip(self.fleets, self._points, self.schedules, strict=True)
         ]
-        answers(calls, self._side_by_side)
+        answers(calls, self.threaded)
         self._count_round(per_slot=1)
 
     def _out_of_rounds(self) -> bool:

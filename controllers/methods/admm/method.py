@@ -1,6 +1,6 @@
 """Sharing ADMM (Boyd et al., Distributed Optimization and Statistical Learning via ADMM, section 7.3), by node."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.iteration import Iteration
 from controllers.methods.admm.remote import RemoteAgents, SilenceError
 from controllers.methods.admm.split import ClusterAgents, Crew, SplitAgents, worth_threads
+from controllers.methods.admm.threads import one_blas_thread
 from controllers.methods.method import Method
 from controllers.problem import Plan, Problem
 from grid_models.errors import InputError
@@ -51,7 +52,9 @@ class Admm(Method):
 
     def plan(self, problem: Problem) -> Plan:
         if self.channel.perfect and not self.channel.spent:
-            return self._iterate(problem, self._agents(problem))
+            local = self._agents(problem)
+            with one_blas_thread() if local.threaded else nullcontext():
+                return self._iterate(problem, local)
         agents = RemoteAgents(problem, self.channel)
         plan = Plan([], "no contact")
         while not agents.held.all():

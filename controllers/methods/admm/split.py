@@ -30,6 +30,7 @@ class SplitAgents(Agents):
 
     def __init__(self, problem: Problem, channel: Channel) -> None:
         super().__init__(problem, channel)
+        self.threaded = True
         parts = zip(self.fleets, self._points, self._anchors, self.schedules, strict=True)
         self._pieces = self._place([Piece(*part, problem.need_price) for part in parts])
 

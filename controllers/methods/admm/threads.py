@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import TypeVar
 
 import numba
+from threadpoolctl import ThreadpoolController
 
 Answer = TypeVar("Answer")
 
@@ -13,6 +15,16 @@ Answer = TypeVar("Answer")
 @cache
 def threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "gridloop-fleet")  # type: ignore[attr-defined]
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """BLAS's threads spin between products, on the cores that the fleets need, and their number changes the sums."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 def answers(calls: Sequence[Callable[[], Answer]], side_by_side: bool) -> list[Answer]:
