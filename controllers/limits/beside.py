@@ -19,6 +19,7 @@ class Beside(Limits):
     def _follow(self) -> None:
         whole = self._whole
         self.matrix, self.tolerance, self.multipliers = whole.matrix, whole.tolerance, whole.multipliers
-        self.bound = whole.bound - whole.matrix @ self._fixed
+        self._groups = whole.groups
+        self.bound = whole.bound - self.groups.times(self._fixed)
         # Devices that were planned up to a limit may use its tolerance, and that is no call for relief.
         self.bound[(self.bound < 0) & (self.bound > -whole.tolerance) & (whole.bound >= 0)] = 0.0
