@@ -2,6 +2,7 @@
 
 import math
 import time
+from abc import abstractmethod
 from dataclasses import replace
 from pkgutil import resolve_name
 from typing import Annotated, Any
@@ -26,9 +27,9 @@ class BlockMethod(Table):
         """When the time limit ends if it starts now, by `time.perf_counter`."""
         return time.perf_counter() + (self.time_limit_s or math.inf)
 
+    @abstractmethod
     def run(self, problem: BlockProblem) -> BlockResult:
         """`solve` fills in the result's objective, status and seconds."""
-        raise NotImplementedError
 
 
 class DistributedMethod(BlockMethod):
