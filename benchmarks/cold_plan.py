@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from harness import race
 
-from controllers.fleets.vehicles.charging import Vehicles, presence
-from controllers.open_loop import open_outlook, open_problem
-from controllers.problem import Problem
-from grid_models.band import Band
+from controllers.fleets.vehicles.charging import EvFleet, presence
+from controllers.formulation.problem import Problem
+from controllers.formulation.single_plan import single_forecast, single_problem
 from grid_models.grids import load_grid
 from grid_models.labels import Labels
+from grid_models.operating_limits import OperatingLimits
 from grid_models.sessions import seeded_sessions
 from grid_models.timeline import Timeline
 from scenarios.scenario import read_scenario
@@ -31,10 +31,12 @@ def instance(count: int) -> Callable[[], Problem]:
     size = min(10_000 / count, 1.0)
     upper_kw = size * sessions.max_kw[:, None] * presence(arrival, departure, 96)
     prices = read_scenario("demo").price.prices(timeline, 0, [])
-    own_kva = grid.background(timeline).window(0, 96)
-    outlook = open_outlook(network, Band(0.95, 1.1), timeline, node_bus, own_kva, prices)
+    background_kva = grid.background(timeline).window(0, 96)
+    grid_forecast = single_forecast(network, OperatingLimits(0.95, 1.1), timeline, node_bus, background_kva, prices)
     names = sessions.name.tolist()
-    return lambda: open_problem([Vehicles(names, node, upper_kw, size * sessions.energy_kwh, timeline.hours)], outlook)
+    return lambda: single_problem(
+        [EvFleet(names, node, upper_kw, size * sessions.energy_kwh, timeline.hours)], grid_forecast
+    )
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from controllers.limits.rows import Limits
+from controllers.formulation.limits.linear import Limits
+from controllers.formulation.problem import Problem
 from controllers.methods.admm.method import Admm
 from controllers.methods.central import CentralModel
-from controllers.problem import Problem
 from grid_models.arrays import Bools
 
 

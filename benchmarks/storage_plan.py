@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from harness import race
 
-from controllers.fleets.storage.batteries import Batteries
-from controllers.fleets.storage.inverters import Inverters
-from controllers.open_loop import open_outlook, open_problem
-from controllers.problem import Problem
-from grid_models.band import Band
+from controllers.fleets.storage.batteries import BatteryFleet
+from controllers.fleets.storage.inverters import InverterFleet
+from controllers.formulation.problem import Problem
+from controllers.formulation.single_plan import single_forecast, single_problem
 from grid_models.grids import load_grid
 from grid_models.labels import Labels
+from grid_models.operating_limits import OperatingLimits
 from grid_models.timeline import Timeline
 from scenarios.scenario import read_scenario
 
@@ -34,14 +34,16 @@ def instance(count: int, objective: str = "cost") -> Callable[[], Problem]:
     max_kw, stored_kwh = capacity_kwh / rng.uniform(1.5, 3, count), capacity_kwh * rng.uniform(0.2, 0.8, count)
     efficiency, wear_per_mwh = rng.uniform(0.92, 0.97, count), rng.uniform(5, 25, count)
     prices = read_scenario("demo").price.prices(timeline, 0, [])
-    outlook = open_outlook(
-        network, Band(0.95, 1.06), timeline, node_bus, grid.background(timeline).window(0, 96), prices
+    grid_forecast = single_forecast(
+        network, OperatingLimits(0.95, 1.06), timeline, node_bus, grid.background(timeline).window(0, 96), prices
     )
     names, sizes = [str(k) for k in range(count)], (max_kw, capacity_kwh, stored_kwh, efficiency)
 
     def build() -> Problem:
-        batteries = Batteries(names, node[:count], 96, timeline.hours, *sizes, wear_per_mwh=wear_per_mwh)
-        return open_problem([batteries, Inverters(names, node[count:], available_kw, peak_kw)], outlook, objective)
+        batteries = BatteryFleet(names, node[:count], 96, timeline.hours, *sizes, wear_per_mwh=wear_per_mwh)
+        return single_problem(
+            [batteries, InverterFleet(names, node[count:], available_kw, peak_kw)], grid_forecast, objective
+        )
 
     return build
 

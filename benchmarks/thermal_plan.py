@@ -9,15 +9,15 @@ import pandas as pd
 from harness import fastest, race
 
 from controllers.fleets.registry import fleet_class
+from controllers.formulation.problem import Problem
+from controllers.formulation.single_plan import single_forecast, single_problem
 from controllers.methods.admm.method import Admm
-from controllers.open_loop import open_outlook, open_problem
-from controllers.problem import Problem
 from controllers.rounding import round_plan
-from grid_models.band import Band
-from grid_models.devices.devices import Site
+from grid_models.devices.devices import StudyContext
 from grid_models.devices.thermal.table import ThermalTable
 from grid_models.grids import load_grid
 from grid_models.labels import Labels
+from grid_models.operating_limits import OperatingLimits
 from grid_models.timeline import Timeline
 from scenarios.scenario import read_scenario
 
@@ -26,13 +26,20 @@ def instance(count: int, order: int) -> Callable[[], Problem]:
     """The demo's day and tariff on a medium-voltage grid, capped at 20 % of the ratings in the cheapest hours."""
     grid, timeline = load_grid("simbench:1-MV-rural--2-sw"), Timeline(pd.Timestamp("2016-01-20 12:00+01:00"), 900, 96)
     table = ThermalTable.parse({"count": count, "order": order, "on_off": True}, "thermal")
-    devices, network = ThermalTable.build({1: table}, Site(timeline, 96, grid, seed=1)), grid.network()
-    state, cap_kw = devices.state(0), np.full(96, np.inf)
+    devices, network = ThermalTable.build({1: table}, StudyContext(timeline, 96, grid, seed=1)), grid.network()
+    state, cap_kw = devices.state_message(0), np.full(96, np.inf)
     cap_kw[56:68] = 0.2 * sum(state["max_kw"])
     node_bus, node = np.unique(Labels(network.buses).positions(devices.bus), return_inverse=True)
-    prices, own_kva = read_scenario("demo").price.prices(timeline, 0, []), grid.background(timeline).window(0, 96)
-    outlook = replace(open_outlook(network, Band(0.95, 1.1), timeline, node_bus, own_kva, prices), cap_kw=cap_kw)
-    return lambda: open_problem([fleet_class(devices.agent).from_state(state, node, outlook.window)], outlook)
+    prices, background_kva = (
+        read_scenario("demo").price.prices(timeline, 0, []),
+        grid.background(timeline).window(0, 96),
+    )
+    grid_forecast = replace(
+        single_forecast(network, OperatingLimits(0.95, 1.1), timeline, node_bus, background_kva, prices), cap_kw=cap_kw
+    )
+    return lambda: single_problem(
+        [fleet_class(devices.agent).from_state(state, node, grid_forecast.window)], grid_forecast
+    )
 
 
 if __name__ == "__main__":

@@ -2,28 +2,28 @@
 
 from typing import TYPE_CHECKING
 
-from grid_models.exports import on_first_use
+from grid_models.lazy_exports import on_first_use
 
 if TYPE_CHECKING:
-    from controllers.blocks.block import Block
-    from controllers.blocks.files import read_problem
-    from controllers.blocks.problem import BlockProblem
-    from controllers.blocks.result import BlockResult
-    from controllers.blocks.solving import solve
-    from controllers.blocks.vehicles import Vehicles
-    from controllers.methods.own.controller import Controller
+    from controllers.methods.custom.controller import Controller
+    from controllers.methods.milp_files import read_problem
+    from controllers.methods.milp_method import solve
+    from controllers.milp.block import Block
+    from controllers.milp.problem import BlockProblem
+    from controllers.milp.result import BlockResult
+    from controllers.milp.vehicles import Vehicles
 
 __all__ = ["Block", "BlockProblem", "BlockResult", "Controller", "Vehicles", "read_problem", "solve"]
 
 __getattr__ = on_first_use(
     __name__,
     {
-        "Block": "controllers.blocks.block",
-        "BlockProblem": "controllers.blocks.problem",
-        "BlockResult": "controllers.blocks.result",
-        "Controller": "controllers.methods.own.controller",
-        "Vehicles": "controllers.blocks.vehicles",
-        "read_problem": "controllers.blocks.files",
-        "solve": "controllers.blocks.solving",
+        "Block": "controllers.milp.block",
+        "BlockProblem": "controllers.milp.problem",
+        "BlockResult": "controllers.milp.result",
+        "Controller": "controllers.methods.custom.controller",
+        "Vehicles": "controllers.milp.vehicles",
+        "read_problem": "controllers.methods.milp_files",
+        "solve": "controllers.methods.milp_method",
     },
 )

@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from grid_models.exports import on_first_use
+from grid_models.lazy_exports import on_first_use
 
 if TYPE_CHECKING:
-    from grid_models.devices.own.device import Device
+    from grid_models.devices.custom.device import Device
 
 __all__ = ["Device"]
 
-__getattr__ = on_first_use(__name__, {"Device": "grid_models.devices.own.device"})
+__getattr__ = on_first_use(__name__, {"Device": "grid_models.devices.custom.device"})

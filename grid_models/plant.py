@@ -43,10 +43,10 @@ class Plant:
         for event in self._loads:
             power = complex(event.table.p_kw or 0.0, event.table.q_kvar or 0.0)
             steady_kva[self.buses.positions([event.table.bus])] += self._share(event, step) * power
-        own_kva = self.background.window(step, 1)
+        background_kva = self.background.window(step, 1)
         network = self.grid.network(self.lines_out(step))
-        flow = network.solve(own_kva, steady_kva[:, None])
-        return flow, np.where(network.supplied, own_kva[:, 0] + steady_kva, 0.0)
+        flow = network.solve(background_kva, steady_kva[:, None])
+        return flow, np.where(network.supplied, background_kva[:, 0] + steady_kva, 0.0)
 
     def _share(self, event: Event, step: int) -> float:
         return float(event.share(self._start_s + step * self.timeline.step_s, self.timeline.step_s))

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from controllers.communication.settings import CommunicationTable
-from controllers.feedback import Measurement
-from controllers.horizon import RecedingHorizon
-from controllers.knowledge import gather_knowledge
-from controllers.settings import ControlTable
+from controllers.mpc.controller import RecedingHorizon
+from controllers.mpc.estimation import Measurement
+from controllers.mpc.model import controller_model
+from controllers.mpc.settings import ControlTable
 from grid_models.errors import InputError
 from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import LoadTable
@@ -44,7 +44,7 @@ class ControllerSimulator(Simulator):
             return [{"eid": f"Meter-{params['bus']}", "type": model}]
         self.only_one(num, model, hasattr(self, "horizon"))
         self.horizon: RecedingHorizon = prepared or self._build(**params)
-        self.step_every(self.horizon.known.timeline.step_s)
+        self.step_every(self.horizon.model.timeline.step_s)
         return [{"eid": "Controller", "type": model}]
 
     def _build(
@@ -65,18 +65,20 @@ class ControllerSimulator(Simulator):
         detail = None
         if timeline.step_s > self.time.step:
             detail = LoadTable.parse(load, "load").background(opened, self.time.timeline(), 0, [], without)
-        known = gather_knowledge(
-            self.time, settings, opened.network, table.band, background, prices, placed, self.seed, detail
+        known = controller_model(
+            self.time, settings, opened.network, table.operating_limits, background, prices, placed, self.seed, detail
         )
-        channel = CommunicationTable.parse(communication, "communication").channel(known, self.time)
+        channel = CommunicationTable.parse(communication, "communication").channel(
+            known.network(frozenset()).buses, self.time, known.seed
+        )
         return RecedingHorizon(known, settings, channel)
 
     @cached_property
     def watchdog(self) -> Watchdog:
         """It takes the method's place once a step has a deadline. A method that sends nothing cannot be late."""
         horizon = self.horizon
-        watchdog = Watchdog(horizon.method, lambda: horizon.entry.load()(horizon.channel, horizon.settings.options))
-        if horizon.method.in_charge:
+        watchdog = Watchdog(horizon.method, lambda: horizon.spec.load()(horizon.channel, horizon.settings.options))
+        if horizon.method.sends_set_points:
             horizon.method = watchdog  # type: ignore[assignment]
         return watchdog
 
@@ -92,25 +94,27 @@ class ControllerSimulator(Simulator):
         self._outputs = {"set_points": set_points, "report": report}
 
     def _measurement(self, inputs: Inputs) -> Measurement:
-        seen = Measurement.none(self.horizon.network)
-        readings = {"vm_pu": seen.vm_pu, "va_degree": seen.va_degree}
-        readings |= {"p_kw": seen.power_kva.real, "q_kvar": seen.power_kva.imag}
+        measurement = Measurement.none(self.horizon.network)
+        readings = {"vm_pu": measurement.vm_pu, "va_degree": measurement.va_degree}
+        readings |= {"p_kw": measurement.power_kva.real, "q_kvar": measurement.power_kva.imag}
         for message in received(inputs, "Controller", "measurements").values():
-            seen = replace(seen, lines_out=frozenset(message.get("lines_out", ())))
+            measurement = replace(measurement, lines_out=frozenset(message.get("lines_out", ())))
             # An interval that diverged had no voltages, and its loads are no guide to the next.
-            for key, values in (readings | {"loading_percent": seen.loading_percent}).items():
+            for key, values in (readings | {"loading_percent": measurement.loading_percent}).items():
                 if key in message and message.get("converged", True):
                     if len(message[key]) != len(values):
                         raise InputError(f"{self.sid}: {key} is measured on another grid than the controller's own.")
                     values[:] = floats(message[key])
-            seen.expected[:] = np.array([key in message for key in _CHECKED])[:, None] & message.get("converged", True)
+            measurement.expected[:] = np.array([key in message for key in _CHECKED])[:, None] & message.get(
+                "converged", True
+            )
         for meter, position in self._meters.items():
             for attribute, (key, factor) in BUS_OUTPUTS.items():
                 for value in inputs.get(meter, {}).get(attribute, {}).values():
                     readings[key][position] = floats([value])[0] / factor
                     if key in _CHECKED:
-                        seen.expected[_CHECKED.index(key), position] = True
-        return seen
+                        measurement.expected[_CHECKED.index(key), position] = True
+        return measurement
 
     def output(self, entity: str, attribute: str) -> Any:
         return self._outputs[attribute] if attribute in self._outputs else super().output(entity, attribute)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from grid_models.arrays import Ints
-from grid_models.devices.devices import Devices, Orders, Site
+from grid_models.devices.devices import Devices, Orders, StudyContext
 from grid_models.devices.kinds import KINDS, build_devices
 from grid_models.errors import InputError
 from mosaik_adapters.simulator import Inputs, Simulator, child_model, floats, listed, model, open_grid, received
@@ -54,12 +54,17 @@ class DeviceSimulator(Simulator):
             members.append({"eid": f"{eid}/{name}", "type": "Device", "extra_info": {"name": name, "bus": bus}})
         adopted = {table: [int(label) for label in labels] for table, labels in devices.adopted.items()}
         return [
-            {"eid": eid, "type": model, "children": members, "extra_info": {"state": fleet.state(), "adopted": adopted}}
+            {
+                "eid": eid,
+                "type": model,
+                "children": members,
+                "extra_info": {"state": fleet.state_message(), "adopted": adopted},
+            }
         ]
 
     def _build(self, kind: str, grid: Any, tables: Sequence[Mapping[str, Any]]) -> Devices:
-        site = Site(self.timeline, self.time.slots(), open_grid(grid)[0], self.seed)
-        built = build_devices(kind, [KINDS[kind].table.parse(table, kind) for table in tables], site)
+        context = StudyContext(self.timeline, self.time.slots(), open_grid(grid)[0], self.seed)
+        built = build_devices(kind, [KINDS[kind].table.parse(table, kind) for table in tables], context)
         if len(built) != 1:
             raise InputError(f"{self.sid}: these tables make fleets of different sorts. Create one entity for each.")
         return built[0]
@@ -67,9 +72,9 @@ class DeviceSimulator(Simulator):
     def advance(self, step: int, inputs: Inputs) -> None:
         single: dict[FleetEntity, list[tuple[int, int, Any]]] = {fleet: [] for fleet in self._fleets.values()}
         for entity in inputs:
-            for channel, attribute in enumerate(_SET_POINTS) if entity in self._children else ():
+            for component, attribute in enumerate(_SET_POINTS) if entity in self._children else ():
                 fleet, index = self._children[entity]
-                single[fleet] += [(channel, index, value) for value in received(inputs, entity, attribute).values()]
+                single[fleet] += [(component, index, value) for value in received(inputs, entity, attribute).values()]
         for eid, fleet in self._fleets.items():
             told, cut_off = self._heard(eid, inputs)
             fleet.advance(step, told, single[fleet], cut_off)
@@ -82,11 +87,11 @@ class DeviceSimulator(Simulator):
 
     def output(self, entity: str, attribute: str) -> Any:
         if entity in self._children and attribute in _OUTPUTS:
-            (fleet, index), (channel, factor) = self._children[entity], _OUTPUTS[attribute]
-            return factor * float(fleet.drawn[channel, index])
+            (fleet, index), (component, factor) = self._children[entity], _OUTPUTS[attribute]
+            return factor * float(fleet.drawn[component, index])
         if entity in self._fleets and attribute in ("power", "state", "record"):
             fleet = self._fleets[entity]
-            return fleet.state() if attribute == "state" else getattr(fleet, attribute)
+            return fleet.state_message() if attribute == "state" else getattr(fleet, attribute)
         return super().output(entity, attribute)
 
 
@@ -101,15 +106,15 @@ class FleetEntity:
         self._supplied, self._active = np.ones(len(devices), bool), np.zeros(0, np.int64)
         self.power: dict[str, Any] = {"bus": [], "p_kw": [], "q_kvar": []}
 
-    def state(self) -> dict[str, Any]:
-        return {"agent": self.devices.agent, "drawn": self.power, **self.devices.state(self._next_step)}
+    def state_message(self) -> dict[str, Any]:
+        return {"agent": self.devices.agent, "drawn": self.power, **self.devices.state_message(self._next_step)}
 
     def orders(
         self, told: Sequence[Mapping[str, Any]], single: Sequence[tuple[int, int, Any]], cut_off: Sequence[int]
     ) -> tuple[Orders, Ints, dict[str, str]]:
         """The orders, the devices that they name, and notices.
 
-        `single` holds the channel, the device and the value of set-points that were wired by hand. They win.
+        `single` holds the component, the device and the value of set-points that were wired by hand. They win.
         """
         notices, touched = {}, [np.array([index for _, index, _ in single], np.int64)]
         for message in told:
@@ -117,12 +122,12 @@ class FleetEntity:
             index = np.fromiter(map(self._index.get, names, repeat(-1)), np.int64, len(names))
             if not (known := index >= 0).all():
                 notices["set-point"] = f"A set-point names '{names[known.argmin()]}', which is not in {self.id}."
-            for channel, key in enumerate(("p_kw", "q_kvar")):
+            for component, key in enumerate(("p_kw", "q_kvar")):
                 if key in message:
-                    self._told[channel, index[known]] = floats(message[key])[known]
+                    self._told[component, index[known]] = floats(message[key])[known]
             touched.append(index[known])
-        for channel, device, value in single:
-            self._told[channel, device] = floats([value])[0]
+        for component, device, value in single:
+            self._told[component, device] = floats([value])[0]
         supplied = ~np.isin(self.devices.bus, cut_off) if cut_off else self._supplied
         held = any(message.get("held") for message in told)
         return Orders(self._told[0], self._told[1], bool(told), held, supplied), np.concatenate(touched), notices

@@ -38,7 +38,7 @@ class RecorderSimulator(Simulator):
             claim_folder(Path(out), overwrite)
             opened.to_json(Path(out) / "network.json")
             facts = {"seed": self.seed, "notes": opened.notes + notes}
-            prepared = Recording(Path(out), self.timeline, opened.network(), table.band, prices, facts)
+            prepared = Recording(Path(out), self.timeline, opened.network(), table.operating_limits, prices, facts)
         self.recording = prepared
         return [{"eid": "Recorder", "type": model}]
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from grid_models.exports import on_first_use
+from grid_models.lazy_exports import on_first_use
 
 if TYPE_CHECKING:
     from grid_models.errors import InputError, RunError

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from controllers.blocks.commitment.model import CommitmentProblem
-from controllers.blocks.commitment.system import Rules, System, Unit
-from controllers.blocks.generator import Generator
+from controllers.milp.generator import Generator
+from controllers.milp.unit_commitment.model import CommitmentProblem
+from controllers.milp.unit_commitment.system import GeneratingUnit, Rules, System
 from grid_models.arrays import Floats
 from grid_models.errors import InputError
 from grid_models.grids import Grid, injections, load_grid
@@ -61,12 +61,18 @@ def read_commitment(document: dict[str, Any], path: Path) -> CommitmentProblem:
 
 def _problem(grid: Grid, table: CommitmentTable) -> CommitmentProblem:
     network, plants, rng = grid.network(), power_plants(grid, table.min_output), np.random.default_rng(table.seed)
-    bus_node = dict(zip(network.buses[network.supplied].tolist(), network.node[network.supplied].tolist(), strict=True))
-    units = [Unit(p.name, _generator(p, table.ramp_per_h, rng), bus_node[p.bus]) for p in plants if p.curve[-1, 0]]
+    bus_node = dict(
+        zip(network.buses[network.supplied].tolist(), network.electrical_node[network.supplied].tolist(), strict=True)
+    )
+    units = [
+        GeneratingUnit(p.name, _generator(p, table.ramp_per_h, rng), bus_node[p.bus]) for p in plants if p.curve[-1, 0]
+    ]
     if not units:
         raise InputError(f"{grid.name}: it has no generator to commit. Give one a max_p_mw and a cost.")
     demand_mw = np.zeros((network.admittance.shape[0], len(table.load_factors)))
-    np.add.at(demand_mw, network.node[network.supplied], _demand_mw(grid, plants, table, rng)[network.supplied])
+    np.add.at(
+        demand_mw, network.electrical_node[network.supplied], _demand_mw(grid, plants, table, rng)[network.supplied]
+    )
     if table.reserves == "contingency":
         second, first = sorted([0.0, *(unit.capacity_mw for unit in units)])[-2:]
         reserve_mw = np.outer([first / 2, first / 2, second], np.ones(demand_mw.shape[1]))

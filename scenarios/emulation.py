@@ -28,7 +28,7 @@ async def emulate(study: Study, ready: Callable[[list[str]], None]) -> None:
             from mosaik_adapters.hardware.sunspec.emulator import emulate_device
             from mosaik_adapters.hardware.sunspec.fleets import image_of, servers_for
 
-            images = {table: image_of(study.fleets[number], table, plant) for number, table in real.items()}
+            images = {table: image_of(study.devices[number], table, plant) for number, table in real.items()}
             for table, image in images.items():
                 lines.append(f"{table.device}: SunSpec unit {table.unit} at {_local(table.address, 'sunspec.connect')}")
                 lives.append(partial(emulate_device, image, plant.timeline, scenario.realtime.speed or 1.0))

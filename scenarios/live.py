@@ -12,7 +12,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Column, Table
 from rich.text import Text
 
-from grid_models.band import Band
+from grid_models.operating_limits import OperatingLimits
 from grid_models.plant import Plant
 
 MOST_DEVICES = 10
@@ -22,7 +22,7 @@ _BARS = "▁▂▃▄▅▆▇█"
 class LiveView:
     """The run only hands over its messages. They are drawn by another thread, so a slow terminal delays no step."""
 
-    def __init__(self, title: str, plant: Plant, band: Band) -> None:
+    def __init__(self, title: str, plant: Plant, band: OperatingLimits) -> None:
         self.title, self.plant, self.band = title, plant, band
         self.steps, self.misses = 0, 0
         self._latest: dict[str, Any] = {}
@@ -102,7 +102,7 @@ class LiveView:
 
 
 @contextmanager
-def live_view(title: str, plant: Plant, band: Band) -> Iterator[LiveView]:
+def live_view(title: str, plant: Plant, band: OperatingLimits) -> Iterator[LiveView]:
     view = LiveView(title, plant, band)
     with Live(view, console=Console(stderr=True), refresh_per_second=2, redirect_stdout=False):
         yield view

@@ -32,7 +32,7 @@ def watching(study: "Study", shown: bool) -> Iterator[tuple[Callable[[int], None
     if shown and scenario.realtime.speed is not None and Console(stderr=True).is_terminal:
         from scenarios.live import live_view
 
-        with live_view(scenario.control.method, study.plant, scenario.grid.band) as view:
+        with live_view(scenario.control.method, study.plant, scenario.grid.operating_limits) as view:
             yield None, [view.see]
     else:
         with progress_bar(scenario.control.method, study.plant.timeline.steps, shown) as on_step:

@@ -9,7 +9,7 @@ from typing import Any
 
 from grid_models.errors import InputError, RunError
 from mosaik_adapters.hardware.bench import Bench, open_bench
-from mosaik_adapters.hardware.bridge import Terms
+from mosaik_adapters.hardware.bridge import LinkSettings
 from mosaik_adapters.recording.folder import check_folder, claim_folder, read_summary
 from scenarios.archive import archive, fingerprint
 from scenarios.progress import watching
@@ -119,8 +119,8 @@ def _bench(study: Study) -> AbstractContextManager[Bench | None]:
     scenario = study.scenario
     if not study.linked or scenario.realtime.speed is None:
         return nullcontext()
-    terms = Terms(scenario.hardware, scenario.time.step / scenario.realtime.speed)
-    return open_bench(study.fleets, study.linked, study.plant, terms)
+    terms = LinkSettings(scenario.hardware, scenario.time.step / scenario.realtime.speed)
+    return open_bench(study.devices, study.linked, study.plant, terms)
 
 
 def _facts(study: Study) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, create_model
 
 from controllers.communication.settings import CommunicationTable
-from controllers.settings import ControlTable
+from controllers.mpc.settings import ControlTable
 from grid_models.devices.devices import DeviceTable
 from grid_models.devices.kinds import KINDS
 from grid_models.errors import InputError, suggest

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from controllers.horizon import RecedingHorizon
-from controllers.knowledge import gather_knowledge
+from controllers.mpc.controller import RecedingHorizon
+from controllers.mpc.model import controller_model
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Devices, Site
+from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.kinds import by_agent
 from grid_models.errors import Problems
 from grid_models.grids import load_grid
@@ -28,7 +28,7 @@ class Study:
 
     scenario: Scenario
     plant: Plant
-    fleets: list[Devices]
+    devices: list[Devices]
     controller: RecedingHorizon
     price_per_mwh: Floats
     without: dict[str, list[int]]
@@ -40,8 +40,8 @@ class Study:
     def recording(
         self, folder: Path, facts: Mapping[str, Any], on_step: Callable[[int], None] | None = None
     ) -> Recording:
-        plant, band = self.plant, self.scenario.grid.band
-        return Recording(folder, plant.timeline, plant.network, band, self.price_per_mwh, facts, on_step)
+        plant, operating_limits = self.plant, self.scenario.grid.operating_limits
+        return Recording(folder, plant.timeline, plant.network, operating_limits, self.price_per_mwh, facts, on_step)
 
 
 def prepare(scenario: Scenario) -> Study:
@@ -52,7 +52,7 @@ def prepare(scenario: Scenario) -> Study:
         slots = control.slots(time)
     with problems.collect():
         agents = [table.agent for tables in scenario.devices().values() for table in tables]
-        control.entry(agents + ["ev"] * (scenario.ocpp is not None))
+        control.spec(agents + ["ev"] * (scenario.ocpp is not None))
     if scenario.sunspec or scenario.ocpp:
         if scenario.realtime.speed is None:
             problems.add("realtime.speed: it is missing, and hardware lives in wall time. Add it; 1 is real time.")
@@ -71,7 +71,7 @@ def prepare(scenario: Scenario) -> Study:
                 problems.add(f"{file}: there is no such file. Paths are relative to the scenario file.")
         problems.raise_any()
     assert grid is not None
-    fleets, linked = _fleets(scenario, Site(timeline, time.slots(), grid, scenario.seed, notes), problems)
+    fleets, linked = _fleets(scenario, StudyContext(timeline, time.slots(), grid, scenario.seed, notes), problems)
     without = _adopted(fleets, problems)
     with problems.collect():
         events = place_events(scenario.event, time, grid, notes)
@@ -79,15 +79,19 @@ def prepare(scenario: Scenario) -> Study:
         expected = scenario.load.background(grid, control_line, slots, notes, without)
         actual = expected if control_line == timeline else scenario.load.background(grid, timeline, 0, [], without)
     problems.raise_any()
-    band = scenario.grid.band
-    known = gather_knowledge(time, control, grid.network, band, expected, planned_prices, events, scenario.seed, actual)
-    controller = RecedingHorizon(known, control, scenario.communication.channel(known, time))
+    operating_limits = scenario.grid.operating_limits
+    known = controller_model(
+        time, control, grid.network, operating_limits, expected, planned_prices, events, scenario.seed, actual
+    )
+    controller = RecedingHorizon(
+        known, control, scenario.communication.channel(known.network(frozenset()).buses, time, known.seed)
+    )
     scenario.communication.check_study((name for fleet in fleets for name in fleet.names), control_line, time, notes)
     plant = Plant(grid, timeline, actual, events)
     return Study(scenario, plant, fleets, controller, prices, without, list(dict.fromkeys(grid.notes + notes)), linked)
 
 
-def _fleets(scenario: Scenario, site: Site, problems: Problems) -> tuple[list[Devices], Linked]:
+def _fleets(scenario: Scenario, context: StudyContext, problems: Problems) -> tuple[list[Devices], Linked]:
     """Tables keep their numbers when one of them is linked, so the others get the same seeds as before."""
     fleets, linked, links = list[Devices](), dict[int, SunspecTable | OcppTable](), {}
     with problems.collect():
@@ -96,14 +100,14 @@ def _fleets(scenario: Scenario, site: Site, problems: Problems) -> tuple[list[De
         for group in by_agent(tables).values():
             if simulated := {number: table for number, table in group.items() if (kind, number) not in links}:
                 with problems.collect():
-                    fleets.append(type(tables[0]).build(simulated, site))
+                    fleets.append(type(tables[0]).build(simulated, context))
     for (kind, number), link in links.items():
         with problems.collect():
-            fleets.append(single_device(getattr(scenario, kind)[number - 1], number, link, site))
+            fleets.append(single_device(getattr(scenario, kind)[number - 1], number, link, context))
             linked[len(fleets) - 1] = link
     if scenario.ocpp is not None:
         with problems.collect("ocpp.charger: "):
-            fleets.append(connector_sessions(scenario.ocpp, site))
+            fleets.append(connector_sessions(scenario.ocpp, context))
             linked[len(fleets) - 1] = scenario.ocpp
     return fleets, linked
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from controllers.horizon import RecedingHorizon
-from controllers.knowledge import Knowledge
-from grid_models.band import Band
+from controllers.mpc.controller import RecedingHorizon
+from controllers.mpc.model import ControllerModel
+from grid_models.operating_limits import OperatingLimits
 from mosaik_adapters.controller import ControllerSimulator
 from mosaik_adapters.devices import FleetEntity
 from mosaik_adapters.grid import GridSimulator
@@ -35,7 +35,7 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
     grid = GridSimulator()
     grid.init("Grid", seed=scenario.seed, **scenario.time.plain())
     grid.create(1, "Grid", prepared=plant, children=False)
-    fleets = [FleetEntity(copy.deepcopy(fleet), str(number)) for number, fleet in enumerate(study.fleets)]
+    fleets = [FleetEntity(copy.deepcopy(fleet), str(number)) for number, fleet in enumerate(study.devices)]
     unseen, give_up = set(fleets), np.inf
     with tempfile.TemporaryDirectory(prefix="gridloop-") as folder:
         recording = study.recording(Path(folder), {})
@@ -60,9 +60,9 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
 
 def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> bool:
     """Plan with the real limits, with limits that must bind, and with no time. False if the method hangs."""
-    known = study.controller.known
+    known = study.controller.model
     step = step * study.scenario.time.step // known.timeline.step_s
-    for knowledge in (known, replace(known, band=Band(0.9999, 1.0001, 1.0))):
+    for knowledge in (known, replace(known, operating_limits=OperatingLimits(0.9999, 1.0001, 1.0))):
         controller = _controller(study, knowledge)
         # The first plan may spend its time on compiling, and stop before its last kernels.
         for later, planning_s in enumerate((PLANNING_S, PLANNING_S, 0.0)):
@@ -78,9 +78,13 @@ def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> boo
     return True
 
 
-def _controller(study: Study, known: Knowledge) -> ControllerSimulator:
+def _controller(study: Study, known: ControllerModel) -> ControllerSimulator:
     scenario, controller = study.scenario, ControllerSimulator()
     controller.init("Controller", seed=scenario.seed, **scenario.time.plain())
-    horizon = RecedingHorizon(known, scenario.control, scenario.communication.channel(known, scenario.time))
+    horizon = RecedingHorizon(
+        known,
+        scenario.control,
+        scenario.communication.channel(known.network(frozenset()).buses, scenario.time, known.seed),
+    )
     controller.create(1, "Controller", prepared=horizon)
     return controller

@@ -18,7 +18,7 @@ from mosaik_adapters.hardware.simulator import HardwareSimulator
 from mosaik_adapters.pacing.clock import ClockSimulator, Pace
 from mosaik_adapters.recording.recording import Recording
 from scenarios.interruption import run_interruptibly
-from scenarios.remote.link import Link
+from scenarios.remote.link import SimulatorLink
 from scenarios.remote.parcel import pack
 from scenarios.resuming.checkpoints import Checkpoints
 from scenarios.study import Study
@@ -102,7 +102,7 @@ class _Launcher:
         if part not in self._started:
             starter: Any = part.capitalize()
             if place is not None:
-                starter = Link(part, place, self.places, self._parcel, self.recording)
+                starter = SimulatorLink(part, place, self.places, self._parcel, self.recording)
                 self.ending.push_async_callback(starter.close)
             self._started[part] = await self.world.start(starter, f"{part.capitalize()}-0", **self.keys)
         return await getattr(self._started[part], model)(prepared=prepared if place is None else number, **options)
@@ -112,7 +112,7 @@ class _Launcher:
         entities = []
         if bridges:
             linked = await self.world.start(PythonStarter(HardwareSimulator, args=(pace,)), "Hardware-0", **self.keys)
-        for number, fleet in enumerate(self.study.fleets):
+        for number, fleet in enumerate(self.study.devices):
             model = KINDS[fleet.kind].model
             if number in bridges:
                 entities.append(await getattr(linked, model)(prepared=bridges[number], children=False))

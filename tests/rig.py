@@ -14,9 +14,9 @@ from unittest.mock import Mock
 
 import pytest
 
-from controllers.horizon import RecedingHorizon
+from controllers.mpc.controller import RecedingHorizon
 from mosaik_adapters.hardware.bench import Bench
-from mosaik_adapters.hardware.bridge import Terms
+from mosaik_adapters.hardware.bridge import LinkSettings
 from mosaik_adapters.pacing.clock import Pace
 from scenarios import run
 
@@ -88,7 +88,7 @@ class Rig:
 
         monkeypatch.setattr(Bench, "open", open_and_keep)
         monkeypatch.setattr(RecedingHorizon, "step", plan_and_replace)
-        monkeypatch.setattr(Terms, "poll_s", 0.05)
+        monkeypatch.setattr(LinkSettings, "poll_s", 0.05)
         # Steps that are due when the script says need no warm start.
         monkeypatch.setattr("scenarios.world.warm_up", lambda *_, **__: None)
         monkeypatch.setattr("scenarios.world.gc", Mock())

@@ -16,7 +16,7 @@ from controllers.communication.star import Star
 from grid_models.arrays import Bools, Ints
 
 if TYPE_CHECKING:
-    from controllers.problem import Problem
+    from controllers.communication.members import HasMembers
 
 
 @dataclass
@@ -79,14 +79,14 @@ class Channel:
         """Whether this is a reliable star with no log, on which a method may skip the mailboxes and only `count`."""
         return self.reliable and self.log is None and set(self.conditions.shapes) <= {"star", "complete"}
 
-    def star(self, who: "int | Problem | Members") -> Star:
+    def star(self, who: "int | HasMembers | Members") -> Star:
         """Links between a coordinator and a number of agents, a problem's devices, or any `Members`."""
         self.coordinated = True
         return Star(self, Members.of(who))
 
     def peers(
         self,
-        who: "int | Problem | Members",
+        who: "int | HasMembers | Members",
         edges: ArrayLike | None = None,
         *,
         default: str = "random",

@@ -72,7 +72,7 @@ def _feeder_tree(members: Members, hub: bool) -> Ints:
     feeds = np.column_stack([np.full(len(network.slack_nodes), root), network.slack_nodes])
     _, parent = csgraph.breadth_first_order(adjacency(np.vstack([network.edges, feeds]), root + 1), root, False)
     child = np.flatnonzero(parent >= 0)
-    place = network.node[members.bus]
+    place = network.electrical_node[members.bus]
     # A bus without supply has no place on the tree.
     place = np.where(place >= 0, place, root + 1 + np.arange(len(members)))
     links = _between_places(np.column_stack([parent[child], child]), place, root, downwards=True)

@@ -1,21 +1,24 @@
 """Who takes part in a conversation, and who is cut off."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
-from itertools import chain
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from grid_models.arrays import Bools, Ints
 
 if TYPE_CHECKING:
-    from controllers.fleets.fleet import Fleet
-    from controllers.problem import Problem
     from grid_models.power_flow import Network
 
 COORDINATOR = -1
 """Its number among the agents, which count from 0."""
+
+
+class HasMembers(Protocol):
+    """Whatever can list its agents, such as a `Problem`."""
+
+    def members(self) -> "Members": ...
 
 
 @dataclass(frozen=True)
@@ -31,15 +34,13 @@ class Members:
         return len(self.names)
 
     @classmethod
-    def of(cls, who: "int | Problem | Members") -> "Members":
+    def of(cls, who: "int | HasMembers | Members") -> "Members":
         """A number of nameless agents, or a problem's devices, fleet after fleet."""
         if isinstance(who, Members):
             return who
         if isinstance(who, int | np.integer):
             return cls([str(number) for number in range(who)])
-        names = list(chain.from_iterable(fleet.names for fleet in who.fleets))
-        node = np.concatenate([fleet.node for fleet in who.fleets])
-        return cls(names, node) if who.outlook is None else cls(names, who.outlook.node_bus[node], who.outlook.network)
+        return who.members()
 
     @property
     def bus_labels(self) -> Ints:
@@ -73,7 +74,7 @@ class Outage:
         return inside[sender] != inside[receiver] if self.partition else inside[sender] | inside[receiver]
 
 
-def by_fleet(values: np.ndarray, fleets: Sequence["Fleet"]) -> list[np.ndarray]:
+def by_fleet(values: np.ndarray, fleets: Sequence[Sized]) -> list[np.ndarray]:
     """An array over a problem's devices, split into one for each fleet."""
     return np.split(values, np.cumsum([len(fleet) for fleet in fleets])[:-1]) if len(fleets) > 1 else [values]
 

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from controllers.communication.channel import Channel
 from controllers.communication.conditions import Conditions
 from controllers.communication.members import Outage, vehicle_of
-from controllers.knowledge import Knowledge
+from grid_models.arrays import Ints
 from grid_models.errors import Problems, suggest
 from grid_models.tables.table import Table, Text, Whole
 from grid_models.tables.time import TimeTable
@@ -42,9 +42,10 @@ class CommunicationTable(Conditions):
     seed: Annotated[Whole, Field(ge=0)] | None = None
     """For the network's draws alone, so that they can vary while the fleets stay as they are."""
 
-    def channel(self, known: Knowledge, time: TimeTable) -> Channel:
+    def channel(self, bus_labels: Ints, time: TimeTable, seed: int) -> Channel:
+        """The channel of a study on the grid with these buses. The table's own seed, if any, replaces `seed`."""
         problems, outages = Problems(), []
-        buses = set(known.network(frozenset()).buses.tolist())
+        buses = set(bus_labels.tolist())
         listed = [("links", end) for graph in self.links or () for pair in graph for end in pair]
         for number, table in enumerate(self.outage, 1):
             listed += [(f"outage[{number}].buses", bus) for bus in table.buses or ()]
@@ -59,7 +60,7 @@ class CommunicationTable(Conditions):
                 problems.add(f"communication.{place}: the grid has no bus {bus}. Use a label of net.bus.")
         problems.raise_any()
         conditions: dict[str, Any] = {key: getattr(self, key) for key in Conditions.model_fields}
-        return Channel(seed=known.seed if self.seed is None else self.seed, outages=outages, **conditions)
+        return Channel(seed=seed if self.seed is None else self.seed, outages=outages, **conditions)
 
     def check_study(self, names: Iterable[str], timeline: Timeline, time: TimeTable, notes: list[str]) -> None:
         """Refuse devices that the study lacks, and note outages that fall between the steps of `timeline`."""

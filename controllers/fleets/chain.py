@@ -44,12 +44,12 @@ class Chain(NamedTuple):
     """Soft bounds. Passing one by `u` costs `miss_price * weight * (u + steepness * u^2 / 2)`."""
     weight: Floats
 
-    def nearest(
+    def prox(
         self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, miss_price: float, out: Floats
     ) -> None:
         """Write to `out` the minimisers of `cost + prices . x + stiffness |x - target|^2 / 2`.
 
-        `target` and `out` are `(devices, channels, slots)`, of which only channel 0 is used. `prices` is
+        `target` and `out` are `(devices, components, slots)`, of which only component 0 is used. `prices` is
         `(nodes, slots)` and `stiffness` `(devices,)`.
         """
         solve_chains(self, target, np.ascontiguousarray(prices), node, stiffness, float(miss_price), out)

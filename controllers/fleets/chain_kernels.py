@@ -170,7 +170,7 @@ def _forward(
 def solve_chains(
     chain: Any, target: Floats, prices: Floats, node: Ints, stiffness: Floats, miss_price: float, out: Floats
 ) -> float:
-    """See `Chain.nearest`. Returns the sum of `cost + prices . x` over the devices with no stiffness."""
+    """See `Chain.prox`. Returns the sum of `cost + prices . x` over the devices with no stiffness."""
     slots, total = prices.shape[1], 0.0
     pool, own = np.empty((64 * slots, 3)), np.empty((MOST_CORNERS * slots, 3))
     spans, price = np.empty((slots, 3), np.int64), np.empty(slots)

@@ -31,13 +31,13 @@ class Window:
         return self.step_s / 3600
 
     @property
-    def held(self) -> bool:
+    def zero_order_hold(self) -> bool:
         """Whether devices hold a set-point as a power, not as the mean over a slot."""
         return self.lag_s > 0
 
 
 @dataclass(frozen=True)
-class Terms:
+class PriceContext:
     """What agents must know of the objective to weigh their own costs against it. Prices are per kW and slot."""
 
     money: float = 1.0
@@ -46,7 +46,7 @@ class Terms:
     """See `Problem.price_level`."""
     reward: Floats | float = 0.0
     """`(slots,)`: the most that the objective can gain from one more kW consumed."""
-    need_price: float = 1.0
+    shortfall_penalty: float = 1.0
     tariff: Floats | float = 0.0
     """`(slots,)`: the price of a kW, if the objective is linear."""
     surplus_reward: Floats | None = None
@@ -60,7 +60,7 @@ class ConvexModel:
     """A fleet in cvxpy."""
 
     powers: Sequence[Any]
-    """An expression `(devices, slots)` per channel."""
+    """An expression `(devices, slots)` per component."""
     cost: Any
     constraints: list[Any]
     missed: Sequence[Any] = ()
@@ -73,11 +73,11 @@ class Fleet(ABC):
     """Each device has a private set of feasible schedules and a private cost.
 
     Idling must be within every device's physics, or as near as they allow: needs such as energy or comfort belong in
-    the cost, priced from `need_price` (see `Problem.need_price`). Prices are `(channels, nodes, slots)`.
+    the cost, priced from `Problem.shortfall_penalty`. Prices are `(components, nodes, slots)`.
     """
 
     kind: ClassVar[str]
-    channels: int = 1
+    components: int = 1
     discrete: bool = False
     """Whether the devices switch on and off. The methods below then describe a convex relaxation of them."""
     curtails: ClassVar[bool] = False
@@ -102,33 +102,33 @@ class Fleet(ABC):
         return window.slots
 
     @abstractmethod
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+    def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         """Write to `out` each device's minimiser of `cost + prices . x + penalty |x - target|^2 / (2 rating_kw)`.
 
         `out` is zero or the result of an earlier call, so slots that a device can never use may be left alone.
         """
 
     @abstractmethod
-    def best(self, prices: Floats, need_price: float) -> Floats:
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         """Each device's minimiser of `cost + prices . x`."""
 
-    def least_cost(self, prices: Floats, need_price: float) -> float:
-        """The sum of the minima of `best`, or a number proven to lie below it."""
-        schedule = self.best(prices, need_price)
+    def dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+        """The sum of the minima of `best_response`, or a number proven to lie below it."""
+        schedule = self.best_response(prices, shortfall_penalty)
         totals = np.zeros_like(prices)
         self.add_to_totals(schedule, totals)
-        return self.cost(schedule, need_price) + float(np.vdot(prices, totals))
+        return self.cost(schedule, shortfall_penalty) + float(np.vdot(prices, totals))
 
     @abstractmethod
-    def cost(self, schedule: Floats, need_price: float) -> float:
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         """The sum of the devices' own costs."""
 
     @abstractmethod
-    def add_reach(self, least: Floats, most: Floats) -> None:
-        """Add the devices' power bounds to their nodes in two arrays `(channels, nodes, slots)`."""
+    def add_power_bounds(self, least: Floats, most: Floats) -> None:
+        """Add the devices' power bounds to their nodes in two arrays `(components, nodes, slots)`."""
 
     @abstractmethod
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         """The same sets and costs, for the central reference."""
 
     @abstractmethod
@@ -139,7 +139,7 @@ class Fleet(ABC):
     def safe(self) -> Floats:
         """The local rule for when there is no plan: meet the need, as gently as possible."""
 
-    def agree(self, terms: Callable[[], Terms]) -> None:  # noqa: B027
+    def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:  # noqa: B027
         """Hear the terms of the problem that the fleet has joined. They are worked out only if asked for."""
 
     def fix_directions(self, schedule: Floats) -> bool:
@@ -153,10 +153,10 @@ class Fleet(ABC):
         """Undo `fix_directions`, and cut from `schedule` whatever one direction per slot cannot do."""
 
     def idle(self) -> Floats:
-        return np.zeros((len(self), self.channels, self.slots))
+        return np.zeros((len(self), self.components, self.slots))
 
     def add_to_totals(self, schedule: Floats, totals: Floats) -> None:
-        """Add a schedule to `totals`, `(channels, nodes, slots)`."""
+        """Add a schedule to `totals`, `(components, nodes, slots)`."""
         _add_by_node(schedule, self.node, totals)
 
     def cut_back(self, schedule: Floats, share: Floats) -> None:
@@ -172,7 +172,7 @@ class Fleet(ABC):
 @njit(cache=True)
 def _add_by_node(schedule: Floats, node: Ints, totals: Floats) -> None:
     for device in range(schedule.shape[0]):
-        for channel in range(schedule.shape[1]):
-            source, sums = schedule[device, channel], totals[channel, node[device]]
+        for component in range(schedule.shape[1]):
+            source, sums = schedule[device, component], totals[component, node[device]]
             for slot in range(len(source)):
                 sums[slot] += source[slot]

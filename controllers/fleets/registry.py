@@ -5,9 +5,9 @@ from pkgutil import resolve_name
 
 from controllers.fleets.fleet import Fleet
 from grid_models.errors import InputError, suggest
-from grid_models.families import gathered
+from grid_models.registries import collect_entries
 
-FLEETS: dict[str, str] = gathered("controllers.fleets", "FLEETS")
+FLEETS: dict[str, str] = collect_entries("controllers.fleets", "FLEETS")
 
 
 @cache

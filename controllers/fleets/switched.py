@@ -18,7 +18,7 @@ class SwitchedFleet(Fleet):
         return self.rating_kw[:, None] * np.array([0.0, 1.0])
 
     @abstractmethod
-    def switch(self, index: Ints, charges: Floats, need_price: float) -> tuple[Floats, Floats]:
+    def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
         """For the devices `index`, the schedules that they can really follow at the least own cost plus charges.
 
         `charges`, `(k, levels, slots)`, is what a slot costs at each level; between levels it runs straight. Returns
@@ -40,10 +40,10 @@ class SwitchedFleet(Fleet):
         """`(devices,)`: the lowest are the first to be switched off by `cut_back`."""
         return np.zeros(len(self))
 
-    def best_switched(self, prices: Floats, need_price: float) -> Floats:
-        """`best`, among the schedules that the devices can follow."""
+    def best_switched_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
+        """`best_response`, among the schedules that the devices can follow."""
         schedule, charges = self.idle(), self.levels_kw()[:, :, None] * prices[0, self.node][:, None]
-        schedule[:, 0] = self.switch(np.arange(len(self)), charges, need_price)[0]
+        schedule[:, 0] = self.switch(np.arange(len(self)), charges, shortfall_penalty)[0]
         return schedule
 
     def cut_back(self, schedule: Floats, share: Floats) -> None:

@@ -8,9 +8,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from controllers.errors import SolverError
 from controllers.fleets.fleet import ConvexModel, Fleet
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.method import Method
-from controllers.problem import Plan, Problem, SolverError
 from grid_models.arrays import Bools, Floats
 from grid_models.tables.table import Lowered, Table
 
@@ -26,14 +27,14 @@ class CentralOptions(Table):
     """By default HiGHS for a linear problem and Clarabel for any other."""
 
 
-class Central(Method):
+class CentralMethod(Method):
     """Rows join the model as they are violated, because dense rows that never bind are what slows the solvers."""
 
     Options = CentralOptions
 
     def plan(self, problem: Problem) -> Plan:
         if any(fleet.kind == "connection" for fleet in problem.fleets):
-            from controllers.methods.stochastic.method import TwoStageCentral
+            from controllers.methods.stochastic_primal.closed_loop import TwoStageCentral
 
             return TwoStageCentral(self.channel).plan(problem)
         if problem.start is not None:
@@ -69,7 +70,7 @@ class Central(Method):
             if objective.correct(totals):
                 # A changed slope can gain no more than this within the devices' reach.
                 tilt, cost = objective.price - solved_price, problem.cost(schedules)
-                drift += float(np.maximum(*(tilt * (totals - edge) for edge in problem.reach)).sum())
+                drift += float(np.maximum(*(tilt * (totals - edge) for edge in problem.power_bounds)).sum())
             excess = limits.excess(totals)
             missing = (excess > limits.tolerance) & ~given
             gap_percent = 100 * drift / problem.scale(cost, totals)
@@ -95,12 +96,12 @@ class CentralModel:
 
     def __init__(self, problem: Problem, solver: str | None = None) -> None:
         self.problem, self.solver = problem, solver
-        self.models: list[ConvexModel] = [fleet.convex_model(problem.need_price) for fleet in problem.fleets]
+        self.models: list[ConvexModel] = [fleet.convex_model(problem.shortfall_penalty) for fleet in problem.fleets]
         self.totals = cp.Variable((problem.ports, problem.slots))
         sums: Any = np.zeros(self.totals.shape)
         for fleet, model in zip(problem.fleets, self.models, strict=True):
-            for channel, power in enumerate(model.powers):
-                where = (channel * problem.nodes + fleet.node, np.arange(len(fleet)))
+            for component, power in enumerate(model.powers):
+                where = (component * problem.nodes + fleet.node, np.arange(len(fleet)))
                 sums = sums + sp.csr_array((np.ones(len(fleet)), where), (problem.ports, len(fleet))) @ power
         self.constraints = [self.totals == sums, *(rule for model in self.models for rule in model.constraints)]
         self.cost = sum(model.cost for model in self.models)
@@ -145,7 +146,7 @@ class CentralModel:
             return False
         # Missing a need pays only where the limits make a kW dearer than the need's own price.
         dearest = np.abs(self.constraints[0].dual_value).max() * self.problem.price_level
-        return dearest <= 0.5 * self.problem.need_price
+        return dearest <= 0.5 * self.problem.shortfall_penalty
 
     def _run(self, cost: Any, constraints: list[Any]) -> bool:
         program = cp.Problem(cp.Minimize(cost / self.problem.price_level), self.constraints + constraints)

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, ExitStack
 from typing import Any, ClassVar, TypeVar
 
 from controllers.communication.channel import Channel
-from controllers.problem import Plan, Problem
+from controllers.formulation.problem import Plan, Problem
 from grid_models.tables.table import Table
 
 Held = TypeVar("Held")
@@ -17,9 +17,9 @@ class Method(ABC):
 
     Options: ClassVar[type[Table]] = Table
     """The keys that `[control.options]` may hold."""
-    in_charge: ClassVar[bool] = True
+    sends_set_points: ClassVar[bool] = True
     """Whether the devices are told the plan. If not, it is only what they are expected to do."""
-    switches: ClassVar[bool] = False
+    handles_integers: ClassVar[bool] = False
     """Whether its plans are ones that on/off devices can follow. If not, an `ac_checked` plan is rounded."""
     _held: ExitStack | None = None
 

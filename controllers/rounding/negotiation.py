@@ -10,8 +10,8 @@ import numpy as np
 from controllers.communication.channel import Channel
 from controllers.communication.star import Star
 from controllers.fleets.switched import SwitchedFleet
-from controllers.problem import Problem
-from controllers.rounding.ledger import Ledger, accept, quote
+from controllers.formulation.problem import Problem
+from controllers.rounding.coordinator import Ledger, accept, quote
 from grid_models.arrays import Bools, Floats, Ints
 
 GROUPS = 24
@@ -72,7 +72,7 @@ class Negotiation:
         fleet, p_kw, costs = self.fleets[k], self.schedules[k][:, 0], self.costs[k]
         node, present_kw = fleet.node[index], p_kw[index]
         charges = quote(ledger, node, present_kw, self.levels_kw[k][index], height)
-        offered_kw, cost = fleet.switch(index, charges, self.problem.need_price)
+        offered_kw, cost = fleet.switch(index, charges, self.problem.shortfall_penalty)
         saving = costs[index] - cost
         if not (heard := self._exchange(k, index, charges, offered_kw, cost)).all():
             # A device that cannot be reached keeps what was agreed with it, or else follows its last plan.

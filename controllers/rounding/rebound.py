@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.problem import Problem
+from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats
 
 RECOVERY_H = 4.0
@@ -23,19 +23,21 @@ class Rebound:
         Until the cap has begun, what the `relaxed` plan draws on the way there counts towards the peak.
         """
         ceiling_kw = np.full(problem.slots, np.inf)
-        if problem.outlook is None or not any(fleet.discrete and fleet.kind == "thermal" for fleet in problem.fleets):
+        if problem.grid_forecast is None or not any(
+            fleet.discrete and fleet.kind == "thermal" for fleet in problem.fleets
+        ):
             return ceiling_kw
-        capped, slot, peak_kw = np.isfinite(problem.outlook.cap_kw), np.arange(problem.slots), self._peak_kw
+        capped, slot, peak_kw = np.isfinite(problem.grid_forecast.cap_kw), np.arange(problem.slots), self._peak_kw
         if np.isinf(self._since_cap) and capped.any():
             peak_kw = _total_kw(relaxed)[: capped.argmax()].max(initial=peak_kw)
         since_cap = slot - np.maximum.accumulate(np.where(capped, slot, -1 - self._since_cap))
-        recovering = ~capped & (since_cap * problem.outlook.window.hours <= RECOVERY_H)
-        ceiling_kw[recovering & (peak_kw > np.maximum(problem.outlook.floor_kw, 0.0))] = peak_kw
+        recovering = ~capped & (since_cap * problem.grid_forecast.window.hours <= RECOVERY_H)
+        ceiling_kw[recovering & (peak_kw > np.maximum(problem.grid_forecast.floor_kw, 0.0))] = peak_kw
         return ceiling_kw
 
     def record(self, problem: Problem, schedules: Sequence[Floats]) -> None:
         """Take note of the first slot of a step's plan."""
-        capped = problem.outlook is not None and np.isfinite(problem.outlook.cap_kw[0])
+        capped = problem.grid_forecast is not None and np.isfinite(problem.grid_forecast.cap_kw[0])
         self._since_cap = 0.0 if capped else self._since_cap + 1
         if np.isinf(self._since_cap):
             self._peak_kw = max(self._peak_kw, _total_kw(schedules)[0])

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from controllers.limits.ac import moved_on
+from controllers.formulation.limits.ac import shifted
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.method import Method
-from controllers.problem import Plan, Problem
 from controllers.rounding.rebound import Rebound
 from controllers.rounding.search import round_plan
 from grid_models.arrays import Floats
@@ -27,7 +27,7 @@ class RecedingRounding:
         if not any(fleet.discrete for fleet in problem.fleets):
             return method.plan(problem)
         loose = replace(problem, gap_percent=max(problem.gap_percent, self._gap_percent))
-        _ = loose.need_price  # Fixed now, as in the method's copy: an objective's corrections would move it.
+        _ = loose.shortfall_penalty  # Fixed now, as in the method's copy: an objective's corrections would move it.
         # On a faulty channel, `start` must remain what the devices will do if they hear nothing.
         relaxed = method.plan(replace(loose, start=self._start(problem)) if method.channel.reliable else loose)
         if not any(fleet.discrete for fleet in problem.fleets):  # A mixed-integer method has switched them itself.
@@ -48,6 +48,6 @@ class RecedingRounding:
         if problem.start is None:
             return None
         return [
-            next((moved_on(x, problem.slots).copy() for names, x in self._relaxed if names == fleet.names), switched)
+            next((shifted(x, problem.slots).copy() for names, x in self._relaxed if names == fleet.names), switched)
             for fleet, switched in zip(problem.fleets, problem.start, strict=True)
         ]

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, fields
 
-from controllers.fleets.fleet import Fleet, Terms
+from controllers.fleets.fleet import Fleet, PriceContext
 from controllers.fleets.switched import SwitchedFleet
-from controllers.limits.beside import Beside
+from controllers.formulation.limits.residual import ResidualLimits
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.method import Method
-from controllers.problem import Plan, Problem
 from grid_models.arrays import Floats
 
 
@@ -23,8 +23,8 @@ class _Part(Problem):
         return self.whole.price_level
 
     @property
-    def terms(self) -> Terms:  # type: ignore[override]
-        return self.whole.terms
+    def terms(self) -> PriceContext:  # type: ignore[override]
+        return self.whole.price_context
 
 
 def replan(problem: Problem, schedules: Sequence[Floats], method: Method) -> Plan | None:
@@ -38,8 +38,8 @@ def replan(problem: Problem, schedules: Sequence[Floats], method: Method) -> Pla
     fixed = problem.totals([0 * x if k in free else x for k, x in enumerate(schedules)])
     parts = {field.name: getattr(problem, field.name) for field in fields(Problem)}
     parts |= {"fleets": list(free.values()), "start": [schedules[k] for k in free]}
-    parts["objective"] = problem.objective.beside(fixed)
-    parts["limits"] = Beside(problem.limits, fixed)
+    parts["objective"] = problem.objective.with_fixed(fixed)
+    parts["limits"] = ResidualLimits(problem.limits, fixed)
     # A copy, so that what the method has learnt for the whole problem is there at the next step.
     plan = copy(method).plan(_Part(**parts, whole=problem))
     for k, schedule in zip(free, plan.schedules, strict=True):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.method import Method
-from controllers.problem import Plan, Problem
-from controllers.rounding.ledger import Ledger, open_ledger
+from controllers.rounding.coordinator import Ledger, open_ledger
 from controllers.rounding.negotiation import HEIGHTS, Negotiation
 from controllers.rounding.replanning import replan
 from grid_models.arrays import Floats
@@ -41,7 +41,7 @@ class _Search:
         self.talks = Negotiation(problem, self.schedules, method.channel)
         self._relaxed, self._multipliers = problem.totals(relaxed.schedules), problem.limits.multipliers.copy()
         self._guide, self._ceiling_kw = self._multipliers, ceiling_kw
-        cap_kw = np.full(1, np.inf) if problem.outlook is None else problem.outlook.cap_kw
+        cap_kw = np.full(1, np.inf) if problem.grid_forecast is None else problem.grid_forecast.cap_kw
         capped = bool(np.isfinite(cap_kw).any())
         # Under a cap that costs needs anyway, caution would only add to what is missed.
         bearable = not capped or self._multipliers[0].max() < BEARABLE * problem.price_level
@@ -62,7 +62,9 @@ class _Search:
         """Whether the switches took room that continuous devices need badly. If so, it is dearer from now on."""
         limits, guide = self.limits, self._padded(self._guide)
         steepest = np.abs(limits.matrix).max(axis=1, keepdims=True)
-        tight = ((limits.multipliers - 2 * guide) * steepest > SQUEEZE * self.problem.need_price) & (limits.bound >= 0)
+        tight = ((limits.multipliers - 2 * guide) * steepest > SQUEEZE * self.problem.shortfall_penalty) & (
+            limits.bound >= 0
+        )
         # Enough to move those who could as well run at another time, and too little to leave a room cold.
         self._guide = guide + tight * self.problem.price_level / steepest.clip(1e-12)
         return bool(tight.any())

@@ -23,7 +23,7 @@ Count = Annotated[Whole, Field(ge=0, le=MOST_DEVICES)]
 
 
 @dataclass(frozen=True)
-class Site:
+class StudyContext:
     """The study that devices are built into. What they assume goes into `notes`."""
 
     timeline: Timeline
@@ -57,7 +57,7 @@ class Orders:
     q_kvar: Floats
     controlled: bool
     """Whether a controller is in charge. If not, a device without a set-point follows its own rule."""
-    held: bool
+    zero_order_hold: bool
     """Whether a set-point is a power to hold while the device can, rather than the mean over the interval."""
     supplied: Bools
 
@@ -94,7 +94,7 @@ class Devices(ABC):
         return len(self.bus)
 
     @abstractmethod
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         """What their agents know at the start of an interval, as JSON values. It has the lists `name` and `bus`."""
 
     @abstractmethod
@@ -110,12 +110,12 @@ class DeviceTable(Table):
 
     @classmethod
     @abstractmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         """The devices of `tables`, which are keyed by their number in the scenario, from 1."""
 
 
 @dataclass(frozen=True)
-class Kind:
+class DeviceKind:
     model: str
     """Its name in mosaik."""
     path: str
@@ -125,12 +125,12 @@ class Kind:
         return resolve_name(self.path)
 
 
-def signal(values: Floats, step: int, site: Site) -> dict[str, Any]:
+def signal(values: Floats, step: int, context: StudyContext) -> dict[str, Any]:
     """Profiles `(signals, steps + horizon_steps)` for a state message, from which the controller makes its forecast."""
-    timeline = site.timeline
+    timeline = context.timeline
     return {
         "start_s": timeline.start.timestamp() + step * timeline.step_s,
         "step_s": timeline.step_s,
         "last": values[:, step - 1].tolist() if step else None,
-        "coming": values[:, min(step, values.shape[1] - 1) : step + site.horizon_steps].tolist(),
+        "coming": values[:, min(step, values.shape[1] - 1) : step + context.horizon_steps].tolist(),
     }

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from grid_models.devices.devices import Devices, DeviceTable, Kind, Site
+from grid_models.devices.devices import DeviceKind, Devices, DeviceTable, StudyContext
 from grid_models.errors import Problems
-from grid_models.families import gathered
+from grid_models.registries import collect_entries
 
-KINDS: dict[str, Kind] = gathered("grid_models.devices", "KINDS")
+KINDS: dict[str, DeviceKind] = collect_entries("grid_models.devices", "KINDS")
 
 
 def by_agent(tables: Sequence[DeviceTable]) -> dict[str, dict[int, DeviceTable]]:
@@ -17,10 +17,10 @@ def by_agent(tables: Sequence[DeviceTable]) -> dict[str, dict[int, DeviceTable]]
     return groups
 
 
-def build_devices(kind: str, tables: Sequence[DeviceTable], site: Site) -> list[Devices]:
+def build_devices(kind: str, tables: Sequence[DeviceTable], context: StudyContext) -> list[Devices]:
     problems, built = Problems(), []
     for group in by_agent(tables).values():
         with problems.collect():
-            built.append(KINDS[kind].table.build(group, site))
+            built.append(KINDS[kind].table.build(group, context))
     problems.raise_any()
     return built

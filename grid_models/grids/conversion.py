@@ -83,7 +83,7 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
     equations = Equations(
         admittance=np.asarray(admittance[pattern.rows, pattern.columns], complex),
         slack=slack,
-        held=held,
+        voltage_controlled=held,
         flat=vm * np.exp(1j * angle),
         dependent=np.asarray(dependence.any(axis=1)),
         dependence=dependence,
@@ -102,7 +102,7 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
     end_admittance[alive] = two_ports.reshape(-1, 2, 2)[row, side] * percent[:, None]
     return Network(
         buses=net.bus.index.to_numpy(np.int64, copy=True),
-        node=renumber[work._pd2ppc_lookups["bus"][work.bus.index]],
+        electrical_node=renumber[work._pd2ppc_lookups["bus"][work.bus.index]],
         base_kva=1000.0 * case["baseMVA"],
         admittance=admittance,
         loss_form=sparse.csr_array((lossy + lossy.conj().T) / 2),

@@ -15,7 +15,7 @@ class Equations(NamedTuple):
 
     admittance: Complexes
     slack: Bools
-    held: Bools
+    voltage_controlled: Bools
     flat: Complexes
     dependent: Bools
     dependence: Floats

@@ -28,7 +28,7 @@ def iterate(
     factors: Floats,
     node: Ints,
     per_kva: float,
-    own_kva: Complexes,
+    background_kva: Complexes,
     device_kva: Complexes,
     start: Complexes,
     tolerance: float,
@@ -49,7 +49,7 @@ def iterate(
         for t in range(width):
             p[i, t] = q[i, t] = 0.0
     for source in range(2 if len(device_kva) else 1):
-        kva = device_kva if source else own_kva
+        kva = device_kva if source else background_kva
         for bus in range(len(node)):
             i = node[bus]
             if i >= 0:

@@ -26,14 +26,16 @@ class Flow:
     @cached_property
     def vm_pu(self) -> Floats:
         """(buses, slots), NaN at unsupplied buses."""
-        vm_pu = np.empty((len(self.network.node), len(self.converged)))
-        _magnitudes(self.voltage, self.network.node, vm_pu)
+        vm_pu = np.empty((len(self.network.electrical_node), len(self.converged)))
+        _magnitudes(self.voltage, self.network.electrical_node, vm_pu)
         return vm_pu
 
     @cached_property
     def va_degree(self) -> Floats:
         """(buses, slots), NaN at unsupplied buses."""
-        return np.where(self.network.supplied[:, None], np.angle(self.voltage, deg=True)[self.network.node], np.nan)
+        return np.where(
+            self.network.supplied[:, None], np.angle(self.voltage, deg=True)[self.network.electrical_node], np.nan
+        )
 
     @cached_property
     def current(self) -> Complexes:

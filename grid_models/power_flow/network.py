@@ -29,7 +29,7 @@ class Network:
     """
 
     buses: Ints
-    node: Ints
+    electrical_node: Ints
     base_kva: float
     admittance: sparse.csr_array
     loss_form: sparse.csr_array
@@ -49,7 +49,7 @@ class Network:
 
     @cached_property
     def supplied(self) -> Bools:
-        return self.node >= 0
+        return self.electrical_node >= 0
 
     @cached_property
     def slack_nodes(self) -> Ints:
@@ -61,25 +61,34 @@ class Network:
 
     def solve(
         self,
-        own_kva: Complexes,
+        background_kva: Complexes,
         device_kva: Complexes | None = None,
         start: Complexes | None = None,
         tolerance: float = 1e-10,
     ) -> Flow:
         """The AC power flow of each slot, until no voltage moves by more than `tolerance` pu.
 
-        `own_kva` and `device_kva` (buses, slots) count consumption as positive. The first follows the grid's
+        `background_kva` and `device_kva` (buses, slots) count consumption as positive. The first follows the grid's
         voltage-dependent loads, the second is constant power. `start` is an earlier `Flow.voltage`. A slot that
         diverges gets NaN, and leaves the others as they would be without it.
         """
-        own = np.ascontiguousarray(own_kva, complex)
+        own = np.ascontiguousarray(background_kva, complex)
         size, slots = len(self.equations.flat), own.shape[-1]
         own = _shaped("own_kva", own, len(self.buses), slots)
         device = _shaped("device_kva", device_kva, len(self.buses), slots)
         start = _shaped("start", start, size, slots)
         voltage, converged = np.empty((size, slots), complex), np.zeros(slots, bool)
         if self._factors is not None:
-            given = self.pattern, self.equations, self._factors, self.node, 1 / self.base_kva, own, device, start
+            given = (
+                self.pattern,
+                self.equations,
+                self._factors,
+                self.electrical_node,
+                1 / self.base_kva,
+                own,
+                device,
+                start,
+            )
             work = np.empty((8, size, min(WIDTH, slots)))
             for first in range(0, slots, WIDTH):
                 if first + work.shape[2] > slots:
@@ -101,16 +110,16 @@ class Network:
         buses: ArrayLike,
         ends: ArrayLike,
         directions: ArrayLike,
-        own_kva: Complexes | None = None,
+        background_kva: Complexes | None = None,
     ) -> Floats:
         """Derivatives (buses + ends, 2, at) per kW and per kvar consumed at each bus in `at`, at `voltage` (nodes,).
 
         The rows are `vm_pu` of `buses`, then `Re(current[end] * conj(direction))` of `ends`. Whatever is unsupplied
-        has zeros. `own_kva` (buses,) matters only where a device shares a node with a voltage-dependent load; without
-        it, all that such a node draws is taken to depend on voltage.
+        has zeros. `background_kva` (buses,) matters only where a device shares a node with a voltage-dependent
+        load; without it, all that such a node draws is taken to depend on voltage.
         """
         voltage = _shaped("voltage", voltage, len(self.equations.flat))
-        nodes, ends = self.node[np.asarray(buses, np.int64)], np.asarray(ends, np.int64)
+        nodes, ends = self.electrical_node[np.asarray(buses, np.int64)], np.asarray(ends, np.int64)
         near, far = self.end_node[ends], self.end_far_node[ends]
         vm = np.abs(voltage)
         own, mutual = (self.end_admittance[ends] * np.conj(np.asarray(directions, complex)).reshape(-1, 1)).T
@@ -120,7 +129,10 @@ class Network:
         second = np.concatenate([np.zeros(len(nodes)), -across.imag + 1j * across.real])
         near, far = np.concatenate([nodes, near]), np.concatenate([nodes, far])
 
-        factors, targets = self._adjoint_factors(voltage, own_kva), self.node[np.asarray(at, np.int64)]
+        factors, targets = (
+            self._adjoint_factors(voltage, background_kva),
+            self.electrical_node[np.asarray(at, np.int64)],
+        )
         result = np.empty((len(near), 2, len(targets)))
         for row in range(0, len(near), WIDTH):
             rows = slice(row, row + WIDTH)
@@ -132,13 +144,15 @@ class Network:
             self._adjoint(factors, x, y, targets, result[rows])
         return result
 
-    def loss_gradient(self, voltage: Complexes, at: ArrayLike, own_kva: Complexes | None = None) -> Floats:
+    def loss_gradient(self, voltage: Complexes, at: ArrayLike, background_kva: Complexes | None = None) -> Floats:
         """(2, at) kW of losses per kW and per kvar consumed. The arguments are those of `sensitivities`."""
         voltage = _shaped("voltage", voltage, len(self.equations.flat))
         slope = (2 * self.base_kva * np.conj(voltage) * (self.loss_form @ voltage))[:, None]
-        targets = self.node[np.asarray(at, np.int64)]
+        targets = self.electrical_node[np.asarray(at, np.int64)]
         result = np.empty((1, 2, len(targets)))
-        self._adjoint(self._adjoint_factors(voltage, own_kva), slope.imag.copy(), slope.real.copy(), targets, result)
+        self._adjoint(
+            self._adjoint_factors(voltage, background_kva), slope.imag.copy(), slope.real.copy(), targets, result
+        )
         return result[0]
 
     def warm_up(self) -> None:
@@ -151,7 +165,7 @@ class Network:
     @cached_property
     def _factors(self) -> Floats | None:
         """The fixed point's LU, or None where that method does not apply."""
-        if (self.equations.held & ~self.equations.slack).any():
+        if (self.equations.voltage_controlled & ~self.equations.slack).any():
             return None
         return fixed_point.admittance_factors(self.pattern, self.equations)
 
@@ -165,16 +179,18 @@ class Network:
         """(nodes, buses) from kVA at buses to per unit at nodes."""
         buses = np.flatnonzero(self.supplied)
         shape = len(self.equations.flat), len(self.buses)
-        return sparse.csr_array((np.full(len(buses), 1 / self.base_kva), (self.node[buses], buses)), shape=shape)
+        return sparse.csr_array(
+            (np.full(len(buses), 1 / self.base_kva), (self.electrical_node[buses], buses)), shape=shape
+        )
 
     @cached_property
     def _slack_buses(self) -> tuple[Ints, Floats, float]:
         """The buses of slack nodes, and the factor and offset that their fixed voltage puts on their own power."""
         equations = self.equations
-        buses = np.flatnonzero(self.supplied & equations.slack[self.node])
+        buses = np.flatnonzero(self.supplied & equations.slack[self.electrical_node])
         excess = self._excess(np.abs(equations.flat)).real
         offset_kw = float((excess * equations.generation)[equations.slack].sum()) * self.base_kva
-        return buses, 1 + excess[self.node[buses]], offset_kw
+        return buses, 1 + excess[self.electrical_node[buses]], offset_kw
 
     def _excess(self, vm: Floats) -> Complexes:
         """The share by which voltage-dependent P (real part) and Q (imaginary part) exceed their values at 1 pu."""
@@ -194,7 +210,9 @@ class Network:
             drawn = own_pu + self._to_nodes @ device[:, slots] if len(device) else own_pu
             if warm:
                 guess = start[:, slots].T.copy()
-                guess[:, equations.held] *= np.abs(equations.flat[equations.held] / guess[:, equations.held])
+                guess[:, equations.voltage_controlled] *= np.abs(
+                    equations.flat[equations.voltage_controlled] / guess[:, equations.voltage_controlled]
+                )
                 guess[:, equations.slack] = equations.flat[equations.slack]
             else:
                 angle = np.ascontiguousarray(-drawn.real * ~equations.slack[:, None])
@@ -206,13 +224,13 @@ class Network:
             guess[~solved] = complex(np.nan, np.nan)
             voltage[:, slots], done[slots] = guess.T, solved
 
-    def _adjoint_factors(self, voltage: Complexes, own_kva: Complexes | None) -> Floats:
+    def _adjoint_factors(self, voltage: Complexes, background_kva: Complexes | None) -> Floats:
         """LU blocks of the transposed Jacobian."""
         equations = self.equations
         if not equations.dependent.any():
             own = voltage  # Never read.
-        elif own_kva is not None:
-            own = self._to_nodes @ np.asarray(own_kva, complex) + equations.generation
+        elif background_kva is not None:
+            own = self._to_nodes @ np.asarray(background_kva, complex) + equations.generation
         else:
             drawn = equations.generation - voltage * np.conj(self.admittance @ voltage)
             excess = self._excess(np.abs(voltage))
@@ -229,7 +247,7 @@ class Network:
         substitute(self.pattern, factors, x, y)
         scale = (targets >= 0) / -self.base_kva
         np.multiply(x.take(targets, axis=0).T, scale * ~self.equations.slack[targets], out=result[:, 0])
-        np.multiply(y.take(targets, axis=0).T, scale * ~self.equations.held[targets], out=result[:, 1])
+        np.multiply(y.take(targets, axis=0).T, scale * ~self.equations.voltage_controlled[targets], out=result[:, 1])
 
 
 def _shaped(name: str, values: Complexes | None, *shape: int) -> Complexes:

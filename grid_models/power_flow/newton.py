@@ -25,7 +25,7 @@ def linearise(
     starts, columns, diagonal, _ = pattern
     for i in range(len(voltage)):
         keep_p = 0.0 if equations.slack[i] else 1.0
-        keep_q = 0.0 if equations.held[i] else 1.0
+        keep_q = 0.0 if equations.voltage_controlled[i] else 1.0
         total = 0j
         for ik in range(starts[i], starts[i + 1]):
             s = voltage[i] * (equations.admittance[ik] * voltage[columns[ik]]).conjugate()
@@ -71,7 +71,7 @@ def iterate(
                     p += own[t, i].real * (shares[0] * (vm - 1.0) + shares[1] * (vm * vm - 1.0))
                     q += own[t, i].imag * (shares[2] * (vm - 1.0) + shares[3] * (vm * vm - 1.0))
                 x[i, 0] = p * (0.0 if equations.slack[i] else -1.0)
-                y[i, 0] = q * (0.0 if equations.held[i] else -1.0)
+                y[i, 0] = q * (0.0 if equations.voltage_controlled[i] else -1.0)
             factorise(pattern, blocks)
             substitute(pattern, blocks, x, y)
             change, sound = 0.0, True

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from grid_models.arrays import Bools, Floats
 from grid_models.errors import InputError
 from grid_models.readers.cells import TEXT, codes, matches
-from grid_models.readers.tables import Table, is_missing
+from grid_models.readers.tables import TextTable, is_missing
 from grid_models.readers.units import is_unit
 
 _WITH = {
@@ -37,7 +37,7 @@ def holds_numbers(texts: pa.Array) -> bool:
     return len(texts) > 0 and 2 * (matches(bare, _WITH["."]) | matches(bare, _WITH[","])).sum() >= len(texts)
 
 
-def read_numbers(table: Table, column: int, decimal: str | None = None) -> Numbers:
+def read_numbers(table: TextTable, column: int, decimal: str | None = None) -> Numbers:
     if decimal not in (None, ".", ","):
         raise InputError(f'{table.name}: decimal is {decimal!r}. Write "." or ",".')
     texts = table.columns[column]
@@ -85,7 +85,7 @@ def _undressed(texts: pa.Array, missing: Bools | None = None) -> tuple[pa.Array,
     return pc.replace_with_mask(texts, odd, pa.array(map(undress, distinct), TEXT).take(which)), units
 
 
-def _decimal_mark(table: Table, column: int, texts: pa.Array, either: Bools, point: Bools, comma: Bools) -> str:
+def _decimal_mark(table: TextTable, column: int, texts: pa.Array, either: Bools, point: Bools, comma: Bools) -> str:
     """The decimal mark of cells such as 1.234: by their column, by the other columns, or by the file's habits."""
     if point.any() != comma.any():
         return "." if point.any() else ","

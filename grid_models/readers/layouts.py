@@ -11,7 +11,7 @@ from grid_models.arrays import Ints
 from grid_models.errors import MOST_SHOWN, InputError, suggest
 from grid_models.readers.cells import TEXT, check_size, codes, matches
 from grid_models.readers.decimals import holds_numbers
-from grid_models.readers.tables import Table
+from grid_models.readers.tables import TextTable
 from grid_models.readers.time_axis import TimeAxis
 from grid_models.readers.time_columns import searched
 from grid_models.readers.units import find_unit
@@ -29,7 +29,7 @@ class Member:
     empty: bool
 
 
-def unfold_days(table: Table) -> Table:
+def unfold_days(table: TextTable) -> TextTable:
     """A table with a column for each time of day, as one with the columns `time of day` and `value`."""
     clock = r"(\d\d?:\d\d)(?::00)?(?: ?[-\u2013] ?\d\d?:\d\d)?"
     times = [column for column, name in enumerate(table.header) if re.fullmatch(clock, name)]
@@ -51,7 +51,7 @@ def unfold_days(table: Table) -> Table:
     )
 
 
-def members(table: Table, axis: TimeAxis) -> list[Member]:
+def members(table: TextTable, axis: TimeAxis) -> list[Member]:
     rest = [column for column in range(len(table.header)) if column not in axis.columns]
     samples = {column: table.sample(column) for column in rest}
     numeric = [column for column in rest if not len(samples[column]) or holds_numbers(samples[column])]
@@ -75,13 +75,13 @@ def members(table: Table, axis: TimeAxis) -> list[Member]:
     return found
 
 
-def _is_filler(table: Table, column: int) -> bool:
+def _is_filler(table: TextTable, column: int) -> bool:
     """Whether a column without a name is empty, or the row numbers that pandas writes in front."""
     firsts = table.columns[column][:5].to_pylist()
     return not len(table.sample(column)) or (column == 0 and firsts == [str(row) for row in range(len(firsts))])
 
 
-def _keys(table: Table, axis: TimeAxis, candidates: list[int]) -> tuple[list[int], Ints]:
+def _keys(table: TextTable, axis: TimeAxis, candidates: list[int]) -> tuple[list[int], Ints]:
     """The columns that tell apart rows of the same time, and the group that they put each row in."""
     keys, group = [], np.zeros(len(table), np.int64)
     seen = pd.factorize(axis.clock_s - np.nan_to_num(axis.offset_s))[0] if candidates else group
@@ -95,7 +95,7 @@ def _keys(table: Table, axis: TimeAxis, candidates: list[int]) -> tuple[list[int
     return keys, group
 
 
-def choose(table: Table, found: list[Member], column: str | None, quantity: str | None) -> Member:
+def choose(table: TextTable, found: list[Member], column: str | None, quantity: str | None) -> Member:
     """The series that `column` names, or the only one that can be meant."""
     fitting = [member for member in found if not member.empty] or found
     if column is not None:
@@ -117,7 +117,7 @@ def choose(table: Table, found: list[Member], column: str | None, quantity: str 
     return chosen
 
 
-def _named(table: Table, found: list[Member], column: str) -> list[Member]:
+def _named(table: TextTable, found: list[Member], column: str) -> list[Member]:
     wanted = words(column)
     aliases = [words(alias) for alias in table.publisher.aliases.get(wanted, [column])]
 

@@ -7,7 +7,7 @@ import numpy as np
 from grid_models.arrays import Floats
 from grid_models.errors import InputError
 from grid_models.readers.layouts import Member
-from grid_models.readers.tables import Table
+from grid_models.readers.tables import TextTable
 from grid_models.readers.time_columns import searched
 from grid_models.readers.units import Unit, find_unit
 from grid_models.readers.vocabulary import says, stated_number, words
@@ -32,7 +32,7 @@ def given_unit(unit: str, name: str) -> Unit:
     return found
 
 
-def stated_unit(table: Table, member: Member, in_cells: str, quantity: str | None) -> Unit | None:
+def stated_unit(table: TextTable, member: Member, in_cells: str, quantity: str | None) -> Unit | None:
     """The unit that the file states: in the header, in the cells, in a column of units, in a legend or in a title."""
     name, publisher = table.header[member.column], table.publisher
     known = [unit for pattern, unit in publisher.units.items() if re.search(pattern, words(name))]
@@ -59,7 +59,7 @@ def stated_unit(table: Table, member: Member, in_cells: str, quantity: str | Non
 
 
 def converted(
-    values: Floats, length_s: Floats, unit: Unit | None, quantity: str, table: Table, name: str, notes: list[str]
+    values: Floats, length_s: Floats, unit: Unit | None, quantity: str, table: TextTable, name: str, notes: list[str]
 ) -> Floats:
     """`values`, which hold for `length_s` each, in the project's unit for `quantity`."""
     kinds, target, examples = QUANTITIES[quantity]

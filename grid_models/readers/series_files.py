@@ -13,7 +13,7 @@ from grid_models.readers.decimals import Numbers, read_numbers
 from grid_models.readers.layouts import Member, choose, members, unfold_days
 from grid_models.readers.quantities import QUANTITIES, converted, given_unit, is_meter_reading, stated_unit
 from grid_models.readers.replay import Shift, Shifted, TypicalYear
-from grid_models.readers.tables import Table, read_table
+from grid_models.readers.tables import TextTable, read_table
 from grid_models.readers.time_axis import Intervals, TimeAxis, read_axis
 from grid_models.readers.units import Unit, find_unit
 from grid_models.readers.vocabulary import missing_marks
@@ -53,7 +53,7 @@ def read_columns(path: str | Path, timezone: str | tzinfo = "UTC", **options: An
 class _Source:
     """A table with its times. Numbers and intervals are kept, because many series may share them."""
 
-    table: Table
+    table: TextTable
     axis: TimeAxis
     quantity: str | None
     unit: Unit | None

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from grid_models.errors import MOST_SHOWN, Problems, suggest
 from grid_models.readers.decimals import holds_numbers
 from grid_models.readers.stamps import read_stamps
-from grid_models.readers.tables import Table
+from grid_models.readers.tables import TextTable
 from grid_models.readers.time_columns import holds_clock, holds_dates, is_date_only, searched
 from grid_models.readers.vocabulary import NEVER_A_SESSION_COLUMN, SESSION_COLUMNS, words
 
@@ -15,7 +15,7 @@ TIMES = ("arrival", "departure")
 EXTRAS = ("capacity_kwh", "soc", "min_kw")
 
 
-def find_columns(table: Table, given: ColumnMap) -> dict[str, list[int]]:
+def find_columns(table: TextTable, given: ColumnMap) -> dict[str, list[int]]:
     """The column of each role that the log has. A time may take two, its date and its time of day."""
     problems = Problems()
     found = _given(table, given, problems)
@@ -45,7 +45,7 @@ def find_columns(table: Table, given: ColumnMap) -> dict[str, list[int]]:
     return found
 
 
-def _given(table: Table, given: ColumnMap, problems: Problems) -> dict[str, list[int]]:
+def _given(table: TextTable, given: ColumnMap, problems: Problems) -> dict[str, list[int]]:
     """The user's mapping. An empty name says that the log has no such column."""
     places = {words(name): place for place, name in enumerate(table.header)}
     places |= {name: place for place, name in enumerate(table.header)}
@@ -69,7 +69,7 @@ def _given(table: Table, given: ColumnMap, problems: Problems) -> dict[str, list
     return found
 
 
-def _ranked(table: Table, role: str, found: dict[str, list[int]]) -> list[list[int]]:
+def _ranked(table: TextTable, role: str, found: dict[str, list[int]]) -> list[list[int]]:
     """For each of a role's patterns, surest first, the free columns whose names fit it."""
     taken = {column for columns in found.values() for column in columns}
     names = {column: words(table.header[column]) for column in searched(table) if column not in taken}
@@ -83,7 +83,7 @@ def _ranked(table: Table, role: str, found: dict[str, list[int]]) -> list[list[i
     ]
 
 
-def _fitting(table: Table, role: str, found: dict[str, list[int]]) -> list[int]:
+def _fitting(table: TextTable, role: str, found: dict[str, list[int]]) -> list[int]:
     ranked = _ranked(table, role, found)
     if role in TIMES:
         if ranked[0]:
@@ -101,7 +101,7 @@ def _fitting(table: Table, role: str, found: dict[str, list[int]]) -> list[int]:
     return next(filter(None, ranked), [])
 
 
-def _complete_time(table: Table, role: str, found: dict[str, list[int]], problems: Problems) -> None:
+def _complete_time(table: TextTable, role: str, found: dict[str, list[int]], problems: Problems) -> None:
     """Add the time of day to a column of dates, or the date to a column of arrival times."""
     if len(found.get(role, [])) != 1:
         return

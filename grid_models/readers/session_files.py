@@ -16,7 +16,7 @@ from grid_models.readers.quantities import given_unit
 from grid_models.readers.session_columns import EXTRAS, ColumnMap, find_columns
 from grid_models.readers.session_log import FASTEST_KW, SessionLog
 from grid_models.readers.session_times import Stays, read_stays
-from grid_models.readers.tables import Table, is_missing, read_table
+from grid_models.readers.tables import TextTable, is_missing, read_table
 from grid_models.readers.units import find_unit
 from grid_models.readers.vocabulary import says
 from grid_models.readers.zones import find_zone
@@ -87,11 +87,11 @@ def read_sessions(
     )
 
 
-def _texts(table: Table, column: int) -> NDArray[np.object_]:
+def _texts(table: TextTable, column: int) -> NDArray[np.object_]:
     return table.columns[column].to_numpy(zero_copy_only=False)
 
 
-def _without_remarks(table: Table, found: Found) -> Table:
+def _without_remarks(table: TextTable, found: Found) -> TextTable:
     """Totals and footnotes are no sessions, so they do not count as unusable ones."""
     times = [column for role in ("arrival", "departure") for column in found.get(role, [])]
     remark = ~np.any([matches(table.columns[column], r"\d") for column in times], axis=0)
@@ -106,7 +106,7 @@ def _without_remarks(table: Table, found: Found) -> Table:
     return table.select(~remark)
 
 
-def _amounts(table: Table, column: int, kind: str, unit: str | None, decimal: str | None) -> Numbers:
+def _amounts(table: TextTable, column: int, kind: str, unit: str | None, decimal: str | None) -> Numbers:
     """A column of energies in kWh, or of powers in kW."""
     numbers, name = read_numbers(table, column, decimal), table.header[column]
     stated = given_unit(unit, table.name) if unit else find_unit(numbers.unit) or find_unit(name)
@@ -123,7 +123,7 @@ def _amounts(table: Table, column: int, kind: str, unit: str | None, decimal: st
 
 
 def _sift(
-    table: Table, found: Found, stays: Stays, energy: Numbers, station: NDArray[np.object_] | None
+    table: TextTable, found: Found, stays: Stays, energy: Numbers, station: NDArray[np.object_] | None
 ) -> tuple[Bools, dict[str, int]]:
     """The usable rows, and how many others there are for each reason. A row counts under its first reason."""
 
@@ -157,7 +157,7 @@ def _sift(
     return usable, unusable
 
 
-def _names(table: Table, found: Found, arrival_s: Floats, departure_s: Floats) -> NDArray[np.object_]:
+def _names(table: TextTable, found: Found, arrival_s: Floats, departure_s: Floats) -> NDArray[np.object_]:
     """The ids as written. A row without one is named after its number, and a returning one is numbered on."""
     names = _texts(table, found["id"][0]) if "id" in found else np.full(len(table), "", object)
     unnamed = names == ""
@@ -179,7 +179,7 @@ def _names(table: Table, found: Found, arrival_s: Floats, departure_s: Floats) -
     return names
 
 
-def _buses(table: Table, found: Found, decimal: str | None) -> Ints:
+def _buses(table: TextTable, found: Found, decimal: str | None) -> Ints:
     if "bus" not in found:
         return np.zeros(len(table), np.int64)
     bus = read_numbers(table, found["bus"][0], decimal).values
@@ -188,7 +188,7 @@ def _buses(table: Table, found: Found, decimal: str | None) -> Ints:
     return bus.astype(np.int64)
 
 
-def _ratings(table: Table, found: Found, decimal: str | None) -> Floats:
+def _ratings(table: TextTable, found: Found, decimal: str | None) -> Floats:
     if "max_kw" not in found:
         return np.full(len(table), np.nan)
     rating = _amounts(table, found["max_kw"][0], "power", None, decimal)
@@ -198,7 +198,7 @@ def _ratings(table: Table, found: Found, decimal: str | None) -> Floats:
     return np.where(wrong, np.nan, rating.values)
 
 
-def _extra(table: Table, role: str, column: int, decimal: str | None) -> Floats:
+def _extra(table: TextTable, role: str, column: int, decimal: str | None) -> Floats:
     if role == "soc":
         numbers = read_numbers(table, column, decimal)
         values = numbers.values / (100 if "%" in table.header[column] + numbers.unit else 1)
@@ -212,7 +212,7 @@ def _extra(table: Table, role: str, column: int, decimal: str | None) -> Floats:
     return values
 
 
-def _check_energy_unit(table: Table, records: Sessions) -> None:
+def _check_energy_unit(table: TextTable, records: Sessions) -> None:
     if len(records) and (usual := np.median(records.energy_kwh)) > FASTEST_KW:
         raise InputError(
             f"{table.name}: a usual session would take {usual:,.0f} kWh, which looks like Wh. Set unit to "

@@ -11,7 +11,7 @@ from grid_models.errors import InputError
 from grid_models.readers.cells import codes, matches
 from grid_models.readers.decimals import read_numbers
 from grid_models.readers.stamps import Stamps, read_stamps, settle_dates
-from grid_models.readers.tables import Table
+from grid_models.readers.tables import TextTable
 from grid_models.readers.time_axis import LEAP_S
 from grid_models.readers.time_columns import column_stamps, holds_clock, searched
 from grid_models.readers.vocabulary import ZONES, says, words
@@ -36,7 +36,7 @@ class Stays:
 
 
 def read_stays(
-    table: Table, found: dict[str, list[int]], own: tzinfo, dayfirst: bool | None, decimal: str | None
+    table: TextTable, found: dict[str, list[int]], own: tzinfo, dayfirst: bool | None, decimal: str | None
 ) -> Stays:
     roles = [role for role in ("arrival", "departure") if role in found]
     stamps = [_stamps(table, found[role]) for role in roles]
@@ -72,7 +72,7 @@ def read_stays(
     return Stays(arrival_s, departure_s, zone)
 
 
-def _stamps(table: Table, columns: list[int]) -> Stamps:
+def _stamps(table: TextTable, columns: list[int]) -> Stamps:
     stamps = column_stamps(table, columns[0])
     if len(columns) > 1:
         return stamps.with_time(read_stamps(table.columns[columns[1]]))
@@ -81,7 +81,7 @@ def _stamps(table: Table, columns: list[int]) -> Stamps:
 
 
 def _instants(
-    table: Table, column: int, clock_s: Floats, stamps: Stamps, zoning: list[int], own: tzinfo
+    table: TextTable, column: int, clock_s: Floats, stamps: Stamps, zoning: list[int], own: tzinfo
 ) -> tuple[Floats, Floats]:
     """The first and the last instant that each row may mean."""
     in_header = zone_in(table.header[column], own)
@@ -111,7 +111,7 @@ def _instants(
     return first_s, last_s
 
 
-def _durations_s(table: Table, column: int, decimal: str | None) -> Floats:
+def _durations_s(table: TextTable, column: int, decimal: str | None) -> Floats:
     name = words(table.header[column])
     if matches(table.sample(column), ":").any():
         which, texts = codes(table.columns[column])

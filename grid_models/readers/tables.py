@@ -22,7 +22,7 @@ from grid_models.readers.vocabulary import MISSING, Publisher, publisher_of
 
 
 @dataclass(eq=False)
-class Table:
+class TextTable:
     """`columns` of trimmed text under `header`; `row` and `overlong` are (rows,).
 
     `overlong` marks rows with more cells than the header. `remarks` is the text above and below the data. `separator`
@@ -43,7 +43,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.row)
 
-    def select(self, keep: Bools) -> "Table":
+    def select(self, keep: Bools) -> "TextTable":
         if keep.all():
             return self
         mask = pa.array(keep)
@@ -88,7 +88,7 @@ def is_missing(texts: pa.Array) -> Bools:
     return pc.is_in(pc.ascii_lower(texts), pa.array(MISSING, texts.type)).to_numpy(zero_copy_only=False)
 
 
-def read_table(source: str | Path | pd.DataFrame, sheet: str | int | None = None) -> Table:
+def read_table(source: str | Path | pd.DataFrame, sheet: str | int | None = None) -> TextTable:
     """The table in a file, whose kind is told from its content and not from its name."""
     if isinstance(source, pd.DataFrame):
         return _from_columns("the table", containers.frame_columns(source, "the table"), "DataFrame")
@@ -122,7 +122,7 @@ def read_table(source: str | Path | pd.DataFrame, sheet: str | int | None = None
     return table
 
 
-def _from_workbook(data: bytes, name: str, sheet: str | int | None) -> Table:
+def _from_workbook(data: bytes, name: str, sheet: str | int | None) -> TextTable:
     """The first sheet that holds dates, or else the first that holds anything."""
     tables = []
     for title, cells, others in containers.workbook_sheets(data, name, sheet):
@@ -138,15 +138,15 @@ def _from_workbook(data: bytes, name: str, sheet: str | int | None) -> Table:
     return max(tables, key=len)
 
 
-def _from_columns(name: str, found: containers.Columns, kind: str, remarks: str = "") -> Table:
+def _from_columns(name: str, found: containers.Columns, kind: str, remarks: str = "") -> TextTable:
     header, columns = found
     count = len(columns[0]) if columns else 0
-    table = Table(name, _distinct(header), columns, np.arange(count) + 1, np.zeros(count, bool), remarks)
+    table = TextTable(name, _distinct(header), columns, np.arange(count) + 1, np.zeros(count, bool), remarks)
     table.publisher, table.understood = publisher_of(f"{remarks}\n{','.join(header)}"), {"format": kind}
     return table.select(np.any([filled(column) for column in columns], axis=0)) if count else table
 
 
-def _from_cells(name: str, cells: Cells, separator: str | None, understood: dict[str, Any]) -> Table:
+def _from_cells(name: str, cells: Cells, separator: str | None, understood: dict[str, Any]) -> TextTable:
     widths = cells.widths()
     rows = np.flatnonzero(widths)
     if not len(rows):
@@ -173,7 +173,9 @@ def _from_cells(name: str, cells: Cells, separator: str | None, understood: dict
     remarks = lines(top[:above] + [cells.row(row) for row in data[-30:] if widths[row] < width][:30])
     header = _distinct([header[place] for place in places])
     understood = {**understood, "header_row": int(rows[above]) + 1 if above < first else None}
-    table = Table(name, header, columns, data + 1, widths[data] > width, remarks, separator, publisher, [], understood)
+    table = TextTable(
+        name, header, columns, data + 1, widths[data] > width, remarks, separator, publisher, [], understood
+    )
     if above == first:
         return table
     # Files that were joined end to end repeat their header.

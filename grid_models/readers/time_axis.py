@@ -12,7 +12,7 @@ from grid_models.errors import InputError
 from grid_models.readers.cells import matches
 from grid_models.readers.replay import into_typical_year
 from grid_models.readers.stamps import settle_dates
-from grid_models.readers.tables import Table
+from grid_models.readers.tables import TextTable
 from grid_models.readers.time_columns import RowTimes, find_times, period_length_s, searched
 from grid_models.readers.vocabulary import says, stated_number
 from grid_models.readers.zones import both_passes, find_zone, standard_offset_s, stated_offsets_s, zone_in
@@ -50,7 +50,7 @@ class TimeAxis:
     dated: bool
     yearless: bool
 
-    def intervals(self, table: Table, rows: Ints) -> Intervals:
+    def intervals(self, table: TextTable, rows: Ints) -> Intervals:
         """The intervals of the rows of one series. An instant may still occur twice."""
         clock_s, offset_s = self.clock_s[rows], self.offset_s[rows]
         if not self.dated:
@@ -86,7 +86,7 @@ class TimeAxis:
         return Intervals(rows[order], times_s[order], length_s, skipped, written_s)
 
 
-def read_axis(table: Table, own: tzinfo, dayfirst: bool | None, stamps: str | None) -> tuple[Table, TimeAxis]:
+def read_axis(table: TextTable, own: tzinfo, dayfirst: bool | None, stamps: str | None) -> tuple[TextTable, TimeAxis]:
     """The rows of `table` that have a time, and their times."""
     if stamps not in (None, "start", "end"):
         raise InputError(f'{table.name}: stamps is {stamps!r}. Write "start" or "end".')
@@ -140,12 +140,12 @@ def read_axis(table: Table, own: tzinfo, dayfirst: bool | None, stamps: str | No
     return table.select(timed), axis
 
 
-def _lacks_year(table: Table, found: RowTimes) -> bool:
+def _lacks_year(table: TextTable, found: RowTimes) -> bool:
     names = [table.header[column] for column in found.columns]
     return says(names[0], "day") and says(names[1], "month") and not any(says(name, "year") for name in names)
 
 
-def _timed_rows(table: Table, found: RowTimes, clock_s: Floats) -> Bools:
+def _timed_rows(table: TextTable, found: RowTimes, clock_s: Floats) -> Bools:
     """Rows with a time. The others may be remarks, totals or a legend, but not data."""
     timed = ~np.isnan(clock_s)
     if not timed.all():
@@ -172,7 +172,7 @@ def _timed_rows(table: Table, found: RowTimes, clock_s: Floats) -> Bools:
     return timed
 
 
-def _zone(table: Table, found: RowTimes, own: tzinfo) -> tzinfo:
+def _zone(table: TextTable, found: RowTimes, own: tzinfo) -> tzinfo:
     """The zone of stamps that state none: from the header, the remarks or the publisher, else the user's."""
     publisher, names = table.publisher, [table.header[column] for column in found.columns]
     if (hours := stated_number(publisher.offset_h, table.remarks)) is not None and abs(hours) <= 14:
@@ -192,7 +192,7 @@ def _zone(table: Table, found: RowTimes, own: tzinfo) -> tzinfo:
     return own if keeps_winter else zone
 
 
-def _marks_end(table: Table, found: RowTimes, time_s: Floats, stamps: str | None) -> bool:
+def _marks_end(table: TextTable, found: RowTimes, time_s: Floats, stamps: str | None) -> bool:
     if found.period is not None or found.stamps.end is not None:
         return False
     if stamps or table.publisher.stamps:

@@ -9,19 +9,19 @@ from grid_models.errors import InputError
 from grid_models.readers.cells import matches
 from grid_models.readers.decimals import holds_numbers, read_numbers
 from grid_models.readers.stamps import NAMED, Stamps, looks_like_date, read_stamps, stamps_from_numbers
-from grid_models.readers.tables import Table
+from grid_models.readers.tables import TextTable
 from grid_models.readers.vocabulary import says, words
 from grid_models.timeline import DAY_S
 
 MOST_SEARCHED = 200  # time columns stand near an edge, even beside thousands of loads
 
 
-def searched(table: Table) -> list[int]:
+def searched(table: TextTable) -> list[int]:
     count = len(table.header)
     return [column for column in range(count) if min(column, count - 1 - column) < MOST_SEARCHED // 2]
 
 
-def holds_dates(table: Table, column: int) -> bool:
+def holds_dates(table: TextTable, column: int) -> bool:
     sample = table.sample(column)
     if 2 * sum(map(looks_like_date, sample.to_pylist())) >= max(len(sample), 1):
         return True
@@ -35,7 +35,7 @@ def holds_dates(table: Table, column: int) -> bool:
     return bool(packed or 2 * matches(sample, r"^([2-7]\d{4}|\d{9,19})([.,]\d+)?$").sum() > len(sample))
 
 
-def holds_clock(table: Table, column: int) -> bool:
+def holds_clock(table: TextTable, column: int) -> bool:
     sample = table.sample(column)
     spelled = r"(?i)^\d\d?(:\d\d|h\d\d|.?[ap]\.?m|[^\d.,]{1,4}\d\d?$)"
     if says(table.header[column], "time"):
@@ -47,7 +47,7 @@ def holds_clock(table: Table, column: int) -> bool:
     return bool(2 * (clock & (stamps.order == 0) & ~np.isnan(stamps.time_s)).sum() >= len(sample))
 
 
-def column_stamps(table: Table, column: int) -> Stamps:
+def column_stamps(table: TextTable, column: int) -> Stamps:
     """The stamps of a column of dates, be they text, Unix times or a spreadsheet's day numbers."""
     stamps = read_stamps(table.columns[column])
     if 2 * np.isnan(stamps.days_s()).sum() > len(table) and holds_numbers(table.sample(column)):
@@ -75,7 +75,7 @@ class RowTimes:
     dated: bool = True
 
 
-def find_times(table: Table) -> RowTimes:
+def find_times(table: TextTable) -> RowTimes:
     dates = [column for column in searched(table) if holds_dates(table, column)]
     clocks = [column for column in searched(table) if column not in dates and holds_clock(table, column)]
     parts = _date_parts(table)
@@ -123,23 +123,23 @@ def find_times(table: Table) -> RowTimes:
     return RowTimes(stamps, columns, others, marks_end, period)
 
 
-def _named(table: Table, meaning: str) -> list[int]:
+def _named(table: TextTable, meaning: str) -> list[int]:
     return [c for c in searched(table) if says(table.header[c], meaning) and holds_numbers(table.sample(c))]
 
 
-def _date_parts(table: Table) -> dict[str, int]:
+def _date_parts(table: TextTable) -> dict[str, int]:
     found = {part: _named(table, part) for part in ("year", "month", "day", "hour", "minute")}
     return {part: columns[0] for part, columns in found.items() if columns}
 
 
-def _counter(table: Table, dates: list[int]) -> int | None:
+def _counter(table: TextTable, dates: list[int]) -> int | None:
     """The column that counts hours or shorter periods within each day."""
     named = _named(table, "period")
     counting = [c for c in named if c not in dates and matches(table.sample(c), r"^\d{1,4}(\.0+)?$").all()]
     return counting[0] if counting else None
 
 
-def _counted(table: Table, stamps: Stamps, counter: int, minutes: int | None) -> tuple[Stamps, Floats | None]:
+def _counted(table: TextTable, stamps: Stamps, counter: int, minutes: int | None) -> tuple[Stamps, Floats | None]:
     count, name = read_numbers(table, counter).values, table.header[counter]
     least, most = np.nanmin(count), np.nanmax(count)
     if most > 300:  # HHMM

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from grid_models.arrays import Floats
-from grid_models.band import Band
 from grid_models.errors import InputError, Problems, suggest
+from grid_models.operating_limits import OperatingLimits
 from grid_models.readers import read_columns
 from grid_models.tables.series import SeriesTable, played
 from grid_models.tables.table import Lowered, NonNegative, Positive, Table, Text
@@ -23,9 +23,9 @@ LIBRARY_PREFIXES = ("simbench:", "pandapower:")
 
 class GridTable(Table):
     source: str
-    vm_min_pu: Annotated[NonNegative, Field(lt=2)] = Band.vm_min_pu
-    vm_max_pu: Annotated[Positive, Field(le=10)] = Band.vm_max_pu
-    max_loading_percent: Positive = Band.max_loading_percent
+    vm_min_pu: Annotated[NonNegative, Field(lt=2)] = OperatingLimits.vm_min_pu
+    vm_max_pu: Annotated[Positive, Field(le=10)] = OperatingLimits.vm_max_pu
+    max_loading_percent: Positive = OperatingLimits.max_loading_percent
 
     @field_validator("source", mode="before")
     @classmethod
@@ -42,8 +42,8 @@ class GridTable(Table):
         return self
 
     @property
-    def band(self) -> Band:
-        return Band(self.vm_min_pu, self.vm_max_pu, self.max_loading_percent)
+    def operating_limits(self) -> OperatingLimits:
+        return OperatingLimits(self.vm_min_pu, self.vm_max_pu, self.max_loading_percent)
 
 
 class LoadTable(SeriesTable):

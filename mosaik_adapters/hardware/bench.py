@@ -5,23 +5,16 @@ import threading
 from collections.abc import Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import Any, Protocol
+from typing import Any
 
 from grid_models.devices.devices import Devices
 from grid_models.errors import InputError
 from grid_models.plant import Plant
-from mosaik_adapters.hardware.bridge import Bridge, Terms
+from mosaik_adapters.hardware.bridge import Bridge, HardwareLink, LinkSettings
 from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
 
 Linked = Mapping[int, SunspecTable | OcppTable]
 """By the number of the fleet."""
-
-
-class Link(Protocol):
-    async def open(self) -> None: ...
-
-    async def close(self) -> None:
-        """Leave the devices safe, in a bounded time. It follows even an `open` that failed."""
 
 
 def require_libraries(linked: Linked) -> None:
@@ -33,7 +26,7 @@ def require_libraries(linked: Linked) -> None:
 class Bench:
     def __init__(self) -> None:
         self.bridges: dict[int, Bridge] = {}
-        self._links: list[Link] = []
+        self._links: list[HardwareLink] = []
         self._loop = asyncio.new_event_loop()
         self._opening: list[asyncio.Task[None]] = []
         self._thread = threading.Thread(target=self._live, name="gridloop-hardware", daemon=True)
@@ -46,10 +39,10 @@ class Bench:
     def _call(self, work: Coroutine[Any, Any, None]) -> None:
         asyncio.run_coroutine_threadsafe(work, self._loop).result()
 
-    def open(self, fleets: Sequence[Devices], linked: Linked, plant: Plant, terms: Terms) -> None:
+    def open(self, fleets: Sequence[Devices], linked: Linked, plant: Plant, terms: LinkSettings) -> None:
         self._call(self._open(fleets, linked, plant, terms))
 
-    async def _open(self, fleets: Sequence[Devices], linked: Linked, plant: Plant, terms: Terms) -> None:
+    async def _open(self, fleets: Sequence[Devices], linked: Linked, plant: Plant, terms: LinkSettings) -> None:
         if sunspec := {number: table for number, table in linked.items() if isinstance(table, SunspecTable)}:
             from mosaik_adapters.hardware.sunspec.fleets import link_devices
 
@@ -82,7 +75,7 @@ class Bench:
 
 
 @contextmanager
-def open_bench(fleets: Sequence[Devices], linked: Linked, plant: Plant, terms: Terms) -> Iterator[Bench]:
+def open_bench(fleets: Sequence[Devices], linked: Linked, plant: Plant, terms: LinkSettings) -> Iterator[Bench]:
     require_libraries(linked)
     bench = Bench()
     try:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from grid_models.devices.devices import Devices, Orders
 from mosaik_adapters.hardware.settings import HardwareTable
@@ -20,8 +20,15 @@ for _logger in (quiet, logging.getLogger("pymodbus")):
     _logger.addHandler(logging.NullHandler())
 
 
+class HardwareLink(Protocol):
+    async def open(self) -> None: ...
+
+    async def close(self) -> None:
+        """Leave the devices safe, in a bounded time. It follows even an `open` that failed."""
+
+
 @dataclass(frozen=True)
-class Terms:
+class LinkSettings:
     """What the links of one run keep to."""
 
     settings: HardwareTable
@@ -46,7 +53,7 @@ class Terms:
 class Order(Generic[Value]):
     """The run's latest wish for one device. It lapses, so that links do not keep a run alive that has hung."""
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: LinkSettings) -> None:
         self._lasts_s = max(2 * terms.period_s, terms.renew_s)
         self._given: tuple[Value | None, float] = None, 0.0
 

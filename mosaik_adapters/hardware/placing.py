@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from grid_models.devices.devices import Devices, DeviceTable, Site
+from grid_models.devices.devices import Devices, DeviceTable, StudyContext
 from grid_models.devices.vehicles.chargers import Chargers
 from grid_models.errors import InputError, Problems, suggest
 from grid_models.sessions import Sessions
@@ -37,20 +37,20 @@ def find_linked(
     return found
 
 
-def single_device(table: DeviceTable, number: int, link: SunspecTable, site: Site) -> Devices:
-    model = table.build({number: table}, site)
+def single_device(table: DeviceTable, number: int, link: SunspecTable, context: StudyContext) -> Devices:
+    model = table.build({number: table}, context)
     if len(model) != 1:
         raise InputError(f"sunspec: '{link.device}' is {len(model)} devices. Give the linked one a table of its own.")
     return model
 
 
-def connector_sessions(ocpp: OcppTable, site: Site) -> Chargers:
+def connector_sessions(ocpp: OcppTable, context: StudyContext) -> Chargers:
     """A vehicle at every connector from the start. Transactions take their place once the chargers are linked."""
     rows = [(name, charger) for charger in ocpp.charger for name in charger.names]
     bus, stay_s, energy_kwh, max_kw = (
         np.array([getattr(charger, key) for _, charger in rows]) for key in ("bus", "stay", "energy_kwh", "max_kw")
     )
-    arrival_s = np.full(len(rows), site.timeline.start.timestamp())
+    arrival_s = np.full(len(rows), context.timeline.start.timestamp())
     names = np.array([name for name, _ in rows], object)
-    sessions = Sessions(names, site.check_buses(bus.tolist()), arrival_s, arrival_s + stay_s, energy_kwh, max_kw)
-    return Chargers(sessions, site.timeline)
+    sessions = Sessions(names, context.check_buses(bus.tolist()), arrival_s, arrival_s + stay_s, energy_kwh, max_kw)
+    return Chargers(sessions, context.timeline)

@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from controllers.limits.linear_rows import LinearRows
+from controllers.errors import SolverError
+from controllers.formulation.limits.sensitivities import LinearRows
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.method import Method
-from controllers.problem import Plan, Problem, SolverError
 
 PLANNING_SHARE = 0.7
 """Of the time that is left, after which a method is to stop. The rest is for its last round and the AC check."""

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from grid_models.arrays import Floats
-from grid_models.band import Band
+from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
 from grid_models.timeline import Timeline
 from mosaik_adapters.recording.compliance import Compliance
@@ -51,12 +51,12 @@ class Recording:
         folder: Path,
         timeline: Timeline,
         network: Network,
-        band: Band,
+        operating_limits: OperatingLimits,
         price_per_mwh: Floats,
         facts: Mapping[str, Any],
         on_step: Callable[[int], None] | None = None,
     ) -> None:
-        self.folder, self.timeline, self.network, self.band = folder, timeline, network, band
+        self.folder, self.timeline, self.network, self.operating_limits = folder, timeline, network, operating_limits
         self.price_per_mwh, self.facts, self.on_step = price_per_mwh, {"method": "uncontrolled", **facts}, on_step
         self._start_s, self._zone = timeline.start.timestamp(), str(timeline.start.tz)
         self.tables = {name: self._writer(name, columns) for name, columns in _COLUMNS.items()}
@@ -156,7 +156,7 @@ class Recording:
         for (key, choose), value in zip(_EXTREMES.items(), figures, strict=True):
             self._track(key, choose, value)
         places = {"vm_min_bus": int(network.buses[low]), "vm_max_bus": int(network.buses[high]), "worst_element": worst}
-        broken = self.band.broken(*figures)
+        broken = self.operating_limits.broken(*figures)
         if any(broken):
             texts = (
                 f"bus {places['vm_min_bus']} is down to {figures[0]:.4f} pu",
@@ -198,7 +198,7 @@ class Recording:
             "timezone": self._zone,
             "interval_s": self.timeline.step_s,
             "planned_steps": self.timeline.steps,
-            "limits": vars(self.band),
+            "limits": vars(self.operating_limits),
             **self.facts,
             "notices": self.notices,
             "tables": list(self.tables),

@@ -10,7 +10,7 @@ from scenarios.cli.options import Json
 from scenarios.cli.output import print_json
 
 
-class Kind(StrEnum):
+class FileKind(StrEnum):
     grid = "grid"
     sessions = "sessions"
     series = "series"
@@ -18,7 +18,7 @@ class Kind(StrEnum):
 
 def inspect(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A file, or a grid's simbench: or pandapower: source.")],
-    kind: Annotated[Kind, typer.Option(help="What the file holds.", case_sensitive=False)],
+    kind: Annotated[FileKind, typer.Option(help="What the file holds.", case_sensitive=False)],
     column: Annotated[str | None, typer.Option(help="The column of a series.")] = None,
     timezone: Annotated[str, typer.Option(help="The zone of time stamps that state none.")] = "UTC",
     dayfirst: Annotated[bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")] = None,
@@ -35,11 +35,11 @@ def inspect(
     from grid_models.readers import read_series, read_sessions
 
     options: dict[str, Any] = {"dayfirst": dayfirst, "decimal": decimal, "unit": unit, "sheet": sheet}
-    if kind is Kind.grid:
+    if kind is FileKind.grid:
         from grid_models.grids import load_grid
 
         facts = load_grid(file).describe()
-    elif kind is Kind.sessions:
+    elif kind is FileKind.sessions:
         if any("=" not in pair for pair in columns or ()):
             raise InputError("--columns: write ROLE=HEADER, as in energy_kwh=Total.")
         roles = dict(pair.split("=", 1) for pair in columns) if columns else None

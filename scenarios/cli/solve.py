@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controllers.blocks.registry import METHODS
+from controllers.methods.milp_registry import MILP_METHODS
 from grid_models.errors import InputError, RunError
 from scenarios.cli.options import Json
 from scenarios.cli.output import print_json
@@ -15,7 +15,9 @@ from scenarios.cli.output import print_json
 
 def solve(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A problem file, in TOML or JSON.")],
-    method: Annotated[str, typer.Option("--method", metavar="M", help=f"One of: {', '.join(METHODS)}.")] = "central",
+    method: Annotated[
+        str, typer.Option("--method", metavar="M", help=f"One of: {', '.join(MILP_METHODS)}.")
+    ] = "central",
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Stop then, with the best answer so far.")
     ] = None,
@@ -26,8 +28,8 @@ def solve(
     json: Json = False,
 ) -> None:
     """Solve mixed-integer blocks tied by linear rows, and check the answer."""
-    from controllers.blocks.files import read_any
-    from controllers.blocks.solving import checked_run, configured
+    from controllers.methods.milp_files import read_any
+    from controllers.methods.milp_method import checked_run, configured
 
     options = dict(map(_option, changes or []))
     chosen = configured(method, options if time_limit is None else {**options, "time_limit_s": time_limit})

@@ -16,7 +16,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from scenarios.report.feeder import UNKNOWN, Feeder, Panel
-from scenarios.report.page import INK, RED, Plot, Series
+from scenarios.report.page import INK, RED, Plot, PlotSeries
 from scenarios.writing import replacing
 
 COLUMN_IN, PAGE_IN = 3.5, 7.16
@@ -61,7 +61,7 @@ def _values(values: Any) -> Any:
     return [_text(value) for value in array.tolist()] if array.dtype.kind == "U" else array
 
 
-def _series(axes: Axes, series: Series) -> Any:
+def _series(axes: Axes, series: PlotSeries) -> Any:
     x, y, held = _values(series.x), _values(series.y), series.style in ("steps", "area")
     if series.low is not None or series.style == "area":
         low = 0 if series.low is None else np.asarray(series.low)

@@ -27,7 +27,7 @@ _SIMULATORS = {
 }
 
 
-class Host(mosaik_api_v3.Simulator):
+class SimulatorHost(mosaik_api_v3.Simulator):
     """`load` reads the scenario, and not `init`, whose errors mosaik would not pass on."""
 
     def __init__(self, folder: Path) -> None:
@@ -42,7 +42,11 @@ class Host(mosaik_api_v3.Simulator):
 
     def load(self, parcel: Mapping[str, Any], facts: Mapping[str, Any]) -> None:
         study = prepare(unpack(parcel, self.folder / "inputs"))
-        parts: dict[str, list[Any]] = {"grid": [study.plant], "controller": [study.controller], "devices": study.fleets}
+        parts: dict[str, list[Any]] = {
+            "grid": [study.plant],
+            "controller": [study.controller],
+            "devices": study.devices,
+        }
         self._parts = parts.get(self.part, [])
         if study.scenario.realtime.speed is not None:
             warm_up(study, with_controller=self.part == "controller")
@@ -79,7 +83,7 @@ class Host(mosaik_api_v3.Simulator):
 async def attend(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
     """Serve one run until it stops or goes away."""
     with tempfile.TemporaryDirectory(prefix="gridloop-") as folder:
-        serving = mosaik_api_v3.run_simulator(Channel(reader, writer), Host(Path(folder)), api_compliant=True)
+        serving = mosaik_api_v3.run_simulator(Channel(reader, writer), SimulatorHost(Path(folder)), api_compliant=True)
         # mosaik's channel notices a connection that is closed, but not one that is reset.
         tasks = [asyncio.create_task(serving), asyncio.create_task(writer.wait_closed())]
         try:

@@ -24,7 +24,7 @@ COMMAND = shlex.quote(sys.executable).replace("%", "%%") + " -P -m scenarios.rem
 PARTING_S = 2.0
 
 
-class Link(BaseProxy, Starter):
+class SimulatorLink(BaseProxy, Starter):
     """Starts one simulator, and then stands between it and mosaik. Whatever goes wrong there ends the run here."""
 
     api_version = None

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from grid_models.arrays import Floats, Ints
-from grid_models.band import Band
+from grid_models.operating_limits import OperatingLimits
 from scenarios.report.spans import Clock, Envelope
 from scenarios.report.verdict import ORDINARY
 from scenarios.results import Results, batches
@@ -53,7 +53,7 @@ class Digest:
     def __init__(self, results: Results, clock: Clock | None = None) -> None:
         self.results, self.summary = results, results.summary
         own = Clock.of(self.summary)
-        self.clock, self.end_s, self.band = clock or own, own.end_s, Band(**self.summary.get("limits", {}))
+        self.clock, self.end_s, self.band = clock or own, own.end_s, OperatingLimits(**self.summary.get("limits", {}))
         self.grid, self.steps = self._envelopes(), self._envelopes()
         self.kinds: dict[str, KindDigest] = {}
         self.stress, self.stress_s = np.full(self.clock.spans, -np.inf), np.full(self.clock.spans, np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from grid_models.arrays import Floats
-from grid_models.band import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU, Band
+from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU, OperatingLimits
 from scenarios.report.digest import Digest, numbers
 from scenarios.report.page import Section
 from scenarios.report.topology import Topology, read_topology
@@ -79,7 +79,7 @@ def feeder_section(digests: Mapping[str, Digest]) -> Section:
     return Section("Grid", texts, feeder=Feeder(topology, moments, int(stress[chosen].argmax()), panels))
 
 
-def _scales(band: Band) -> tuple[Scale, Scale]:
+def _scales(band: OperatingLimits) -> tuple[Scale, Scale]:
     vm_pu, percent = np.linspace(band.vm_min_pu, band.vm_max_pu, 11), np.linspace(0, band.max_loading_percent, 11)[1:]
     vm_ticks = {edge: f"{vm_pu[edge]:.4g}" for edge in range(0, 11, 2)}
     percent_ticks = {edge: f"{percent[edge]:.4g}" for edge in range(1, 10, 2)}

@@ -18,7 +18,7 @@ def colour(number: int) -> str:
 
 
 @dataclass(frozen=True)
-class Series:
+class PlotSeries:
     """`steps` and `area` hold each value until the next x. With `low`, the band from it to `y` is shaded instead."""
 
     label: str
@@ -40,7 +40,7 @@ class Plot:
     title: str
     x_label: str
     y_label: str
-    series: list[Series]
+    series: list[PlotSeries]
     limits: dict[str, float] = field(default_factory=dict)
     right_label: str = ""
     log_y: bool = False

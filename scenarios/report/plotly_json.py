@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scenarios.report.feeder import UNKNOWN, Feeder
-from scenarios.report.page import GREY, RED, Plot, Series
+from scenarios.report.page import GREY, RED, Plot, PlotSeries
 
 _AXIS = {"gridcolor": "#eceff2", "linecolor": GREY, "showline": True, "ticks": "outside", "ticklen": 4}
 _AXIS |= {"tickcolor": GREY, "zeroline": False, "automargin": True, "exponentformat": "power", "minexponent": 4}
@@ -36,7 +36,7 @@ def _tint(colour: str, opacity: float) -> str:
     return f"rgba({','.join(map(str, bytes.fromhex(colour[1:])))},{opacity})"
 
 
-def _outlines(series: Series) -> Iterator[tuple[ArrayLike, ArrayLike]]:
+def _outlines(series: PlotSeries) -> Iterator[tuple[ArrayLike, ArrayLike]]:
     x, low, high = np.asarray(series.x), np.asarray(series.low, float), np.asarray(series.y, float)
     if series.style == "steps":
         x, low, high = x.repeat(2)[1:], low.repeat(2)[:-1], high.repeat(2)[:-1]
@@ -44,7 +44,7 @@ def _outlines(series: Series) -> Iterator[tuple[ArrayLike, ArrayLike]]:
         yield np.r_[x[start:stop], x[start:stop][::-1]], np.r_[high[start:stop], low[start:stop][::-1]]
 
 
-def _trace(series: Series) -> dict[str, Any]:
+def _trace(series: PlotSeries) -> dict[str, Any]:
     shape = "hv" if series.style in ("steps", "area") else "linear"
     if series.low is not None:
         # A closed outline for each unbroken stretch, since a fill between two traces would bridge the gaps.

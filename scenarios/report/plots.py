@@ -8,7 +8,7 @@ import numpy as np
 
 from grid_models.arrays import Floats
 from scenarios.report.digest import MOST_DRAWN, Columns, Digest
-from scenarios.report.page import GREY, INK, RED, Plot, Series, colour
+from scenarios.report.page import GREY, INK, RED, Plot, PlotSeries, colour
 
 Runs = Mapping[str, Digest]
 """By name. A run on its own has the empty name."""
@@ -33,17 +33,17 @@ def kind_label(kind: str) -> str:
     return _KINDS.get(kind, kind)
 
 
-def _held(digest: Digest, table: Columns, label: str, y: Floats, ink: str, **more: Any) -> Series:
+def _held(digest: Digest, table: Columns, label: str, y: Floats, ink: str, **more: Any) -> PlotSeries:
     """Values by span, each drawn from the first row of its span until the next, and the last until the run's end."""
     spans = np.flatnonzero(table["time"].count)
     x = digest.clock.axis(np.append(table["time"].low[spans], digest.end_s)[: len(spans) * 2])
     spans = np.append(spans, spans[-1:])
     if "low" in more:
         more["low"] = more["low"][spans]
-    return Series(label, x, y[spans], ink, **more)
+    return PlotSeries(label, x, y[spans], ink, **more)
 
 
-def _plots(runs: Runs, name: str, title: str, y_label: str, series: list[Series], **more: Any) -> list[Plot]:
+def _plots(runs: Runs, name: str, title: str, y_label: str, series: list[PlotSeries], **more: Any) -> list[Plot]:
     """The plot, or nothing if it would be empty."""
     shown = [one for one in series if np.isfinite(one.y).any()]
     if len(shown) == 1 and "" in runs and not name.startswith(("state", "power", "reactive")):
@@ -70,7 +70,7 @@ def limit_plots(runs: Runs) -> list[Plot]:
     ]
 
 
-def _context(d: Digest) -> list[Series]:
+def _context(d: Digest) -> list[PlotSeries]:
     """What the devices' power answers to."""
     return [
         _held(d, d.steps, "Cap", d.steps["cap_kw"].low, RED, dashed=True),
@@ -80,7 +80,7 @@ def _context(d: Digest) -> list[Series]:
 
 
 def power_plots(d: Digest) -> list[Plot]:
-    steps, active, reactive = np.maximum(d.grid["time"].count, 1), list[Series](), list[Series]()
+    steps, active, reactive = np.maximum(d.grid["time"].count, 1), list[PlotSeries](), list[PlotSeries]()
     for number, (name, kind) in enumerate(d.kinds.items()):
         for column, series in (("p_kw", active), ("q_kvar", reactive)):
             if column == "p_kw" or kind.columns[column].nonzero:
@@ -97,7 +97,7 @@ def power_plots(d: Digest) -> list[Plot]:
 
 
 def compared_power_plots(runs: Runs) -> list[Plot]:
-    def curves(column: str) -> list[Series]:
+    def curves(column: str) -> list[PlotSeries]:
         return [_held(d, d.grid, name, d.grid[column].mean, colour(k)) for k, (name, d) in enumerate(runs.items())]
 
     costs = []
@@ -117,7 +117,7 @@ def state_plots(runs: Runs) -> list[Plot]:
     """A curve per device where there are few, and else their mean within the band from least to greatest."""
     plots = []
     for state, (title, y_label, factor) in _STATES.items():
-        series: list[Series] = []
+        series: list[PlotSeries] = []
         groups = [
             (run, d, *kind) for run, d in runs.items() for kind in d.kinds.items() if kind[1].columns[state].known
         ]
@@ -128,14 +128,14 @@ def state_plots(runs: Runs) -> list[Plot]:
             x, spans = d.clock.axis(time_s[np.isfinite(time_s)]), np.isfinite(time_s)
             if not run and len(kind.buses) <= MOST_DRAWN:
                 curves = {device: curve for (key, device), curve in kind.curves.items() if key == state and curve.known}
-                series += [Series(key, x, factor * c.mean[spans], next(inks), "line") for key, c in curves.items()]
+                series += [PlotSeries(key, x, factor * c.mean[spans], next(inks), "line") for key, c in curves.items()]
                 continue
             # A kind or a run has the same colour in every plot.
             own = colour(list(runs).index(run) if run else list(d.kinds).index(name))
             ink, values = next(inks) if several_kinds else own, kind.columns[state]
             label = f"{kind_label(name)}: mean and range" if not run else f"{run}, {name}" if several_kinds else run
-            series.append(Series("", x, factor * values.high[spans], ink, "line", factor * values.low[spans]))
-            series.append(Series(label, x, factor * values.mean[spans], ink, "line"))
+            series.append(PlotSeries("", x, factor * values.high[spans], ink, "line", factor * values.low[spans]))
+            series.append(PlotSeries(label, x, factor * values.mean[spans], ink, "line"))
         plots += _plots(runs, f"state-{state.partition('_')[0]}", title, y_label, series)
     return plots
 
@@ -182,6 +182,6 @@ def event_plots(runs: Runs) -> list[Plot]:
         for code, times in d.events.items():
             x = d.clock.axis(times.low[times.count > 0])
             row = f"{run}: {code}" if run else code
-            series.append(Series("", x, [row] * len(x), colour(number) if run else RED, "points"))
+            series.append(PlotSeries("", x, [row] * len(x), colour(number) if run else RED, "points"))
     label = next(iter(runs.values())).clock.label
     return [Plot("warnings", "When they occurred", label, "", series, wide=True)] if series else []

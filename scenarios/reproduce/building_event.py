@@ -12,19 +12,19 @@ import pandas as pd
 from controllers.fleets.fleet import Fleet, Window
 from controllers.fleets.registry import fleet_class
 from controllers.fleets.thermal.rooms import HeatedRooms
-from controllers.foresight import Foresight
-from controllers.limits.rows import Limits
+from controllers.formulation.limits.linear import Limits
+from controllers.formulation.objective_names import objective_for
+from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.single_plan import single_forecast
 from controllers.methods.central import CentralModel
-from controllers.objectives import objective_for
-from controllers.open_loop import open_outlook
-from controllers.problem import Plan, Problem
+from controllers.mpc.signal_forecasts import SignalForecasts
 from grid_models.arrays import Floats
-from grid_models.band import Band
-from grid_models.devices.devices import Orders, Site
+from grid_models.devices.devices import Orders, StudyContext
 from grid_models.devices.kinds import build_devices
 from grid_models.devices.thermal.table import ThermalTable
 from grid_models.forecasts import FORECASTS
 from grid_models.grids import load_grid
+from grid_models.operating_limits import OperatingLimits
 from grid_models.timeline import Timeline
 
 SLOTS = 12
@@ -39,7 +39,7 @@ _LOADS: tuple[dict[str, Any], ...] = (
 _grid = cache(load_grid)
 
 
-class Event:
+class BuildingEvent:
     """Three winter hours in which buildings with one load of each kind may draw 30 % of their ratings.
 
     Energy is free, and discomfort is linear, as in the thesis. `error` is that of the models and of the forecast.
@@ -47,33 +47,37 @@ class Event:
 
     def __init__(self, buildings: int, error: float = 0.0, seed: int = 0) -> None:
         self.timeline = Timeline(pd.Timestamp("2016-01-20 17:00", tz="UTC"), 900, SLOTS)
-        site = Site(self.timeline, SLOTS, _grid("pandapower:simple_four_bus_system"), seed + buildings)
+        site = StudyContext(self.timeline, SLOTS, _grid("pandapower:simple_four_bus_system"), seed + buildings)
         wrong = {"model_error": error}
         loads = [load | (wrong if "min_c" in load else {}) | {"count": buildings, "building": "b"} for load in _LOADS]
         self.devices = build_devices("thermal", [ThermalTable.parse(load, "thermal") for load in loads], site)
-        self.cap_kw = CAP_SHARE * sum(sum(devices.state(0)["max_kw"]) for devices in self.devices)
+        self.cap_kw = CAP_SHARE * sum(sum(devices.state_message(0)["max_kw"]) for devices in self.devices)
         self.network, rng = site.grid.network(), np.random.default_rng(seed)
-        self.foresight = Foresight(partial(FORECASTS["noisy"], 900, error, rng), 900)
+        self.signal_forecasts = SignalForecasts(partial(FORECASTS["noisy"], 900, error, rng), 900)
 
     def problem(self, step: int = 0, start: list[Floats] | None = None) -> Problem:
         """What is left of the event, from the buildings' present states."""
         slots, fleets = SLOTS - step, []
         timeline = Timeline(self.timeline.time(step), 900, slots)
-        own_kva = np.zeros((len(self.network.buses), slots), complex)
-        outlook = open_outlook(self.network, Band(), timeline, np.zeros(1, np.int64), own_kva, np.zeros(slots))
-        outlook = replace(outlook, cap_kw=np.full(slots, self.cap_kw))
+        background_kva = np.zeros((len(self.network.buses), slots), complex)
+        grid_forecast = single_forecast(
+            self.network, OperatingLimits(), timeline, np.zeros(1, np.int64), background_kva, np.zeros(slots)
+        )
+        grid_forecast = replace(grid_forecast, cap_kw=np.full(slots, self.cap_kw))
         for devices in self.devices:
-            window, state = outlook.window, devices.state(step)
+            window, state = grid_forecast.window, devices.state_message(step)
             if "weather_k" in state:
-                window = replace(window, foresee=partial(self.foresight.foresee, devices.agent, window.start_s, slots))
+                window = replace(
+                    window, foresee=partial(self.signal_forecasts.foresee, devices.agent, window.start_s, slots)
+                )
             fleets.append(_linear(devices.agent, state, window))
-        limits = Limits(np.ones((1, 1)), outlook.cap_kw[None] - 1e-3, np.full((1, 1), 1e-3))
-        return Problem(fleets, 1, objective_for("cost", outlook, 1), limits, start, outlook=outlook)
+        limits = Limits(np.ones((1, 1)), grid_forecast.cap_kw[None] - 1e-3, np.full((1, 1), 1e-3))
+        return Problem(fleets, 1, objective_for("cost", grid_forecast, 1), limits, start, grid_forecast=grid_forecast)
 
     def live(self, planner: Callable[[int], list[Floats]]) -> tuple[float, float]:
         """Follow the first slot of `planner(step)` at each step. Returns the real discomfort, and its kelvin-hours."""
         window, discomfort, kelvin_hours = Window(self.timeline.start.timestamp(), 900, SLOTS), 0.0, 0.0
-        weights = [_linear(devices.agent, devices.state(0), window) for devices in self.devices]
+        weights = [_linear(devices.agent, devices.state_message(0), window) for devices in self.devices]
         for step in range(SLOTS):
             for devices, fleet, schedule in zip(self.devices, weights, planner(step), strict=True):
                 count = len(devices)

@@ -8,7 +8,7 @@ import numpy as np
 
 from scenarios.report import write_report
 from scenarios.report.folders import EXPERIMENT, read_index, write_index
-from scenarios.report.page import Listing, Page, Plot, Section, Series, colour
+from scenarios.report.page import Listing, Page, Plot, PlotSeries, Section, colour
 from scenarios.reproduce.reproduction import Reproduction, text_table
 
 MOST_MARKED = 25
@@ -33,7 +33,7 @@ def folder_page(folder: Path) -> Page:
     index, plots = read_index(folder, EXPERIMENT), list[Plot]()
     for chart in index["charts"]:
         series = [
-            Series(
+            PlotSeries(
                 label,
                 np.array(x, float),
                 np.array(y, float),

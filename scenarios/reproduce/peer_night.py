@@ -4,10 +4,10 @@ Vehicles". The vehicles' parameters are the paper's. It gives no prices, load or
 
 import numpy as np
 
-from controllers.fleets.vehicles.charging import Vehicles, presence
-from controllers.limits.rows import Limits
-from controllers.objectives import energy_cost, valley_filling
-from controllers.problem import Problem
+from controllers.fleets.vehicles.charging import EvFleet, presence
+from controllers.formulation.limits.linear import Limits
+from controllers.formulation.objectives import energy_cost, valley_filling
+from controllers.formulation.problem import Problem
 
 HOUSEHOLD_KW = np.array([1.55, 1.8, 1.9, 1.85, 1.7, 1.45, 1.15, 0.9, 0.78, 0.72, 0.7, 0.72, 0.85, 1.1, 1.3, 1.2])
 """Hourly, from 17:00."""
@@ -22,7 +22,7 @@ def night(count: int, seed: int, objective: str = "cost") -> Problem:
     departure = np.clip(rng.normal(14.5, 1.0, count).round(), 12, slots)
     need_kwh = rng.uniform(18, 20, count) * (rng.uniform(0.7, 0.9, count) - rng.uniform(0.3, 0.5, count)) / 0.9
     upper_kw, base_kw = 3.3 * presence(arrival, departure, slots), count * HOUSEHOLD_KW
-    fleets = [Vehicles([f"ev{k}" for k in range(count)], np.arange(count), upper_kw, need_kwh, 1.0)]
+    fleets = [EvFleet([f"ev{k}" for k in range(count)], np.arange(count), upper_kw, need_kwh, 1.0)]
     if objective == "flatten":
         return Problem(fleets, count, valley_filling(base_kw, 1.0, count), Limits.none(count, slots))
     head = Limits(np.ones((1, count)), (base_kw.max() - base_kw)[None], np.full((1, 1), 1e-3))

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from controllers.blocks.block import Block
-from controllers.blocks.generator import Generator
-from controllers.blocks.problem import BlockProblem, Solution
-from controllers.fleets.dispatchable.generators import Generators
-from controllers.fleets.dispatchable.loads import CurtailableLoads
-from controllers.fleets.fleet import Fleet, Terms
-from controllers.fleets.storage.batteries import Batteries
-from controllers.methods.stochastic.units import connection_block, device_blocks, join_balance, recourse_block
+from controllers.fleets.dispatchable.generators import GeneratorFleet
+from controllers.fleets.dispatchable.loads import CurtailableLoadFleet
+from controllers.fleets.fleet import Fleet, PriceContext
+from controllers.fleets.storage.batteries import BatteryFleet
+from controllers.methods.stochastic_primal.units import connection_block, device_blocks, join_balance, recourse_block
+from controllers.milp.block import Block
+from controllers.milp.generator import Generator
+from controllers.milp.problem import BlockProblem, Solution
 from grid_models.arrays import Floats
 from grid_models.tariff import Tariff
 from grid_models.timeline import Timeline
@@ -35,7 +35,7 @@ def summer_days() -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class Microgrid:
+class StochasticCase:
     fleets: list[Fleet]
     fixed_kw: Floats
     peak_kw: Floats
@@ -43,7 +43,7 @@ class Microgrid:
     exchange_kw: float
 
     @staticmethod
-    def drawn(size: int, seed: int) -> "Microgrid":
+    def drawn(size: int, seed: int) -> "StochasticCase":
         """`size` generators, as many stores and fixed loads, and three times as many curtailable loads."""
         rng = np.random.default_rng(seed)
 
@@ -56,8 +56,8 @@ class Microgrid:
         max_kwh = rng.uniform(30, 90, size)
         stored_kwh, efficiency = max_kwh * rng.uniform(0.2, 0.8, size), rng.uniform(0.88, 0.96, size)
         fleets = [
-            Generators(*placed("generator", size), [_generator(rng) for _ in range(size)], HOURS),
-            Batteries(
+            GeneratorFleet(*placed("generator", size), [_generator(rng) for _ in range(size)], HOURS),
+            BatteryFleet(
                 *placed("store", size),
                 HOURS,
                 1.0,
@@ -68,14 +68,16 @@ class Microgrid:
                 0.1 * max_kwh,
                 wear_per_mwh=10,
             ),
-            CurtailableLoads(*placed("load", 3 * size), demand_kw(3 * size), rng.uniform(0.15, 0.4, 3 * size), 0.3),
+            CurtailableLoadFleet(*placed("load", 3 * size), demand_kw(3 * size), rng.uniform(0.15, 0.4, 3 * size), 0.3),
         ]
         peak_kw = np.array([rng.uniform(10, 30, 2 * size).sum(), rng.uniform(20, 60, -(-3 * size // 4)).sum()])
-        return Microgrid(fleets, demand_kw(size).sum(axis=0), peak_kw, 25.0 * size)
+        return StochasticCase(fleets, demand_kw(size).sum(axis=0), peak_kw, 25.0 * size)
 
     def problem(self, days: Floats) -> BlockProblem:
         """(16), with `days`, `(scenarios, 2, 24)`, as its scenarios."""
-        blocks: list[Block] = [block for fleet in self.fleets for block in device_blocks(fleet, Terms(need_price=10.0))]
+        blocks: list[Block] = [
+            block for fleet in self.fleets for block in device_blocks(fleet, PriceContext(shortfall_penalty=10.0))
+        ]
         blocks.append(connection_block("grid", TARIFF, 1.0, *np.full((2, HOURS), self.exchange_kw)))
         for block in blocks:
             join_balance(block, len(days))

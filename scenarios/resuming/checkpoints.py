@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from controllers.knowledge import Knowledge
+from controllers.mpc.model import ControllerModel
 from grid_models.background import Background
-from grid_models.band import Band
-from grid_models.devices.devices import Site
+from grid_models.devices.devices import StudyContext
 from grid_models.errors import InputError
 from grid_models.grids import Grid
+from grid_models.operating_limits import OperatingLimits
 from grid_models.plant import Plant
 from grid_models.power_flow import Network
 from grid_models.sessions import Sessions
@@ -32,7 +32,19 @@ log = logging.getLogger("gridloop")
 EVERY_S = 10.0
 LEAST_WAIT = 50
 """In units of the time that writing one takes."""
-_CONSTANT = (Background, Band, Grid, Knowledge, Network, Path, Plant, Sessions, Site, Table, Timeline)
+_CONSTANT = (
+    Background,
+    OperatingLimits,
+    Grid,
+    ControllerModel,
+    Network,
+    Path,
+    Plant,
+    Sessions,
+    StudyContext,
+    Table,
+    Timeline,
+)
 _DAMAGED = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 
@@ -52,8 +64,8 @@ class Checkpoints:
         self.world: Any = None
         self._on_step, recording.on_step = recording.on_step, self._after
         networks = [study.plant.grid.network(lines) for lines in study.plant.topologies()]
-        self._snapshots = Snapshots([networks, study.controller, study.fleets, recording], _CONSTANT)
-        self._step_s, self._control_s = study.plant.timeline.step_s, study.controller.known.timeline.step_s
+        self._snapshots = Snapshots([networks, study.controller, study.devices, recording], _CONSTANT)
+        self._step_s, self._control_s = study.plant.timeline.step_s, study.controller.model.timeline.step_s
         self._messages: dict[str, Any] = {}
         self._due = time.monotonic() + EVERY_S
         self.start_s = 0

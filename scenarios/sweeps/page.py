@@ -9,7 +9,7 @@ import pandas as pd
 
 from scenarios.figures import FIGURES, Figure
 from scenarios.report.folders import SWEEP, read_index
-from scenarios.report.page import Answer, Listing, Page, Plot, Section, Series, colour
+from scenarios.report.page import Answer, Listing, Page, Plot, PlotSeries, Section, colour
 from scenarios.report.verdict import shortfalls
 from scenarios.sweeps.table import finished, sweep_table
 
@@ -72,9 +72,9 @@ def _plot(done: pd.DataFrame, axes: list[str], figure: Figure) -> Plot:
         points = curve.groupby("x", sort=numeric)["y"].agg(["min", "mean", "max"])
         x = points.index.to_numpy(float) if numeric else np.array(points.index, str)
         if (points["max"] > points["min"]).any():
-            series.append(Series("", x, points["max"].to_numpy(), colour(number), "line", points["min"].to_numpy()))
+            series.append(PlotSeries("", x, points["max"].to_numpy(), colour(number), "line", points["min"].to_numpy()))
         series.append(
-            Series(str(label), x, points["mean"].to_numpy(), colour(number), "marked" if numeric else "points")
+            PlotSeries(str(label), x, points["mean"].to_numpy(), colour(number), "marked" if numeric else "points")
         )
     from_zero = figure.key.endswith("_steps") or figure.key == "unserved_kwh"
     return Plot(figure.key.replace("_", "-"), figure.label, axes[0], figure.label, series, from_zero=from_zero)

@@ -28,7 +28,7 @@ def cables(net, first, second, length_km, **more):
 
 
 @cache
-def medley(seed, held):
+def medley(seed, voltage_controlled):
     """A meshed grid of three levels with shuffled labels and nearly every kind of element."""
     rng = np.random.default_rng(seed)
     net = copy.deepcopy(_empty())
@@ -68,7 +68,7 @@ def medley(seed, held):
     pp.create_asymmetric_load(net, lv, 0.01, 0.02, 0.03, 0.01)
     pp.create_impedance(net, mv[4], mv[8], 0.01, 0.02, 1, rtf_pu=0.012, xtf_pu=0.021)
     pp.create_ext_grid(net, mv[13], 1.0, va_degree=-140.5, index=5)
-    if held:
+    if voltage_controlled:
         pp.create_gen(net, mv[9], 0.7, 1.0, scaling=0.8)
         pp.create_gen(net, island[1], 0.1, 1.01, slack=True)
         pp.create_xward(net, mv[10], 0.1, 0.05, 0.1, 0.02, 2, 20, 1.01)
@@ -107,10 +107,10 @@ def assert_matches(flow, net):
     assert flow.losses_kw[0] == pytest.approx(1000 * losses_mw, abs=1e-3)
 
 
-@pytest.mark.parametrize("held", [False, True])
+@pytest.mark.parametrize("voltage_controlled", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_matches_pandapower_with_every_kind_of_element(seed, held):
-    grid = medley(seed, held)
+def test_matches_pandapower_with_every_kind_of_element(seed, voltage_controlled):
+    grid = medley(seed, voltage_controlled)
     flow, net = grid.network().solve(saved(grid)), solved(grid.net)
     assert_matches(flow, net)
     imported_mw = net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw[net.gen.slack].sum()
@@ -198,9 +198,9 @@ def test_a_slot_close_to_collapse_is_solved():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("held", [False, True])
-def test_a_diverged_slot_is_blank_and_leaves_the_others_alone(held):
-    grid = medley(0, held)
+@pytest.mark.parametrize("voltage_controlled", [False, True])
+def test_a_diverged_slot_is_blank_and_leaves_the_others_alone(voltage_controlled):
+    grid = medley(0, voltage_controlled)
     network, own = grid.network(), saved(grid) * np.linspace(0.2, 1.2, 101)
     good = network.solve(own)
     bad = [3, 50, 51, 100]
@@ -224,9 +224,9 @@ def test_shapes_are_checked_and_no_slots_are_fine():
         network.solve(np.zeros((5, 2)), np.zeros((4, 2)))
 
 
-@pytest.mark.parametrize("held", [False, True])
-def test_derivatives_match_finite_differences(held):
-    grid = medley(1, held)
+@pytest.mark.parametrize("voltage_controlled", [False, True])
+def test_derivatives_match_finite_differences(voltage_controlled):
+    grid = medley(1, voltage_controlled)
     network, own, rng = grid.network(), saved(grid), np.random.default_rng(0)
     buses, ends = np.arange(len(own)), np.tile(np.arange(len(network.end_node)), 3)
     directions = np.exp(1j * rng.uniform(0, 7, len(ends)))

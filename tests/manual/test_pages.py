@@ -4,7 +4,7 @@ import pytest
 from manual.pages import PAGES, ROOT, blocks, broken_links
 from manual.reader import follow
 
-from controllers.methods.own.controller import CONTROLLERS
+from controllers.methods.custom.controller import CONTROLLERS
 
 
 @pytest.fixture

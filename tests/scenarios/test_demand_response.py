@@ -9,12 +9,12 @@ from feeders import at, crowd, feeder, power, replay, scenario
 
 from controllers.communication.channel import Channel
 from controllers.communication.members import COORDINATOR
+from controllers.methods.adal_threshold.method import AdalThreshold
 from controllers.methods.admm.method import Admm
-from controllers.methods.central import Central
-from controllers.methods.demand_response.method import AdalThreshold
+from controllers.methods.central import CentralMethod
 from controllers.rounding import round_plan
 from scenarios import run
-from scenarios.reproduce.building_event import SLOTS, Event, integer_optimum
+from scenarios.reproduce.building_event import SLOTS, BuildingEvent, integer_optimum
 
 PUMPS = {"count": 12, "on_off": True, "max_kw": 3.0, "min_on": "30min", "min_off": "30min", "setpoint_c": 20.6}
 
@@ -138,7 +138,7 @@ def test_agents_learn_rooms_that_differ_from_their_models(tmp_path):
 
 
 def test_rounding_comes_within_two_percent_of_the_integer_optimum():
-    event, method = Event(3, seed=100), Admm()
+    event, method = BuildingEvent(3, seed=100), Admm()
     problem, best = event.problem(), integer_optimum(event.problem(), 30)
     plan = round_plan(problem, method.plan(problem), method)
     assert plan.bound <= best.bound <= plan.objective <= 1.02 * best.objective
@@ -146,14 +146,16 @@ def test_rounding_comes_within_two_percent_of_the_integer_optimum():
 
 @pytest.mark.parametrize("relaxation", ["adal", "dual"])
 def test_both_relaxations_approach_the_central_optimum(relaxation):
-    event = Event(5)
+    event = BuildingEvent(5)
     manager = AdalThreshold(options={"relaxation": relaxation}).manager(problem := event.problem())
     assert manager.solve(3000)
-    assert problem.cost(manager.buildings.schedules) == pytest.approx(Central().plan(event.problem()).objective, 0.01)
+    assert problem.cost(manager.buildings.schedules) == pytest.approx(
+        CentralMethod().plan(event.problem()).objective, 0.01
+    )
 
 
 def test_the_manager_hears_only_building_totals():
-    event, channel = Event(3), Channel(log=True)
+    event, channel = BuildingEvent(3), Channel(log=True)
     problem = event.problem()
     plan = AdalThreshold(channel, {"open_loop": True, "max_rounds": 15}).plan(problem)
     heard = [message for message in channel.log if message.receiver == COORDINATOR]

@@ -20,7 +20,7 @@ from mosaik_adapters.recording.mirror import put_new_files
 from mosaik_adapters.recording.recording import Recording
 from scenarios import InputError, Results, RunError, run
 from scenarios.remote import host
-from scenarios.remote.link import Link
+from scenarios.remote.link import SimulatorLink
 from scenarios.remote.parcel import unpack
 
 PARTS = ("grid", "devices", "controller", "recorder")
@@ -48,8 +48,10 @@ def port():
 
 @pytest.fixture
 def links(monkeypatch):
-    started, start = [], Link.start
-    monkeypatch.setattr(Link, "start", lambda link, *arguments: started.append(link) or start(link, *arguments))
+    started, start = [], SimulatorLink.start
+    monkeypatch.setattr(
+        SimulatorLink, "start", lambda link, *arguments: started.append(link) or start(link, *arguments)
+    )
     return started
 
 

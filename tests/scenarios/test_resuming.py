@@ -10,7 +10,7 @@ from feeders import at, crowd, scenario
 from samples import SAMPLES
 
 from controllers import Controller
-from controllers.horizon import RecedingHorizon
+from controllers.mpc.controller import RecedingHorizon
 from scenarios import InputError, Results, RunError, run
 from scenarios.resuming import checkpoints
 

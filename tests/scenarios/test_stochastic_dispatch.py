@@ -36,7 +36,7 @@ def test_a_minimum_up_time_longer_than_the_horizon_is_planned_for(tmp_path, meth
 
 def test_a_generator_keeps_its_physics_whatever_it_is_told(tmp_path):
     unit = UNIT | {"ramp_kw_per_h": 6, "min_up": "3h", "min_down": "2h", "start_kw": 8, "stop_kw": 7}
-    (engine,) = prepare(read_scenario(scenario(tmp_path, time=HOURLY, generator=[unit]))).fleets
+    (engine,) = prepare(read_scenario(scenario(tmp_path, time=HOURLY, generator=[unit]))).devices
     orders = np.random.default_rng(1).choice([0, 0, 1, -1, -12, -99, np.nan], (400, 1))
     made = np.array([-engine.advance(0, Orders(kw, kw, True, False, np.ones(1, bool))).p_kw[0] for kw in orders])
     runs = [list(run) for _, run in itertools.groupby(made, key=bool)][1:-1]
@@ -114,7 +114,7 @@ def test_scenarios_come_from_the_users_history_by_the_local_clock_but_never_from
     history.to_csv(tmp_path / "wind.csv", index=False)
     tables = {"connection": {"wind_history": {"file": str(tmp_path / "wind.csv")}, "scenarios": 90}}
     made = scenario(tmp_path, time=HOURLY, control={"method": "central"}, **tables)
-    (connection,) = prepare(read_scenario(made)).fleets
+    (connection,) = prepare(read_scenario(made)).devices
     assert np.unique(connection.paths["wind"].round(9), axis=0).tolist() == [
         [0.18, 0.19, 0.2, 0.21, 0.22, 0.23, 0, 0.01, 0.02]
     ]

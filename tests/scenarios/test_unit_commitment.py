@@ -10,9 +10,9 @@ import pytest
 from typer.testing import CliRunner
 
 from controllers import solve
-from controllers.blocks.commitment.method import ReleaseAndFix
-from controllers.blocks.commitment.partition import find_regions
 from controllers.communication.channel import Channel
+from controllers.methods.release_and_fix.method import ReleaseAndFix
+from controllers.methods.release_and_fix.partition import find_regions
 from grid_models.errors import InputError
 from grid_models.grids import load_grid
 from grid_models.power_flow.dc import DcNetwork
@@ -45,11 +45,12 @@ def test_dc_flows_and_limits_are_pandapowers_with_a_phase_shifter():
     network = load_grid(net).network()
     lines, fed = DcNetwork.of(network), np.zeros(len(net.bus))
     pandapower.rundcpp(net)
-    fed[network.node] = -net.res_bus.p_mw
+    fed[network.electrical_node] = -net.res_bus.p_mw
     loading = 100 * abs(2 * lines.flows(fed) - lines.high_mw - lines.low_mw) / (lines.high_mw - lines.low_mw)
     found = dict(zip(map(frozenset, lines.ends.tolist()), loading, strict=True))
     ours = [
-        found[frozenset(network.node[[a, b]].tolist())] for a, b in zip(net.line.from_bus, net.line.to_bus, strict=True)
+        found[frozenset(network.electrical_node[[a, b]].tolist())]
+        for a, b in zip(net.line.from_bus, net.line.to_bus, strict=True)
     ]
     assert ours == pytest.approx(net.res_line.loading_percent.to_numpy(), abs=1e-6)
 

@@ -25,14 +25,14 @@ OFF, OPEN, ON, LAST = 0, 1, 2, 4
 
 @njit(cache=True)
 def best_above_minimum(
-    figures: Floats, upper: Floats, levels: Floats, charges: Floats, box: Floats, need_price: float
+    figures: Floats, upper: Floats, levels: Floats, charges: Floats, box: Floats, shortfall_penalty: float
 ) -> Floats:
     """As `best_on_off`. Exact where charges are straight, unless a vehicle takes more than `MOST_BRANCHES`."""
     reply = np.zeros((len(upper), upper.shape[1] + 1))
     for i, own in enumerate(figures):
         power, sides = reply[i, :-1], box[i % len(box)]
-        found = _switch(own, upper[i], (levels[i], charges[i]), sides[0], sides[1], need_price, power)
-        reply[i, -1] = own_cost(own, power, need_price) if found else np.inf
+        found = _switch(own, upper[i], (levels[i], charges[i]), sides[0], sides[1], shortfall_penalty, power)
+        reply[i, -1] = own_cost(own, power, shortfall_penalty) if found else np.inf
     return reply
 
 
@@ -71,10 +71,10 @@ def _pieces(tariff: Tariff, least: Floats, most: Floats, modes: np.ndarray) -> l
 
 @njit(cache=True)
 def _switch(
-    own: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, need_price: float, power: Floats
+    own: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, shortfall_penalty: float, power: Floats
 ) -> bool:
     """Fill the cheapest pieces first, and branch on the slot that this leaves below its minimum."""
-    slots, worth = len(upper), need_price * own[WEIGHT]
+    slots, worth = len(upper), shortfall_penalty * own[WEIGHT]
     least, most, trial = np.empty(slots), np.empty(slots), np.empty(slots)
     stack = np.empty((2 * MOST_BRANCHES + 2, slots), np.int8)
     for t in range(slots):
@@ -101,14 +101,14 @@ def _switch(
             if modes[t] & counts:
                 kw = min(width, wanted)
                 trial[t], left, bound = trial[t] + kw, left - kw, bound + price * kw
-        if bound + harm(own, own[GOAL] - left, need_price) >= best - 1e-12 * worth:
+        if bound + harm(own, own[GOAL] - left, shortfall_penalty) >= best - 1e-12 * worth:
             continue
         cost, energy, doubtful = 0.0, 0.0, -1
         for t in range(slots):
             if 0 < trial[t] < least[t] - SLACK and energy + trial[t] < own[FULL] - SLACK:
                 doubtful, trial[t] = t if modes[t] == OPEN else doubtful, 0.0
             cost, energy = cost + charge_at(tariff, t, trial[t]) - charge_at(tariff, t, 0.0), energy + trial[t]
-        cost += harm(own, energy, need_price)
+        cost += harm(own, energy, shortfall_penalty)
         if cost < best:
             best = cost
             for t in range(slots):

@@ -13,7 +13,7 @@ from controllers.fleets.chargers.on_off_kernels import GAIN, GOAL, MAX_KW, MIN_K
 from controllers.fleets.fleet import Window
 from controllers.fleets.switched import SwitchedFleet
 from controllers.fleets.vehicles.bidirectional import BidirectionalVehicles, least_kept_kwh
-from controllers.fleets.vehicles.charging import Vehicles
+from controllers.fleets.vehicles.charging import EvFleet
 from grid_models.arrays import Floats, Ints
 
 GOLDEN = (5**0.5 - 1) / 2
@@ -32,27 +32,29 @@ class SwitchingVehicles(SwitchedFleet):
     def figures(self, index: Ints) -> Floats:
         """`(k, 12)`."""
 
-    def switch(self, index: Ints, charges: Floats, need_price: float) -> tuple[Floats, Floats]:
-        reply = _best(self.figures(index), self.upper_kw[index], self._levels_kw[index], charges, None, need_price)
+    def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
+        reply = _best(
+            self.figures(index), self.upper_kw[index], self._levels_kw[index], charges, None, shortfall_penalty
+        )
         return reply[:, :-1], reply[:, -1]
 
-    def respond(self, index: Ints, prices: Floats, need_price: float, box: Floats | None = None) -> Floats:
+    def respond(self, index: Ints, prices: Floats, shortfall_penalty: float, box: Floats | None = None) -> Floats:
         """`best_on_off` at each vehicle's own `(k, slots)` prices."""
-        return _best(self.figures(index), self.upper_kw[index], *self._straight(index, prices), box, need_price)
+        return _best(self.figures(index), self.upper_kw[index], *self._straight(index, prices), box, shortfall_penalty)
 
-    def least_costs(self, index: Ints, prices: Floats, need_price: float) -> Floats:
+    def least_costs(self, index: Ints, prices: Floats, shortfall_penalty: float) -> Floats:
         """`(k,)`: a proven floor under what `respond` costs with its prices. It leaves out a minimum current."""
         figures = self.figures(index)
         figures[figures[:, MIN_KW] < figures[:, MAX_KW], MIN_KW] = 0.0
-        reply = _best(figures, self.upper_kw[index], *self._straight(index, prices), None, need_price)
+        reply = _best(figures, self.upper_kw[index], *self._straight(index, prices), None, shortfall_penalty)
         return reply[:, -1] + (prices * reply[:, :-1]).sum(axis=1)
 
-    def retrace(self, index: Ints, wanted_kw: Floats, need_price: float) -> Floats:
+    def retrace(self, index: Ints, wanted_kw: Floats, shortfall_penalty: float) -> Floats:
         """As `respond`: what these chargers would do with an earlier plan, or else their safe rule."""
         figures, upper_kw = self.figures(index), self.upper_kw[index]
-        reply = retrace(figures, upper_kw, np.ascontiguousarray(wanted_kw), need_price)
+        reply = retrace(figures, upper_kw, np.ascontiguousarray(wanted_kw), shortfall_penalty)
         if (unfit := np.isinf(reply[:, -1])).any():
-            reply[unfit] = retrace(figures[unfit], upper_kw[unfit], self.safe()[index[unfit], 0], need_price)
+            reply[unfit] = retrace(figures[unfit], upper_kw[unfit], self.safe()[index[unfit], 0], shortfall_penalty)
         return reply
 
     def safe(self) -> Floats:
@@ -78,7 +80,7 @@ class SwitchingVehicles(SwitchedFleet):
         return levels_kw, levels_kw[:, :, None] * prices[:, None]
 
 
-class SwitchedVehicles(SwitchingVehicles, Vehicles):
+class SwitchedVehicles(SwitchingVehicles, EvFleet):
     """Chargers that are off, or run at `least_share` of their rating or more. The default is on/off."""
 
     def __init__(self, *charging: Any) -> None:
@@ -93,7 +95,7 @@ class SwitchedVehicles(SwitchingVehicles, Vehicles):
         fleet.least_share, fleet.first_slot = np.divide(state["min_kw"], state["max_kw"]), _first_slot(window)
         step_kw, reach = fleet.least_share * fleet.rating_kw, fleet.upper_kw.sum(axis=1)
         fleet.full = np.maximum(np.array(state["remaining_kwh"]) / window.hours, 0.0)
-        if window.held:
+        if window.zero_order_hold:
             # Devices on a finer step show the whole power of a part slot, so it needs the room of a whole one.
             fleet.full = _rounded_up(fleet.full, step_kw)
         # A stay that outlasts the window does not get full in it, and can take its share only in whole slots.
@@ -121,7 +123,7 @@ class SwitchedVehicles(SwitchingVehicles, Vehicles):
 class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
     """Whole slots seldom end at the level that was asked for, so a plan may end up to one slot's charge above it."""
 
-    def __init__(self, charging: Vehicles, *store: Any) -> None:
+    def __init__(self, charging: EvFleet, *store: Any) -> None:
         """`store` is all the other arguments of `BidirectionalVehicles`, of which `owed_kwh` is the last."""
         super().__init__(charging, *store)
         owed_kwh = np.asarray(store[-1])
@@ -132,13 +134,13 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
         stored_kwh, max_kwh, efficiency = (np.array(state[key]) for key in ("stored_kwh", "max_kwh", "efficiency"))
-        if window.held:
+        if window.zero_order_hold:
             # As without V2G, the part slot that fills the battery needs the room of a whole one.
             step_kwh = efficiency * window.hours * np.array(state["max_kw"])
             max_kwh = stored_kwh + _rounded_up(max_kwh - stored_kwh, step_kwh)
         least_kwh = least_kept_kwh(state, window, SWITCHED_CROWDED_SHARE)
         store = (stored_kwh, max_kwh, efficiency, least_kwh, state["wear_per_mwh"])
-        fleet = cls(Vehicles.from_state(state, node, window), *store, state["remaining_kwh"])
+        fleet = cls(EvFleet.from_state(state, node, window), *store, state["remaining_kwh"])
         fleet.first_slot = _first_slot(window)
         return fleet
 
@@ -154,7 +156,7 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
 
 
 def _best(
-    figures: Floats, upper_kw: Floats, levels_kw: Floats, charges: Floats, box: Floats | None, need_price: float
+    figures: Floats, upper_kw: Floats, levels_kw: Floats, charges: Floats, box: Floats | None, shortfall_penalty: float
 ) -> Floats:
     count, slots = upper_kw.shape
     reply, wide = np.empty((count, slots + 1)), np.array([[[-np.inf], [np.inf]]]).repeat(slots, axis=2)
@@ -162,7 +164,7 @@ def _best(
     for kernel, own in ((best_on_off, ~adjustable), (best_above_minimum, adjustable)):
         if own.any():
             arrays = (figures[own], upper_kw[own], levels_kw[own], charges[own], wide if box is None else box[own])
-            reply[own] = kernel(*map(np.ascontiguousarray, arrays), float(need_price))
+            reply[own] = kernel(*map(np.ascontiguousarray, arrays), float(shortfall_penalty))
     return reply
 
 

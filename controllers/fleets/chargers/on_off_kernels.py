@@ -13,7 +13,9 @@ from grid_models.arrays import Floats
 SLACK = 1e-7
 MAX_KW, MIN_KW, GAIN, DRAIN, LOWEST, FULL, MOST, GOAL, WEIGHT, STEEPNESS, WEAR_UP, WEAR_DOWN = range(12)
 """One kW for one slot stores `GAIN`, or takes `DRAIN`, which is zero without V2G. Charging stops by itself at `FULL`.
-A plan ends at `MOST` or below, and missing `GOAL` by `u` costs `need_price * WEIGHT * (u + STEEPNESS * u^2 / 2)`."""
+A plan ends at `MOST` or below, and missing `GOAL` by `u` costs
+`shortfall_penalty * WEIGHT * (u + STEEPNESS * u^2 / 2)`.
+"""
 Tariff = tuple[Floats, Floats]
 
 
@@ -29,14 +31,14 @@ def charge_at(tariff: Tariff, slot: int, kw: float) -> float:
 
 
 @njit(cache=True)
-def harm(own: Floats, energy: float, need_price: float) -> float:
+def harm(own: Floats, energy: float, shortfall_penalty: float) -> float:
     """The cost of ending at `energy`."""
     short = max(own[GOAL] - energy, 0.0)
-    return need_price * own[WEIGHT] * short * (1 + 0.5 * own[STEEPNESS] * short)
+    return shortfall_penalty * own[WEIGHT] * short * (1 + 0.5 * own[STEEPNESS] * short)
 
 
 @njit(cache=True)
-def own_cost(own: Floats, power: Floats, need_price: float) -> float:
+def own_cost(own: Floats, power: Floats, shortfall_penalty: float) -> float:
     """Wear and harm. Infinite for a schedule that ends too full."""
     drawn, fed = 0.0, 0.0
     for kw in power:
@@ -44,7 +46,7 @@ def own_cost(own: Floats, power: Floats, need_price: float) -> float:
     energy = own[GAIN] * drawn - own[DRAIN] * fed
     if energy > own[MOST] + 10 * SLACK:
         return np.inf
-    return own[WEAR_UP] * drawn + own[WEAR_DOWN] * fed + harm(own, energy, need_price)
+    return own[WEAR_UP] * drawn + own[WEAR_DOWN] * fed + harm(own, energy, shortfall_penalty)
 
 
 @njit(cache=True)
@@ -59,7 +61,7 @@ def _move(own: Floats, energy: float, most_kw: float, way: int) -> tuple[float, 
 
 
 @njit(cache=True)
-def retrace(figures: Floats, upper: Floats, wanted: Floats, need_price: float) -> Floats:
+def retrace(figures: Floats, upper: Floats, wanted: Floats, shortfall_penalty: float) -> Floats:
     """`(vehicles, slots + 1)`: what the chargers make of the `wanted` powers, and then its own cost."""
     reply = np.zeros((len(wanted), wanted.shape[1] + 1))
     for i, own in enumerate(figures):
@@ -67,7 +69,7 @@ def retrace(figures: Floats, upper: Floats, wanted: Floats, need_price: float) -
         for t, kw in enumerate(wanted[i]):
             running_kw = min(max(abs(kw), upper[i, t] * own[MIN_KW] / own[MAX_KW]), upper[i, t])
             reply[i, t], energy = _move(own, energy, running_kw, int(kw > SLACK) - int(kw < -SLACK))
-        reply[i, -1] = own_cost(own, reply[i, :-1], need_price)
+        reply[i, -1] = own_cost(own, reply[i, :-1], shortfall_penalty)
     return reply
 
 
@@ -111,7 +113,7 @@ def _states(own: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarra
 
 @njit(cache=True)
 def _switch(
-    own: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, need_price: float, power: Floats
+    own: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, shortfall_penalty: float, power: Floats
 ) -> bool:
     """Write the cheapest schedule to `power`, by a dynamic programme over exact energies. False if there is none.
 
@@ -158,7 +160,7 @@ def _switch(
         for way in (0, 1, -1):
             kw, after = _move(own, energy[end], upper[last], way)
             if value[end] < np.inf and after <= own[MOST] + SLACK and (kw != 0 or way == 0):
-                cost = value[end] + _paid(own, tariff, low, high, last, kw) + harm(own, after, need_price)
+                cost = value[end] + _paid(own, tariff, low, high, last, kw) + harm(own, after, shortfall_penalty)
                 if cost < best:
                     best, at, power[last] = cost, end, kw
     if best == np.inf:
@@ -177,7 +179,7 @@ def _switch(
 
 @njit(cache=True)
 def best_on_off(
-    figures: Floats, upper: Floats, levels: Floats, charges: Floats, box: Floats, need_price: float
+    figures: Floats, upper: Floats, levels: Floats, charges: Floats, box: Floats, shortfall_penalty: float
 ) -> Floats:
     """`(vehicles, slots + 1)`: each vehicle's powers and then its own cost, which is infinite if nothing fits.
 
@@ -186,6 +188,6 @@ def best_on_off(
     reply = np.zeros((len(upper), upper.shape[1] + 1))
     for i, own in enumerate(figures):
         power, sides = reply[i, :-1], box[i % len(box)]
-        found = _switch(own, upper[i], (levels[i], charges[i]), sides[0], sides[1], need_price, power)
-        reply[i, -1] = own_cost(own, power, need_price) if found else np.inf
+        found = _switch(own, upper[i], (levels[i], charges[i]), sides[0], sides[1], shortfall_penalty, power)
+        reply[i, -1] = own_cost(own, power, shortfall_penalty) if found else np.inf
     return reply

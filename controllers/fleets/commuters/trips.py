@@ -89,28 +89,28 @@ class TripVehicles(Fleet):
         plan = (upper_kw[:, :slots].copy(), used_kwh[:, :slots], window.hours)
         return cls(state["name"], node, *plan, stored_kwh, capacity_kwh, np.maximum(end_kwh, later_kwh), efficiency)
 
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
-        self.chain.nearest(target, prices[0], self.node, penalty / self.rating_kw, need_price, out)
+    def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
+        self.chain.prox(target, prices[0], self.node, penalty / self.rating_kw, shortfall_penalty, out)
 
-    def best(self, prices: Floats, need_price: float) -> Floats:
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         schedule = self.idle()
-        self.chain.cheapest(prices[0], self.node, need_price, schedule)
+        self.chain.cheapest(prices[0], self.node, shortfall_penalty, schedule)
         return schedule
 
-    def cost(self, schedule: Floats, need_price: float) -> float:
-        return self.chain.cost(schedule[:, 0], need_price)
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
+        return self.chain.cost(schedule[:, 0], shortfall_penalty)
 
-    def add_reach(self, least: Floats, most: Floats) -> None:
+    def add_power_bounds(self, least: Floats, most: Floats) -> None:
         self.add_to_totals(self.upper_kw[:, None, :].copy(), most)
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         power = cp.Variable(self.upper_kw.shape, bounds=[0.0, self.upper_kw])
         charged, (device, slot) = cp.cumsum(power, axis=1), np.nonzero(np.isfinite(self.least_by))
         short = cp.Variable(len(device), nonneg=True)
         rules = [charged <= self.most_by, charged[device, slot] + short >= self.least_by[device, slot]]
-        harm = need_price * (cp.sum(short) + 0.5 * self.chain.steepness[device] @ cp.square(short))
+        harm = shortfall_penalty * (cp.sum(short) + 0.5 * self.chain.steepness[device] @ cp.square(short))
         return ConvexModel([power], cp.Constant(0.0), rules, [short], harm)
 
     def uncontrolled(self) -> Floats:
@@ -119,5 +119,5 @@ class TripVehicles(Fleet):
     def safe(self) -> Floats:
         """The flattest schedule that makes every trip."""
         schedule = self.idle()
-        self.nearest(self.idle(), np.zeros((1, self.node.max(initial=0) + 1, self.slots)), 1.0, 10.0, schedule)
+        self.prox(self.idle(), np.zeros((1, self.node.max(initial=0) + 1, self.slots)), 1.0, 10.0, schedule)
         return schedule

@@ -1,8 +1,8 @@
 """Generators, wind, curtailable loads and the grid connection as agents."""
 
 FLEETS = {
-    "generator": f"{__name__}.generators:Generators",
-    "wind": f"{__name__}.wind:Turbines",
-    "curtailable": f"{__name__}.loads:CurtailableLoads",
-    "connection": f"{__name__}.connection:Connection",
+    "generator": "controllers.fleets.dispatchable.generators:GeneratorFleet",
+    "wind": "controllers.fleets.dispatchable.wind:TurbineFleet",
+    "curtailable": "controllers.fleets.dispatchable.loads:CurtailableLoadFleet",
+    "connection": "controllers.fleets.dispatchable.connection:ConnectionFleet",
 }

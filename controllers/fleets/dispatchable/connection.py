@@ -11,7 +11,7 @@ from grid_models.series import Pieces
 from grid_models.tariff import Tariff
 
 
-class Connection(Fleet):
+class ConnectionFleet(Fleet):
     """It adds no power at its bus, so its schedule is zero. A method that plans the import sets `scheduled_kw`."""
 
     kind = "connection"
@@ -46,19 +46,19 @@ class Connection(Fleet):
         edges[0], edges[-1] = min(edges[0], slot_edges[0]), max(edges[-1], slot_edges[-1])
         return np.array([Pieces(edges, values).means(slot_edges) for values in coming])
 
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+    def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         out[:] = 0.0
 
-    def best(self, prices: Floats, need_price: float) -> Floats:
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         return self.idle()
 
-    def cost(self, schedule: Floats, need_price: float) -> float:
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         return 0.0
 
-    def add_reach(self, least: Floats, most: Floats) -> None:
+    def add_power_bounds(self, least: Floats, most: Floats) -> None:
         """It has none."""
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         return ConvexModel([cp.Constant(self.idle()[:, 0])], 0.0, [])

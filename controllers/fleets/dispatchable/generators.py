@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from controllers.blocks.block import Block
-from controllers.blocks.generator import Generator, add_generator
-from controllers.blocks.highs import Model
 from controllers.fleets.dispatchable.relaxation import output_range, relaxed_curves
-from controllers.fleets.fleet import ConvexModel, Terms, Window
+from controllers.fleets.fleet import ConvexModel, PriceContext, Window
 from controllers.fleets.switched import SwitchedFleet
+from controllers.milp.block import Block
+from controllers.milp.generator import Generator, add_generator
+from controllers.milp.highs import HighsModel
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.devices.dispatchable.generators import ROUNDING
 
@@ -20,7 +20,7 @@ LEVELS = 5
 """The outputs, from the least to the most, at which a unit is quoted a charge."""
 
 
-class Generators(SwitchedFleet):
+class GeneratorFleet(SwitchedFleet):
     """`units` are in kW, slots and currency.
 
     The relaxation keeps each slot's range and the convex envelope of the running cost. It knows no starts or stops,
@@ -35,7 +35,7 @@ class Generators(SwitchedFleet):
         self.least_kw, self.most_kw = np.stack([output_range(unit, slots) for unit in units], axis=1)
         self._floor_cost, self._widths, self._slopes = relaxed_curves(units, self.least_kw, self.most_kw)
         self._money, self._switched = 1.0, False
-        self._models: dict[int, tuple[Block, Model]] = {}
+        self._models: dict[int, tuple[Block, HighsModel]] = {}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
@@ -43,14 +43,14 @@ class Generators(SwitchedFleet):
         units = [_unit({key: state[key][index] for key in keys}, window) for index in range(len(node))]
         return cls(state["name"], node, units, window.slots)
 
-    def agree(self, terms: Callable[[], Terms]) -> None:
-        self._money = terms().money
+    def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
+        self._money = price_context().money
 
     def settle(self) -> None:
         """Declare that the plan is one that the units can follow, so that it is costed in full and not rounded."""
         self._switched, self.discrete = True, False
 
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+    def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         gain = prices[0, self.node][..., None] - self._money * self._slopes
         wanted = (-target[:, 0] - self.least_kw)[..., None] + gain * self.rating_kw[:, None, None] / penalty
         out[:, 0] = -self.least_kw - self._filled(wanted).sum(axis=2)
@@ -58,11 +58,11 @@ class Generators(SwitchedFleet):
     def _filled(self, above_kw: Floats) -> Floats:
         return np.clip(above_kw - (np.cumsum(self._widths, axis=2) - self._widths), 0.0, self._widths)
 
-    def best(self, prices: Floats, need_price: float) -> Floats:
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         pays = prices[0, self.node][..., None] > self._money * self._slopes
         return (-self.least_kw - (self._widths * pays).sum(axis=2))[:, None, :]
 
-    def cost(self, schedule: Floats, need_price: float) -> float:
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         made_kw = -schedule[:, 0]
         if self._switched:
             return sum(map(self._own_cost, self.units, made_kw))
@@ -72,11 +72,11 @@ class Generators(SwitchedFleet):
     def _own_cost(self, unit: Generator, made_kw: Floats) -> float:
         return self._money * unit.cost(made_kw >= unit.least / 2, made_kw)
 
-    def add_reach(self, least: Floats, most: Floats) -> None:
+    def add_power_bounds(self, least: Floats, most: Floats) -> None:
         self.add_to_totals(-self.most_kw[:, None, :], least)
         self.add_to_totals(-self.least_kw[:, None, :], most)
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         parts = [cp.Variable(width.shape, bounds=[0.0, width]) for width in np.moveaxis(self._widths, 2, 0)]
@@ -95,7 +95,7 @@ class Generators(SwitchedFleet):
     def must_run(self) -> Bools:
         return self.least_kw[:, 0] > 0
 
-    def switch(self, index: Ints, charges: Floats, need_price: float) -> tuple[Floats, Floats]:
+    def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
         self._switched, made_kw = True, np.zeros((len(index), self.slots))
         for row, device in enumerate(index.tolist()):
             unit, (block, model), rising = self.units[device], self._model(device), charges[row, ::-1]
@@ -111,7 +111,7 @@ class Generators(SwitchedFleet):
             [self._own_cost(self.units[k], kw) for k, kw in zip(index, made_kw, strict=True)]
         )
 
-    def _model(self, device: int) -> tuple[Block, Model]:
+    def _model(self, device: int) -> tuple[Block, HighsModel]:
         if device not in self._models:
             unit, block = self.units[device], Block(self.names[device])
             made, levels = (
@@ -123,7 +123,7 @@ class Generators(SwitchedFleet):
                 made.power == unit.least * made.on + step_kw * np.tile(np.eye(self.slots), LEVELS - 1) @ levels
             )
             block.require(levels <= np.tile(np.eye(self.slots), LEVELS - 1).T @ made.on)
-            self._models[device] = block, Model(block.milp)
+            self._models[device] = block, HighsModel(block.milp)
         return self._models[device]
 
     def cut_back(self, schedule: Floats, share: Floats) -> None:

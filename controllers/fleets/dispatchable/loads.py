@@ -5,18 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from controllers.fleets.fleet import ConvexModel, Fleet, Terms, Window
+from controllers.fleets.fleet import ConvexModel, Fleet, PriceContext, Window
 from grid_models.arrays import Floats, Ints
 
 WORTH = 5.0
 """Where the objective is not money, a kW of load counts this many times the most that shedding it could gain."""
 
 
-class CurtailableLoads(Fleet):
+class CurtailableLoadFleet(Fleet):
     """Each wants `demand_kw`, `(devices, slots)`, and gives up between two shares of it, at `price` per kW and slot."""
 
     kind = "curtailable"
-    channels = 2
+    components = 2
 
     def __init__(
         self,
@@ -46,8 +46,8 @@ class CurtailableLoads(Fleet):
         )
         return cls(state["name"], node, demand_kw, price, state["max_share"], state["min_share"], state["kvar_per_kw"])
 
-    def agree(self, terms: Callable[[], Terms]) -> None:
-        given = terms()
+    def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
+        given = price_context()
         self._worth = self.price if given.money else np.full_like(self.price, WORTH * given.price_level)
 
     def _both(self, p_kw: Floats) -> Floats:
@@ -56,24 +56,24 @@ class CurtailableLoads(Fleet):
     def _net_price(self, prices: Floats) -> Floats:
         return prices[0, self.node] + self.kvar_per_kw * prices[1, self.node] - self._worth
 
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+    def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         pulled = (
             target[:, 0] + self.kvar_per_kw * target[:, 1] - self._net_price(prices) * self.rating_kw[:, None] / penalty
         )
         out[:] = self._both(np.clip(pulled / (1 + self.kvar_per_kw**2), self.least_kw, self.most_kw))
 
-    def best(self, prices: Floats, need_price: float) -> Floats:
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         return self._both(np.where(self._net_price(prices) > 0, self.least_kw, self.most_kw))
 
-    def cost(self, schedule: Floats, need_price: float) -> float:
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         return float((self._worth * (self.demand_kw - schedule[:, 0])).sum())
 
-    def add_reach(self, least: Floats, most: Floats) -> None:
+    def add_power_bounds(self, least: Floats, most: Floats) -> None:
         ends = self._both(self.least_kw), self._both(self.most_kw)
         self.add_to_totals(np.minimum(*ends), least)
         self.add_to_totals(np.maximum(*ends), most)
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         p_kw = cp.Variable(self.demand_kw.shape, bounds=[self.least_kw, self.most_kw])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.blocks.generator import Generator
+from controllers.milp.generator import Generator
 from grid_models.arrays import Floats
 
 

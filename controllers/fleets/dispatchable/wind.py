@@ -1,7 +1,7 @@
 """Wind turbines as agents."""
 
-from controllers.fleets.storage.inverters import Inverters
+from controllers.fleets.storage.inverters import InverterFleet
 
 
-class Turbines(Inverters):
+class TurbineFleet(InverterFleet):
     kind = "wind"

@@ -1,6 +1,6 @@
 """Batteries and PV inverters as agents."""
 
 FLEETS = {
-    "battery": "controllers.fleets.storage.batteries:Batteries",
-    "pv": "controllers.fleets.storage.inverters:Inverters",
+    "battery": "controllers.fleets.storage.batteries:BatteryFleet",
+    "pv": "controllers.fleets.storage.inverters:InverterFleet",
 }

@@ -14,7 +14,7 @@ RESERVE_WEIGHT = 0.1
 """What a battery's reserve is worth beside a user's need: five times the dearest energy, so selling it never pays."""
 
 
-class Batteries(Stores):
+class BatteryFleet(Stores):
     """Arguments are `(devices,)` or numbers, and are kept as arrays under their own names.
 
     A plan ends with at least `end_kwh`, by default what is stored now. A battery outside `min_kwh` and `max_kwh` goes
@@ -70,9 +70,9 @@ class Batteries(Stores):
         keys = ("max_kw", "max_kwh", "stored_kwh", "efficiency", "min_kwh", "end_kwh", "wear_per_mwh")
         return cls(state["name"], node, window.slots, window.hours, **{key: state[key] for key in keys})
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         """The reserve is cheaper than a need, so it may not be taken as met."""
-        model = super().convex_model(need_price)
+        model = super().convex_model(shortfall_penalty)
         return replace(model, cost=model.cost + model.missed_cost, missed=(), missed_cost=0.0)
 
     def uncontrolled(self) -> Floats:

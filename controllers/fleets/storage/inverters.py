@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numba import njit
 
-from controllers.fleets.fleet import ConvexModel, Fleet, Terms, Window
+from controllers.fleets.fleet import ConvexModel, Fleet, PriceContext, Window
 from grid_models.arrays import Floats, Ints
 
 # Curtailment is the last resort. On top of the energy lost it costs a share of the price level, and several times
@@ -17,11 +17,11 @@ EFFORT = 0.01
 """The price of an inverter's last kvar, over the price level. It keeps unneeded reactive power at zero."""
 
 
-class Inverters(Fleet):
+class InverterFleet(Fleet):
     """Each feeds in up to `available_kw`, `(devices, slots)`, and keeps P and Q inside a circle of `max_kva`."""
 
     kind = "pv"
-    channels = 2
+    components = 2
     curtails = True
 
     def __init__(self, names: Sequence[str], node: Ints, available_kw: Floats, max_kva: Floats) -> None:
@@ -29,9 +29,9 @@ class Inverters(Fleet):
         self.max_kva = np.full(len(node), max_kva, float)
         self.available_kw = np.ascontiguousarray(np.clip(available_kw, 0.0, self.max_kva[:, None]))
         self.rating_kw = self._size_kva = np.maximum(self.max_kva, 1e-3)
-        self.swing_kw = np.zeros(len(node))
+        self.intra_step_kw = np.zeros(len(node))
         """How far above its mean the sun may take each inverter within the first slot."""
-        self.agree(Terms)
+        self.set_price_context(PriceContext)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
@@ -39,33 +39,33 @@ class Inverters(Fleet):
         sun = window.foresee("sun", state["sun"])[state["profile"]]
         return cls(state["name"], node, np.array(state["peak_kw"])[:, None] * sun, np.array(state["max_kva"]))
 
-    def agree(self, terms: Callable[[], Terms]) -> None:
-        given = terms()
+    def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
+        given = price_context()
         self._premium = np.full(self.slots, CURTAILMENT_PREMIUM * given.price_level + REWARD_FACTOR * given.reward)
         self._effort = EFFORT * given.price_level * (1.0 if given.money else 0.2)  # Where losses count, they curb Q.
 
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+    def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         limits = self.available_kw, self.max_kva, self.rating_kw
         _nearest(target, prices, float(penalty), self.node, *limits, self._premium, self._effort, out)
 
-    def best(self, prices: Floats, need_price: float) -> Floats:
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         schedule = self.idle()
-        self.nearest(schedule, prices, 0.0, need_price, schedule)
+        self.prox(schedule, prices, 0.0, shortfall_penalty, schedule)
         return schedule
 
-    def cost(self, schedule: Floats, need_price: float) -> float:
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         curtailed, reactive = self.available_kw + schedule[:, 0], schedule[:, 1]
         squares = np.einsum("ij,ij->i", curtailed, curtailed) + np.einsum("ij,ij->i", reactive, reactive)
         return float((curtailed @ self._premium).sum() + 0.5 * self._effort * squares @ (1 / self._size_kva))
 
-    def add_reach(self, least: Floats, most: Floats) -> None:
+    def add_power_bounds(self, least: Floats, most: Floats) -> None:
         reach = self.idle()
         reach[:, 1] = self.max_kva[:, None]
         self.add_to_totals(reach, most)
         reach[:, 0] = self.available_kw
         self.add_to_totals(-reach, least)
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         shape = self.available_kw.shape
@@ -86,7 +86,7 @@ class Inverters(Fleet):
         """An inverter that neither curtails nor holds the voltage down is free to use sun that was not forecast."""
         first, available_kw = schedule[:, :, :1].copy(), self.available_kw[:, 0]
         free = (available_kw + first[:, 0, 0] <= 1e-6 * self.rating_kw) & (first[:, 1, 0] <= 0.01 * self.rating_kw)
-        first[:, 0, 0] -= self.swing_kw
+        first[:, 0, 0] -= self.intra_step_kw
         first[free, 0, 0] = -self.max_kva[free]
         return super().set_points(first)
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from controllers.fleets.chain import make_chain
-from controllers.fleets.fleet import ConvexModel, Fleet, Terms
+from controllers.fleets.fleet import ConvexModel, Fleet, PriceContext
 from controllers.fleets.storage.directions import IDLE, choose_directions, follow_wishes, overflows
 from controllers.fleets.storage.inverters import CURTAILMENT_PREMIUM
 from grid_models.arrays import Floats, Ints
@@ -44,40 +44,40 @@ class Stores(Fleet):
         gains = {"gain_up": efficiency * hours, "gain_down": hours / efficiency}
         self._free = self.chain = make_chain(stored_kwh, -limit_kw, limit_kw, **gains, **bounds)
         self._turns = 0
-        self.agree(Terms)
+        self.set_price_context(PriceContext)
 
-    def agree(self, terms: Callable[[], Terms]) -> None:
-        given = terms()
+    def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
+        given = price_context()
         # Energy wasted in a store must count neither as better than curtailing nor as shaving a surplus.
         waste: Any = CURTAILMENT_PREMIUM * given.price_level * given.curtailment
         waste = WASTE_MARGIN * (waste if given.surplus_reward is None else waste + given.surplus_reward[self.node])
         self.chain.wear_up[:] = waste * (1 - self.efficiency)
         self.chain.wear_down[:] = waste * (1 / self.efficiency - 1) + given.money * self.wear_per_mwh * self.hours / 1e3
-        self._tariff, self._need_price = np.full(self.slots, given.tariff), given.need_price
+        self._tariff, self._need_price = np.full(self.slots, given.tariff), given.shortfall_penalty
 
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
-        self.chain.nearest(target, prices[0], self.node, penalty / self.rating_kw, need_price, out)
+    def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
+        self.chain.prox(target, prices[0], self.node, penalty / self.rating_kw, shortfall_penalty, out)
 
-    def best(self, prices: Floats, need_price: float) -> Floats:
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         """Where wasting energy pays, the best for the directions that `fix_directions` chooses."""
         schedule, idle, before = self.idle(), self.idle(), self.chain
         # The slightest pull towards idling breaks ties, which would otherwise be settled by pointless cycling.
-        self.nearest(idle, prices, 1e-9 * need_price, need_price, schedule)
+        self.prox(idle, prices, 1e-9 * shortfall_penalty, shortfall_penalty, schedule)
         while self.fix_directions(schedule):
-            self.nearest(idle, prices, 1e-9 * need_price, need_price, schedule)
+            self.prox(idle, prices, 1e-9 * shortfall_penalty, shortfall_penalty, schedule)
         self.chain = before
         return schedule
 
-    def least_cost(self, prices: Floats, need_price: float) -> float:
-        return self.chain.cheapest(prices[0], self.node, need_price, self.idle())
+    def dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+        return self.chain.cheapest(prices[0], self.node, shortfall_penalty, self.idle())
 
-    def cost(self, schedule: Floats, need_price: float) -> float:
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         """A schedule of the hull also wears the store by what it charges and discharges at once."""
         chain, power = self.chain, np.ascontiguousarray(schedule[:, 0])
         both_kw = overflows(chain, power).sum(axis=1) / np.maximum(chain.gain_down - chain.gain_up, 1e-3 * self.hours)
-        return chain.cost(power, need_price) + float(both_kw @ (chain.wear_up + chain.wear_down))
+        return chain.cost(power, shortfall_penalty) + float(both_kw @ (chain.wear_up + chain.wear_down))
 
-    def add_reach(self, least: Floats, most: Floats) -> None:
+    def add_power_bounds(self, least: Floats, most: Floats) -> None:
         for bound, totals in ((self._free.least, least), (self._free.most, most)):
             self.add_to_totals(self._full(bound)[:, None, :].copy(), totals)
 
@@ -114,7 +114,7 @@ class Stores(Fleet):
     def _full(self, values: Floats) -> Floats:
         return np.broadcast_to(values, (len(self), self.slots))
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         chain, shape = self.chain, (len(self), self.slots)
@@ -136,7 +136,7 @@ class Stores(Fleet):
             if len(device):
                 beyond, price = (
                     cp.Variable(len(device), nonneg=True),
-                    need_price * self._full(chain.weight)[device, slot],
+                    shortfall_penalty * self._full(chain.weight)[device, slot],
                 )
                 rules.append(side * (stored[device, slot] - soft[device, slot]) <= beyond)
                 missed.append(beyond)

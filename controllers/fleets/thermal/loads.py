@@ -28,18 +28,18 @@ class BuildingLoads(Fleet):
 
     @abstractmethod
     def respond(
-        self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, need_price: float, out: Floats
+        self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, shortfall_penalty: float, out: Floats
     ) -> None:
         """`nearest`, with a `stiffness` for each device, which pays the row `node` of `prices`, `(rows, slots)`."""
 
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
-        self.respond(target, prices[0], self.node, penalty / self.rating_kw, need_price, out)
+    def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
+        self.respond(target, prices[0], self.node, penalty / self.rating_kw, shortfall_penalty, out)
 
     def was_on(self, slot: int) -> Bools:
         """The switches before `slot`. All earlier slots must have been fixed."""
         return self.least_kw[:, slot - 1] > 0 if slot else self.switches.on
 
-    def held(self, slot: int, on: Bools) -> Bools:
+    def decided_slots(self, slot: int, on: Bools) -> Bools:
         """`(devices, slots)`: the slots that setting the switches to `on` at `slot` decides."""
         length = np.where(on == self.was_on(slot), 1, np.where(on, self.switches.min_on, self.switches.min_off))
         ahead = np.arange(self.slots) - slot
@@ -47,7 +47,7 @@ class BuildingLoads(Fleet):
 
     def fix(self, slot: int, on: Bools) -> None:
         """Narrow the power bounds, for good, to switches that are set to `on` at `slot`."""
-        held = self.held(slot, on)
+        held = self.decided_slots(slot, on)
         for bound_kw in (self.least_kw, self.most_kw):
             np.copyto(bound_kw, (self.rating_kw * on)[:, None], where=held)
 
@@ -55,7 +55,7 @@ class BuildingLoads(Fleet):
         """Whether being on at `slot` would take a room further past its band than being off would leave it short."""
         return np.zeros(len(self), bool)
 
-    def add_reach(self, least: Floats, most: Floats) -> None:
+    def add_power_bounds(self, least: Floats, most: Floats) -> None:
         self.add_to_totals(self.least_kw[:, None], least)
         self.add_to_totals(self.most_kw[:, None], most)
 

@@ -22,30 +22,30 @@ class Memoryless(BuildingLoads):
         self.least_kw, self.most_kw = self.switches.bounds(self.rating_kw, self.slots)
 
     def respond(
-        self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, need_price: float, out: Floats
+        self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, shortfall_penalty: float, out: Floats
     ) -> None:
-        step = (prices[node] - need_price * self.need) / stiffness[:, None]
+        step = (prices[node] - shortfall_penalty * self.need) / stiffness[:, None]
         out[:, 0] = np.clip(target[:, 0] - step, self.least_kw, self.most_kw)
 
-    def best(self, prices: Floats, need_price: float) -> Floats:
-        return np.where(prices[0, self.node] < need_price * self.need, self.most_kw, self.least_kw)[:, None]
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
+        return np.where(prices[0, self.node] < shortfall_penalty * self.need, self.most_kw, self.least_kw)[:, None]
 
-    def cost(self, schedule: Floats, need_price: float) -> float:
-        return need_price * float(np.vdot(self.need, self.most_kw - schedule[:, 0]))
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
+        return shortfall_penalty * float(np.vdot(self.need, self.most_kw - schedule[:, 0]))
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         power = cp.Variable(self.need.shape, bounds=[self.least_kw, self.most_kw])
-        return ConvexModel([power], need_price * cp.sum(cp.multiply(self.need, self.most_kw - power)), [])
+        return ConvexModel([power], shortfall_penalty * cp.sum(cp.multiply(self.need, self.most_kw - power)), [])
 
     def uncontrolled(self) -> Floats:
         return np.where(self.need > 0, self.most_kw, self.least_kw)[:, None]
 
 
 class SwitchedMemoryless(Memoryless, SwitchedFleet):
-    def switch(self, index: Ints, charges: Floats, need_price: float) -> tuple[Floats, Floats]:
-        need, rating_kw = need_price * self.need[index], self.rating_kw[index, None]
+    def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
+        need, rating_kw = shortfall_penalty * self.need[index], self.rating_kw[index, None]
         p_kw = rating_kw * switch_loads(self.switches, index, charges[:, 1] - charges[:, 0] - need * rating_kw)
         return p_kw, (need * (self.most_kw[index] - p_kw)).sum(axis=1)
 

@@ -32,13 +32,13 @@ class HeatedRooms(BuildingLoads):
         return self.zones.select(self._second)
 
     def respond(
-        self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, need_price: float, out: Floats
+        self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, shortfall_penalty: float, out: Floats
     ) -> None:
         if len(self._first):
-            solve_simple_rooms(self.zones, self._first, target, prices, node, stiffness, need_price, out)
+            solve_simple_rooms(self.zones, self._first, target, prices, node, stiffness, shortfall_penalty, out)
         if len(second := self._second):
             pulled = prices[node[second]] - stiffness[second, None] * target[second, 0]
-            solve_rooms(self._two_modes, pulled, stiffness[second], need_price, pulled)
+            solve_rooms(self._two_modes, pulled, stiffness[second], shortfall_penalty, pulled)
             out[second, 0] = pulled
 
     def fix(self, slot: int, on: Bools) -> None:
@@ -46,31 +46,31 @@ class HeatedRooms(BuildingLoads):
         vars(self).pop("_two_modes", None)
 
     def overshoots(self, slot: int) -> Bools:
-        held, off_kw, zones = self.held(slot, np.ones(len(self), bool)), self.least_kw, self.zones
+        held, off_kw, zones = self.decided_slots(slot, np.ones(len(self), bool)), self.least_kw, self.zones
         on_k, off_k = (zones.warmth(p_kw) for p_kw in (np.where(held, self.most_kw, off_kw), off_kw))
         return ((on_k - zones.high).clip(0) * held).sum(axis=1) > ((zones.low - off_k).clip(0) * held).sum(axis=1)
 
-    def _cheapest(self, prices: Floats, need_price: float) -> tuple[Floats, float]:
+    def _cheapest(self, prices: Floats, shortfall_penalty: float) -> tuple[Floats, float]:
         best, least, slack = self.idle(), 0.0, np.zeros(len(self))
         if len(first := self._first):
-            least -= solve_simple_rooms(self.zones, first, best, prices[0], self.node, slack, need_price, best)
-            least += np.vdot(prices[0, self.node], best) + need_price * self.zones.harm(best[:, 0])[first].sum()
+            least -= solve_simple_rooms(self.zones, first, best, prices[0], self.node, slack, shortfall_penalty, best)
+            least += np.vdot(prices[0, self.node], best) + shortfall_penalty * self.zones.harm(best[:, 0])[first].sum()
         if len(second := self._second):
             part = best[second, 0]
-            least += solve_rooms(self._two_modes, prices[0, self.node[second]], slack[second], need_price, part)
+            least += solve_rooms(self._two_modes, prices[0, self.node[second]], slack[second], shortfall_penalty, part)
             best[second, 0] = part
         return best, float(least)
 
-    def best(self, prices: Floats, need_price: float) -> Floats:
-        return self._cheapest(prices, need_price)[0]
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
+        return self._cheapest(prices, shortfall_penalty)[0]
 
-    def least_cost(self, prices: Floats, need_price: float) -> float:
-        return self._cheapest(prices, need_price)[1]
+    def dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+        return self._cheapest(prices, shortfall_penalty)[1]
 
-    def cost(self, schedule: Floats, need_price: float) -> float:
-        return need_price * float(self.zones.harm(schedule[:, 0]).sum())
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
+        return shortfall_penalty * float(self.zones.harm(schedule[:, 0]).sum())
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         zones, shape = self.zones, self.most_kw.shape
@@ -85,7 +85,9 @@ class HeatedRooms(BuildingLoads):
                     constraints.append(mode[:, 1:] == carried + cp.multiply(gain[:, None], power[:, 1:]))
         constraints += [sum(modes) + miss >= zones.low, sum(modes) - miss <= zones.high]
         harm = miss + 0.5 * zones.steepness * cp.square(miss) if zones.steepness else miss
-        return ConvexModel([power], cp.Constant(0.0), constraints, [miss], need_price * cp.sum(zones.weight @ harm))
+        return ConvexModel(
+            [power], cp.Constant(0.0), constraints, [miss], shortfall_penalty * cp.sum(zones.weight @ harm)
+        )
 
     def uncontrolled(self) -> Floats:
         return thermostat_powers(self.zones, self.switches, *self._thermostats)[:, None]

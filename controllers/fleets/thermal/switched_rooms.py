@@ -31,12 +31,12 @@ class SwitchedRooms(HeatedRooms, SwitchedFleet):
     def depart_from(self, relaxed: Floats) -> None:
         self._dip_k = DIP_K * (_outside_k(self.zones, relaxed[:, 0]).max(axis=1) < AVOIDABLE_K)
 
-    def switch(self, index: Ints, charges: Floats, need_price: float) -> tuple[Floats, Floats]:
+    def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
         bins, zones = int(np.clip(BINS_TIMES_SLOTS // self.slots, *BINS)), self.zones.select(index)
         charge = charges[:, 1] - charges[:, 0]
-        p_kw = switch_rooms(self.zones, self.switches, index, charge, need_price, bins, self._dip_k)
+        p_kw = switch_rooms(self.zones, self.switches, index, charge, shortfall_penalty, bins, self._dip_k)
         dips_k = self._dip_k[index] * (_outside_k(zones, p_kw) > UNFELT_K).sum(axis=1)
-        return p_kw, need_price * (zones.harm(p_kw) + zones.weight * dips_k)
+        return p_kw, shortfall_penalty * (zones.harm(p_kw) + zones.weight * dips_k)
 
     def must_run(self) -> Bools:
         return self.least_kw[:, 0] > 0

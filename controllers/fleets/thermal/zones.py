@@ -25,7 +25,7 @@ class Zones(NamedTuple):
     """*Warmth* is how far a device has driven its room, up or down, from where it would have drifted by itself.
 
     It is the sum of two modes that start at zero and follow `mode = keep * mode + gain * p_kw`. A miss of `u` kelvin
-    at the end of a slot costs `need_price * weight * (u + steepness * u^2 / 2)`.
+    at the end of a slot costs `shortfall_penalty * weight * (u + steepness * u^2 / 2)`.
     """
 
     keep: Floats

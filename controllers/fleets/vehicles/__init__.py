@@ -1,6 +1,6 @@
 """Vehicles as agents."""
 
 FLEETS = {
-    "ev": "controllers.fleets.vehicles.charging:Vehicles",
+    "ev": "controllers.fleets.vehicles.charging:EvFleet",
     "v2g": "controllers.fleets.vehicles.bidirectional:BidirectionalVehicles",
 }

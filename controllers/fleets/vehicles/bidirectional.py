@@ -7,7 +7,7 @@ import numpy as np
 
 from controllers.fleets.fleet import Window
 from controllers.fleets.storage.stores import Stores
-from controllers.fleets.vehicles.charging import Vehicles
+from controllers.fleets.vehicles.charging import EvFleet
 from grid_models.arrays import Bools, Floats, Ints
 
 CROWDED_SHARE = 0.2
@@ -25,7 +25,7 @@ def least_kept_kwh(state: Mapping[str, Any], window: Window, crowded_share: floa
         sure_kwh = crowded_share * np.array(state["max_kw"]) * left_s / 3600
         spare_kwh = np.array(state["efficiency"]) * (sure_kwh - state["remaining_kwh"])
         least_kwh = np.maximum(least_kwh, state["stored_kwh"] - spare_kwh)
-    if window.held:
+    if window.zero_order_hold:
         least_kwh = np.where(_too_late(state, window, left_s), np.maximum(least_kwh, state["stored_kwh"]), least_kwh)
     return least_kwh
 
@@ -53,7 +53,7 @@ class BidirectionalVehicles(Stores):
 
     def __init__(
         self,
-        charging: Vehicles,
+        charging: EvFleet,
         stored_kwh: Any,
         max_kwh: Any,
         efficiency: Any = 1.0,
@@ -93,12 +93,12 @@ class BidirectionalVehicles(Stores):
 
     @classmethod
     def slots_needed(cls, state: Mapping[str, Any], window: Window) -> int:
-        return Vehicles.slots_needed(state, window)
+        return EvFleet.slots_needed(state, window)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
         store = (state["stored_kwh"], state["max_kwh"], state["efficiency"], least_kept_kwh(state, window))
-        return cls(Vehicles.from_state(state, node, window), *store, state["wear_per_mwh"], state["remaining_kwh"])
+        return cls(EvFleet.from_state(state, node, window), *store, state["wear_per_mwh"], state["remaining_kwh"])
 
     def set_points(self, schedule: Floats) -> dict[str, Any]:
         return self.charging.set_points(schedule)

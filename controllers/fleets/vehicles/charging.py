@@ -14,7 +14,7 @@ from grid_models.arrays import Floats, Ints
 FAIRNESS = 20.0
 
 
-class Vehicles(Fleet):
+class EvFleet(Fleet):
     """Vehicles that draw up to `upper_kw`, `(devices, slots)`, and want `need_kwh` within the window.
 
     `requested_kwh`, the whole session's request, is what a shortfall is measured against. A need that is out of the
@@ -59,7 +59,7 @@ class Vehicles(Fleet):
         requested_kwh = np.minimum(state["energy_kwh"], max_kw * (departure - arrival) * window.hours)
         remaining_kwh -= np.array(state["energy_kwh"]) - requested_kwh
         arrival = np.maximum(arrival, 0.0)
-        if window.held:
+        if window.zero_order_hold:
             # A held power cannot be squeezed into the part of a slot before departure, so count on whole slots.
             lag = window.lag_s / window.step_s
             departure = np.maximum(departure - lag, np.minimum(departure, min(lag, 1.0)))
@@ -68,19 +68,19 @@ class Vehicles(Fleet):
         # A stay that outlasts the window takes its share now: leaving all to the unseen slots would crowd them.
         share = present.sum(axis=1) / np.maximum(departure - arrival, 1e-12)
         fleet = cls(state["name"], node, max_kw[:, None] * present, remaining_kwh * share, window.hours, requested_kwh)
-        if window.held:
+        if window.zero_order_hold:
             fleet._rate = 1 / np.maximum(present[:, 0], 1e-12)
         return fleet
 
     def set_points(self, schedule: Floats) -> dict[str, Any]:
         return super().set_points(schedule[:, :, :1] * self._rate[:, None, None])
 
-    def nearest(self, target: Floats, prices: Floats, penalty: float, need_price: float, out: Floats) -> None:
+    def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         nearest_schedules(
             target,
             prices[0],
             self.rating_kw / penalty,
-            need_price,
+            shortfall_penalty,
             self.upper_kw,
             self.first,
             self.last,
@@ -91,35 +91,39 @@ class Vehicles(Fleet):
             out,
         )
 
-    def _cheapest(self, prices: Floats, need_price: float, out: Floats) -> float:
-        return cheapest_schedules(prices[0], need_price, self.upper_kw, self.node, self.need, self.steepness, out)
+    def _cheapest(self, prices: Floats, shortfall_penalty: float, out: Floats) -> float:
+        return cheapest_schedules(
+            prices[0], shortfall_penalty, self.upper_kw, self.node, self.need, self.steepness, out
+        )
 
-    def best(self, prices: Floats, need_price: float) -> Floats:
+    def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         schedule = self.idle()
-        self._cheapest(prices, need_price, schedule)
+        self._cheapest(prices, shortfall_penalty, schedule)
         return schedule
 
-    def least_cost(self, prices: Floats, need_price: float) -> float:
-        return self._cheapest(prices, need_price, np.zeros((0, 1, self.slots))) - need_price * self._harm(self.lost)
+    def dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+        return self._cheapest(prices, shortfall_penalty, np.zeros((0, 1, self.slots))) - shortfall_penalty * self._harm(
+            self.lost
+        )
 
-    def cost(self, schedule: Floats, need_price: float) -> float:
+    def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         short = np.maximum(self.need - schedule[:, 0] @ np.ones(self.slots), 0.0)
-        return need_price * (self._harm(short) - self._harm(self.lost))
+        return shortfall_penalty * (self._harm(short) - self._harm(self.lost))
 
     def _harm(self, short: Floats) -> float:
         return float(short @ (1 + 0.5 * self.steepness * short))
 
-    def add_reach(self, least: Floats, most: Floats) -> None:
+    def add_power_bounds(self, least: Floats, most: Floats) -> None:
         add_most(self.upper_kw, self.need, self.node, most[0])
 
-    def convex_model(self, need_price: float) -> ConvexModel:
+    def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         power = cp.Variable(self.upper_kw.shape, bounds=[0.0, self.upper_kw])
         short = cp.Variable(len(self), nonneg=True)
-        fairness = 0.5 * need_price * cp.sum(cp.multiply(self.steepness, cp.square(short)))
+        fairness = 0.5 * shortfall_penalty * cp.sum(cp.multiply(self.steepness, cp.square(short)))
         constraints = [cp.sum(power, axis=1) + short == self.need - self.lost]
-        first_price = need_price * (1 + self.steepness * self.lost)
+        first_price = shortfall_penalty * (1 + self.steepness * self.lost)
         return ConvexModel([power], cp.Constant(0.0), constraints, [short], first_price @ short + fairness)
 
     def uncontrolled(self) -> Floats:

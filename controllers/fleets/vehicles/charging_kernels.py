@@ -1,7 +1,7 @@
 """Compiled answers of charge-only vehicles.
 
 A vehicle draws between 0 and `upper[slot]` in the slots `first <= slot < last`, and wants `need` kW-slots in all.
-Missing `u` of them costs `need_price * (u + steepness * u^2 / 2)`.
+Missing `u` of them costs `shortfall_penalty * (u + steepness * u^2 / 2)`.
 """
 
 import numpy as np
@@ -62,7 +62,7 @@ def nearest_schedules(
     target: Floats,
     prices: Floats,
     step: Floats,
-    need_price: float,
+    shortfall_penalty: float,
     upper: Floats,
     first: Ints,
     last: Ints,
@@ -82,7 +82,7 @@ def nearest_schedules(
         wanted, price, result = target[vehicle, 0, a:b], prices[node[vehicle], a:b], out[vehicle, 0, a:b]
         for slot in range(b - a):
             point[slot] = wanted[slot] - size * price[slot]
-        knee = size * need_price
+        knee = size * shortfall_penalty
         level = _fill_level(point, most, need[vehicle], size * value[vehicle], knee, 1 / (knee * steepness[vehicle]))
         value[vehicle] = level / size
         for slot in range(b - a):
@@ -91,7 +91,7 @@ def nearest_schedules(
 
 @njit(cache=True, nogil=True)
 def cheapest_schedules(
-    prices: Floats, need_price: float, upper: Floats, node: Ints, need: Floats, steepness: Floats, out: Floats
+    prices: Floats, shortfall_penalty: float, upper: Floats, node: Ints, need: Floats, steepness: Floats, out: Floats
 ) -> float:
     """Fill each vehicle's cheapest slots first, while they cost less than going without. Returns the total cost.
 
@@ -105,7 +105,7 @@ def cheapest_schedules(
         left = need[vehicle]
         for slot in order[node[vehicle]]:
             price = prices[node[vehicle], slot]
-            worth = left if price <= need_price else left - (price / need_price - 1) / steepness[vehicle]
+            worth = left if price <= shortfall_penalty else left - (price / shortfall_penalty - 1) / steepness[vehicle]
             if worth <= 0:
                 break
             power = min(worth, upper[vehicle, slot])
@@ -113,7 +113,7 @@ def cheapest_schedules(
             cost += price * power
             if len(out):
                 out[vehicle, 0, slot] = power
-        cost += need_price * left * (1 + 0.5 * steepness[vehicle] * left)
+        cost += shortfall_penalty * left * (1 + 0.5 * steepness[vehicle] * left)
     return cost
 
 

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from controllers.communication.channel import Channel
-from controllers.methods.admm.pieces import move_on
+from controllers.formulation.problem import Problem
+from controllers.methods.admm.shards import move_on
 from controllers.methods.admm.threads import answers
-from controllers.problem import Problem
 from grid_models.arrays import Floats
 
 SHARE_BEFORE_ROUNDING = 0.6
@@ -43,11 +43,11 @@ class Agents:
         """The sum of the ratings at each port, and the totals that the agents start from."""
         weight = np.zeros((self.problem.ports // self.problem.nodes, self.problem.nodes))
         for fleet in self.fleets:
-            weight[: fleet.channels] += np.bincount(fleet.node, fleet.rating_kw, self.problem.nodes)
-            self.channel.count(len(fleet), 3 * fleet.channels * fleet.slots + 1)
+            weight[: fleet.components] += np.bincount(fleet.node, fleet.rating_kw, self.problem.nodes)
+            self.channel.count(len(fleet), 3 * fleet.components * fleet.slots + 1)
         return weight.ravel(), self.problem.totals(self._anchors)
 
-    def answer(self, prices: Floats, penalty: float, pull: float) -> tuple[Floats, float, float]:
+    def answer(self, prices: Floats, penalty: float, halpern_weight: float) -> tuple[Floats, float, float]:
         """The new schedules' totals, and their squared distances from points and anchors, over the ratings."""
         prices = self.problem.by_node(prices)
         self._step(prices, penalty)
@@ -55,7 +55,7 @@ class Agents:
         for fleet, point, anchor, schedule in zip(
             self.fleets, self._points, self._anchors, self.schedules, strict=True
         ):
-            moves = move_on(schedule, point, anchor, pull, fleet.node, fleet.rating_kw, totals)
+            moves = move_on(schedule, point, anchor, halpern_weight, fleet.node, fleet.rating_kw, totals)
             step, drift = step + moves[0], drift + moves[1]
         return totals.reshape(-1, self.problem.slots), step, drift
 
@@ -66,19 +66,19 @@ class Agents:
 
     def costs(self, prices: Floats) -> tuple[float, float]:
         """The sum of their own costs now, and of the least that each could pay in all at `prices`."""
-        prices, need_price = self.problem.by_node(prices), self.problem.need_price
-        own = sum(fleet.cost(x, need_price) for fleet, x in zip(self.fleets, self.schedules, strict=True))
+        prices, shortfall_penalty = self.problem.by_node(prices), self.problem.shortfall_penalty
+        own = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.schedules, strict=True))
         if self.channel.spent:
             return own, -np.inf
         self._count_round(per_slot=0)
-        calls = [partial(fleet.least_cost, prices, need_price) for fleet in self.fleets]
+        calls = [partial(fleet.dual_value, prices, shortfall_penalty) for fleet in self.fleets]
         return own, sum(answers(calls, self.threaded))
 
     def _step(self, prices: Floats, penalty: float) -> None:
         if self._out_of_rounds():
             raise OutOfRoundsError
         calls = [
-            partial(fleet.nearest, point, prices, penalty, self.problem.need_price, schedule)
+            partial(fleet.prox, point, prices, penalty, self.problem.shortfall_penalty, schedule)
             for fleet, point, schedule in zip(self.fleets, self._points, self.schedules, strict=True)
         ]
         answers(calls, self.threaded)
@@ -91,5 +91,5 @@ class Agents:
     def _count_round(self, per_slot: int) -> None:
         self.channel.begin_round()
         for fleet in self.fleets:
-            self.channel.count(len(fleet), fleet.channels * fleet.slots + 3)
-            self.channel.count(len(fleet), per_slot * fleet.channels * fleet.slots + 2)
+            self.channel.count(len(fleet), fleet.components * fleet.slots + 3)
+            self.channel.count(len(fleet), per_slot * fleet.components * fleet.slots + 2)

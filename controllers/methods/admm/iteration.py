@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
+from controllers.formulation.problem import Problem
 from controllers.methods.admm.agents import Agents
 from controllers.methods.admm.coordinator import Coordinator
-from controllers.problem import Problem
 from grid_models.arrays import Floats
 
 CHECK_EVERY = 3
@@ -28,16 +28,16 @@ class Certificate:
     gap_percent: float
 
 
-class Iteration:
-    """`totals` and `surcharge` belong to the agents' latest schedules. Points and anchors are pairs of the same."""
+class AdmmIteration:
+    """`totals` and `price_adder` belong to the agents' latest schedules. Points and anchors are pairs of the same."""
 
-    surcharge: Floats
+    price_adder: Floats
 
     def __init__(self, problem: Problem, agents: Agents, penalty: float) -> None:
         self.problem, self.limits, self.agents, self.penalty = problem, problem.limits, agents, penalty
         self.weight, self.totals = agents.introduce()
         self.coordinator = Coordinator(problem.objective, problem.limits, self.weight)
-        self.coordinator.pressure = problem.objective.pressure(self.totals)
+        self.coordinator.quadratic_dual = problem.objective.quadratic_dual(self.totals)
         self._costs: tuple[float, float] | None = None
         """The agents' answer to the latest call for their costs, while it holds."""
         # With P and Q to trade, the optimum moves a little with the rows' slopes, so part of the gap is kept for that.
@@ -45,7 +45,7 @@ class Iteration:
         self._hull_bound: float | None = None
         """What was proven before stores had their directions fixed."""
         self._correct()
-        self._anchor, self._point = (self.totals, self.surcharge), (self.totals.copy(), self.surcharge.copy())
+        self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
         self._age, self._drift = 0, 0.0
         self._residual = self._first_residual = self._checked_residual = np.inf
 
@@ -83,10 +83,10 @@ class Iteration:
     def certify(self) -> Certificate:
         """By weak duality, the agents' least costs at any surcharge, less its rent, bound the optimum from below."""
         problem = self.problem
-        self._costs = self._costs or self.agents.costs(problem.objective.price + self.surcharge)
+        self._costs = self._costs or self.agents.costs(problem.objective.price + self.price_adder)
         cost = problem.shared_cost(self.totals) + self._costs[0]
         # A plan that uses the tolerance of the rows can cost less than any that keeps them exactly.
-        bound = self._costs[1] - self.coordinator.rent()
+        bound = self._costs[1] - self.coordinator.dual_constant()
         bound = min(bound if self._hull_bound is None else max(bound, self._hull_bound), cost)
         return Certificate(cost, bound, 100 * (cost - bound) / problem.scale(cost, self.totals))
 
@@ -94,11 +94,13 @@ class Iteration:
         return self.limits.hold(self.totals) and self.certify().gap_percent <= self._goal_percent
 
     def _round(self) -> None:
-        (totals, surcharge), pull = self._point, 1 / (self._age + 2)
-        prices = self.problem.objective.price + surcharge
-        self.totals, step, self._drift = self.agents.answer(prices, self.penalty, pull)
-        self.surcharge = self.coordinator.project(self.totals, totals, surcharge, self.penalty)
-        crossed, size = _move_on(self.totals, self.surcharge, *self._point, *self._anchor, pull, self.weight)
+        (totals, price_adder), halpern_weight = self._point, 1 / (self._age + 2)
+        prices = self.problem.objective.price + price_adder
+        self.totals, step, self._drift = self.agents.answer(prices, self.penalty, halpern_weight)
+        self.price_adder = self.coordinator.project(self.totals, totals, price_adder, self.penalty)
+        crossed, size = _move_on(
+            self.totals, self.price_adder, *self._point, *self._anchor, halpern_weight, self.weight
+        )
         # The length of the step, in the norm in which the iteration does not expand.
         self._residual = max(self.penalty * step - 2 * crossed + size / self.penalty, 0.0) ** 0.5
         if not self._age:
@@ -132,7 +134,7 @@ class Iteration:
 
     def _restart(self, count: int) -> None:
         """The best penalty makes prices and powers travel equally far. It never moves against the test that fails."""
-        repriced, factor = self._size(self.surcharge - self._anchor[1]), 1.0
+        repriced, factor = self._size(self.price_adder - self._anchor[1]), 1.0
         if self._drift > 0 and repriced > 0:
             factor = float(np.clip((repriced / self._drift) ** 0.5 / self.penalty, 0.1, 10)) ** 0.5
         elif repriced > 0 or self._drift > 0:
@@ -149,7 +151,7 @@ class Iteration:
 
     def _anchor_here(self) -> None:
         self.agents.restart()
-        self._anchor, self._point = (self.totals, self.surcharge), (self.totals.copy(), self.surcharge.copy())
+        self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
         self._age = 0
 
     def _correct(self) -> bool:
@@ -158,33 +160,37 @@ class Iteration:
             self._costs = None
         self.coordinator.ceiling = self.problem.excess_prices()
         np.minimum(self.limits.multipliers, self.coordinator.ceiling, out=self.limits.multipliers)
-        surcharge = self.coordinator.surcharge()
-        if self._costs is not None and not np.array_equal(surcharge, self.surcharge):
+        price_adder = self.coordinator.price_adder()
+        if self._costs is not None and not np.array_equal(price_adder, self.price_adder):
             self._costs = None
-        self.surcharge = surcharge
+        self.price_adder = price_adder
         return exact
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
 def _move_on(
     totals: Floats,
-    surcharge: Floats,
+    price_adder: Floats,
     point_totals: Floats,
-    point_surcharge: Floats,
+    point_adder: Floats,
     anchor_totals: Floats,
-    anchor_surcharge: Floats,
-    pull: float,
+    anchor_adder: Floats,
+    halpern_weight: float,
     weight: Floats,
 ) -> tuple[float, float]:
     """Mirror the point in place. Returns the product of both changes, and the weighted square of the surcharge's."""
     crossed, size = 0.0, 0.0
     for port in range(len(weight)):
-        powers, prices, square = point_totals[port], point_surcharge[port], 0.0
+        powers, prices, square = point_totals[port], point_adder[port], 0.0
         for slot in range(len(powers)):
-            moved, repriced = totals[port, slot] - powers[slot], surcharge[port, slot] - prices[slot]
+            moved, repriced = totals[port, slot] - powers[slot], price_adder[port, slot] - prices[slot]
             crossed += moved * repriced
             square += repriced * repriced
-            powers[slot] = (1 - pull) * (totals[port, slot] + moved) + pull * anchor_totals[port, slot]
-            prices[slot] = (1 - pull) * (surcharge[port, slot] + repriced) + pull * anchor_surcharge[port, slot]
+            powers[slot] = (1 - halpern_weight) * (totals[port, slot] + moved) + halpern_weight * anchor_totals[
+                port, slot
+            ]
+            prices[slot] = (1 - halpern_weight) * (price_adder[port, slot] + repriced) + halpern_weight * anchor_adder[
+                port, slot
+            ]
         size += weight[port] * square
     return crossed, size

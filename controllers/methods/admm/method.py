@@ -9,13 +9,13 @@ from pydantic import Field
 from controllers.cluster import INSTALL, has_dask, open_client
 from controllers.communication.channel import Channel
 from controllers.communication.members import some_names
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
-from controllers.methods.admm.iteration import Iteration
+from controllers.methods.admm.iteration import AdmmIteration
 from controllers.methods.admm.remote import RemoteAgents, SilenceError
-from controllers.methods.admm.split import ClusterAgents, Crew, SplitAgents, worth_threads
+from controllers.methods.admm.split import ClusterAgents, SplitAgents, WorkerPool, worth_threads
 from controllers.methods.admm.threads import one_blas_thread
 from controllers.methods.method import Method
-from controllers.problem import Plan, Problem
 from grid_models.errors import InputError
 from grid_models.tables.table import Table, Whole
 
@@ -36,7 +36,7 @@ class Admm(Method):
 
     Options = AdmmOptions
     _stiffness = FIRST_STIFFNESS
-    _crew: Crew | None = None
+    _pool: WorkerPool | None = None
 
     def __init__(self, channel: Channel | None = None, options: Any = None) -> None:
         super().__init__(channel, options)
@@ -46,9 +46,9 @@ class Admm(Method):
     def _agents(self, problem: Problem) -> Agents:
         if not (self.options.workers or self.options.scheduler):
             return (SplitAgents if worth_threads(problem) else Agents)(problem, self.channel)
-        if self._crew is None:
-            self._crew = Crew(self.hold(open_client(self.options.scheduler, self.options.workers)))
-        return ClusterAgents(problem, self.channel, self._crew)
+        if self._pool is None:
+            self._pool = WorkerPool(self.hold(open_client(self.options.scheduler, self.options.workers)))
+        return ClusterAgents(problem, self.channel, self._pool)
 
     def plan(self, problem: Problem) -> Plan:
         if self.channel.perfect and not self.channel.spent:
@@ -57,17 +57,17 @@ class Admm(Method):
                 return self._iterate(problem, local)
         agents = RemoteAgents(problem, self.channel)
         plan = Plan([], "no contact")
-        while not agents.held.all():
+        while not agents.unresponsive.all():
             with suppress(SilenceError):
                 plan = self._iterate(agents.reduced(), agents)
                 break
         plan.schedules = agents.outcome()
-        if agents.held.any():
+        if agents.unresponsive.any():
             # What was proven holds only beside the silent devices, and is no bound on what all could do together.
             status = "partial" if plan.status in ("optimal", "local optimum") else plan.status
             plan = Plan(plan.schedules, status, problem.cost(plan.schedules))
             plan.notices["silent"] = (
-                f"No answer came from {some_names(agents.star.members.names, agents.held)}. "
+                f"No answer came from {some_names(agents.star.members.names, agents.unresponsive)}. "
                 "They are taken to follow their last plan or their safe rule, and no gap is proven."
             )
         elif agents.replaced:
@@ -75,7 +75,7 @@ class Admm(Method):
         return plan
 
     def _iterate(self, problem: Problem, agents: Agents) -> Plan:
-        iteration = Iteration(problem, agents, self._stiffness * problem.price_level)
+        iteration = AdmmIteration(problem, agents, self._stiffness * problem.price_level)
         try:
             status = iteration.run(MOST_ROUNDS)
         except OutOfRoundsError:

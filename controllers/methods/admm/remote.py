@@ -8,9 +8,9 @@ import numpy as np
 
 from controllers.communication.channel import Channel
 from controllers.communication.members import by_fleet
-from controllers.limits.beside import Beside
+from controllers.formulation.limits.residual import ResidualLimits
+from controllers.formulation.problem import Problem
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
-from controllers.problem import Problem
 from grid_models.arrays import Bools, Floats
 
 LATE_SHARE = 0.002
@@ -28,7 +28,7 @@ class RemoteAgents(Agents):
     """The coordinator repeats each call to those that have not answered, and then goes on with what it last heard.
 
     A call says which of the agent's answers came in last, so an agent whose answer was lost goes back to that one.
-    One that stays silent is `held` for the rest of the step: it is planned around, at what it does if left alone.
+    One that stays silent is `unresponsive` for the rest of the step: the others plan around its fallback.
     """
 
     def __init__(self, problem: Problem, channel: Channel) -> None:
@@ -36,8 +36,8 @@ class RemoteAgents(Agents):
         self._alone = list(problem.start or [fleet.safe() for fleet in problem.fleets])
         super().__init__(replace(problem, start=self._alone), channel)
         self._steps, self.schedules = self.schedules, [x.copy() for x in self._alone]
-        self.held, self._silent_for = np.zeros(self.star.agents, bool), np.zeros(self.star.agents, np.int64)
-        self._sizes = np.concatenate([np.full(len(fleet), fleet.channels * fleet.slots) for fleet in self.fleets])
+        self.unresponsive, self._silent_for = np.zeros(self.star.agents, bool), np.zeros(self.star.agents, np.int64)
+        self._sizes = np.concatenate([np.full(len(fleet), fleet.components * fleet.slots) for fleet in self.fleets])
         self._wait = self.star.patience(LATE_SHARE)
         if (budget := channel.conditions.rounds) is not None:
             self._wait = min(self._wait, max(budget // FEWEST_ITERATIONS, self.star.patience(0.6)))
@@ -46,10 +46,12 @@ class RemoteAgents(Agents):
 
     def reduced(self) -> Problem:
         """The problem of the devices that still answer. Their next iteration starts where the last one ended."""
-        whole, masks = self.whole, by_fleet(self.held, self.fleets)
-        if self.held.any():
+        whole, masks = self.whole, by_fleet(self.unresponsive, self.fleets)
+        if self.unresponsive.any():
             fixed = whole.totals([x * mask[:, None, None] for x, mask in zip(self._alone, masks, strict=True)])
-            self.problem = replace(whole, objective=whole.objective.beside(fixed), limits=Beside(whole.limits, fixed))
+            self.problem = replace(
+                whole, objective=whole.objective.with_fixed(fixed), limits=ResidualLimits(whole.limits, fixed)
+            )
             for schedule, mask in zip(self.schedules, masks, strict=True):
                 schedule[mask] = 0.0
             self.restart()
@@ -57,41 +59,47 @@ class RemoteAgents(Agents):
 
     def outcome(self) -> list[Floats]:
         """The schedules last heard, with the held devices at their own."""
-        return self._with_held(self.schedules)
+        return self._with_unresponsive(self.schedules)
 
     def introduce(self) -> tuple[Floats, Floats]:
         """Nothing is sent: ratings are on record, and the coordinator starts from the plans that it handed out."""
         weight = np.zeros((self.problem.ports // self.problem.nodes, self.problem.nodes))
-        for fleet, held in zip(self.fleets, by_fleet(self.held, self.fleets), strict=True):
-            weight[: fleet.channels] += np.bincount(fleet.node, fleet.rating_kw * ~held, self.problem.nodes)
+        for fleet, unresponsive in zip(self.fleets, by_fleet(self.unresponsive, self.fleets), strict=True):
+            weight[: fleet.components] += np.bincount(fleet.node, fleet.rating_kw * ~unresponsive, self.problem.nodes)
         return weight.ravel(), self.problem.totals(self._anchors)
 
     def costs(self, prices: Floats) -> tuple[float, float]:
         """The bound needs an answer to these very prices from everyone, so none is replaced."""
-        prices, need_price = self.problem.by_node(prices), self.problem.need_price
-        own = sum(fleet.cost(x, need_price) for fleet, x in zip(self.fleets, self.outcome(), strict=True))
+        prices, shortfall_penalty = self.problem.by_node(prices), self.problem.shortfall_penalty
+        own = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.outcome(), strict=True))
         answers = self._own_costs(prices) if self.channel.log is not None else ()
-        if not self._call("costs", prices, answers, 2, self.star.patience(), 0)[~self.held].all():
+        if not self._call("costs", prices, answers, 2, self.star.patience(), 0)[~self.unresponsive].all():
             return own, -np.inf
-        if not self.held.any():
-            return own, sum(fleet.least_cost(prices, need_price) for fleet in self.fleets)
-        best, masks = [fleet.best(prices, need_price) for fleet in self.fleets], by_fleet(self.held, self.fleets)
+        if not self.unresponsive.any():
+            return own, sum(fleet.dual_value(prices, shortfall_penalty) for fleet in self.fleets)
+        best, masks = (
+            [fleet.best_response(prices, shortfall_penalty) for fleet in self.fleets],
+            by_fleet(self.unresponsive, self.fleets),
+        )
         paying = self.problem.totals([x * ~mask[:, None, None] for x, mask in zip(best, masks, strict=True)])
-        least = sum(fleet.cost(x, need_price) for fleet, x in zip(self.fleets, self._with_held(best), strict=True))
+        least = sum(
+            fleet.cost(x, shortfall_penalty)
+            for fleet, x in zip(self.fleets, self._with_unresponsive(best), strict=True)
+        )
         return own, least + float(np.vdot(prices, paying))
 
     def _step(self, prices: Floats, penalty: float) -> None:
         if self._out_of_rounds() or self.channel.traffic.rounds >= MOST_ROUNDS:
             raise OutOfRoundsError
         for fleet, point, step in zip(self.fleets, self._points, self._steps, strict=True):
-            fleet.nearest(point, prices, penalty, self.problem.need_price, step)
+            fleet.prox(point, prices, penalty, self.problem.shortfall_penalty, step)
         answers = [row for x in self._steps for row in x] if self.channel.log is not None else ()
         answered = self._call("schedule", prices, answers, self._sizes + 2, self._wait, 1)
-        self.replaced += int((~answered & ~self.held).sum())
+        self.replaced += int((~answered & ~self.unresponsive).sum())
         for schedule, step, mask in zip(self.schedules, self._steps, by_fleet(answered, self.fleets), strict=True):
             np.copyto(schedule, step, where=mask[:, None, None])
-        if (silent := ~self.held & (self._silent_for >= self.star.patience())).any():
-            self.held |= silent
+        if (silent := ~self.unresponsive & (self._silent_for >= self.star.patience())).any():
+            self.unresponsive |= silent
             raise SilenceError
 
     def _call(
@@ -104,32 +112,32 @@ class RemoteAgents(Agents):
         if time.monotonic() > self.problem.deadline:
             wait = min(wait, self.star.patience(0.6))
         asked = (
-            [prices[: fleet.channels, node] for fleet in self.fleets for node in fleet.node]
+            [prices[: fleet.components, node] for fleet in self.fleets for node in fleet.node]
             if channel.log is not None
             else ()
         )
-        _, answered = self.star.call(topic, ~self.held, asked, answers, (self._sizes + 3, size), wait)
+        _, answered = self.star.call(topic, ~self.unresponsive, asked, answers, (self._sizes + 3, size), wait)
         self._silent_for = np.where(answered, 0, self._silent_for + channel.traffic.rounds - began)
         return answered
 
-    def _with_held(self, schedules: Sequence[Floats]) -> list[Floats]:
-        parts = zip(by_fleet(self.held, self.fleets), self._alone, schedules, strict=True)
-        return [np.where(held[:, None, None], alone, x) for held, alone, x in parts]
+    def _with_unresponsive(self, schedules: Sequence[Floats]) -> list[Floats]:
+        parts = zip(by_fleet(self.unresponsive, self.fleets), self._alone, schedules, strict=True)
+        return [np.where(unresponsive[:, None, None], alone, x) for unresponsive, alone, x in parts]
 
     def _own_costs(self, prices: Floats) -> list[Floats]:
         """For the log: each device's cost now and its least at `prices`, both counted from its cost when idle.
 
         A fleet gives only the sums, which are all that the coordinator uses.
         """
-        need_price, rows = self.problem.need_price, []
+        shortfall_penalty, rows = self.problem.shortfall_penalty, []
         for fleet, schedule in zip(self.fleets, self.schedules, strict=True):
-            best, trial = fleet.best(prices, need_price), fleet.idle()
-            idle = fleet.cost(trial, need_price)
+            best, trial = fleet.best_response(prices, shortfall_penalty), fleet.idle()
+            idle = fleet.cost(trial, shortfall_penalty)
             for device, node in enumerate(fleet.node):
-                costs = np.array([-idle, np.vdot(prices[: fleet.channels, node], best[device]) - idle])
+                costs = np.array([-idle, np.vdot(prices[: fleet.components, node], best[device]) - idle])
                 for k, x in enumerate((schedule, best)):
                     trial[device] = x[device]
-                    costs[k] += fleet.cost(trial, need_price)
+                    costs[k] += fleet.cost(trial, shortfall_penalty)
                 trial[device] = 0.0
                 rows.append(costs)
         return rows

@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from controllers.communication.channel import Channel
+from controllers.formulation.problem import Problem
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
-from controllers.methods.admm.pieces import Piece, divisible
+from controllers.methods.admm.shards import Shard, divisible
 from controllers.methods.admm.threads import threads
-from controllers.problem import Problem
 from grid_models.arrays import Floats
 
 if TYPE_CHECKING:
     from distributed import Client
 
-PIECE_DEVICES = 8192
+SHARD_DEVICES = 8192
 """Pieces depend on the fleet's size alone and are summed in order, so the number of threads changes no result."""
 WORKER_PATIENCE_S = 300
 
 
 def worth_threads(problem: Problem) -> bool:
-    return any(divisible(fleet) and len(fleet) > 2 * PIECE_DEVICES for fleet in problem.fleets)
+    return any(divisible(fleet) and len(fleet) > 2 * SHARD_DEVICES for fleet in problem.fleets)
 
 
 class SplitAgents(Agents):
@@ -32,23 +32,23 @@ class SplitAgents(Agents):
         super().__init__(problem, channel)
         self.threaded = True
         parts = zip(self.fleets, self._points, self._anchors, self.schedules, strict=True)
-        self._pieces = self._place([Piece(*part, problem.need_price) for part in parts])
+        self._shards = self._place([Shard(*part, problem.shortfall_penalty) for part in parts])
 
-    def _place(self, wholes: Sequence[Piece]) -> list[Piece]:
-        return [piece for whole in wholes for piece in whole.divided(len(whole.fleet) // PIECE_DEVICES)]
+    def _place(self, wholes: Sequence[Shard]) -> list[Shard]:
+        return [shard for whole in wholes for shard in whole.divided(len(whole.fleet) // SHARD_DEVICES)]
 
     def _ask(self, question: str, *arguments: Any) -> list[Any]:
-        def ask(piece: Piece) -> Any:
-            return getattr(piece, question)(*arguments)
+        def ask(shard: Shard) -> Any:
+            return getattr(shard, question)(*arguments)
 
-        coming = {piece: threads().submit(ask, piece) for piece in self._pieces if divisible(piece.fleet)}
-        return [coming[piece].result() if piece in coming else ask(piece) for piece in self._pieces]
+        coming = {shard: threads().submit(ask, shard) for shard in self._shards if divisible(shard.fleet)}
+        return [coming[shard].result() if shard in coming else ask(shard) for shard in self._shards]
 
-    def answer(self, prices: Floats, penalty: float, pull: float) -> tuple[Floats, float, float]:
+    def answer(self, prices: Floats, penalty: float, halpern_weight: float) -> tuple[Floats, float, float]:
         if self._out_of_rounds():
             raise OutOfRoundsError
         totals, step, drift = map(
-            sum, zip(*self._ask("answer", self.problem.by_node(prices), penalty, pull), strict=True)
+            sum, zip(*self._ask("answer", self.problem.by_node(prices), penalty, halpern_weight), strict=True)
         )
         self._count_round(per_slot=1)
         return np.reshape(totals, (-1, self.problem.slots)), step, drift
@@ -64,27 +64,28 @@ class SplitAgents(Agents):
         return own, least
 
 
-class _Keeper:
+class _WorkerState:
     """On a worker: its share of each fleet, through all the rounds of a step."""
 
     def __init__(self) -> None:
-        self.pieces: list[Piece] = []
+        self.shards: list[Shard] = []
 
-    def take(self, shares: Sequence[tuple[Any, Floats]], need_price: float) -> None:
+    def take(self, shares: Sequence[tuple[Any, Floats]], shortfall_penalty: float) -> None:
         # What dask has carried may be read-only, and a fleet writes its warm start into itself.
-        self.pieces = [
-            Piece(deepcopy(fleet), start.copy(), start.copy(), fleet.idle(), need_price) for fleet, start in shares
+        self.shards = [
+            Shard(deepcopy(fleet), start.copy(), start.copy(), fleet.idle(), shortfall_penalty)
+            for fleet, start in shares
         ]
 
     def ask(self, question: str, arguments: Sequence[Any]) -> list[Any]:
         arguments = [np.array(value) if isinstance(value, np.ndarray) else value for value in arguments]
-        return [getattr(piece, question)(*arguments) for piece in self.pieces]
+        return [getattr(shard, question)(*arguments) for shard in self.shards]
 
     def schedules(self) -> list[Floats]:
-        return [piece.schedule for piece in self.pieces]
+        return [shard.schedule for shard in self.shards]
 
 
-class Crew:
+class WorkerPool:
     """A keeper on each worker of a cluster."""
 
     def __init__(self, client: "Client") -> None:
@@ -100,7 +101,9 @@ class Crew:
     def _keeper(self, worker: str) -> Any:
         # An actor's handle binds to the current client when it is first used, and ours is not the default one.
         with self.client.as_current():
-            keeper = self.client.submit(_Keeper, actor=True, workers=[worker], pure=False).result(WORKER_PATIENCE_S)
+            keeper = self.client.submit(_WorkerState, actor=True, workers=[worker], pure=False).result(
+                WORKER_PATIENCE_S
+            )
             _results([keeper.schedules()])
         return keeper
 
@@ -112,17 +115,17 @@ def _results(calls: Sequence[Any]) -> list[Any]:
 class ClusterAgents(SplitAgents):
     """Workers get their vehicles as a step begins. They return sums by node in each round, and schedules at the end."""
 
-    def __init__(self, problem: Problem, channel: Channel, crew: Crew) -> None:
-        self._keepers, self._stale = crew.keepers(), False
+    def __init__(self, problem: Problem, channel: Channel, pool: WorkerPool) -> None:
+        self._keepers, self._stale = pool.keepers(), False
         super().__init__(problem, channel)
 
     @property
     def schedules(self) -> list[Floats]:
         if self._stale:
             fetched = _results([keeper.schedules() for keeper in self._keepers])
-            for pieces, schedules in zip(self._away, fetched, strict=True):
-                for piece, schedule in zip(pieces, schedules, strict=True):
-                    piece.schedule[:] = schedule
+            for shards, schedules in zip(self._away, fetched, strict=True):
+                for shard, schedule in zip(shards, schedules, strict=True):
+                    shard.schedule[:] = schedule
             self._stale = False
         return self._schedules
 
@@ -130,12 +133,14 @@ class ClusterAgents(SplitAgents):
     def schedules(self, schedules: list[Floats]) -> None:
         self._schedules = schedules
 
-    def _place(self, wholes: Sequence[Piece]) -> list[Piece]:
+    def _place(self, wholes: Sequence[Shard]) -> list[Shard]:
         count = len(self._keepers)
-        pieces = [piece for whole in wholes if divisible(whole.fleet) for piece in whole.divided(count)]
-        self._away = [pieces[number::count] for number in range(count)]
-        shares = ([(piece.fleet, piece.anchor) for piece in away] for away in self._away)
-        _results([k.take(share, self.problem.need_price) for k, share in zip(self._keepers, shares, strict=True)])
+        shards = [shard for whole in wholes if divisible(whole.fleet) for shard in whole.divided(count)]
+        self._away = [shards[number::count] for number in range(count)]
+        shares = ([(shard.fleet, shard.anchor) for shard in away] for away in self._away)
+        _results(
+            [k.take(share, self.problem.shortfall_penalty) for k, share in zip(self._keepers, shares, strict=True)]
+        )
         return [whole for whole in wholes if not divisible(whole.fleet)]
 
     def _ask(self, question: str, *arguments: Any) -> list[Any]:

@@ -1,8 +1,8 @@
 """Baselines in which each device follows a rule of its own bus."""
 
-from controllers.methods.entry import Entry
+from controllers.methods.spec import MethodSpec
 
 METHODS = {
-    "volt-var": Entry("controllers.methods.local_rules.volt_var:VoltVar"),
-    "self-consumption": Entry("controllers.methods.local_rules.self_consumption:SelfConsumption"),
+    "volt-var": MethodSpec("controllers.methods.local_rules.volt_var:VoltVar"),
+    "self-consumption": MethodSpec("controllers.methods.local_rules.self_consumption:SelfConsumption"),
 }

@@ -2,23 +2,25 @@
 
 import numpy as np
 
-from controllers.fleets.storage.batteries import Batteries
+from controllers.fleets.storage.batteries import BatteryFleet
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.method import Method
-from controllers.problem import Plan, Problem
 
 
 class SelfConsumption(Method):
     """Batteries store their own bus's surplus and cover its demand, in shares by rating. Others are uncontrolled."""
 
     def plan(self, problem: Problem) -> Plan:
-        outlook, schedules = problem.outlook, [fleet.uncontrolled() for fleet in problem.fleets]
-        assert outlook is not None
+        grid_forecast, schedules = problem.grid_forecast, [fleet.uncontrolled() for fleet in problem.fleets]
+        assert grid_forecast is not None
         self.channel.coordinated = False  # The rule runs in each device, so no set-points travel.
-        batteries = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, Batteries)]
+        batteries = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, BatteryFleet)]
         # The second pass hands what a full or empty battery leaves to the others at its bus.
         able = [np.ones((len(fleet), problem.slots)) for fleet, _ in batteries]
         for _ in range(2):
-            demand_kw = outlook.own_kva.real[outlook.node_bus] + problem.totals(schedules)[: problem.nodes]
+            demand_kw = (
+                grid_forecast.background_kva.real[grid_forecast.node_bus] + problem.totals(schedules)[: problem.nodes]
+            )
             rating_kw = np.zeros_like(demand_kw)
             for (fleet, _x), free in zip(batteries, able, strict=True):
                 np.add.at(rating_kw, fleet.node, fleet.rating_kw[:, None] * free)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from controllers.fleets.storage.inverters import Inverters
-from controllers.limits.ac import bus_powers
+from controllers.fleets.storage.inverters import InverterFleet
+from controllers.formulation.limits.ac import bus_powers
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.method import Method
-from controllers.problem import Plan, Problem
 
 CURVE_PU = (0.92, 0.98, 1.02, 1.08)
 CURVE_SHARE = (-0.44, 0.0, 0.0, 0.44)
@@ -22,10 +22,10 @@ class VoltVar(Method):
     """
 
     def plan(self, problem: Problem) -> Plan:
-        outlook, schedules = problem.outlook, [fleet.uncontrolled() for fleet in problem.fleets]
-        assert outlook is not None
+        grid_forecast, schedules = problem.grid_forecast, [fleet.uncontrolled() for fleet in problem.fleets]
+        assert grid_forecast is not None
         self.channel.coordinated = False  # The rule runs in each device, so no set-points travel.
-        inverters = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, Inverters)]
+        inverters = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, InverterFleet)]
         share, damping, last_error = np.zeros(problem.nodes), 0.7, np.inf
         for _ in range(MOST_PASSES if inverters else 0):
             first = np.zeros((problem.ports // problem.nodes, problem.nodes, 1))
@@ -34,9 +34,11 @@ class VoltVar(Method):
                 schedule[:, 0, 0] = -np.minimum(fleet.available_kw[:, 0], np.sqrt(fleet.max_kva**2 - q_kvar**2))
             for member, schedule in zip(problem.fleets, schedules, strict=True):
                 member.add_to_totals(schedule[:, :, :1].copy(), first)
-            flow = outlook.network.solve(outlook.own_kva[:, :1], bus_powers(outlook, first.reshape(-1, 1)))
+            flow = grid_forecast.network.solve(
+                grid_forecast.background_kva[:, :1], bus_powers(grid_forecast, first.reshape(-1, 1))
+            )
             # With no voltage to read, an inverter stays in its dead band.
-            vm_pu = np.nan_to_num(flow.vm_pu[outlook.node_bus, 0], nan=1.0)
+            vm_pu = np.nan_to_num(flow.vm_pu[grid_forecast.node_bus, 0], nan=1.0)
             change = np.interp(vm_pu, CURVE_PU, CURVE_SHARE) - share
             if (error := float(np.abs(change).max())) < SETTLED:
                 break

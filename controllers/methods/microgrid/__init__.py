@@ -1,12 +1,12 @@
 """Storage and reactive power among neighbours: chapter 5 of Cortés's thesis."""
 
-from controllers.methods.entry import Entry
+from controllers.methods.spec import MethodSpec
 
 _MODULE, _OBJECTIVES = "controllers.methods.microgrid.method", ("losses", "losses+cost")
 
 METHODS = {
-    "microgrid-dual": Entry(f"{_MODULE}:MicrogridDual", ("battery", "pv"), _OBJECTIVES, ("voltage",)),
-    "microgrid-projection": Entry(
+    "microgrid-dual": MethodSpec(f"{_MODULE}:MicrogridDual", ("battery", "pv"), _OBJECTIVES, ("voltage",)),
+    "microgrid-projection": MethodSpec(
         f"{_MODULE}:MicrogridProjection", ("battery", "pv", "ev", "v2g"), _OBJECTIVES, ("voltage",)
     ),
 }

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from controllers.communication.members import Members, Outage, vehicle_of
-from controllers.losses import Losses
-from controllers.methods.microgrid.predictors import View
+from controllers.formulation.losses import Losses
+from controllers.formulation.problem import SOFT_LIMIT_FACTOR, Problem
+from controllers.methods.microgrid.predictors import PredictorView
 from controllers.methods.microgrid.reduction import Reduction
-from controllers.problem import RELIEF_FACTOR, Problem
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.errors import InputError
 
@@ -27,16 +27,24 @@ class ControlProblem:
             raise InputError(
                 "control.loss_price_per_mwh: the microgrid algorithms need losses in the objective. Set it above zero."
             )
-        self.problem, self.grid, self.outlook, outlook = problem, grid, objective.outlook, objective.outlook
+        self.problem, self.grid, self.grid_forecast, grid_forecast = (
+            problem,
+            grid,
+            objective.grid_forecast,
+            objective.grid_forecast,
+        )
         self.curvature, self.energy_price = objective.weight * grid.turn.real, objective.energy_price[0]
         squared = np.abs(grid.nominal[:, None]) ** 2
-        self.least, self.most = outlook.band.vm_min_pu**2 / squared, outlook.band.vm_max_pu**2 / squared
-        node, agent = np.nonzero(outlook.network.node[outlook.node_bus, None] == grid.nodes)
+        self.least, self.most = (
+            grid_forecast.operating_limits.vm_min_pu**2 / squared,
+            grid_forecast.operating_limits.vm_max_pu**2 / squared,
+        )
+        node, agent = np.nonzero(grid_forecast.network.electrical_node[grid_forecast.node_bus, None] == grid.nodes)
         self.agent: Ints = np.full(problem.nodes, -1)
         """`(nodes,)`, -1 where devices cannot affect the grid: at an external grid, or unsupplied."""
         self.agent[node] = agent
         self._gather = sparse.csr_array((np.ones(len(node)), (agent, node)), (len(grid), problem.nodes))
-        self.dearest = RELIEF_FACTOR * problem.need_price / (2 * np.diag(grid.impedance)[:, None])
+        self.dearest = SOFT_LIMIT_FACTOR * problem.shortfall_penalty / (2 * np.diag(grid.impedance)[:, None])
         """The largest multiplier. A limit that cannot be met at this price is given up, as under `admm`."""
 
     def by_agent(self, totals: Floats) -> Complexes:
@@ -47,24 +55,24 @@ class ControlProblem:
     def power_kva(self, schedules: list[Floats]) -> Complexes:
         return self.by_agent(self.problem.totals(schedules))
 
-    def prices(self, view: View, pressure: Floats) -> Floats:
+    def prices(self, view: PredictorView, pressure: Floats) -> Floats:
         """The Lagrangian's gradient as fleets take it. `pressure` is W times the upper less the lower multipliers."""
         price = np.zeros((len(self.grid) + 1, self.problem.slots), complex)
         price[:-1] = 2 * self.curvature * np.conj(view.drop / self.grid.turn) - 2 * self.grid.turn * pressure
         price = price[self.agent] + self.energy_price
         return np.array([price.real, price.imag])[: self.problem.ports // self.problem.nodes]
 
-    def excess(self, view: View) -> Floats:
+    def excess(self, view: PredictorView) -> Floats:
         """The voltage constraints, in the shape of their multipliers. Positive where broken."""
         return np.array([view.squared - self.most, self.least - view.squared])
 
-    def holds(self, view: View, multipliers: Floats) -> bool:
+    def holds(self, view: PredictorView, multipliers: Floats) -> bool:
         """Whether every voltage limit is kept or given up."""
         return bool(((self.excess(view) <= SQUARED_TOLERANCE) | (multipliers >= self.dearest)).all())
 
     def members(self, layer: bool, outages: list[Outage]) -> Members:
         """An agent goes by the name of one of its devices, so an outage of any of them silences it."""
-        devices, network = Members.of(self.problem), self.outlook.network
+        devices, network = Members.of(self.problem), self.grid_forecast.network
         at = self.agent[np.concatenate([fleet.node for fleet in self.problem.fleets])].tolist()
         struck = {name for outage in outages for name in outage.devices}
         named = dict(
@@ -72,6 +80,6 @@ class ControlProblem:
         )
         names, buses = [named[agent] for agent in range(len(self.grid))], self.grid.buses
         if layer:
-            root = np.flatnonzero(network.supplied & network.equations.slack[network.node])[0]
+            root = np.flatnonzero(network.supplied & network.equations.slack[network.electrical_node])[0]
             names, buses = [*names, "power-flow layer"], np.append(buses, root)
         return Members(names, buses, network)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.fleets.storage.batteries import Batteries
-from controllers.fleets.storage.inverters import Inverters
-from controllers.methods.microgrid.iteration import Iteration
+from controllers.fleets.storage.batteries import BatteryFleet
+from controllers.fleets.storage.inverters import InverterFleet
+from controllers.methods.microgrid.iteration import MicrogridIteration
 from grid_models.arrays import Complexes, Floats
 
 STEP_SHARE = 0.95
@@ -26,7 +26,7 @@ class Resources(NamedTuple):
     """`(2, agents, slots)`, the upper first: on the battery's kW, on their running sum, and on the kvar."""
 
 
-class Dual(Iteration):
+class DualAscent(MicrogridIteration):
     _power_kva: Complexes | None = None
     _load_kva: Complexes | None = None
     _moved_kva = np.inf
@@ -58,10 +58,10 @@ class Dual(Iteration):
         power_kva, (sun_kw, bounds), wanted = self._power(), self._resources, []
         for fleet, start in zip(self.problem.fleets, self.start, strict=True):
             at, x = self.task.agent[fleet.node], fleet.safe()
-            if isinstance(fleet, Inverters):
+            if isinstance(fleet, InverterFleet):
                 share = power_kva.imag / np.maximum(bounds["reactive"][0], 1e-9)
                 x[:, 1] = _spare_kvar(fleet) * np.clip(share[at], -1.0, 1.0)
-            elif isinstance(fleet, Batteries):
+            elif isinstance(fleet, BatteryFleet):
                 share = (power_kva.real - sun_kw) / np.maximum(bounds["active"][0], 1e-9)
                 x[:, 0] = fleet.max_kw[:, None] * share[at]
             wanted.append(np.where((at >= 0)[:, None, None] & (self._power_kva is not None), x, start))
@@ -100,15 +100,15 @@ class Dual(Iteration):
 
     @cached_property
     def _resources(self) -> Resources:
-        hours = self.task.outlook.window.hours
+        hours = self.task.grid_forecast.window.hours
         sums = np.zeros((5, len(self.grid) + 1, self.problem.slots))
         sun_kw, spare_kvar, max_kw, fullest, emptiest = sums
         for fleet in self.problem.fleets:
             at = self.task.agent[fleet.node]
-            if isinstance(fleet, Inverters):
+            if isinstance(fleet, InverterFleet):
                 np.add.at(sun_kw, at, -fleet.available_kw)
                 np.add.at(spare_kvar, at, _spare_kvar(fleet))
-            elif isinstance(fleet, Batteries):
+            elif isinstance(fleet, BatteryFleet):
                 chain = fleet.chain
                 np.add.at(max_kw, at, fleet.max_kw[:, None])
                 np.add.at(fullest, at, (np.minimum(chain.ceiling, chain.high) - chain.start[:, None]) / hours)
@@ -146,5 +146,5 @@ class Dual(Iteration):
         return {name: gamma * weight for name, weight in weights.items()}
 
 
-def _spare_kvar(fleet: Inverters) -> Floats:
+def _spare_kvar(fleet: InverterFleet) -> Floats:
     return np.sqrt(np.maximum(fleet.max_kva[:, None] ** 2 - fleet.available_kw**2, 0.0))

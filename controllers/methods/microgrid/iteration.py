@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from controllers.methods.device_steps import step_each
 from controllers.methods.microgrid.control_problem import ControlProblem
 from controllers.methods.microgrid.neighbourhood import Neighbourhood
 from controllers.methods.microgrid.predictors import Predictor
-from controllers.methods.own_steps import step_each
 from grid_models.arrays import Floats
 
 
-class Iteration(ABC):
+class MicrogridIteration(ABC):
     """One plan of one algorithm. With `published`, steps follow the thesis's rule and not ours."""
 
     def __init__(self, task: ControlProblem, talk: Neighbourhood, predictor: Predictor, published: bool) -> None:
@@ -46,7 +46,9 @@ class Iteration(ABC):
         for fleet, x in zip(problem.fleets, wanted, strict=True):
             # So short a step that costs have no say, and so dear a need that it counts as a limit.
             steps = 1e-6 * fleet.rating_kw / problem.price_level
-            schedules.append(step_each(fleet, np.ascontiguousarray(x), 0 * prices, steps, 1e8 * problem.need_price))
+            schedules.append(
+                step_each(fleet, np.ascontiguousarray(x), 0 * prices, steps, 1e8 * problem.shortfall_penalty)
+            )
             if (alone := self.task.agent[fleet.node] < 0).any():
-                schedules[-1][alone] = fleet.best(prices, problem.need_price)[alone]
+                schedules[-1][alone] = fleet.best_response(prices, problem.shortfall_penalty)[alone]
         return schedules

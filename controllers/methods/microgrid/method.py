@@ -10,18 +10,19 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from controllers.limits.ac import moved_on
+from controllers.errors import SolverError
+from controllers.formulation.limits.ac import shifted
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.baselines import PriceOnly
+from controllers.methods.device_steps import finish, fix_directions
 from controllers.methods.method import Method
 from controllers.methods.microgrid.control_problem import ControlProblem
-from controllers.methods.microgrid.dual import Dual
-from controllers.methods.microgrid.iteration import Iteration
+from controllers.methods.microgrid.dual import DualAscent
+from controllers.methods.microgrid.iteration import MicrogridIteration
 from controllers.methods.microgrid.neighbourhood import Neighbourhood
 from controllers.methods.microgrid.predictors import JacobiPredictor, PowerFlowLayer
 from controllers.methods.microgrid.projection import Projection
 from controllers.methods.microgrid.reduction import Reduction, reduce_to_agents
-from controllers.methods.own_steps import finish, fix_directions
-from controllers.problem import Plan, Problem, SolverError
 from grid_models.arrays import Floats
 from grid_models.tables.table import Lowered, Table, Whole
 
@@ -37,14 +38,14 @@ class MicrogridOptions(Table):
 
 class Microgrid(Method):
     Options = MicrogridOptions
-    algorithm: ClassVar[type[Iteration]]
+    algorithm: ClassVar[type[MicrogridIteration]]
     _last: tuple[Reduction, dict[str, Floats]] | None = None
 
-    def begin(self, problem: Problem) -> Iteration:
+    def begin(self, problem: Problem) -> MicrogridIteration:
         """The algorithm before its first iteration."""
         task, layer = ControlProblem(problem, _reduction(problem)), self.options.predictor == "power-flow"
         talk = Neighbourhood(self.channel, task.members(layer, self.channel.outages), task.grid, self.options.sweeps)
-        predictor = (PowerFlowLayer if layer else JacobiPredictor)(task.outlook, task.grid)
+        predictor = (PowerFlowLayer if layer else JacobiPredictor)(task.grid_forecast, task.grid)
         run = self.algorithm(task, talk, predictor, self.options.step_rule == "thesis")
         if problem.start is not None and self._last is not None and self._last[0] is task.grid:
             run.multipliers = {name: _moved_on(name, kept, problem.slots) for name, kept in self._last[1].items()}
@@ -80,7 +81,7 @@ class Microgrid(Method):
 
 
 class MicrogridDual(Microgrid):
-    algorithm = Dual
+    algorithm = DualAscent
 
 
 class MicrogridProjection(Microgrid):
@@ -88,12 +89,12 @@ class MicrogridProjection(Microgrid):
 
 
 def _reduction(problem: Problem) -> Reduction:
-    if problem.outlook is None:
+    if problem.grid_forecast is None:
         raise SolverError("The microgrid algorithms need the grid behind the problem.")
-    return reduce_to_agents(problem.outlook.network, tuple(problem.outlook.node_bus.tolist()))
+    return reduce_to_agents(problem.grid_forecast.network, tuple(problem.grid_forecast.node_bus.tolist()))
 
 
-def _gap_percent(run: Iteration) -> float:
+def _gap_percent(run: MicrogridIteration) -> float:
     """NaN while a limit is broken."""
     if not np.isfinite(distance := run.distance()):
         return np.nan
@@ -102,7 +103,7 @@ def _gap_percent(run: Iteration) -> float:
 
 
 def _moved_on(name: str, multipliers: Floats, slots: int) -> Floats:
-    moved = moved_on(multipliers, slots)
+    moved = shifted(multipliers, slots)
     if name == "energy":
         # These add up over the later slots, so the one on the horizon's end must not be there twice.
         moved[..., max(multipliers.shape[-1] - 2, 0) : -1] = 0.0

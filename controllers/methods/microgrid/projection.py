@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from controllers.methods.device_steps import step_each
 from controllers.methods.microgrid.control_problem import SQUARED_TOLERANCE
-from controllers.methods.microgrid.iteration import Iteration
-from controllers.methods.own_steps import step_each
+from controllers.methods.microgrid.iteration import MicrogridIteration
 from grid_models.arrays import Floats
 
 PUBLISHED_STEP = 0.95
@@ -17,7 +17,7 @@ DEAF = 0.01
 """A voltage that moves by less than this share of its distance from the limit does not answer its multiplier."""
 
 
-class Projection(Iteration):
+class Projection(MicrogridIteration):
     _schedules: list[Floats] | None = None
     _pressure: Floats | float = 0.0
     _excess: Floats | float = np.inf
@@ -33,7 +33,7 @@ class Projection(Iteration):
         self._pressure = talk.solve("pressure", upper - lower, self._pressure + np.zeros_like(upper))
         prices, ready = task.prices(view, self._pressure), np.append(talk.ready, True)[task.agent]
         for k, (fleet, steps) in enumerate(zip(self.problem.fleets, self._steps, strict=True)):
-            moved = step_each(fleet, schedules[k], prices, steps, self.problem.need_price)
+            moved = step_each(fleet, schedules[k], prices, steps, self.problem.shortfall_penalty)
             schedules[k] = np.where(ready[fleet.node, None, None], moved, schedules[k])
 
     def schedules(self) -> list[Floats]:
@@ -50,7 +50,7 @@ class Projection(Iteration):
         prices = task.prices(view, self.grid.impedance @ (multipliers[0] - multipliers[1]))
         gap = np.vdot(prices, problem.totals(schedules)) + np.vdot(multipliers, np.maximum(-task.excess(view), 0.0))
         for fleet, x in zip(problem.fleets, schedules, strict=True):
-            gap += fleet.cost(x, problem.need_price) - fleet.least_cost(prices, problem.need_price)
+            gap += fleet.cost(x, problem.shortfall_penalty) - fleet.dual_value(prices, problem.shortfall_penalty)
         return max(float(gap), 0.0)
 
     def _ascend(self, excess: Floats) -> None:

@@ -64,14 +64,14 @@ class Reduction:
 def reduce_to_agents(network: Network, device_buses: tuple[int, ...]) -> Reduction:
     """Kron reduction onto the nodes of `device_buses` (positions), with all external grids as node 0."""
     slack = network.equations.slack
-    if (held := (network.equations.held & ~slack)[network.node] & network.supplied).any():
+    if (held := (network.equations.voltage_controlled & ~slack)[network.electrical_node] & network.supplied).any():
         raise InputError(
             f"control.method: the microgrid algorithms cannot model a generator that holds its voltage, as at bus "
             f"{network.buses[held][0]}. Make it a static generator, or use admm."
         )
     buses = np.array(device_buses, np.int64)
-    buses = buses[network.supplied[buses] & ~slack[network.node[buses]]]
-    nodes, first = np.unique(network.node[buses], return_index=True)
+    buses = buses[network.supplied[buses] & ~slack[network.electrical_node[buses]]]
+    nodes, first = np.unique(network.electrical_node[buses], return_index=True)
     if len(nodes) > MOST_AGENTS:
         raise InputError(
             f"control.method: the microgrid algorithms take devices at up to {MOST_AGENTS:,} buses, "
@@ -96,7 +96,7 @@ def reduce_to_agents(network: Network, device_buses: tuple[int, ...]) -> Reducti
     inverse = np.linalg.inv(impedance)
     admittance = np.diag(np.diag(inverse))
     admittance[*links.T] = inverse[*links.T]
-    share = inverse @ reach[network.node].T * network.supplied
+    share = inverse @ reach[network.electrical_node].T * network.supplied
     # The angle that fits the agents' own driving-point impedances best. Losses need some resistance.
     true = response(series)[nodes]
     turn = np.exp(1j * np.clip(np.angle(np.trace(true)), 0.0, np.radians(89.0)))

@@ -1,11 +1,19 @@
 """Charging protocols in which vehicles decide for themselves."""
 
-from controllers.methods.entry import Entry
+from controllers.methods.spec import MethodSpec
 
 METHODS = {
-    "cutting-plane": Entry(
-        f"{__name__}.cutting_plane:CuttingPlane", ("ev",), ("cost",), limits=("power",), within_percent=0.1
+    "cutting-plane": MethodSpec(
+        f"{__name__}.cutting_plane:CuttingPlane",
+        ("ev",),
+        ("cost",),
+        limits=("power",),
+        optimality_tolerance_percent=0.1,
     ),
-    "peer-admm": Entry(f"{__name__}.peer_admm:PeerAdmm", ("ev",), ("cost",), limits=("power",), within_percent=0.1),
-    "self-triggered": Entry(f"{__name__}.self_triggered:SelfTriggered", ("ev",), ("flatten",), within_percent=0.1),
+    "peer-admm": MethodSpec(
+        f"{__name__}.peer_admm:PeerAdmm", ("ev",), ("cost",), limits=("power",), optimality_tolerance_percent=0.1
+    ),
+    "self-triggered": MethodSpec(
+        f"{__name__}.self_triggered:SelfTriggered", ("ev",), ("flatten",), optimality_tolerance_percent=0.1
+    ),
 }

@@ -7,13 +7,13 @@ and a vehicle's schedule is the mix of its own cuts, in place of (11). docs/peer
 import numpy as np
 
 from controllers.communication.peers import Peers
+from controllers.formulation.problem import Problem
+from controllers.methods.peers.algorithm import INFORMED, SMOOTHING, PeerAlgorithm, PeerMethod
 from controllers.methods.peers.cuts import CutSet, combine
-from controllers.methods.peers.protocol import INFORMED, SMOOTHING, PeerMethod, Protocol
-from controllers.problem import Problem
 from grid_models.arrays import Floats, Ints
 
 
-class CutExchange(Protocol):
+class CutExchange(PeerAlgorithm):
     """Algorithm 1 at every agent. One that has stopped is silent, but listens, and takes up work again on news."""
 
     def __init__(self, problem: Problem, peers: Peers, room: Floats) -> None:

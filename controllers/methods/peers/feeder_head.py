@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from controllers.outlook import Outlook
-from controllers.problem import Problem
+from controllers.formulation.grid_forecast import GridForecast
+from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats, Ints
 from grid_models.power_flow import Network
 
@@ -18,9 +18,9 @@ def room_kw(problem: Problem) -> Floats:
     for row, bound in zip(problem.limits.matrix, problem.limits.bound, strict=True):
         if row[0] > 0 and (row == row[0]).all():
             room = np.minimum(room, bound / row[0])
-    if (outlook := problem.outlook) is not None:
+    if (grid_forecast := problem.grid_forecast) is not None:
         rating_kw = sum(np.bincount(fleet.node, fleet.rating_kw, problem.nodes) for fleet in problem.fleets)
-        room = np.minimum(room, np.minimum(outlook.cap_kw, head_room_kw(outlook, np.asarray(rating_kw))))
+        room = np.minimum(room, np.minimum(grid_forecast.cap_kw, head_room_kw(grid_forecast, np.asarray(rating_kw))))
     return np.maximum(room, 0.0)
 
 
@@ -38,17 +38,19 @@ def head_branches(network: Network) -> Ints:
     return np.flatnonzero(head)
 
 
-def head_room_kw(outlook: Outlook, rating_kw: Floats) -> Floats:
+def head_room_kw(grid_forecast: GridForecast, rating_kw: Floats) -> Floats:
     """`(slots,)`: the largest sum, spread like `rating_kw` (nodes,), that the head carries under the AC flow."""
-    network, slots = outlook.network, outlook.own_kva.shape[1]
+    network, slots = grid_forecast.network, grid_forecast.background_kva.shape[1]
     head, full_kva = head_branches(network), np.zeros(len(network.buses), complex)
-    full_kva[outlook.node_bus] = rating_kw
+    full_kva[grid_forecast.node_bus] = rating_kw
     # A branch that the base load alone overloads stops the vehicles only if they add to it.
-    idle = network.solve(outlook.own_kva).loading_percent[head]
-    allowed = np.fmax((1 - MARGIN) * outlook.band.max_loading_percent, idle + 1e-3)
+    idle = network.solve(grid_forecast.background_kva).loading_percent[head]
+    allowed = np.fmax((1 - MARGIN) * grid_forecast.operating_limits.max_loading_percent, idle + 1e-3)
 
     def carries(share: Floats, which: Ints) -> np.ndarray:
-        flow = network.solve(outlook.own_kva[:, which], full_kva[:, None] * share.astype(complex), tolerance=1e-7)
+        flow = network.solve(
+            grid_forecast.background_kva[:, which], full_kva[:, None] * share.astype(complex), tolerance=1e-7
+        )
         return flow.converged & ~(flow.loading_percent[head] > allowed[:, which]).any(axis=0)
 
     room = np.full(slots, np.inf)

@@ -4,9 +4,9 @@ from typing import cast
 
 import numpy as np
 
-from controllers.fleets.vehicles.charging import Vehicles
+from controllers.fleets.vehicles.charging import EvFleet
 from controllers.fleets.vehicles.charging_kernels import nearest_schedules
-from controllers.problem import Problem
+from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats, Ints
 
 
@@ -17,13 +17,13 @@ class Owners:
     """
 
     def __init__(self, problem: Problem) -> None:
-        fleets = cast(list[Vehicles], problem.fleets)
+        fleets = cast(list[EvFleet], problem.fleets)
         self.upper_kw, self.need, self._lost, self._steepness, self._first, self._last = (
             np.concatenate([getattr(fleet, name) for fleet in fleets])
             for name in ("upper_kw", "need", "lost", "steepness", "first", "last")
         )
         self.tariff = problem.objective.price[np.concatenate([fleet.node for fleet in fleets])]
-        self._need_price, self._energy_value = problem.need_price, np.zeros(len(self.need))
+        self._need_price, self._energy_value = problem.shortfall_penalty, np.zeros(len(self.need))
         self._ends = np.cumsum([len(fleet) for fleet in fleets])[:-1]
 
     def __len__(self) -> int:

@@ -8,8 +8,8 @@ agent holds an equal share of the room, which takes far fewer rounds than leavin
 import numpy as np
 
 from controllers.communication.peers import Peers
-from controllers.methods.peers.protocol import INFORMED, SMOOTHING, PeerMethod, Protocol
-from controllers.problem import Problem
+from controllers.formulation.problem import Problem
+from controllers.methods.peers.algorithm import INFORMED, SMOOTHING, PeerAlgorithm, PeerMethod
 from grid_models.arrays import Bools, Floats, Ints
 
 PENALTY = 1.0
@@ -17,7 +17,7 @@ PENALTY = 1.0
 SHARE_PENALTY = 4.0
 
 
-class PriceConsensus(Protocol):
+class PriceConsensus(PeerAlgorithm):
     """The talk spreads from the informed agent, and the share with it. Whom it never reaches follows the tariff.
 
     An agent's share, and the rule that prices are not negative, act as one more neighbour, which lives inside it.

@@ -13,10 +13,10 @@ import numpy as np
 from pydantic import Field
 
 from controllers.communication.star import Star
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.method import Method
+from controllers.methods.peers.algorithm import rounds_to_cross
 from controllers.methods.peers.owners import Owners
-from controllers.methods.peers.protocol import rounds_to_cross
-from controllers.problem import Plan, Problem
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.tables.table import Positive, Table
 
@@ -111,7 +111,7 @@ class SelfTriggered(Method):
         # An observer's bound, from the tangent of the convex cost. No player acts on it.
         totals, cost = problem.totals(schedules), problem.cost(schedules)
         slope = problem.objective.gradient(totals)
-        least = sum(fleet.least_cost(problem.by_node(slope), problem.need_price) for fleet in problem.fleets)
+        least = sum(fleet.dual_value(problem.by_node(slope), problem.shortfall_penalty) for fleet in problem.fleets)
         bound = problem.objective.value(totals) - float(np.vdot(slope, totals)) + least
         return Plan(schedules, status, cost, bound, 100 * max(cost - bound, 0.0) / problem.scale(cost, totals))
 

@@ -1,5 +1,5 @@
 """Vehicles that make several trips a day, and charge at one bus between them."""
 
-from grid_models.devices.devices import Kind
+from grid_models.devices.devices import DeviceKind
 
-KINDS = {"commuter": Kind("Commuter", "grid_models.devices.commuters.table:CommuterTable")}
+KINDS = {"commuter": DeviceKind("Commuter", "grid_models.devices.commuters.table:CommuterTable")}

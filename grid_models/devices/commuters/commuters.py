@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from grid_models.arrays import Floats, Ints
-from grid_models.devices.devices import Devices, Orders, Outcome, Site
+from grid_models.devices.devices import Devices, Orders, Outcome, StudyContext
 from grid_models.timeline import DAY_S
 
 NEGLIGIBLE_KWH = 1e-6
@@ -27,20 +27,20 @@ class Commuters(Devices):
     kind = "commuter"
     agent = "commuter"
 
-    def __init__(self, names: Sequence[str], bus: Ints, values: Floats, trips: Floats, site: Site) -> None:
-        self.names, self.bus, self.timeline = names, bus.astype(np.int64), site.timeline
+    def __init__(self, names: Sequence[str], bus: Ints, values: Floats, trips: Floats, context: StudyContext) -> None:
+        self.names, self.bus, self.timeline = names, bus.astype(np.int64), context.timeline
         self.capacity_kwh, self.max_kw, self.efficiency = values[:3]
         self.stored_kwh, self.end_kwh = values[3:] * self.capacity_kwh
-        self._edges_s, step_s = site.timeline.edges_s, site.timeline.step_s
+        self._edges_s, step_s = context.timeline.edges_s, context.timeline.step_s
         # A day past the horizon, so that a short one still prepares for tomorrow's trips.
-        self._sight_s = site.horizon_steps * step_s + DAY_S
+        self._sight_s = context.horizon_steps * step_s + DAY_S
         start_s, trips = self._edges_s[0], trips[np.argsort(trips[:, 1], kind="stable")]
         self._vehicle, self._trip_kwh = trips[:, 0].astype(np.int64), trips[:, 3]
         self._leave_s = start_s + step_s * np.floor((trips[:, 1] - start_s) / step_s)
         self._back_s = np.maximum(start_s + step_s * np.ceil((trips[:, 2] - start_s) / step_s), self._leave_s + step_s)
         self._longest_s = float((self._back_s - self._leave_s).max(initial=0.0))
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         now_s = self._edges_s[step]
         near = self._trips(now_s, min(now_s + self._sight_s, self._edges_s[-1]))
         keys = ("bus", "capacity_kwh", "max_kw", "efficiency", "stored_kwh", "end_kwh")

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from grid_models.arrays import Floats
 from grid_models.devices.commuters.commuters import Commuters
-from grid_models.devices.devices import Count, Devices, DeviceTable, Site
+from grid_models.devices.devices import Count, Devices, DeviceTable, StudyContext
 from grid_models.errors import InputError, Problems
 from grid_models.sessions import from_clock
 from grid_models.tables.table import NonNegative, Number, Positive, Share, Table, Text, Whole, seconds
@@ -66,16 +66,16 @@ class CommuterTable(DeviceTable):
         return "commuter"
 
     @classmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         problems, names, buses, values, trips = Problems(), list[str](), [], [], []
         for number, table in tables.items():
             with problems.collect(f"commuter[{number}]: "):
-                count, rng = table.size, np.random.default_rng(site.seed_for("commuter", number))
-                places = site.grid.load_buses if table.bus is None else site.check_buses([table.bus])
+                count, rng = table.size, np.random.default_rng(context.seed_for("commuter", number))
+                places = context.grid.load_buses if table.bus is None else context.check_buses([table.bus])
                 if count and not len(places):
                     raise InputError("the grid has no supplied load to stand at. Add bus.")
                 buses.append(rng.choice(places, count))
-                trips.append(table.dated_trips(rng, site) + np.array([len(names), 0, 0, 0]))
+                trips.append(table.dated_trips(rng, context) + np.array([len(names), 0, 0, 0]))
                 name = table.name or f"commuter{number}"
                 names += [name] if table.count is None else [f"{name}-{k:03d}" for k in range(count)]
                 end_soc = table.soc if table.end_soc is None else table.end_soc
@@ -83,13 +83,13 @@ class CommuterTable(DeviceTable):
                     np.tile([table.capacity_kwh, table.max_kw, table.efficiency, table.soc, end_soc], (count, 1))
                 )
         problems.raise_any()
-        return Commuters(names, np.concatenate(buses), np.vstack(values).T, np.vstack(trips), site)
+        return Commuters(names, np.concatenate(buses), np.vstack(values).T, np.vstack(trips), context)
 
     @property
     def size(self) -> int:
         return 1 if self.count is None else self.count
 
-    def dated_trips(self, rng: np.random.Generator, site: Site) -> Floats:
+    def dated_trips(self, rng: np.random.Generator, context: StudyContext) -> Floats:
         """`(trips, 4)`: the vehicle, the times of leaving and coming back, and kWh, for every day of the study."""
         if self.trips is None:
             daily = np.tile(USUAL_TRIPS * [3600, 3600, 1], (self.size, 1, 1))
@@ -97,7 +97,7 @@ class CommuterTable(DeviceTable):
             daily[:, :, 2] *= rng.uniform(0.5, 1.5, daily.shape[:2])
         else:
             daily = np.tile(np.reshape([trip.daily() for trip in self.trips], (-1, 3)), (self.size, 1, 1))
-        timeline = site.timeline
+        timeline = context.timeline
         first, last = (moment.tz_localize(None).timestamp() // DAY_S for moment in (timeline.start, timeline.end))
         midnights = DAY_S * np.arange(first - 1, last + 1)
         if len(midnights) * daily[:, :, 0].size > MOST_TRIPS:

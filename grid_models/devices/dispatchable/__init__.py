@@ -1,10 +1,10 @@
 """Generators, wind, curtailable loads and the grid connection."""
 
-from grid_models.devices.devices import Kind
+from grid_models.devices.devices import DeviceKind
 
 KINDS = {
-    "generator": Kind("Generator", f"{__name__}.generator_table:GeneratorTable"),
-    "wind": Kind("Wind", f"{__name__}.wind:WindTable"),
-    "curtailable": Kind("CurtailableLoad", f"{__name__}.loads:CurtailableTable"),
-    "connection": Kind("Connection", f"{__name__}.connection:ConnectionTable"),
+    "generator": DeviceKind("Generator", f"{__name__}.generator_table:GeneratorTable"),
+    "wind": DeviceKind("Wind", f"{__name__}.wind:WindTable"),
+    "curtailable": DeviceKind("CurtailableLoad", f"{__name__}.loads:CurtailableTable"),
+    "connection": DeviceKind("Connection", f"{__name__}.connection:ConnectionTable"),
 }

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Devices, DeviceTable, Orders, Outcome, Site, signal
+from grid_models.devices.devices import Devices, DeviceTable, Orders, Outcome, StudyContext, signal
 from grid_models.errors import InputError, Problems
 from grid_models.tables.series import PriceTable, SeriesTable
 from grid_models.tables.table import Lowered, NonNegative, Positive, Text, Whole
@@ -33,22 +33,24 @@ class ConnectionTable(DeviceTable):
         return "connection"
 
     @classmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         if len(tables) > 1:
             raise InputError("connection: one table stands for all external grids together. Remove the others.")
         (table,), problems, paths = tables.values(), Problems(), {}
         sell_per_mwh = None
         with problems.collect("connection.sell: "):
             if table.sell is not None:
-                sell_per_mwh = table.sell.prices(site.timeline, site.horizon_steps, site.notes)
+                sell_per_mwh = table.sell.prices(context.timeline, context.horizon_steps, context.notes)
         for weather in ("sun", "wind") if table.draw != "forecast" else ():
             with problems.collect(f"connection.{weather}_history: "):
-                days = history(weather, getattr(table, f"{weather}_history"), site.grid, site.timeline, site.notes)
+                days = history(
+                    weather, getattr(table, f"{weather}_history"), context.grid, context.timeline, context.notes
+                )
                 # One seed for both, so that sun and wind come from the same days if their histories allow.
-                ahead, seed = site.timeline.extended(site.horizon_steps), site.seed_for("connection", 1)
+                ahead, seed = context.timeline.extended(context.horizon_steps), context.seed_for("connection", 1)
                 paths[weather] = drawn_paths(days, ahead, table.scenarios, table.draw, seed)
         problems.raise_any()
-        return Connection(table, site, sell_per_mwh, paths)
+        return Connection(table, context, sell_per_mwh, paths)
 
 
 class Connection(Devices):
@@ -61,21 +63,21 @@ class Connection(Devices):
     agent = "connection"
 
     def __init__(
-        self, table: ConnectionTable, site: Site, sell_per_mwh: Floats | None, paths: Mapping[str, Floats]
+        self, table: ConnectionTable, context: StudyContext, sell_per_mwh: Floats | None, paths: Mapping[str, Floats]
     ) -> None:
-        self.table, self.site, self.sell_per_mwh, self.paths = table, site, sell_per_mwh, paths
-        external = site.grid.net.ext_grid
-        at = external["bus"][external["in_service"].to_numpy(bool) & external["bus"].isin(site.buses)]
-        self.names, self.bus = [table.name], np.array([*at, *site.buses][:1], np.int64)
+        self.table, self.context, self.sell_per_mwh, self.paths = table, context, sell_per_mwh, paths
+        external = context.grid.net.ext_grid
+        at = external["bus"][external["in_service"].to_numpy(bool) & external["bus"].isin(context.buses)]
+        self.names, self.bus = [table.name], np.array([*at, *context.buses][:1], np.int64)
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         keys = ("max_import_kw", "max_export_kw", "shortage_fee_per_mwh", "surplus_fee_per_mwh")
         return {
             "name": self.names,
             "bus": self.bus.tolist(),
             **{key: [getattr(self.table, key)] for key in keys},
-            "sell": None if self.sell_per_mwh is None else signal(self.sell_per_mwh[None, :], step, self.site),
-            "scenarios": {weather: signal(paths, step, self.site) for weather, paths in self.paths.items()},
+            "sell": None if self.sell_per_mwh is None else signal(self.sell_per_mwh[None, :], step, self.context),
+            "scenarios": {weather: signal(paths, step, self.context) for weather, paths in self.paths.items()},
         }
 
     def advance(self, step: int, orders: Orders) -> Outcome:

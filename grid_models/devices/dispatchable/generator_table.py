@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Devices, Site
+from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.dispatchable.generators import Generators
 from grid_models.devices.storage.placing import PlacedTable, Units, gather_units, saved
 from grid_models.errors import InputError
@@ -66,19 +66,21 @@ class GeneratorTable(PlacedTable):
         return "generator"
 
     @classmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         curves: list[Floats] = []
-        units = gather_units(tables, lambda table, number: table.units(number, site, curves))
-        return Generators(units, curves, site.timeline.step_s)
+        units = gather_units(tables, lambda table, number: table.units(number, context, curves))
+        return Generators(units, curves, context.timeline.step_s)
 
-    def units(self, number: int, site: Site, curves: list[Floats]) -> Units:
+    def units(self, number: int, context: StudyContext, curves: list[Floats]) -> Units:
         """Each unit's cost curve is appended to `curves`."""
         labels = list[int]()
         if self.sgens is None:
-            names, bus = self.places(number, site)
-            max_kw = self.drawn(self.max_kw, MAX_KW, len(bus), np.random.default_rng(site.seed_for(self.agent, number)))
+            names, bus = self.places(number, context)
+            max_kw = self.drawn(
+                self.max_kw, MAX_KW, len(bus), np.random.default_rng(context.seed_for(self.agent, number))
+            )
         else:
-            names, rows = self.own_elements(site, lambda rows: True)
+            names, rows = self.own_elements(context, lambda rows: True)
             bus, labels = rows["bus"].to_numpy(np.int64), rows.index.tolist()
             rated = np.fmax(saved(rows, "sn_mva"), saved(rows, "p_mw"))
             max_kw = np.full(

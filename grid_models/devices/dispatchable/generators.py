@@ -27,7 +27,7 @@ class Generators(Devices):
         self.values, self.curves, self.step_s = units.values, curves, step_s
         self.names, self.bus, self.adopted = units.names, units.bus, {"sgen": units.adopted} if units.adopted else {}
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         state = {key: values.tolist() for key, values in self.values.items()}
         return {"name": self.names, "bus": self.bus.tolist(), "curve": [c.tolist() for c in self.curves], **state}
 

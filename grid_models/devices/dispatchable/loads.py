@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from grid_models.devices.devices import Devices, Orders, Outcome, Site, signal
+from grid_models.devices.devices import Devices, Orders, Outcome, StudyContext, signal
 from grid_models.devices.storage.placing import PlacedTable, Units, gather_units
 from grid_models.errors import InputError
 from grid_models.tables.series import SeriesTable
@@ -21,21 +21,21 @@ class CurtailableLoads(Devices):
     kind = "curtailable"
     agent = "curtailable"
 
-    def __init__(self, units: Units, site: Site) -> None:
-        self.units, self.site = units, site
+    def __init__(self, units: Units, context: StudyContext) -> None:
+        self.units, self.context = units, context
         self.names, self.bus, self.adopted = units.names, units.bus, {"load": units.adopted} if units.adopted else {}
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         return {
             "name": self.names,
             "bus": self.bus.tolist(),
             **{key: values.tolist() for key, values in self.units.values.items()},
             "profile": self.units.profile.tolist(),
-            "demand": signal(self.units.profiles, step, self.site),
+            "demand": signal(self.units.profiles, step, self.context),
         }
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        units, load, hours = self.units, self.units.values, self.site.timeline.hours
+        units, load, hours = self.units, self.units.values, self.context.timeline.hours
         demand_kw = load["peak_kw"] * units.profiles[units.profile, step]
         most_kw = demand_kw * (1 - load["min_share"])
         p_kw = np.maximum(np.fmin(most_kw, orders.p_kw), demand_kw * (1 - load["max_share"])) * orders.supplied
@@ -68,27 +68,27 @@ class CurtailableTable(PlacedTable, SeriesTable):
         return "curtailable"
 
     @classmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
-        return CurtailableLoads(gather_units(tables, lambda table, number: table.units(number, site)), site)
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
+        return CurtailableLoads(gather_units(tables, lambda table, number: table.units(number, context)), context)
 
-    def units(self, number: int, site: Site) -> Units:
-        labels, ahead = list[int](), site.timeline.extended(site.horizon_steps)
+    def units(self, number: int, context: StudyContext) -> Units:
+        labels, ahead = list[int](), context.timeline.extended(context.horizon_steps)
         if self.loads is None:
-            names, bus = self.places(number, site)
-            rng = np.random.default_rng(site.seed_for(self.agent, number))
+            names, bus = self.places(number, context)
+            rng = np.random.default_rng(context.seed_for(self.agent, number))
             peak_kw, ratio = self.drawn(self.peak_kw, PEAK_KW, len(bus), rng), np.zeros(len(bus))
             profiles, profile = np.ones((1, ahead.steps)), np.zeros_like(bus)
         else:
-            names, rows = self.own_elements(site, lambda rows: rows["p_mw"] * rows["scaling"] > 0)
+            names, rows = self.own_elements(context, lambda rows: rows["p_mw"] * rows["scaling"] > 0)
             bus, labels = rows["bus"].to_numpy(np.int64), rows.index.tolist()
-            own_kva, profiles, profile = site.grid.element_profiles("load", labels, ahead)
-            if (own_kva.real <= 0).any():
-                raise InputError(f"loads: load {labels[own_kva.real.argmin()]} consumes nothing. Leave it out.")
-            peak_kw = own_kva.real if self.peak_kw is None else np.full(len(bus), self.peak_kw)
-            ratio = own_kva.imag / own_kva.real
-            site.notes.append("Curtailable loads keep their saved power factor, and [load] does not apply to them.")
+            background_kva, profiles, profile = context.grid.element_profiles("load", labels, ahead)
+            if (background_kva.real <= 0).any():
+                raise InputError(f"loads: load {labels[background_kva.real.argmin()]} consumes nothing. Leave it out.")
+            peak_kw = background_kva.real if self.peak_kw is None else np.full(len(bus), self.peak_kw)
+            ratio = background_kva.imag / background_kva.real
+            context.notes.append("Curtailable loads keep their saved power factor, and [load] does not apply to them.")
         if self.file is not None:
-            profiles = self.values(site.timeline, site.horizon_steps, "factor", site.notes)[None, :]
+            profiles = self.values(context.timeline, context.horizon_steps, "factor", context.notes)[None, :]
             profile = np.zeros_like(bus)
             if profiles.min() < 0:
                 raise InputError(f"{self.file}: its values are factors on peak_kw, but some are negative. Mend them.")

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import pandas as pd
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Devices, Orders, Outcome, Site
+from grid_models.devices.devices import Devices, Orders, Outcome, StudyContext
 from grid_models.devices.storage.inverters import Inverters
 from grid_models.devices.storage.placing import gather_units
 from grid_models.devices.storage.pv_table import PvTable
@@ -32,16 +32,16 @@ class WindTable(PvTable):
         return "wind"
 
     @classmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         winds: dict[str, Floats] = {}
-        return Turbines(gather_units(tables, lambda table, number: table.units(number, site, winds)), site)
+        return Turbines(gather_units(tables, lambda table, number: table.units(number, context, winds)), context)
 
     def _usable(self, rows: pd.DataFrame) -> Any:
         return (rows["p_mw"] * rows["scaling"] >= 0) & (driven_by("wind", rows) | (self.sgens == "all"))
 
-    def _sun(self, site: Site) -> Floats:
+    def _sun(self, context: StudyContext) -> Floats:
         if self.file is not None:
-            return super()._sun(site)
-        factor, source = simbench_factor("wind", site.grid, site.timeline.extended(site.horizon_steps))
-        site.notes.append(f"Wind without a file follows {source}.")
+            return super()._sun(context)
+        factor, source = simbench_factor("wind", context.grid, context.timeline.extended(context.horizon_steps))
+        context.notes.append(f"Wind without a file follows {source}.")
         return factor

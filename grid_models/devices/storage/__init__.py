@@ -1,8 +1,8 @@
 """Batteries and PV inverters."""
 
-from grid_models.devices.devices import Kind
+from grid_models.devices.devices import DeviceKind
 
 KINDS = {
-    "pv": Kind("PV", "grid_models.devices.storage.pv_table:PvTable"),
-    "battery": Kind("Battery", "grid_models.devices.storage.battery_table:BatteryTable"),
+    "pv": DeviceKind("PV", "grid_models.devices.storage.pv_table:PvTable"),
+    "battery": DeviceKind("Battery", "grid_models.devices.storage.battery_table:BatteryTable"),
 }

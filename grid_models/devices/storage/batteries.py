@@ -35,7 +35,7 @@ class Batteries(Devices):
         self.hours, self.values = hours, units.values
         self.names, self.bus, self.adopted = units.names, units.bus, {"storage": units.adopted} if units.adopted else {}
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         state = {key: self.values[key].tolist() for key in _STATE}
         return {"name": self.names, "bus": self.bus.tolist(), **state}
 

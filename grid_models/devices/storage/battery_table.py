@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Devices, Site
+from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.storage.batteries import EFFICIENCY, Batteries
 from grid_models.devices.storage.placing import PlacedTable, Units, gather_units, saved
 from grid_models.errors import InputError
@@ -48,19 +48,21 @@ class BatteryTable(PlacedTable):
         return "battery"
 
     @classmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
-        return Batteries(gather_units(tables, lambda table, number: table.units(number, site)), site.timeline.hours)
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
+        return Batteries(
+            gather_units(tables, lambda table, number: table.units(number, context)), context.timeline.hours
+        )
 
-    def units(self, number: int, site: Site) -> Units:
+    def units(self, number: int, context: StudyContext) -> Units:
         labels = list[int]()
         if self.storages is None:
-            names, bus = self.places(number, site)
-            rng = np.random.default_rng(site.seed_for("battery", number))
+            names, bus = self.places(number, context)
+            rng = np.random.default_rng(context.seed_for("battery", number))
             found = {"capacity_kwh": self.drawn(self.capacity_kwh, CAPACITY_KWH, len(bus), rng)}
         else:
-            names, rows = self.own_elements(site, lambda rows: True)
+            names, rows = self.own_elements(context, lambda rows: True)
             bus, labels, found = rows["bus"].to_numpy(np.int64), rows.index.tolist(), _as_saved(rows)
-            site.notes.append("Storages under control leave their saved power and profile, and idle if left alone.")
+            context.notes.append("Storages under control leave their saved power and profile, and idle if left alone.")
 
         def value(key: str, default: Any) -> Floats:
             given = getattr(self, key)

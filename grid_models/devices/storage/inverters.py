@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from grid_models.devices.devices import Devices, Orders, Outcome, Site, signal
+from grid_models.devices.devices import Devices, Orders, Outcome, StudyContext, signal
 from grid_models.devices.storage.placing import Units
 
 
@@ -17,23 +17,23 @@ class Inverters(Devices):
     kind = "pv"
     agent = "pv"
 
-    def __init__(self, units: Units, site: Site) -> None:
-        self.units, self.site = units, site
+    def __init__(self, units: Units, context: StudyContext) -> None:
+        self.units, self.context = units, context
         self.names, self.bus, self.adopted = units.names, units.bus, {"sgen": units.adopted} if units.adopted else {}
         self.peak_kw, self.max_kva = units.values["peak_kw"], units.values["max_kva"]
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         return {
             "name": self.names,
             "bus": self.bus.tolist(),
             "peak_kw": self.peak_kw.tolist(),
             "max_kva": self.max_kva.tolist(),
             "profile": self.units.profile.tolist(),
-            "sun": signal(self.units.profiles, step, self.site),
+            "sun": signal(self.units.profiles, step, self.context),
         }
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        units, hours = self.units, self.site.timeline.hours
+        units, hours = self.units, self.context.timeline.hours
         available_kw = np.minimum(self.peak_kw * units.profiles[units.profile, step], self.max_kva) * orders.supplied
         q_kvar = np.where(
             np.isnan(orders.q_kvar), 0.0 if orders.controlled else units.values["own_kvar"], orders.q_kvar

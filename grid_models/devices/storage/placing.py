@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import model_validator
 
 from grid_models.arrays import Floats, Ints
-from grid_models.devices.devices import Count, DeviceTable, Site
+from grid_models.devices.devices import Count, DeviceTable, StudyContext
 from grid_models.errors import InputError, Problems
 from grid_models.tables.table import Text, Whole
 
@@ -70,27 +70,29 @@ class PlacedTable(DeviceTable):
             raise ValueError("name is empty. Give one, or remove it")
         return self
 
-    def places(self, number: int, site: Site) -> tuple[list[str], Ints]:
+    def places(self, number: int, context: StudyContext) -> tuple[list[str], Ints]:
         """Names and buses of new devices. The n-th tables of batteries and of PV fill the buses in the same order."""
         wanted = self.buses if self.bus is None else [self.bus]
-        buses = site.grid.load_buses if wanted is None else site.check_buses(wanted)
+        buses = context.grid.load_buses if wanted is None else context.check_buses(wanted)
         count = self.count if self.count is not None else 1 if wanted is None else len(buses)
         if count and not len(buses):
             raise InputError("there is no bus to stand at. Name one in bus or buses.")
         if self.count is not None or wanted is None:
-            buses = np.resize(np.random.default_rng(site.seed_for("places", number)).permutation(buses), count)
+            buses = np.resize(np.random.default_rng(context.seed_for("places", number)).permutation(buses), count)
         if self.count is None and self.buses is None:
             name = self.name or f"{self.agent}{number}"
             if wanted is None:
-                site.notes.append(f"{name} names no bus, so it stands at bus {buses[0]}, which the seed chose.")
+                context.notes.append(f"{name} names no bus, so it stands at bus {buses[0]}, which the seed chose.")
             return [name], buses
         prefix = self.name or (self.agent if number == 1 else f"{self.agent}{number}-")
         return [f"{prefix}{index:03d}" for index in range(count)], buses
 
-    def own_elements(self, site: Site, usable: Callable[[pd.DataFrame], Any]) -> tuple[list[str], pd.DataFrame]:
+    def own_elements(
+        self, context: StudyContext, usable: Callable[[pd.DataFrame], Any]
+    ) -> tuple[list[str], pd.DataFrame]:
         """The names and rows of the elements to take over. A word takes all that are live and `usable`."""
-        rows, key = site.grid.net[self.element], f"{self.element}s"
-        live = rows["in_service"].to_numpy(bool) & rows["bus"].isin(site.buses).to_numpy()
+        rows, key = context.grid.net[self.element], f"{self.element}s"
+        live = rows["in_service"].to_numpy(bool) & rows["bus"].isin(context.buses).to_numpy()
         if isinstance(self.taken, str):
             rows = rows[live & np.asarray(usable(rows), bool)]
             if rows.empty:

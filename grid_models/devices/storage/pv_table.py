@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Devices, Site
+from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.storage.inverters import Inverters
 from grid_models.devices.storage.placing import PlacedTable, Units, gather_units, saved
 from grid_models.errors import InputError
@@ -34,34 +34,37 @@ class PvTable(PlacedTable, SeriesTable):
         return "pv"
 
     @classmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         suns: dict[str, Floats] = {}
-        return Inverters(gather_units(tables, lambda table, number: table.units(number, site, suns)), site)
+        return Inverters(gather_units(tables, lambda table, number: table.units(number, context, suns)), context)
 
-    def units(self, number: int, site: Site, suns: dict[str, Floats]) -> Units:
+    def units(self, number: int, context: StudyContext, suns: dict[str, Floats]) -> Units:
         """`suns` keeps what has been read, for the many tables that name the same column."""
         if self.max_kva is not None and self.kva_ratio is not None:
             raise InputError("give either max_kva or kva_ratio.")
         labels, profiles = list[int](), None
         if self.sgens is None:
-            names, bus = self.places(number, site)
-            rng = np.random.default_rng(site.seed_for("pv", number))
+            names, bus = self.places(number, context)
+            rng = np.random.default_rng(context.seed_for("pv", number))
             peak_kw = rating_kva = self.drawn(self.peak_kw, PEAK_KW, len(bus), rng)
             own_kvar = np.zeros(len(bus))
         else:
-            names, rows = self.own_elements(site, self._usable)
+            names, rows = self.own_elements(context, self._usable)
             bus, labels = rows["bus"].to_numpy(np.int64), rows.index.tolist()
-            own_kva, profiles, profile = site.grid.element_profiles("sgen", labels, _ahead(site))
-            if (own_kva.real < 0).any():
-                raise InputError(f"sgens: sgen {labels[own_kva.real.argmin()]} consumes power. Leave it out.")
-            peak_kw, own_kvar = own_kva.real if self.peak_kw is None else np.full(len(bus), self.peak_kw), -own_kva.imag
+            background_kva, profiles, profile = context.grid.element_profiles("sgen", labels, _ahead(context))
+            if (background_kva.real < 0).any():
+                raise InputError(f"sgens: sgen {labels[background_kva.real.argmin()]} consumes power. Leave it out.")
+            peak_kw, own_kvar = (
+                background_kva.real if self.peak_kw is None else np.full(len(bus), self.peak_kw),
+                -background_kva.imag,
+            )
             # A rating below what the element is saved to make would change the grid by the mere taking over.
             most_kva = np.hypot(peak_kw * np.maximum(profiles.max(axis=1, initial=0.0), 1.0)[profile], own_kvar)
             rating_kva = np.fmax(1e3 * saved(rows, "sn_mva"), most_kva)
         if profiles is None or self.file is not None:
             key = repr([getattr(self, name) for name in SeriesTable.model_fields])
             if key not in suns:
-                suns[key] = self._sun(site)
+                suns[key] = self._sun(context)
             profiles, profile = suns[key][None, :], np.zeros_like(bus)
         profiles = np.maximum(profiles, 0.0)
         max_kva = self.max_kva or (rating_kva if self.kva_ratio is None else self.kva_ratio * peak_kw)
@@ -71,18 +74,18 @@ class PvTable(PlacedTable, SeriesTable):
     def _usable(self, rows: pd.DataFrame) -> Any:
         return (rows["p_mw"] * rows["scaling"] >= 0) & (_solar(rows) | (self.sgens == "all"))
 
-    def _sun(self, site: Site) -> Floats:
+    def _sun(self, context: StudyContext) -> Floats:
         """The factor on `peak_kw`: the file's, or else that of the grid's own PV, or else a clear day's."""
         if self.file is not None:
-            sun = self.values(site.timeline, site.horizon_steps, "factor", site.notes)
+            sun = self.values(context.timeline, context.horizon_steps, "factor", context.notes)
             if -sun.min() > max(sun.max(), 0.05):
                 raise InputError(f"{self.file}: its values are factors on peak_kw, but are negative. Turn their sign.")
             return sun
-        timeline, own = _ahead(site), site.grid.net.sgen
-        if site.grid.has_profiles and "profile" in own and (solar := _solar(own[["profile"]])).any():
-            site.notes.append("PV without a file follows the mean of the grid's own PV profiles.")
-            return site.grid.element_profiles("sgen", own.index[solar].tolist(), timeline)[1].mean(axis=0)
-        site.notes.append("PV without a file follows an invented clear day, with sun from 06:00 to 20:00.")
+        timeline, own = _ahead(context), context.grid.net.sgen
+        if context.grid.has_profiles and "profile" in own and (solar := _solar(own[["profile"]])).any():
+            context.notes.append("PV without a file follows the mean of the grid's own PV profiles.")
+            return context.grid.element_profiles("sgen", own.index[solar].tolist(), timeline)[1].mean(axis=0)
+        context.notes.append("PV without a file follows an invented clear day, with sun from 06:00 to 20:00.")
         middle = pd.to_datetime(timeline.edges_s[:-1] + timeline.step_s / 2, unit="s", utc=True)
         clock = middle.tz_convert(timeline.start.tz)
         hour = np.asarray(clock.hour + clock.minute / 60 + clock.second / 3600)
@@ -90,8 +93,8 @@ class PvTable(PlacedTable, SeriesTable):
         return np.where((part > 0) & (part < 1), CLEAR_NOON * np.sin(np.pi * part) ** 2, 0.0)
 
 
-def _ahead(site: Site) -> Timeline:
-    return site.timeline.extended(site.horizon_steps)
+def _ahead(context: StudyContext) -> Timeline:
+    return context.timeline.extended(context.horizon_steps)
 
 
 def _solar(rows: pd.DataFrame) -> Any:

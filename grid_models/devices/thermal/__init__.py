@@ -1,5 +1,5 @@
 """The flexible loads of buildings: heat pumps, air conditioners, and loads without memory."""
 
-from grid_models.devices.devices import Kind
+from grid_models.devices.devices import DeviceKind
 
-KINDS = {"thermal": Kind("Thermal", "grid_models.devices.thermal.table:ThermalTable")}
+KINDS = {"thermal": DeviceKind("Thermal", "grid_models.devices.thermal.table:ThermalTable")}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from grid_models.arrays import Bools, Floats
-from grid_models.devices.devices import Orders, Outcome, Site, signal
+from grid_models.devices.devices import Orders, Outcome, StudyContext, signal
 from grid_models.devices.thermal.loads import FlexibleLoads
 from grid_models.devices.thermal.stock import RoomStock
 
@@ -31,24 +31,24 @@ class HeatPumps(FlexibleLoads):
 
     stock: RoomStock
 
-    def __init__(self, agent: str, stock: RoomStock, profiles: Floats, site: Site) -> None:
-        super().__init__(agent, stock, profiles, site)
-        self.real, self.model, hours = stock.real(), stock.believed(), site.timeline.hours
+    def __init__(self, agent: str, stock: RoomStock, profiles: Floats, context: StudyContext) -> None:
+        super().__init__(agent, stock, profiles, context)
+        self.real, self.model, hours = stock.real(), stock.believed(), context.timeline.hours
         self._real_step, self._model_step = self.real.discrete(hours), self.model.discrete(hours)
         self.modes_c, self.believed_c = self.real.settled(stock.initial_c), self.model.settled(stock.initial_c)
         self.gains_kw, self.margin_k = stock.gains_kw.copy(), np.zeros(len(self))
         self._air_only, self._weather = self.model.air_only(), profiles - INDOOR_C
         # Thermostats that all began switched off would start in step, and make the baseline's peak an artefact.
         duty = ((stock.initial_c - profiles[stock.profile, 0]) * self.real.conductance - stock.gains_kw) / stock.cop
-        self.on = np.random.default_rng(site.seed_for(agent, 0)).random(len(self)) * stock.max_kw < duty
+        self.on = np.random.default_rng(context.seed_for(agent, 0)).random(len(self)) * stock.max_kw < duty
         keys = ("cop", "min_c", "max_c", "setpoint_c", "deadband_k")
         self._constant |= {key: getattr(stock, key).tolist() for key in keys}
         self._constant |= {key: values.tolist() for key, values in vars(self.model).items()}
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         learnt = {"modes_c": self.believed_c, "gains_kw": self.gains_kw, "margin_k": self.margin_k}
-        weather = {"weather_k": signal(self._weather, step, self.site)}
-        return super().state(step) | {key: values.tolist() for key, values in learnt.items()} | weather
+        weather = {"weather_k": signal(self._weather, step, self.context)}
+        return super().state_message(step) | {key: values.tolist() for key, values in learnt.items()} | weather
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         stock, outdoor_c = self.stock, self.profiles[self.stock.profile, step]
@@ -62,7 +62,7 @@ class HeatPumps(FlexibleLoads):
         outside_k[outside_k < 1e-6] = 0.0
         columns = {"temperature_c": temperature_c, "outdoor_c": outdoor_c, "discomfort_k": outside_k}
         outcome = Outcome(np.arange(len(self)), p_kw, np.zeros(len(self)), columns)
-        outcome.totals["discomfort_kelvin_hours"] = float(outside_k.sum()) * self.site.timeline.hours
+        outcome.totals["discomfort_kelvin_hours"] = float(outside_k.sum()) * self.context.timeline.hours
         if (uneasy := outside_k > NOTICEABLE_K).any():
             worst = outside_k.argmax()
             outcome.notices["discomfort"] = (
@@ -73,7 +73,7 @@ class HeatPumps(FlexibleLoads):
         return outcome
 
     def _learn(self, measured_c: Floats, heat_kw: Floats) -> None:
-        (keep, gain), hours = self._model_step, self.site.timeline.hours
+        (keep, gain), hours = self._model_step, self.context.timeline.hours
         expected_c = keep * self.believed_c + gain * heat_kw
         error_k = measured_c - expected_c.sum(axis=0)
         self.believed_c = expected_c + self._air_only * error_k

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Devices, Orders, Outcome, Site, signal
+from grid_models.devices.devices import Devices, Orders, Outcome, StudyContext, signal
 from grid_models.devices.thermal.stock import Stock
 
 NEGLIGIBLE_KWH = 1e-4
@@ -16,8 +16,8 @@ class FlexibleLoads(Devices):
 
     kind = "thermal"
 
-    def __init__(self, agent: str, stock: Stock, profiles: Floats, site: Site) -> None:
-        self.agent, self.stock, self.profiles, self.site = agent, stock, profiles, site
+    def __init__(self, agent: str, stock: Stock, profiles: Floats, context: StudyContext) -> None:
+        self.agent, self.stock, self.profiles, self.context = agent, stock, profiles, context
         self.names, self.bus, self.on_off = stock.name.tolist(), stock.bus, agent.endswith("on-off")
         self.on = np.zeros(len(self), bool)
         self.locked_s = np.zeros(len(self))
@@ -25,7 +25,7 @@ class FlexibleLoads(Devices):
         keys = ("name", "building", "bus", "max_kw", "min_on_s", "min_off_s", "profile")
         self._constant: dict[str, Any] = {key: getattr(stock, key).tolist() for key in keys}
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         return self._constant | {"on": self.on.tolist(), "locked_s": self.locked_s.tolist()}
 
     def _draw(self, orders: Orders, own_rule_kw: Floats) -> Floats:
@@ -36,21 +36,21 @@ class FlexibleLoads(Devices):
             return p_kw * orders.supplied
         on = orders.supplied & np.where(self.locked_s > 0, self.on, p_kw >= stock.max_kw / 2)
         locked_s = np.where(on == self.on, self.locked_s, np.where(on, stock.min_on_s, stock.min_off_s))
-        self.on, self.locked_s = on, np.maximum(locked_s - self.site.timeline.step_s, 0.0)
+        self.on, self.locked_s = on, np.maximum(locked_s - self.context.timeline.step_s, 0.0)
         return stock.max_kw * on
 
 
 class MemorylessLoads(FlexibleLoads):
     """Loads such as lighting. Left alone they run at their rating whenever they are needed at all."""
 
-    def state(self, step: int) -> dict[str, Any]:
-        return super().state(step) | {"need": signal(self.profiles, step, self.site)}
+    def state_message(self, step: int) -> dict[str, Any]:
+        return super().state_message(step) | {"need": signal(self.profiles, step, self.context)}
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         wanted_kw = self.stock.max_kw * (self.profiles[self.stock.profile, step] > 0)
         p_kw = self._draw(orders, wanted_kw)
         shed_kw = np.maximum(wanted_kw - p_kw, 0.0)
-        shed_kwh = shed_kw * self.site.timeline.hours
+        shed_kwh = shed_kw * self.context.timeline.hours
         outcome = Outcome(np.arange(len(self)), p_kw, np.zeros(len(self)), {"shed_kw": shed_kw})
         outcome.totals["shed_kwh"] = float(shed_kwh.sum())
         if (short := shed_kwh > NEGLIGIBLE_KWH).any():

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Count, Devices, DeviceTable, Site
+from grid_models.devices.devices import Count, Devices, DeviceTable, StudyContext
 from grid_models.devices.thermal import presets
 from grid_models.devices.thermal.heat_pumps import HeatPumps
 from grid_models.devices.thermal.loads import MemorylessLoads
@@ -84,18 +84,18 @@ class ThermalTable(DeviceTable, SeriesTable):
         return ("memoryless" if self.preset == "memoryless" else "thermal") + ("-on-off" if self.on_off else "")
 
     @classmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         problems, parts, profiles = Problems(), list[Any](), list[Floats]()
         for number, table in tables.items():
             with problems.collect(f"thermal[{number}]: "):
                 # Tables with the same weather share its forecast.
-                profile = table._profile(site)
+                profile = table._profile(context)
                 row = next((k for k, known in enumerate(profiles) if np.array_equal(known, profile)), len(profiles))
                 profiles[row : row + 1] = [profile]
-                parts.append(table._stock(number, row, site))
+                parts.append(table._stock(number, row, context))
         problems.raise_any()
         devices: Any = HeatPumps if isinstance(parts[0], RoomStock) else MemorylessLoads
-        return devices(table.agent, type(parts[0]).concatenate(parts), np.array(profiles), site)
+        return devices(table.agent, type(parts[0]).concatenate(parts), np.array(profiles), context)
 
     def _band(self) -> tuple[float, float]:
         """An edge that is left out keeps the preset's, unless the other edge has passed it."""
@@ -107,37 +107,37 @@ class ThermalTable(DeviceTable, SeriesTable):
             high = preset.max_c if low < preset.max_c else low + width
         return low, high
 
-    def _profile(self, site: Site) -> Floats:
-        timeline, beyond = site.timeline, site.horizon_steps
+    def _profile(self, context: StudyContext) -> Floats:
+        timeline, beyond = context.timeline, context.horizon_steps
         if self.preset == "memoryless":
             return Series.daily(self.need or presets.NEED).on(timeline, beyond)
         if self.file is not None:
-            return self.values(timeline, beyond, "temperature", site.notes)
+            return self.values(timeline, beyond, "temperature", context.notes)
         if self.outdoor_c is not None:
             return np.full(timeline.steps + beyond, self.outdoor_c)
         preset = presets.PRESETS[self.preset]
-        site.notes.append(
+        context.notes.append(
             f"No weather is given, so each {self.preset.replace('_', ' ')} sees a day that runs from "
             f"{preset.mean_c - preset.swing_k:g} °C at 04:00 to {preset.mean_c + preset.swing_k:g} °C at 16:00."
         )
         return preset.weather(timeline.extended(beyond))
 
-    def _places(self, number: int, site: Site) -> tuple[list[str], list[str], Any]:
+    def _places(self, number: int, context: StudyContext) -> tuple[list[str], list[str], Any]:
         """Names, buildings and buses. Seeded tables that name one `building` put their n-th loads under one roof."""
         if self.bus is not None:
             name = self.name or f"{_PREFIXES[self.preset]}-{number}"
-            return [name], [self.building or name], site.check_buses([self.bus])
+            return [name], [self.building or name], context.check_buses([self.bus])
         count, prefix = self.count or 0, self.name or _PREFIXES[self.preset] + ("" if number == 1 else f"{number}-")
-        buses = site.grid.load_buses if self.buses is None else site.check_buses(self.buses)
+        buses = context.grid.load_buses if self.buses is None else context.check_buses(self.buses)
         if count and not len(buses):
             raise InputError("a seeded fleet needs buses to stand at, and there is none with a load. Name the buses.")
-        seed = site.seed_for("thermal", number) if self.building is None else site.seed_for(self.building, 0)
+        seed = context.seed_for("thermal", number) if self.building is None else context.seed_for(self.building, 0)
         names, buildings = ([f"{stem}{k:03d}" for k in range(count)] for stem in (prefix, self.building or prefix))
         return names, buildings, np.random.default_rng(seed).choice(np.asarray(buses, np.int64), count)
 
-    def _stock(self, number: int, profile: int, site: Site) -> Stock:
-        names, buildings, bus = self._places(number, site)
-        rng, count = np.random.default_rng(site.seed_for("rooms", number)), len(bus)
+    def _stock(self, number: int, profile: int, context: StudyContext) -> Stock:
+        names, buildings, bus = self._places(number, context)
+        rng, count = np.random.default_rng(context.seed_for("rooms", number)), len(bus)
         seeded = float(self.count is not None)
 
         def column(given: float | None, usual: Any, spread: float = 0.0) -> Floats:

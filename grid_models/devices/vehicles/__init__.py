@@ -1,5 +1,5 @@
 """Electric vehicles."""
 
-from grid_models.devices.devices import Kind
+from grid_models.devices.devices import DeviceKind
 
-KINDS = {"ev": Kind("EV", "grid_models.devices.vehicles.table:VehicleTable")}
+KINDS = {"ev": DeviceKind("EV", "grid_models.devices.vehicles.table:VehicleTable")}

@@ -53,7 +53,7 @@ class BidirectionalChargers(Chargers):
 
     def _drawn(self, index: Ints, present: Floats, orders: Orders) -> Floats:
         hours, most_kw, stored_kwh = self.timeline.hours, self.sessions.max_kw[index] * present, self._stored_kwh(index)
-        told_kw = orders.p_kw[index] * (present if orders.held else 1.0)
+        told_kw = orders.p_kw[index] * (present if orders.zero_order_hold else 1.0)
         wanted_kw = np.clip(
             np.where(np.isnan(told_kw), super()._drawn(index, present, orders), told_kw), -most_kw, most_kw
         )

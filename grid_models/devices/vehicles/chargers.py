@@ -26,7 +26,7 @@ class Chargers(Devices):
         self._staying: Ints = np.zeros(0, np.int64)
         self._arrived = 0
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         """The vehicles that are plugged in.
 
         One that arrives inside an interval waits for the next plan. If waiting would cost it energy, it joins this
@@ -62,7 +62,7 @@ class Chargers(Devices):
 
     def _drawn(self, index: Ints, present: Floats, orders: Orders) -> Floats:
         """The mean power over the interval, of which each vehicle is `present` for a part."""
-        told_kw = orders.p_kw[index] * (present if orders.held else 1.0)
+        told_kw = orders.p_kw[index] * (present if orders.zero_order_hold else 1.0)
         wanted_kw = np.where(np.isnan(told_kw), 0.0 if orders.controlled else np.inf, told_kw)
         most_kw = np.minimum(self.sessions.max_kw[index] * present, self.remaining_kwh[index] / self.timeline.hours)
         return np.maximum(np.minimum(wanted_kw, most_kw), 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Count, Devices, DeviceTable, Site
+from grid_models.devices.devices import Count, Devices, DeviceTable, StudyContext
 from grid_models.devices.storage.batteries import EFFICIENCY
 from grid_models.devices.storage.battery_table import Efficiency
 from grid_models.devices.vehicles.bidirectional import BidirectionalChargers
@@ -78,29 +78,29 @@ class VehicleTable(DeviceTable):
         return ("v2g" if self.v2g else "ev") + ("-on-off" if self.on_off or self.min_kw else "")
 
     @classmethod
-    def build(cls, tables: Mapping[int, Self], site: Site) -> Devices:
+    def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         problems, parts = Problems(), []
         for number, table in tables.items():
             with problems.collect(f"ev[{number}]: "):
-                sessions = table.placed(number, site)
+                sessions = table.placed(number, context)
                 if table.v2g:
-                    sessions = table.with_batteries(sessions, site)
+                    sessions = table.with_batteries(sessions, context)
                 elif table.on_off or table.min_kw:
-                    sessions = table.with_minimum(sessions, site)
+                    sessions = table.with_minimum(sessions, context)
                 parts.append(sessions)
         problems.raise_any()
         chargers = _CHARGERS[next((table.agent for table in tables.values()), "ev")]
-        return chargers(Sessions.concatenate(parts), site.timeline)
+        return chargers(Sessions.concatenate(parts), context.timeline)
 
-    def with_minimum(self, sessions: Sessions, site: Site) -> Sessions:
+    def with_minimum(self, sessions: Sessions, context: StudyContext) -> Sessions:
         if (small := sessions.max_kw < self.min_kw).any():
-            site.notes.append(
+            context.notes.append(
                 f"{small.sum()} charger(s) are rated below min_kw ({self.min_kw:g}), first "
                 f"{sessions.name[small.argmax()]}. They are off or at their rating."
             )
         return replace(sessions, extra={"min_kw": np.minimum(sessions.max_kw, self.min_kw or np.inf)})
 
-    def with_batteries(self, sessions: Sessions, site: Site) -> Sessions:
+    def with_batteries(self, sessions: Sessions, context: StudyContext) -> Sessions:
         """A session's own `capacity_kwh` and `soc` win over the table's. What neither gives is made to fit the need."""
 
         def value(key: str, default: Floats | float) -> Floats:
@@ -112,29 +112,29 @@ class VehicleTable(DeviceTable):
         capacity_kwh = np.maximum(value("capacity_kwh", np.maximum(CAPACITY_KWH, need_kwh / free_share)), 1e-6)
         soc = value("soc", np.maximum(LEAVING_SOC - need_kwh / capacity_kwh, 0.0))
         if (over := need_kwh > (1 - soc) * capacity_kwh + 1e-6).any():
-            site.notes.append(
+            context.notes.append(
                 f"{over.sum()} vehicle(s) ask for more than their battery has room for, first "
                 f"{sessions.name[over.argmax()]}. The rest counts as unserved."
             )
         rest = {"min_soc": value("min_soc", MIN_SOC), "wear_per_mwh": value("wear_per_mwh", 0.0)}
         return replace(sessions, extra={"capacity_kwh": capacity_kwh, "soc": soc, "efficiency": efficiency, **rest})
 
-    def placed(self, number: int, site: Site) -> Sessions:
-        seed = site.seed_for("ev", number)
-        buses = site.grid.load_buses if self.buses is None else site.check_buses(self.buses)
+    def placed(self, number: int, context: StudyContext) -> Sessions:
+        seed = context.seed_for("ev", number)
+        buses = context.grid.load_buses if self.buses is None else context.check_buses(self.buses)
         if self.sessions is None:
             prefix = "ev" if number == 1 else f"ev{number}-"
-            return seeded_sessions(self.count or 0, buses, site.timeline, seed, self.max_kw, self.energy_kwh, prefix)
-        zone = self.timezone or str(site.timeline.start.tz)
+            return seeded_sessions(self.count or 0, buses, context.timeline, seed, self.max_kw, self.energy_kwh, prefix)
+        zone = self.timezone or str(context.timeline.start.tz)
         log = read_sessions(self.sessions, zone, **{key: getattr(self, key) for key in _FOR_READER})
         sessions, notes = log.place(
-            site.timeline,
-            buses=site.buses,
+            context.timeline,
+            buses=context.buses,
             load_buses=buses,
             seed=seed,
             stations=self.stations,
             max_kw=self.max_kw,
             shift=self.shift,
         )
-        site.notes.extend([*log.notes, *notes])
+        context.notes.extend([*log.notes, *notes])
         return sessions

@@ -37,7 +37,7 @@ _PROMISES = {"PD": r"converted to MW\b[^\n]{0,40}below", "BR_R": r"converted to 
 
 
 @dataclass
-class Case:
+class MatpowerCase:
     name: str = ""
     base_mva: float = math.nan
     tables: dict[str, NDArray[np.float64]] = field(default_factory=dict)
@@ -48,21 +48,21 @@ class Case:
         return self.tables[table][:, POSITION[name]]
 
 
-def read_case(text: str, name: str) -> Case:
+def read_case(text: str, name: str) -> MatpowerCase:
     script = matlab.statements(text, name)
     if not any(re.match(r"(\w+\.)?bus\s*=", statement.text) for statement in script):
         raise InputError(f"{name}: it has no table mpc.bus, so it is not a whole MATPOWER case. Name a case file.")
-    reader = _Reader(name, script)
+    reader = _CaseReader(name, script)
     reader.read()
     reader.check_complete(text)
     return reader.case
 
 
-class _Reader:
+class _CaseReader:
     def __init__(self, name: str, script: list[matlab.Statement]) -> None:
         self.name = name
         self.script = iter(script)
-        self.case = Case()
+        self.case = MatpowerCase()
         self.scalars = {column: at + 1.0 for column, at in POSITION.items()}
         self.converted: set[str] = set()
         self.power_factor: float | None = None  # Set between the two statements that split apparent power.

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from grid_models.errors import InputError, Problems
 from grid_models.grids.checks import named
-from grid_models.grids.files.matpower_case import COLUMNS, POSITION, Case
+from grid_models.grids.files.matpower_case import COLUMNS, POSITION, MatpowerCase
 from grid_models.grids.files.repairs import UNRATED
 
 ASSUMED_KV = 100.0
@@ -17,7 +17,7 @@ _COEFFICIENTS = (("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"), ("cq0_eur", "
 _MAY_BE_INFINITE = {"QMAX", "QMIN", "PMAX", "PMIN", "RATE_A", "RATE_B", "RATE_C", "VMAX", "VMIN", "MBASE"}
 
 
-def net_from_case(case: Case, name: str) -> tuple[pp.pandapowerNet, list[str]]:
+def net_from_case(case: MatpowerCase, name: str) -> tuple[pp.pandapowerNet, list[str]]:
     bus, gen, branch = (
         pd.DataFrame(dict(zip(COLUMNS[key].split(), case.tables[key].T, strict=False)))
         for key in ("bus", "gen", "branch")
@@ -148,7 +148,7 @@ def _add_transformers(net: pp.pandapowerNet, trafo: pd.DataFrame) -> None:
 
 
 def _add_generators(
-    net: pp.pandapowerNet, bus: pd.DataFrame, gen: pd.DataFrame, case: Case, name: str, notes: list[str]
+    net: pp.pandapowerNet, bus: pd.DataFrame, gen: pd.DataFrame, case: MatpowerCase, name: str, notes: list[str]
 ) -> pd.DataFrame:
     """The `et` (table) and `element` (label) of each row of mpc.gen."""
     kind = bus.BUS_TYPE[gen.GEN_BUS].to_numpy()

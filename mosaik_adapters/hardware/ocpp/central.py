@@ -16,7 +16,7 @@ from websockets.asyncio.server import Server, ServerConnection, serve
 from websockets.exceptions import ConnectionClosed
 
 from grid_models.errors import InputError
-from mosaik_adapters.hardware.bridge import Terms, quiet
+from mosaik_adapters.hardware.bridge import LinkSettings, quiet
 from mosaik_adapters.hardware.ocpp.connector import Connector
 from mosaik_adapters.hardware.ocpp.station import Station
 from mosaik_adapters.hardware.settings import OcppTable
@@ -52,7 +52,7 @@ def _charger_id(request: Any) -> str:
 
 
 class CentralSystem:
-    def __init__(self, table: OcppTable, terms: Terms) -> None:
+    def __init__(self, table: OcppTable, terms: LinkSettings) -> None:
         self.table, self.terms = table, terms
         self.connectors = {
             charger.id: [Connector(charger, number + 1, terms) for number in range(charger.connectors)]

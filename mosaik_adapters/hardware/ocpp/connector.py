@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from mosaik_adapters.hardware.bridge import Order, Terms
+from mosaik_adapters.hardware.bridge import LinkSettings, Order
 from mosaik_adapters.hardware.meter import Meter
 from mosaik_adapters.hardware.ocpp.currents import ENERGY, measured_kw, total
 from mosaik_adapters.hardware.settings import ChargerTable
@@ -24,7 +24,7 @@ class Transaction:
 class Connector:
     """Its `order` is a current in A. The link appends to `transactions`, and the run takes ended ones off the front."""
 
-    def __init__(self, charger: ChargerTable, number: int, terms: Terms) -> None:
+    def __init__(self, charger: ChargerTable, number: int, terms: LinkSettings) -> None:
         self.charger, self.number = charger, number
         self.meter, self.order = Meter(charger.max_kw), Order[float](terms)
         self.transactions: deque[Transaction] = deque()

@@ -10,7 +10,7 @@ from ocpp.exceptions import OCPPError
 from ocpp.routing import on
 from ocpp.v16 import ChargePoint, call, call_result
 
-from mosaik_adapters.hardware.bridge import Bell, Terms, quiet
+from mosaik_adapters.hardware.bridge import Bell, LinkSettings, quiet
 from mosaik_adapters.hardware.ocpp.connector import Connector, Transaction
 from mosaik_adapters.hardware.ocpp.currents import ENERGY
 
@@ -34,7 +34,7 @@ class Station(ChargePoint):
         self,
         connection: Any,
         connectors: Sequence[Connector],
-        terms: Terms,
+        terms: LinkSettings,
         fallback_a: float,
         ids: Iterator[int],
         faults: dict[str, str],

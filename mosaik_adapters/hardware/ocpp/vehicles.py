@@ -36,7 +36,7 @@ class PluggedVehicles(Bridge, Chargers):
         # One that overstays could leave at any moment.
         np.maximum(self.sessions.departure_s, end_s, out=self.sessions.departure_s)
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         self._arrive(step)
         return self._described(np.flatnonzero(self._present))
 

@@ -10,8 +10,7 @@ from grid_models.devices.devices import Devices, Orders, Outcome
 from grid_models.devices.storage.batteries import gained_kwh, within_store
 from grid_models.plant import Plant
 from mosaik_adapters.addresses import Endpoint
-from mosaik_adapters.hardware.bench import Link
-from mosaik_adapters.hardware.bridge import Bridge, Terms
+from mosaik_adapters.hardware.bridge import Bridge, HardwareLink, LinkSettings
 from mosaik_adapters.hardware.settings import SunspecTable
 from mosaik_adapters.hardware.sunspec.image import Image, rating_kva
 from mosaik_adapters.hardware.sunspec.link import DeviceLink
@@ -34,9 +33,9 @@ class Real(_Single):
         super().__init__(model, hours)
         self.link, self.settings, self._set_kw = link, link.terms.settings, math.nan
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         self._read_charge()
-        return _NOT_OURS if self.link.meter.age_s > self.settings.stale_after else self.model.state(step)
+        return _NOT_OURS if self.link.meter.age_s > self.settings.stale_after else self.model.state_message(step)
 
     def _read_charge(self) -> None:
         if self.kind == "battery" and not math.isnan(soc := self.link.soc):
@@ -98,7 +97,7 @@ class Served(_Single):
         super().__init__(model, hours)
         self.image, self._position = image, position
 
-    def state(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> dict[str, Any]:
         return _NOT_OURS
 
     def advance(self, step: int, orders: Orders) -> Outcome:
@@ -124,9 +123,9 @@ def servers_for(images: Mapping[SunspecTable, Image]) -> list[Server]:
 
 
 def link_devices(
-    fleets: Sequence[Devices], linked: Mapping[int, SunspecTable], plant: Plant, terms: Terms
-) -> tuple[dict[int, Bridge], list[Link]]:
-    bridges, links, images, hours = dict[int, Bridge](), list[Link](), {}, plant.timeline.hours
+    fleets: Sequence[Devices], linked: Mapping[int, SunspecTable], plant: Plant, terms: LinkSettings
+) -> tuple[dict[int, Bridge], list[HardwareLink]]:
+    bridges, links, images, hours = dict[int, Bridge](), list[HardwareLink](), {}, plant.timeline.hours
     for number, table in linked.items():
         model = fleets[number]
         if table.connect is not None:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pymodbus.exceptions import ModbusException
 
 from grid_models.errors import RunError
-from mosaik_adapters.hardware.bridge import Bell, Order, Terms, log
+from mosaik_adapters.hardware.bridge import Bell, LinkSettings, Order, log
 from mosaik_adapters.hardware.meter import Meter
 from mosaik_adapters.hardware.settings import SunspecTable
 from mosaik_adapters.hardware.sunspec.client import Client, RefusedError, UnfitError
@@ -18,7 +18,7 @@ from mosaik_adapters.hardware.sunspec.models import ABSOLUTE_MODES
 class DeviceLink:
     """Its `order` is kW + j kvar in our signs. Without one, the device is left to itself."""
 
-    def __init__(self, table: SunspecTable, kind: str, rating_kva: float, terms: Terms) -> None:
+    def __init__(self, table: SunspecTable, kind: str, rating_kva: float, terms: LinkSettings) -> None:
         self.table, self.kind, self.terms = table, kind, terms
         self.name = f"{table.device} at {table.address}"
         self.meter, self.order, self.bell = Meter(rating_kva), Order[complex](terms), Bell()

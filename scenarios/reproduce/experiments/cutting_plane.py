@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from controllers.communication.channel import Channel
-from controllers.methods.central import Central
+from controllers.methods.central import CentralMethod
+from controllers.methods.peers.algorithm import MOST_ROUNDS, PeerAlgorithm, PeerMethod
 from controllers.methods.peers.cutting_plane import CutExchange
-from controllers.methods.peers.protocol import MOST_ROUNDS, PeerMethod, Protocol
 from controllers.methods.registry import METHODS
 from scenarios.reproduce.peer_night import feeder_links, night
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
@@ -20,7 +20,7 @@ EPSILON = 1e-3
 
 
 @dataclass(frozen=True)
-class Case:
+class PeerCase:
     method: str
     name: str
     published: str
@@ -32,33 +32,35 @@ class Case:
 
 _FAULTS = {"loss": 0.1, "delay": 0.1}
 CASES = [
-    Case("cutting-plane", "36 vehicles", "18 rounds, stops at 33"),
-    Case("peer-admm", "36 vehicles", "51 rounds"),
-    Case("cutting-plane", "122 vehicles", "42 rounds, stops at 66", 122, (24,)),
-    Case("peer-admm", "122 vehicles", "113 rounds", 122, (24,)),
-    Case("cutting-plane", "36, 10 % loss, 10 % delay", "converges", faults=_FAULTS),
-    Case("peer-admm", "36, 10 % loss, 10 % delay", "", faults=_FAULTS),
-    Case("cutting-plane", "36, diameter 10", "faster than diameter 15", diameters=(10,)),
-    Case("cutting-plane", "36, diameters 15 and 10 in turn", "faster than either", diameters=(15, 10)),
-    Case("cutting-plane", "36, 16 join in round 16", "converges", options={"late_share": 16 / 36, "late_round": 16}),
-    Case("cutting-plane", "36, clocks up to 3 times slower", "", faults={"slowest_clock": 3}),
+    PeerCase("cutting-plane", "36 vehicles", "18 rounds, stops at 33"),
+    PeerCase("peer-admm", "36 vehicles", "51 rounds"),
+    PeerCase("cutting-plane", "122 vehicles", "42 rounds, stops at 66", 122, (24,)),
+    PeerCase("peer-admm", "122 vehicles", "113 rounds", 122, (24,)),
+    PeerCase("cutting-plane", "36, 10 % loss, 10 % delay", "converges", faults=_FAULTS),
+    PeerCase("peer-admm", "36, 10 % loss, 10 % delay", "", faults=_FAULTS),
+    PeerCase("cutting-plane", "36, diameter 10", "faster than diameter 15", diameters=(10,)),
+    PeerCase("cutting-plane", "36, diameters 15 and 10 in turn", "faster than either", diameters=(15, 10)),
+    PeerCase(
+        "cutting-plane", "36, 16 join in round 16", "converges", options={"late_share": 16 / 36, "late_round": 16}
+    ),
+    PeerCase("cutting-plane", "36, clocks up to 3 times slower", "", faults={"slowest_clock": 3}),
 ]
 
 
 @cache
 def _optimum(vehicles: int, seed: int) -> float:
-    return Central().plan(night(vehicles, seed)).objective
+    return CentralMethod().plan(night(vehicles, seed)).objective
 
 
-def _run(case: Case, seed: int) -> tuple[Row, list[float]]:
+def _run(case: PeerCase, seed: int) -> tuple[Row, list[float]]:
     """The row, and the paper's error e_I after each round."""
     problem = replace(night(case.vehicles, seed), gap_percent=0.005)
     optimum, room = _optimum(case.vehicles, seed), problem.limits.bound[0]
     channel = Channel(seed=seed, links=[feeder_links(case.vehicles, d, seed) for d in case.diameters], **case.faults)
-    method, errors, watched = METHODS[case.method].load()(channel, case.options), list[float](), list[Protocol]()
+    method, errors, watched = METHODS[case.method].load()(channel, case.options), list[float](), list[PeerAlgorithm]()
     assert isinstance(method, PeerMethod)
 
-    def watch(agents: Protocol) -> None:
+    def watch(agents: PeerAlgorithm) -> None:
         errors.append(float(np.abs(agents.estimates() - optimum).max()))
         watched[:] = [agents]
 

@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from controllers.formulation.problem import Plan, Problem
+from controllers.methods.adal_threshold.method import AdalThreshold
 from controllers.methods.admm.method import Admm
-from controllers.methods.central import Central
-from controllers.methods.demand_response.method import AdalThreshold
+from controllers.methods.central import CentralMethod
 from controllers.methods.method import Method
-from controllers.problem import Plan, Problem
 from controllers.rounding import round_plan
 from grid_models.arrays import Floats
-from scenarios.reproduce.building_event import Event, integer_optimum
+from scenarios.reproduce.building_event import BuildingEvent, integer_optimum
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 
 ERROR = 0.2
@@ -32,14 +32,18 @@ def run(full: bool = False) -> Reproduction:
     sizes, small = (10, 20, 30, 40, 50), (3, 5, 10) if full else (3, 5)
     rows, curves = list[Row](), dict[str, Any]()
     for count in sizes if full else (10, 50):
-        rows += _race(Event(count), f"{count} buildings, relaxation", curves if count == 10 else {})
+        rows += _race(BuildingEvent(count), f"{count} buildings, relaxation", curves if count == 10 else {})
     for count in sizes if full else (10, 50):
-        event = Event(count)
-        rows += _rounded(event, f"{count} buildings, on/off", Central().plan(event.problem()).objective, full)
+        event = BuildingEvent(count)
+        rows += _rounded(event, f"{count} buildings, on/off", CentralMethod().plan(event.problem()).objective, full)
     for count in small:
-        event = Event(count)
+        event = BuildingEvent(count)
         began, problem = time.process_time(), event.problem()
-        best, case, unit = integer_optimum(problem, 60 if full else 3), f"{count} buildings, MILP", problem.need_price
+        best, case, unit = (
+            integer_optimum(problem, 60 if full else 3),
+            f"{count} buildings, MILP",
+            problem.shortfall_penalty,
+        )
         rows.append(Row("highs", case, best.objective / unit, best.bound / unit, 0, time.process_time() - began))
         rows += _rounded(event, case, best.bound, full)
     for count in sizes if full else (10, 20):
@@ -52,13 +56,13 @@ def _adal(full: bool, **options: Any) -> AdalThreshold:
     return AdalThreshold(options={"max_rounds": 1000 if full else 150, **options})
 
 
-def _race(event: Event, case: str, curves: dict[str, Any]) -> list[Row]:
-    rows, optimum = [], Central().plan(event.problem()).objective
+def _race(event: BuildingEvent, case: str, curves: dict[str, Any]) -> list[Row]:
+    rows, optimum = [], CentralMethod().plan(event.problem()).objective
     for relaxation, name in (("adal", "adal"), ("dual", "dual decomposition")):
         method, problem, began = AdalThreshold(options={"relaxation": relaxation}), event.problem(), time.process_time()
         manager = method.manager(problem)
         manager.solve(RACE_ROUNDS)
-        violations, unit = manager.violations, problem.need_price
+        violations, unit = manager.violations, problem.shortfall_penalty
         curves[name] = range(1, len(violations) + 1), [max(violation, 1e-6) for violation in violations]
         figures = problem.cost(manager.buildings.schedules) / unit, optimum / unit, len(violations)
         published = "far faster than dual decomposition" if relaxation == "adal" else ""
@@ -66,10 +70,10 @@ def _race(event: Event, case: str, curves: dict[str, Any]) -> list[Row]:
     return rows
 
 
-def _rounded(event: Event, case: str, reference: float, full: bool) -> list[Row]:
+def _rounded(event: BuildingEvent, case: str, reference: float, full: bool) -> list[Row]:
     def row(name: str, method: Method, plan: Callable[[Problem], Plan]) -> Row:
         began, problem = time.process_time(), event.problem()
-        schedules, unit = plan(problem).schedules, problem.need_price
+        schedules, unit = plan(problem).schedules, problem.shortfall_penalty
         more = {"violation_kw": max(float(problem.totals(schedules).max()) - event.cap_kw, 0.0)}
         figures = problem.cost(schedules) / unit, reference / unit, method.channel.traffic.rounds
         return Row(name, case, *figures, time.process_time() - began, more=more)
@@ -85,7 +89,7 @@ def _under_error(count: int, full: bool) -> list[Row]:
     rows: list[Row] = []
     for name, open_loop in (("open loop", True), ("receding horizon", False)):
         began, method = time.process_time(), _adal(full, open_loop=open_loop)
-        discomfort, kelvin_hours = _live(Event(count, ERROR), method)
+        discomfort, kelvin_hours = _live(BuildingEvent(count, ERROR), method)
         figures = discomfort, rows[0].objective if rows else discomfort, method.channel.traffic.rounds
         published, seconds = "" if open_loop else "below open loop at every size", time.process_time() - began
         rows.append(
@@ -94,7 +98,7 @@ def _under_error(count: int, full: bool) -> list[Row]:
     return rows
 
 
-def _live(event: Event, method: Method) -> tuple[float, float]:
+def _live(event: BuildingEvent, method: Method) -> tuple[float, float]:
     last: list[Floats] = []
 
     def planner(step: int) -> list[Floats]:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from controllers.blocks.block import Block
-from controllers.blocks.commitment.model import CommitmentProblem
-from controllers.blocks.commitment.system import Rules, System, Unit
-from controllers.blocks.generator import Generator
-from controllers.blocks.problem import BlockProblem
-from controllers.blocks.result import BlockResult
-from controllers.blocks.solving import solve
+from controllers.methods.milp_method import solve
+from controllers.milp.block import Block
+from controllers.milp.generator import Generator
+from controllers.milp.problem import BlockProblem
+from controllers.milp.result import BlockResult
+from controllers.milp.unit_commitment.model import CommitmentProblem
+from controllers.milp.unit_commitment.system import GeneratingUnit, Rules, System
 from scenarios.commitment import PERCENT
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 
@@ -77,7 +77,7 @@ def generators(types: Sequence[int], hours: int) -> BlockProblem:
             since=held,
             output=running * most * PERCENT[-1] / 100,
         )
-        units.append(Unit(f"type {kind}", generator))
+        units.append(GeneratingUnit(f"type {kind}", generator))
     demand_mw = np.array([PERCENT[:hours]]) / 100 * sum(TYPES[kind][0] for kind in types)
     return CommitmentProblem(System(units, demand_mw, Rules(np.zeros((3, hours)))))
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from controllers.methods.central import Central
+from controllers.methods.central import CentralMethod
 from controllers.methods.microgrid.method import Microgrid, MicrogridDual, MicrogridProjection
-from grid_models.band import VM_TOLERANCE_PU
 from grid_models.grids import Grid, load_grid
-from scenarios.reproduce.microgrid_case import AGENTS, SLOTS, Case
+from grid_models.operating_limits import VM_TOLERANCE_PU
+from scenarios.reproduce.microgrid_case import AGENTS, SLOTS, MicrogridCase
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 
 WITHIN_PERCENT = 0.1
@@ -20,7 +20,7 @@ Curve = tuple[list[float], list[float]]
 
 def run(full: bool, grid: str = "pandapower:case33bw") -> Reproduction:
     feeder = load_grid(grid)
-    free = Case.on(feeder)
+    free = MicrogridCase.on(feeder)
     case = free.with_binding_band()
     optimum = case.cost(case.optimum())
     most = MOST_ITERATIONS[full]
@@ -48,8 +48,9 @@ def run(full: bool, grid: str = "pandapower:case33bw") -> Reproduction:
         f"and {slow.rounds / fast.rounds:,.0f} times its rounds. The thesis reports 100 or more.",
         "With the published step of 0.95 the projection algorithm "
         + (f"needs {eager.more['iterations']} iterations." if eager.more["reached"] else "does not settle in 1,000."),
-        f"The lower voltage limit is {case.outlook.band.vm_min_pu:.4f} pu, chosen so that it binds. With the "
-        f"power-flow layer the lowest AC voltage is {layered[case.outlook.node_bus].min():.4f} pu at the agents and "
+        f"The lower voltage limit is {case.grid_forecast.operating_limits.vm_min_pu:.4f} pu, chosen so "
+        "that it binds. With the power-flow layer the lowest AC voltage is "
+        f"{layered[case.grid_forecast.node_bus].min():.4f} pu at the agents and "
         f"{np.nanmin(layered):.4f} pu anywhere.",
         _against_ac("Without voltage limits, on the grid as it is", free),
         _against_ac("The same under Assumption 5.2, with all branches at one angle", _at_one_angle(feeder, free)),
@@ -58,7 +59,7 @@ def run(full: bool, grid: str = "pandapower:case33bw") -> Reproduction:
     return Reproduction("Storage and reactive power in a microgrid (Cortés, chapter 5)", rows, notes, [chart])
 
 
-def _race(case: Case, method: Microgrid, optimum: float, most: int) -> tuple[Row, Curve]:
+def _race(case: MicrogridCase, method: Microgrid, optimum: float, most: int) -> tuple[Row, Curve]:
     """Iterate until the plan has been near the optimum for a further quarter of its iterations, and ten more."""
     began, run = time.process_time(), method.begin(case.problem())
     curve: Curve = ([], [])
@@ -71,11 +72,16 @@ def _race(case: Case, method: Microgrid, optimum: float, most: int) -> tuple[Row
         cost, vm_pu = case.cost(power_kva), case.vm_pu(power_kva).min()
         curve[0].append(iteration)
         curve[1].append(100 * abs(cost - optimum) / max(abs(optimum), 1e-12))
-        near = bool(curve[1][-1] <= WITHIN_PERCENT and vm_pu >= case.outlook.band.vm_min_pu - VM_TOLERANCE_PU)
+        near = bool(
+            curve[1][-1] <= WITHIN_PERCENT and vm_pu >= case.grid_forecast.operating_limits.vm_min_pu - VM_TOLERANCE_PU
+        )
         if row is None or not (near and row.more["reached"]):
             ac_pu = case.flow(power_kva).vm_pu
             more = {"iterations": iteration, "reached": near, "messages": traffic.messages, "model_vm_min_pu": vm_pu}
-            more |= {"ac_vm_min_pu": ac_pu[case.outlook.node_bus].min(), "ac_vm_min_anywhere_pu": np.nanmin(ac_pu)}
+            more |= {
+                "ac_vm_min_pu": ac_pu[case.grid_forecast.node_bus].min(),
+                "ac_vm_min_anywhere_pu": np.nanmin(ac_pu),
+            }
             row = Row("", "", cost, optimum, traffic.rounds, time.process_time() - began, more=more)
         elif iteration > 1.25 * row.more["iterations"] + 10:
             break
@@ -83,14 +89,14 @@ def _race(case: Case, method: Microgrid, optimum: float, most: int) -> tuple[Row
     return row, curve
 
 
-def _against_ac(title: str, case: Case) -> str:
-    best = case.cost(case.power_kva(Central().plan(case.problem(1e-3)).schedules), ac=True)
+def _against_ac(title: str, case: MicrogridCase) -> str:
+    best = case.cost(case.power_kva(CentralMethod().plan(case.problem(1e-3)).schedules), ac=True)
     gaps, error_pu = [], 0.0
     for predictor in ("power-flow", "jacobi"):
         plan = MicrogridProjection(options={"predictor": predictor}).plan(case.problem(1e-3))
         power_kva = case.power_kva(plan.schedules)
         gaps.append(100 * (case.cost(power_kva, ac=True) - best) / max(abs(best), 1e-12))
-        error_pu = np.abs(case.flow(power_kva).vm_pu[case.outlook.node_bus] - case.vm_pu(power_kva)).max()
+        error_pu = np.abs(case.flow(power_kva).vm_pu[case.grid_forecast.node_bus] - case.vm_pu(power_kva)).max()
     return (
         f"{title}: under the AC flow the projection algorithm misses the optimum of `central` by {gaps[0]:.2f} % with "
         f"the power-flow layer and by {gaps[1]:.2f} % with the Jacobi predictor, whose voltages are off by up to "
@@ -98,7 +104,7 @@ def _against_ac(title: str, case: Case) -> str:
     )
 
 
-def _at_one_angle(feeder: Grid, case: Case) -> Case:
+def _at_one_angle(feeder: Grid, case: MicrogridCase) -> MicrogridCase:
     """The same case on a grid whose lines and transformers keep their impedances' sizes but share one angle."""
     net, turn = copy.deepcopy(feeder.net), case.grid.turn
     pairs = [
@@ -111,4 +117,4 @@ def _at_one_angle(feeder: Grid, case: Case) -> Case:
         net[table][r], net[table][x] = size * turn.real, size * turn.imag
     for table, side in (("trafo", ""), ("trafo3w", "_hv"), ("trafo3w", "_mv"), ("trafo3w", "_lv")):
         net[table][f"vkr{side}_percent"] = net[table][f"vk{side}_percent"] * turn.real
-    return replace(case, outlook=replace(case.outlook, network=Grid(net, feeder.name).network()))
+    return replace(case, grid_forecast=replace(case.grid_forecast, network=Grid(net, feeder.name).network()))

@@ -9,10 +9,10 @@ import numpy as np
 
 from controllers.communication.channel import Channel
 from controllers.fleets.commuters.trips import TripVehicles
-from controllers.limits.rows import Limits
-from controllers.methods.leveling.method import PriceLeveling
-from controllers.objectives import valley_filling
-from controllers.problem import Problem
+from controllers.formulation.limits.linear import Limits
+from controllers.formulation.objectives import valley_filling
+from controllers.formulation.problem import Problem
+from controllers.methods.price_leveling.method import PriceLeveling
 from grid_models.arrays import Floats
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from controllers.blocks.problem import BlockProblem
-from controllers.blocks.result import BlockResult
-from controllers.blocks.solving import solve
+from controllers.methods.milp_method import solve
+from controllers.milp.problem import BlockProblem
+from controllers.milp.result import BlockResult
 from scenarios.commitment import commitment_problem
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 

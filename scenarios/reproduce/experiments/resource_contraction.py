@@ -4,10 +4,10 @@ from itertools import product
 
 import numpy as np
 
-from controllers.blocks.problem import BlockProblem
-from controllers.blocks.result import BlockResult
-from controllers.blocks.solving import solve
-from controllers.blocks.vehicles import Vehicles
+from controllers.methods.milp_method import solve
+from controllers.milp.problem import BlockProblem
+from controllers.milp.result import BlockResult
+from controllers.milp.vehicles import Vehicles
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 
 SLOTS, SLOT_H = 24, 1 / 3

@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 from controllers.communication.channel import Channel
-from controllers.methods.central import Central
+from controllers.methods.central import CentralMethod
 from controllers.methods.peers.self_triggered import SelfTriggered
 from scenarios.reproduce.peer_night import night
 from scenarios.reproduce.reproduction import Reproduction, Row
@@ -15,7 +15,7 @@ PUBLISHED = "converges with less communication; no figure"
 def _pair(count: int, name: str, options: dict[str, Any], faults: dict[str, Any]) -> list[Row]:
     """The same dynamics, rounds and stopping rule, with and without the trigger."""
     problem, rows = night(count, 1, "flatten"), list[Row]()
-    optimum, case = Central().plan(problem).objective, f"{count} vehicles, {name}"
+    optimum, case = CentralMethod().plan(problem).objective, f"{count} vehicles, {name}"
     for periodic in (True, False):
         channel, began = Channel(seed=1, **faults), time.perf_counter()
         plan = SelfTriggered(channel, options | {"periodic": periodic}).plan(problem)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from controllers.blocks.primal.method import Decomposition, PrimalOptions
-from controllers.blocks.primal.rows import PricedRows
-from controllers.blocks.problem import Solution
-from controllers.blocks.solving import solve
 from controllers.communication.channel import Channel
+from controllers.methods.milp_method import solve
+from controllers.methods.stochastic_primal.method import Decomposition, PrimalOptions
+from controllers.methods.stochastic_primal.rows import PricedRows
+from controllers.milp.problem import Solution
 from grid_models.errors import RunError
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
-from scenarios.reproduce.stochastic_case import Microgrid, summer_days
+from scenarios.reproduce.stochastic_case import StochasticCase, summer_days
 
 SCENARIOS = 5
 GAP_PERCENT = 0.3
@@ -22,7 +22,7 @@ Curves = dict[str, tuple[list[float], list[float]]]
 
 def run(full: bool) -> Reproduction:
     size, iterations = (20, 500) if full else (3, 150)
-    (known, unseen), grid = summer_days(), Microgrid.drawn(size, seed=1)
+    (known, unseen), grid = summer_days(), StochasticCase.drawn(size, seed=1)
     days = known[np.random.default_rng(1).choice(len(known), SCENARIOS, replace=False)]
     problem, case = grid.problem(days), f"{size} generators, {SCENARIOS} scenarios"
     central = solve(problem, gap_percent=GAP_PERCENT)

@@ -6,12 +6,12 @@ import cvxpy as cp
 import numpy as np
 
 from controllers.fleets.vehicles.bidirectional import BidirectionalVehicles
-from controllers.fleets.vehicles.charging import Vehicles
-from controllers.limits.rows import Limits
-from controllers.methods.v2g.method import Hierarchical
-from controllers.methods.v2g.tree import Tree
-from controllers.objectives import valley_filling
-from controllers.problem import Problem
+from controllers.fleets.vehicles.charging import EvFleet
+from controllers.formulation.limits.linear import Limits
+from controllers.formulation.objectives import valley_filling
+from controllers.formulation.problem import Problem
+from controllers.methods.v2g_hierarchical.method import Hierarchical
+from controllers.methods.v2g_hierarchical.tree import Tree
 from grid_models.arrays import Floats
 from scenarios.reproduce.reproduction import Reproduction, Row
 
@@ -47,7 +47,7 @@ def instance(count: int, seed: int) -> tuple[Problem, Tree]:
     stored_kwh = capacity_kwh * rng.uniform(0.35, 0.6, count)
     upper_kw = np.where(hour < rng.integers(18, 23, count)[:, None], 3.3, 0.0)
     need_kwh, node = (capacity_kwh - stored_kwh) / efficiency, np.arange(count) % 4
-    charging = Vehicles([f"car {k}" for k in range(count)], node, upper_kw, need_kwh, 1.0)
+    charging = EvFleet([f"car {k}" for k in range(count)], node, upper_kw, need_kwh, 1.0)
     fleet = BidirectionalVehicles(charging, stored_kwh, capacity_kwh, efficiency, 0.1 * capacity_kwh)
     return Problem([fleet], 4, valley_filling(tree.base_kw[0], 1.0, 4), Limits.none(4, SLOTS)), tree
 

@@ -51,7 +51,7 @@ class _Stop(Exception):
 
 
 def screen_script(path: Path, vocabulary: Vocabulary) -> Script:
-    reader = _Reader(path.parent, vocabulary)
+    reader = _ScriptReader(path.parent, vocabulary)
     try:
         reader.read_file(path)
     except _Stop as stop:
@@ -62,7 +62,7 @@ def screen_script(path: Path, vocabulary: Vocabulary) -> Script:
     return reader.script
 
 
-class _Reader:
+class _ScriptReader:
     def __init__(self, folder: Path, vocabulary: Vocabulary) -> None:
         self.folder = folder
         self.vocabulary = vocabulary

@@ -1,3 +1,0 @@
-"""Primal decomposition between peers."""
-
-METHODS = {"stochastic-primal": f"{__name__}.method:StochasticPrimal"}

@@ -1,0 +1,3 @@
+"""Devices that users write."""
+
+FLEETS = {"own": "controllers.fleets.custom.fleet:CustomFleet"}

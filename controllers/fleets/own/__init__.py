@@ -1,3 +1,0 @@
-"""Devices that users write."""
-
-FLEETS = {"own": "controllers.fleets.own.fleet:OwnFleet"}

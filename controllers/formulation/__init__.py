@@ -1,0 +1,1 @@
+"""The optimisation problem of one step: its objective, its shared limits, and the plan that answers it."""

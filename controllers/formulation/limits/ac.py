@@ -1,0 +1,275 @@
+"""A grid's limits as linear rows whose offsets come from the AC power flow of the plan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from controllers.formulation.grid_forecast import GridForecast
+from controllers.formulation.limits.linear import Limits
+from controllers.formulation.limits.screening import Neighbours
+from controllers.formulation.limits.sensitivities import CURRENT, HIGH, LOW, SECTOR_COSINE, LinearRows
+from grid_models.arrays import Complexes, Floats, Ints
+from grid_models.power_flow import Flow, Network
+
+# By kind of row: in per unit for the two voltages, in percent of the rating for currents.
+TOLERANCE = np.array([2.5e-5, 2.5e-5, 0.025])
+"""The excess that a plan may leave in its first slot, and half that of later ones. Bounds are drawn in by twice it."""
+NEAR = np.array([0.01, 0.01, 15.0])
+"""How far a slope holds from where it was taken."""
+FAR = 2 * NEAR
+
+POWER_ROWS = 2
+"""The cap and the floor on the sum of all devices come first."""
+POWER_TOLERANCE_KW = 0.01
+FORGET_AFTER_STEPS = 8
+SPARE_ROWS = 48
+FLOW_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class ConstraintTightening:
+    """What the model's values must stay clear of the limits by.
+
+    Each holds three arrays: for low and for high voltages by bus, and for loadings by branch.
+    """
+
+    now: Sequence[Floats]
+    """In the first slot: the model's measured bias, and a margin for forecast errors."""
+    later: Sequence[Floats]
+    """In all others."""
+
+
+@dataclass(frozen=True)
+class LimitsWarmStart:
+    """What one step's limits hand to the next."""
+
+    network: Network
+    rows: LinearRows
+    multipliers: Floats
+    voltage: Complexes | None
+
+
+def shifted(values: np.ndarray, slots: int, by: int = 1) -> np.ndarray:
+    """An array over slots for a window that starts `by` slots later. The last slot fills what is new."""
+    return values[..., np.minimum(np.arange(by, slots + by), values.shape[-1] - 1)]
+
+
+def bus_powers(grid_forecast: GridForecast, totals: Floats) -> Complexes:
+    """Totals as kVA, `(buses, slots)`."""
+    nodes, device_kva = (
+        len(grid_forecast.node_bus),
+        np.zeros((len(grid_forecast.background_kva), totals.shape[1]), complex),
+    )
+    device_kva[grid_forecast.node_bus] = totals[:nodes] + 1j * totals[nodes:] if len(totals) > nodes else totals
+    return device_kva
+
+
+@lru_cache(maxsize=4)
+def _neighbours(network: Network) -> tuple[Neighbours, Neighbours, Neighbours]:
+    buses = Neighbours.of_buses(network)
+    return buses, buses, Neighbours.of_ends(network)
+
+
+class AcLimits(Limits):
+    """Starts from the last step's rows, and adds one wherever a plan's AC flow breaks a limit.
+
+    `power_bounds` is `Problem.power_bounds`. A bound that no device can meet is eased to the best that they can
+    do, so a limit which the base load breaks is not made worse.
+    """
+
+    def __init__(
+        self,
+        grid_forecast: GridForecast,
+        power_bounds: tuple[Floats, Floats],
+        tightening: ConstraintTightening | None = None,
+        warm_start: LimitsWarmStart | None = None,
+    ) -> None:
+        self.grid_forecast, self.network, self.power_bounds = grid_forecast, grid_forecast.network, power_bounds
+        operating_limits, slots, buses = (
+            grid_forecast.operating_limits,
+            grid_forecast.window.slots,
+            len(grid_forecast.network.buses),
+        )
+        nothing = (np.zeros(buses), np.zeros(buses), np.zeros(len(self.network.branch_index)))
+        tightening = tightening or ConstraintTightening(nothing, nothing)
+        self._components = len(power_bounds[0]) // len(grid_forecast.node_bus)
+        low, high, loading = map(np.column_stack, zip(tightening.now, tightening.later, strict=True))
+        self._ceilings = (
+            -operating_limits.vm_min_pu - low,
+            operating_limits.vm_max_pu - high,
+            np.maximum(operating_limits.max_loading_percent - loading[self.network.end_branch], 1.0),
+        )
+        """By kind, `(elements, 2)`: for the first slot and for later ones."""
+        self._later = np.minimum(np.arange(slots), 1)
+        # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
+        self._looseness = 1.0 + self._later
+        self._cap_kw = grid_forecast.cap_kw.copy()
+        self._room = np.zeros(0)
+        """`(rows,)`: the least distance from the limit at the last correction, in units of `NEAR`."""
+        self.rows, self.multipliers, self._voltage = LinearRows.none(buses), np.zeros((POWER_ROWS, slots)), None
+        if warm_start is not None and warm_start.network is self.network:
+            self.rows, self.multipliers = warm_start.rows, np.ascontiguousarray(shifted(warm_start.multipliers, slots))
+            self._voltage = None if warm_start.voltage is None else shifted(warm_start.voltage, slots)
+        self._assemble()
+        self._set_bounds(np.full((len(self.rows), slots), np.inf))
+
+    def warm_start(self) -> LimitsWarmStart:
+        self.rows.unused = np.where(self.multipliers[POWER_ROWS:].any(axis=1), 0, self.rows.unused + 1)
+        kept = self.rows.unused <= FORGET_AFTER_STEPS
+        # Each round pays for every row, so of those without a price only the ones nearest their limits stay.
+        spare, most = np.flatnonzero(kept & (self.rows.unused > 0)), SPARE_ROWS + (self.rows.unused == 0).sum() // 2
+        if len(spare) > most and len(self._room) == len(kept):
+            kept[spare[np.argsort(self._room[spare], kind="stable")[most:]]] = False
+        multipliers = self.multipliers[np.append([True] * POWER_ROWS, kept)]
+        return LimitsWarmStart(
+            self.network, self.rows if kept.all() else self.rows.select(kept), multipliers, self._voltage
+        )
+
+    def correct(self, totals: Floats) -> bool:
+        flow, share = self._solvable(totals)
+        excesses, count = self._excesses(flow), len(self.rows)
+        self._watch(flow, excesses)
+        if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=True)):
+            flow, share = self._nearer(flow, excesses, totals, share)
+        self._voltage = flow.voltage
+        values = self.rows.values(flow)
+        self._refresh_slopes(flow, values, count)
+        if self._offset(values, totals * share):
+            # What the base load breaks at its worst can hide what the devices make worse nearby.
+            count = len(self.rows)
+            self._watch(flow, self._worsened(excesses))
+            if len(self.rows) > count:
+                values = self.rows.values(flow)
+                self._refresh_slopes(flow, values, count)
+                self._offset(values, totals * share)
+        return bool((share == 1).all())
+
+    def _flow(self, totals: Floats) -> Flow:
+        return self.network.solve(
+            self.grid_forecast.background_kva, bus_powers(self.grid_forecast, totals), self._voltage, FLOW_TOLERANCE
+        )
+
+    @cached_property
+    def _idle(self) -> Flow:
+        return self._flow(np.zeros_like(self.power_bounds[0]))
+
+    @cached_property
+    def _idle_excesses(self) -> list[Floats]:
+        return [self._excess(self._idle, kind) for kind in (LOW, HIGH, CURRENT)]
+
+    def _solvable(self, totals: Floats) -> tuple[Flow, Floats]:
+        """The flow at `totals`, and the share of them, `(slots,)`, to which slots that diverge had to be cut."""
+        share, flow = np.ones(totals.shape[1]), self._flow(totals)
+        if flow.converged.all():
+            return flow, share
+        # Where even the base load has no solution, all that can be asked of the devices is to add nothing.
+        hopeless = ~self._idle.converged
+        self._cap_kw[hopeless] = np.minimum(self._cap_kw[hopeless], 0.0)
+        for _ in range(8):
+            if (flow.converged | hopeless).all():
+                break
+            share[~flow.converged & ~hopeless] /= 3
+            flow = self._flow(totals * share)
+        return flow, share
+
+    def _excess(self, flow: Flow, kind: int) -> Floats:
+        """`(elements, slots)`: by how much the flow passes the bounds; NaN where it has no value."""
+        value = np.abs(flow.current) if kind == CURRENT else flow.vm_pu if kind == HIGH else -flow.vm_pu
+        bounds = self._ceilings[kind] - 2 * TOLERANCE[kind] * np.array([1.0, 2.0])
+        excess = value - bounds[:, 1:]
+        excess[:, 0] = value[:, 0] - bounds[:, 0]
+        return excess
+
+    def _excesses(self, flow: Flow) -> list[Floats | None]:
+        """`_excess` of each kind, or None where nothing passes its bound."""
+        excesses = (self._excess(flow, kind) for kind in (LOW, HIGH, CURRENT))
+        return [excess if (excess > 0).any() else None for excess in excesses]
+
+    def _worsened(self, excesses: list[Floats | None]) -> list[Floats | None]:
+        return [
+            None if excess is None else excess - np.maximum(idle, 0.0)
+            for excess, idle in zip(excesses, self._idle_excesses, strict=True)
+        ]
+
+    def _nearer(self, flow: Flow, excesses: list[Floats | None], totals: Floats, share: Floats) -> tuple[Flow, Floats]:
+        """Far past a limit, slopes and offsets say little about the limit itself. Go back towards idle devices."""
+        factor = np.ones(len(share))
+        for excess, idle, far in zip(excesses, self._idle_excesses, FAR, strict=True):
+            if excess is not None and (wild := excess - np.maximum(idle, 0.0) > far).any():
+                back = (np.maximum(-idle[wild], 0.0) + far / 4) / (excess[wild] - idle[wild])
+                np.minimum.at(factor, np.nonzero(wild)[1], back)
+        return (flow, share) if (factor == 1).all() else (self._flow(totals * share * factor), share * factor)
+
+    def _watch(self, flow: Flow, excesses: list[Floats | None]) -> None:
+        """Add a row for each peak of excess that has none."""
+        new: list[tuple[int, int, complex]] = []
+        for kind, excess in enumerate(excesses):
+            if excess is None:
+                continue
+            element, slot = _neighbours(self.network)[kind].peaks(excess, TOLERANCE[kind])
+            direction = np.sign(flow.current[element, slot]) if kind == CURRENT else np.ones(len(element), complex)
+            known = self.rows.kind == kind
+            same = element[:, None] == self.rows.element[known]
+            aligned = (direction[:, None] * self.rows.direction[known].conj()).real >= SECTOR_COSINE
+            left = ~(same & aligned).any(axis=1)
+            while left.any():
+                peak = left.argmax()
+                new.append((kind, element[peak], direction[peak]))
+                left &= (element != element[peak]) | ((direction * direction[peak].conj()).real < SECTOR_COSINE)
+        if new:
+            self.rows = self.rows.extended(*map(np.array, zip(*new, strict=True)))
+            self.multipliers = np.pad(self.multipliers, ((0, len(new)), (0, 0)))
+
+    def _row_ceilings(self) -> Floats:
+        offsets = np.cumsum([0, *map(len, self._ceilings[:-1])])
+        return np.concatenate(self._ceilings)[offsets[self.rows.kind] + self.rows.element]
+
+    def _refresh_slopes(self, flow: Flow, values: Floats, first_new: int) -> None:
+        """Take slopes for the new rows, and for those that now work far from where theirs were taken."""
+        rows, near = self.rows, NEAR[self.rows.kind]
+        values = np.where(np.isnan(values), -np.inf, values)
+        highest = values.max(axis=1)
+        stale = (highest > self._row_ceilings()[:, 1] - near / 10) & (np.abs(highest - rows.made_at) > near)
+        stale[first_new:] = True
+        pending: Ints = np.flatnonzero(stale & np.isfinite(highest))
+        if not stale.any():
+            return
+        rows.made_at[pending] = highest[pending]
+        # Each slot costs a factorisation, so rows share one wherever it is about as good as their own.
+        for last_chance in (False, False, True):
+            if len(pending):
+                served = values[pending] >= (highest - near)[pending, None]
+                slot = int(served.sum(axis=0).argmax())
+                now = served[:, slot] | last_chance
+                rows.linearise(pending[now], slot, self.network, flow)
+                pending = pending[~now]
+        self._assemble()
+
+    def _assemble(self) -> None:
+        nodes = len(self.grid_forecast.node_bus)
+        self.matrix = np.zeros((POWER_ROWS + len(self.rows), self._components * nodes))
+        self.matrix[0, :nodes], self.matrix[1, :nodes] = 1.0, -1.0
+        self.rows.write_slopes(self.grid_forecast.node_bus, self.matrix[POWER_ROWS:])
+        self.tolerance = (
+            np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness
+        )
+        self._best = self.groups.least(*self.power_bounds)
+
+    def _offset(self, values: Floats, totals: Floats) -> bool:
+        """Move the bounds so that the rows give `values` at `totals`. True if idle devices break any of them."""
+        room = self._row_ceilings()[:, self._later] - values
+        self._room = np.fmin.reduce(room, axis=1) / NEAR[self.rows.kind]
+        room += self.groups.times(totals)[POWER_ROWS:]
+        self._set_bounds(np.where(np.isnan(room), np.inf, room))
+        return bool((self.bound[POWER_ROWS:] <= 0).any())
+
+    def _set_bounds(self, room: Floats) -> None:
+        room = np.vstack([self._cap_kw, -self.grid_forecast.floor_kw, room])
+        drawn_in = room - 2 * self.tolerance
+        # The margin alone must not turn a bound that idle devices meet into a call for relief.
+        self.bound = np.maximum(np.where(room >= 0, np.maximum(drawn_in, 0.0), drawn_in), self._best)
+        self.multipliers[np.isinf(self.bound)] = 0.0
+        # A cap at zero cannot be drawn in, so it is met more closely instead.
+        self.tolerance[0] = np.where(self._cap_kw == 0, 1e-4, self.tolerance[0])

@@ -1,0 +1,34 @@
+"""Limits that hold in each of the grid's intervals within a longer slot of the controller."""
+
+from typing import Any
+
+import numpy as np
+
+from controllers.formulation.limits.ac import FLOW_TOLERANCE, AcLimits, bus_powers
+from grid_models.arrays import Floats
+
+
+class IntraStepLimits(AcLimits):
+    """Each limit is tightened by the most that `GridForecast.intra_step_kva` moves its value from the slot's mean.
+
+    That is exact for the first slot. Later ones keep the first distance found, and are made exact when they come.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._steady = [ceiling.copy() for ceiling in self._ceilings]
+        self._slots = slice(None)
+
+    def correct(self, totals: Floats) -> bool:
+        assert self.grid_forecast.intra_step_kva is not None
+        background_kva = self.grid_forecast.background_kva[:, :1] + np.pad(
+            self.grid_forecast.intra_step_kva, ((0, 0), (1, 0))
+        )
+        device_kva = bus_powers(self.grid_forecast, totals[:, :1]).repeat(background_kva.shape[1], axis=1)
+        flow = self.network.solve(background_kva, device_kva, None, FLOW_TOLERANCE)
+        watched = (-flow.vm_pu, flow.vm_pu, np.abs(flow.current))
+        for ceiling, steady, value in zip(self._ceilings, self._steady, watched, strict=True):
+            swing = np.fmax.reduce(value - value[:, :1], axis=1, initial=0.0)
+            ceiling[:, self._slots] = steady[:, self._slots] - swing[:, None]
+        self._slots = slice(1)
+        return super().correct(totals)

@@ -1,0 +1,25 @@
+"""The limits as they look to some devices while the others cannot be moved."""
+
+from controllers.formulation.limits.linear import Limits
+from grid_models.arrays import Floats
+
+
+class ResidualLimits(Limits):
+    """`whole`, less the room that the `fixed` totals take. Where these break a limit alone, it asks for relief."""
+
+    def __init__(self, whole: Limits, fixed: Floats) -> None:
+        self._whole, self._fixed = whole, fixed
+        self._follow()
+
+    def correct(self, totals: Floats) -> bool:
+        exact = self._whole.correct(totals + self._fixed)
+        self._follow()
+        return exact
+
+    def _follow(self) -> None:
+        whole = self._whole
+        self.matrix, self.tolerance, self.multipliers = whole.matrix, whole.tolerance, whole.multipliers
+        self._groups = whole.groups
+        self.bound = whole.bound - self.groups.times(self._fixed)
+        # Devices that were planned up to a limit may use its tolerance, and that is no call for relief.
+        self.bound[(self.bound < 0) & (self.bound > -whole.tolerance) & (whole.bound >= 0)] = 0.0

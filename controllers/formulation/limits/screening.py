@@ -1,0 +1,61 @@
+"""Which voltages and currents need a row: those that break their limit by more than their neighbours do."""
+
+import numpy as np
+from numba import njit
+
+from grid_models.arrays import Floats, Ints
+from grid_models.power_flow import Network
+
+
+class Neighbours:
+    """Elements are neighbours if they share a group. `element` and `group` list the memberships."""
+
+    def __init__(self, element: Ints, group: Ints) -> None:
+        self.element, self.group = np.ascontiguousarray(element, np.int64), np.ascontiguousarray(group, np.int64)
+
+    @classmethod
+    def of_buses(cls, network: Network) -> "Neighbours":
+        """One bus stands for each electrical node, and each edge is a group."""
+        bus_of = np.full(network.admittance.shape[0], -1)
+        supplied = np.flatnonzero(network.supplied)
+        bus_of[network.electrical_node[supplied]] = supplied
+        pairs = np.vstack(
+            [np.column_stack([supplied, bus_of[network.electrical_node[supplied]]]), bus_of[network.edges]]
+        )
+        pairs = pairs[(pairs >= 0).all(axis=1)]
+        return cls(pairs.ravel(), np.repeat(np.arange(len(pairs)), 2))
+
+    @classmethod
+    def of_ends(cls, network: Network) -> "Neighbours":
+        """The ends of one branch are a group, and so are the ends at one node."""
+        ends, live = np.arange(len(network.end_node)), network.end_node >= 0
+        at_node = len(network.branch_index) + network.end_node[live]
+        return cls(np.append(ends, ends[live]), np.append(network.end_branch, at_node))
+
+    def peaks(self, excess: Floats, threshold: float) -> tuple[Ints, Ints]:
+        """The elements and slots at which `excess`, `(elements, slots)`, peaks above `threshold`; the worst first."""
+        over = excess > threshold
+        if not over.any():
+            return np.zeros(0, np.int64), np.zeros(0, np.int64)
+        _drop_lesser(np.ascontiguousarray(excess), over, self.element, self.group)
+        element, slot = np.nonzero(over)
+        order = np.argsort(-excess[element, slot], kind="stable")
+        return element[order], slot[order]
+
+
+@njit(cache=True)
+def _drop_lesser(excess: Floats, over: np.ndarray, element: Ints, group: Ints) -> None:
+    """Clear `over` for all but the worst of each group in each slot. Of equals, the lowest-numbered stays."""
+    suspect = np.array([over[row].any() for row in range(len(over))])
+    members = np.flatnonzero(suspect[element])
+    worst = np.empty(group.max() + 1, np.int64)
+    for slot in range(excess.shape[1]):
+        for member in members:
+            worst[group[member]] = element[member]
+        for member in members:
+            mine, leader = element[member], worst[group[member]]
+            if (excess[mine, slot], leader) > (excess[leader, slot], mine):
+                worst[group[member]] = mine
+        for member in members:
+            if worst[group[member]] != element[member]:
+                over[element[member], slot] = False

@@ -1,0 +1,154 @@
+"""The one problem that every method solves: agents with private sets and costs, tied by shared linear limits.
+
+Shapes used throughout the package:
+
+- a *schedule* is `(devices, components, slots)`. Component 0 is kW and component 1, where there is one, kvar;
+- *totals* are schedules summed by node, `(ports, slots)`. The ports are the nodes' kW, followed by their kvar if any
+  fleet has reactive power;
+- *prices* are `(ports, slots)`, in units of the objective per kW held for one slot.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from controllers.communication.members import Members
+from controllers.fleets.fleet import Fleet, PriceContext
+from controllers.formulation.grid_forecast import GridForecast
+from controllers.formulation.limits.linear import Limits
+from controllers.formulation.objectives import Objective
+from grid_models.arrays import Floats
+
+# The order of priority is written as prices. The first kW that a user misses costs NEED_FACTOR times the dearest
+# energy, and a kW that would ease a limit which the base load already breaks is worth RELIEF_FACTOR times that again.
+SHORTFALL_FACTOR = 50.0
+SOFT_LIMIT_FACTOR = 50.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    fleets: Sequence[Fleet]
+    nodes: int
+    objective: Objective
+    limits: Limits
+    start: Sequence[Floats] | None = None
+    """The last plan, moved on to this window: a schedule per fleet, which need not be feasible."""
+    gap_percent: float = 0.1
+    """How near the optimum is near enough."""
+    deadline: float = np.inf
+    """When, on `time.monotonic`, an iterative method must hand over what it has."""
+    grid_forecast: GridForecast | None = None
+    """The grid behind the rows. Always there in closed loop."""
+
+    def __post_init__(self) -> None:
+        for fleet in self.fleets:
+            fleet.set_price_context(lambda: self.price_context)
+
+    @property
+    def ports(self) -> int:
+        return self.objective.price.shape[0]
+
+    @property
+    def slots(self) -> int:
+        return self.objective.price.shape[1]
+
+    @cached_property
+    def power_bounds(self) -> tuple[Floats, Floats]:
+        """The least and the most that the devices' ratings allow, as totals."""
+        return total_power_bounds(self.fleets, self.nodes)
+
+    @cached_property
+    def price_level(self) -> float:
+        """The dearest that a kW can be in any slot, the limits aside."""
+        return max(float(np.abs(self.objective.gradient(edge)).max()) for edge in self.power_bounds) or 1.0
+
+    @cached_property
+    def price_context(self) -> PriceContext:
+        objective, generators = self.objective, [fleet for fleet in self.fleets if fleet.curtails]
+        reward = np.maximum(-objective.gradient(self.power_bounds[0])[: self.nodes].min(axis=0), 0.0)
+        price_context = PriceContext(
+            objective.money, self.price_level, reward, self.shortfall_penalty, curtailment=bool(generators)
+        )
+        if objective.linear:
+            return replace(price_context, tariff=objective.price[: self.nodes].mean(axis=0))
+        generation = np.zeros_like(objective.price)
+        for fleet in generators:
+            fleet.add_to_totals(fleet.uncontrolled(), self.by_node(generation))
+        return replace(
+            price_context, surplus_reward=np.maximum(-objective.gradient(generation)[: self.nodes].min(axis=1), 0.0)
+        )
+
+    @property
+    def shortfall_penalty(self) -> float:
+        """The price of the first kW for one slot that a user asked for and does not get."""
+        return SHORTFALL_FACTOR * self.price_level
+
+    def excess_prices(self) -> Floats:
+        """`(rows, slots)`: the price of exceeding each bound by one unit. Infinite where idle devices meet it."""
+        steepest = np.abs(self.limits.matrix).max(axis=1, initial=1e-12)
+        soft_limit_penalty = SOFT_LIMIT_FACTOR * self.shortfall_penalty / steepest
+        return np.where(self.limits.bound < 0, soft_limit_penalty[:, None], np.inf)
+
+    def members(self) -> Members:
+        """The devices as the channel numbers them, fleet after fleet."""
+        names = list(chain.from_iterable(fleet.names for fleet in self.fleets))
+        node = np.concatenate([fleet.node for fleet in self.fleets])
+        if self.grid_forecast is None:
+            return Members(names, node)
+        return Members(names, self.grid_forecast.node_bus[node], self.grid_forecast.network)
+
+    def totals(self, schedules: Sequence[Floats]) -> Floats:
+        totals = np.zeros((self.ports, self.slots))
+        for fleet, schedule in zip(self.fleets, schedules, strict=True):
+            fleet.add_to_totals(schedule, totals.reshape(-1, self.nodes, self.slots))
+        return totals
+
+    def by_node(self, prices: Floats) -> Floats:
+        """Prices as fleets take them, `(components, nodes, slots)`."""
+        return prices.reshape(-1, self.nodes, self.slots)
+
+    def shared_cost(self, totals: Floats) -> float:
+        """The objective, plus the price of any bound that asks for relief and does not get it."""
+        cost = self.objective.value(totals)
+        if (soft_limit_penalty := self.limits.bound < 0).any():
+            cost += float(
+                self.excess_prices()[soft_limit_penalty]
+                @ np.maximum(self.limits.excess(totals)[soft_limit_penalty], 0.0)
+            )
+        return cost
+
+    def cost(self, schedules: Sequence[Floats]) -> float:
+        """What the methods minimise: the shared cost and every agent's own."""
+        own = sum(fleet.cost(x, self.shortfall_penalty) for fleet, x in zip(self.fleets, schedules, strict=True))
+        return self.shared_cost(self.totals(schedules)) + own
+
+    def scale(self, cost: float, totals: Floats) -> float:
+        """What a gap is a percentage of: the cost, unless payments and earnings nearly cancel."""
+        return max(
+            abs(cost), 0.01 * self.price_level * float(np.abs(totals[: self.nodes]).sum()), 1e-6 * self.price_level
+        )
+
+
+def total_power_bounds(fleets: Sequence[Fleet], nodes: int) -> tuple[Floats, Floats]:
+    components, slots = max(fleet.components for fleet in fleets), fleets[0].slots
+    least, most = np.zeros((2, components, nodes, slots))
+    for fleet in fleets:
+        fleet.add_power_bounds(least, most)
+    return least.reshape(-1, slots), most.reshape(-1, slots)
+
+
+@dataclass
+class Plan:
+    """A method's answer: a schedule per fleet, each within its devices' physics."""
+
+    schedules: list[Floats]
+    status: str = "optimal"
+    objective: float = np.nan
+    bound: float = np.nan
+    """No schedule that keeps the limits costs less. NaN where the method proves nothing."""
+    gap_percent: float = np.nan
+    notices: dict[str, str] = field(default_factory=dict)
+    """What the user should hear of, by a short code."""

@@ -1,0 +1,95 @@
+"""Cortés, Multi-agent coordination algorithms for control of distributed energy resources in smart grids, chapter 4."""
+
+import time
+from collections.abc import Sequence
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from controllers.communication.members import some_names
+from controllers.formulation.limits.ac import shifted
+from controllers.formulation.problem import Plan, Problem
+from controllers.methods.adal_threshold.buildings import Buildings
+from controllers.methods.adal_threshold.link import BuildingLink
+from controllers.methods.adal_threshold.relaxation import Adal, DualDecomposition, Manager
+from controllers.methods.adal_threshold.threshold import switch_slot, trim
+from controllers.methods.method import Method
+from grid_models.arrays import Floats
+from grid_models.tables.table import Lowered, Number, Table, Whole
+
+COLD_FACTOR = 6
+"""A relaxation with no earlier one to start from gets this many times `max_rounds`."""
+
+
+class AdalOptions(Table):
+    relaxation: Annotated[Literal["adal", "dual"], Lowered] = "adal"
+    open_loop: bool = False
+    step_size: Annotated[Number, Field(gt=0, le=1)] | None = None
+    max_rounds: Annotated[Whole, Field(ge=1, le=10**6)] = 500
+
+
+class AdalThreshold(Method):
+    """Relax, threshold and refine: for the first slot (section 4.4), or in open loop for each in turn (Algorithm 2)."""
+
+    Options = AdalOptions
+    _warm: tuple[list[Sequence[str]], list[Floats], Floats] | None = None
+    _replays = 0
+
+    def manager(self, problem: Problem) -> Manager:
+        """A manager and its buildings, at the last step's relaxed plan or else at their own best schedules."""
+        buildings = Buildings(problem, np.random.default_rng([self.channel.seed, self.channel.step]))
+        alone = problem.start or [fleet.safe() for fleet in problem.fleets]
+        link = BuildingLink(self.channel, buildings.members, buildings.totals(alone))
+        kind = Adal if self.options.relaxation == "adal" else DualDecomposition
+        manager = kind(problem, buildings, link, self.options.step_size)
+        if problem.start is not None and self._warm and self._warm[0] == [fleet.names for fleet in problem.fleets]:
+            buildings.start_from([shifted(x, problem.slots) for x in self._warm[1]])
+            manager.multipliers = manager.bounded * shifted(self._warm[2], problem.slots)
+        else:
+            buildings.start_from(alone)
+            if not manager.curvature:
+                manager.start_cold()
+        return manager
+
+    def plan(self, problem: Problem) -> Plan:
+        if self._replays and problem.start is not None:
+            self._replays -= 1
+            return Plan([x.copy() for x in problem.start], "open loop")
+        manager, most_rounds = self.manager(problem), self.options.max_rounds
+        buildings, whole = manager.buildings, self.options.open_loop
+        settled = manager.solve(most_rounds if self._warm else COLD_FACTOR * most_rounds)
+        bound = _observed_bound(problem, manager)
+        if whole:
+            self._replays = problem.slots - 1
+        else:
+            relaxed = [x.copy() for x in buildings.schedules]
+            self._warm = [fleet.names for fleet in problem.fleets], relaxed, manager.multipliers.copy()
+        switched, slots = [fleet.discrete for fleet in problem.fleets], problem.slots if whole else 1
+        for slot in range(slots if any(switched) else 0):
+            switch_slot(manager, slot)
+            if slot + 1 < slots or not all(switched):
+                settled &= manager.solve(most_rounds)
+        trim(manager)
+        status = "settled" if settled else "deadline" if time.monotonic() > problem.deadline else "round limit"
+        plan = Plan(buildings.schedules, status, bound=bound)
+        if (silent := manager.link.silent).any():
+            for fleet, x, alone in zip(buildings.fleets, plan.schedules, problem.start or (), strict=False):
+                x[silent[fleet.node]] = alone[silent[fleet.node]]
+            plan.notices["silent"] = f"No answer came from {some_names(buildings.members.names, silent)}."
+        plan.objective = problem.cost(plan.schedules)
+        # In receding horizon the later slots stay relaxed, so there is no whole plan whose gap could be given.
+        if whole or not any(switched):
+            scale = problem.scale(plan.objective, problem.totals(plan.schedules))
+            plan.gap_percent = 100 * max(plan.objective - bound, 0.0) / scale
+        return plan
+
+
+def _observed_bound(problem: Problem, manager: Manager) -> float:
+    """The dual function at the manager's prices. An observer's figure for the results: no message carries it."""
+    total_kw, multipliers = manager.buildings.totals().sum(axis=0), manager.multipliers
+    bound_kw = np.where(multipliers > 0, manager.cap_kw, manager.floor_kw)
+    priced = np.isfinite(bound_kw)
+    prices = problem.by_node(np.tile(manager.prices(total_kw) - multipliers * ~priced, (problem.ports, 1)))
+    least = sum(fleet.dual_value(prices, problem.shortfall_penalty) for fleet in problem.fleets)
+    return float(least - multipliers[priced] @ bound_kw[priced] - 0.5 * manager.curvature * total_kw @ total_kw)

@@ -1,0 +1,74 @@
+"""A run of one fleet's devices with their state in ADMM. It can live on a thread or a worker of its own."""
+
+from copy import copy
+
+import numpy as np
+from numba import njit
+
+from controllers.fleets.fleet import Fleet
+from controllers.fleets.vehicles.charging import EvFleet
+from grid_models.arrays import Floats, Ints
+
+
+def divisible(fleet: Fleet) -> bool:
+    """Each array of plain vehicles is by device, and no other agent ever needs their schedules between rounds."""
+    return type(fleet) is EvFleet
+
+
+class Shard:
+    """`point`, `anchor` and `schedule` are as in `Agents`, and are changed in place."""
+
+    def __init__(self, fleet: Fleet, point: Floats, anchor: Floats, schedule: Floats, shortfall_penalty: float) -> None:
+        self.fleet, self.point, self.anchor, self.schedule, self.shortfall_penalty = (
+            fleet,
+            point,
+            anchor,
+            schedule,
+            shortfall_penalty,
+        )
+
+    def divided(self, count: int) -> list["Shard"]:
+        """As views of the same arrays."""
+        if count < 2 or not divisible(self.fleet):
+            return [self]
+        edges, shards = np.unique(np.linspace(0, len(self.fleet), count + 1).astype(int)), []
+        for run in map(slice, edges, edges[1:]):
+            part = copy(self.fleet)
+            vars(part).update({key: v[run] for key, v in vars(part).items() if isinstance(v, np.ndarray | list)})
+            shards.append(Shard(part, self.point[run], self.anchor[run], self.schedule[run], self.shortfall_penalty))
+        return shards
+
+    def answer(self, prices: Floats, penalty: float, halpern_weight: float) -> tuple[Floats, float, float]:
+        self.fleet.prox(self.point, prices, penalty, self.shortfall_penalty, self.schedule)
+        totals, fleet = np.zeros(prices.shape), self.fleet
+        step, drift = move_on(
+            self.schedule, self.point, self.anchor, halpern_weight, fleet.node, fleet.rating_kw, totals
+        )
+        return totals, step, drift
+
+    def restart(self) -> None:
+        self.point[:] = self.anchor[:] = self.schedule
+
+    def costs(self, prices: Floats | None) -> tuple[float, float]:
+        """Their own costs now, and the least that they could pay in all at `prices`, if any are given."""
+        least = -np.inf if prices is None else self.fleet.dual_value(prices, self.shortfall_penalty)
+        return self.fleet.cost(self.schedule, self.shortfall_penalty), least
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def move_on(
+    schedule: Floats, point: Floats, anchor: Floats, halpern_weight: float, node: Ints, rating: Floats, totals: Floats
+) -> tuple[float, float]:
+    step, drift = 0.0, 0.0
+    for device in range(schedule.shape[0]):
+        for component in range(schedule.shape[1]):
+            new, old, home = schedule[device, component], point[device, component], anchor[device, component]
+            sums, own_step, own_drift = totals[component, node[device]], 0.0, 0.0
+            for slot in range(len(new)):
+                change = new[slot] - old[slot]
+                sums[slot] += new[slot]
+                own_step += change * change
+                own_drift += (new[slot] - home[slot]) ** 2
+                old[slot] = (1 - halpern_weight) * (new[slot] + change) + halpern_weight * home[slot]
+            step, drift = step + own_step / rating[device], drift + own_drift / rating[device]
+    return step, drift

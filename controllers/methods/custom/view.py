@@ -1,0 +1,104 @@
+"""What a user's own controller sees at one step."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from controllers.fleets.fleet import Fleet
+from controllers.formulation.problem import Problem
+from controllers.methods.custom.controller import SetPoints
+from grid_models.arrays import Floats
+from grid_models.errors import suggest
+
+_SHOWN = (
+    *("name", "bus", "max_kw", "energy_kwh", "remaining_kwh", "stored_kwh", "min_kwh", "max_kwh"),
+    *("peak_kw", "max_kva", "min_c", "max_c"),
+)
+"""Of a state message. The rest of it is private."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The AC power flow of the coming interval, on the controller's model and forecast."""
+
+    vm_pu: dict[int, float]
+    max_loading_percent: float
+    holds: bool
+
+
+class View:
+    def __init__(self, problem: Problem) -> None:
+        assert problem.grid_forecast is not None
+        self._problem, self._outlook = problem, problem.grid_forecast
+        grid_forecast, window = problem.grid_forecast, problem.grid_forecast.window
+        self.time = pd.Timestamp(window.start_s, unit="s", tz=grid_forecast.zone)
+        self.hours = window.hours
+        self.price_per_mwh, self.base_kw = grid_forecast.price_per_mwh.copy(), grid_forecast.base_kw
+        self.cap_kw = grid_forecast.cap_kw.copy()
+        self.limits = grid_forecast.operating_limits
+
+    @cached_property
+    def vm_pu(self) -> dict[int, float]:
+        """As measured in the last interval. Where there is no reading, as at the start, the model's with no devices."""
+        grid_forecast, vm_pu = self._outlook, self._outlook.vm_pu
+        if np.isnan(vm_pu).any():
+            vm_pu = np.where(
+                np.isnan(vm_pu), grid_forecast.network.solve(grid_forecast.background_kva[:, :1]).vm_pu[:, 0], vm_pu
+            )
+        return dict(zip(grid_forecast.network.buses.tolist(), vm_pu.tolist(), strict=True))
+
+    @cached_property
+    def devices(self) -> list[SimpleNamespace]:
+        pairs = zip(self._problem.fleets, self._outlook.states, strict=True)
+        return [device for fleet, state in pairs for device in self._described(fleet, state)]
+
+    def _described(self, fleet: Fleet, state: Mapping[str, Any]) -> Iterator[SimpleNamespace]:
+        columns = {key: state[key] for key in _SHOWN if key in state}
+        columns["rating_kw"] = fleet.rating_kw.tolist()
+        columns["uncontrolled_kw"] = fleet.uncontrolled()[:, 0, 0].tolist()
+        if "modes_c" in state:
+            columns["temperature_c"] = np.sum(state["modes_c"], axis=0).tolist()
+        if "remaining_kwh" in columns and "departure_s" in state:
+            columns["hours_left"] = [(end_s - self._outlook.window.start_s) / 3600 for end_s in state["departure_s"]]
+        for values in zip(*columns.values(), strict=True):
+            device = SimpleNamespace(kind=fleet.kind, **dict(zip(columns, values, strict=True)))
+            device.vm_pu = self.vm_pu[device.bus]
+            yield device
+
+    def power_flow(self, set_points: SetPoints) -> Trial:
+        """Try set-points before giving them."""
+        problem, grid_forecast = self._problem, self._outlook
+        first = problem.by_node(problem.totals(schedules_of(problem, set_points)))[:, :, 0]
+        device_kva = np.zeros((len(grid_forecast.network.buses), 1), complex)
+        device_kva[grid_forecast.node_bus, 0] = np.array([1, 1j])[: len(first)] @ first
+        flow = grid_forecast.network.solve(grid_forecast.background_kva[:, :1], device_kva)
+        vm_pu, loading = flow.vm_pu[:, 0], float(flow.loading_percent.max(initial=0.0))
+        holds = flow.converged[0] and not any(
+            grid_forecast.operating_limits.broken(np.nanmin(vm_pu), np.nanmax(vm_pu), loading)
+        )
+        return Trial(dict(zip(grid_forecast.network.buses.tolist(), vm_pu.tolist(), strict=True)), loading, bool(holds))
+
+
+def schedules_of(problem: Problem, set_points: SetPoints) -> list[Floats]:
+    """What the devices would do alone, with the set-points in the first slot."""
+    if not isinstance(set_points, Mapping):
+        raise ValueError(f"set-points are a dict of kW by device name, not {type(set_points).__name__}")
+    schedules = [fleet.uncontrolled() for fleet in problem.fleets]
+    rows = {
+        name: row
+        for fleet, x in zip(problem.fleets, schedules, strict=True)
+        for name, row in zip(fleet.names, x, strict=True)
+    }
+    for name, value in set_points.items():
+        if name not in rows:
+            raise ValueError(f"no device that is there now is called {name!r}. {suggest(name, rows)}")
+        power = np.array(value, float).ravel()
+        if not 1 <= len(power) <= 2 or not np.isfinite(power).all():
+            raise ValueError(f"the set-point of {name} must be kW or (kW, kvar), not {value!r}")
+        rows[name][:, 0] = np.append(power, 0.0)[: len(rows[name])]
+    return schedules

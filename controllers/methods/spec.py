@@ -1,0 +1,46 @@
+"""What the registry knows of a method without importing it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from controllers.methods.method import Method
+
+ALL_LIMITS = ("voltage", "loading", "power")
+
+
+@dataclass(frozen=True)
+class MethodSpec:
+    path: str
+    """`module:Class`, imported only when the method is used."""
+    devices: tuple[str, ...] | None = None
+    """The agents that it can plan for, as named in `FLEETS`. None is all."""
+    objectives: tuple[str, ...] | None = None
+    limits: tuple[str, ...] = ()
+    """Which of `ALL_LIMITS` it knows. The others are left to the AC results."""
+    ac_checked: bool = False
+    """Whether it plans on `Problem.limits`, and the controller verifies and repairs its first slot by AC power flow."""
+    optimality_tolerance_percent: float | None = None
+    """How near the central optimum the conformance suite must find it. None for a rule that optimises nothing."""
+    devices_with_connection: tuple[str, ...] | None = None
+    """Its `devices` when a grid connection with prices of its own is among them. None is no difference."""
+    user_class: type | None = None
+    """A user's own controller, of which `path` then makes the method."""
+
+    def load(self) -> type["Method"]:
+        found = resolve_name(self.path)
+        return found if self.user_class is None else found(self.user_class)
+
+    def supports(self, agents: Iterable[str], objective: str) -> bool:
+        return (self.objectives is None or objective in self.objectives) and not self.unknown(agents)
+
+    def unknown(self, agents: Iterable[str]) -> list[str]:
+        """Those of `agents` that it cannot plan for together."""
+        present = set(agents)
+        if "connection" in present and self.devices_with_connection is not None:
+            return (
+                sorted(present - set(self.devices_with_connection)) if self.devices_with_connection else ["connection"]
+            )
+        return [] if self.devices is None else sorted(present - set(self.devices))

@@ -1,0 +1,1 @@
+"""The closed loop of model predictive control: measure, forecast, plan, check, deliver."""

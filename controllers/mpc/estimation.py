@@ -1,0 +1,162 @@
+"""What the controller learns from the last interval: the real loads, its model's bias, and how wrong forecasts are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.formulation.limits.ac import ConstraintTightening
+from grid_models.arrays import Bools, Complexes, Floats
+from grid_models.power_flow import Network
+
+ABSURD_BIAS_PU = 0.2
+LONE_BIAS_PU = 0.01
+"""A voltage whose bias differs by more than this from that of all its neighbours is a faulty reading."""
+ABSURD_BIAS_PERCENT = 50.0
+SUSPECT_PU = 0.003
+"""A disagreement between measured loads and measured voltages above which the loads are cross-examined."""
+MARGIN_HALF_LIFE_S = 86_400
+MARGIN_DEVIATIONS = 3.5
+LATER_MARGIN = 2.0
+"""Later slots keep this many margins free, so that energy is not put off to room that may not be there."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The grid in the last interval. Arrays are in the network's order, with NaN where there is no reading."""
+
+    vm_pu: Floats
+    va_degree: Floats
+    power_kva: Complexes
+    """Consumed at each bus, by the controlled devices too."""
+    loading_percent: Floats
+    expected: Bools
+    """`(3, buses)`: where a voltage, an active and a reactive power should have been read."""
+    lines_out: frozenset[int] = frozenset()
+
+    @classmethod
+    def none(cls, network: Network, lines_out: frozenset[int] = frozenset()) -> "Measurement":
+        buses, branches = len(network.buses), len(network.branch_index)
+        vm_pu, va_degree, loading = np.full(buses, np.nan), np.full(buses, np.nan), np.full(branches, np.nan)
+        return cls(
+            vm_pu, va_degree, np.full(buses, complex(np.nan, np.nan)), loading, np.zeros((3, buses), bool), lines_out
+        )
+
+
+class Margin:
+    """Per element, the larger of the worst recent error on the unsafe side and a multiple of the usual error."""
+
+    def __init__(self, size: int, step_s: int) -> None:
+        self._keep = 0.5 ** (step_s / MARGIN_HALF_LIFE_S)
+        self._worst, self._squares, self._count = np.zeros((3, size))
+
+    def learn(self, error: Floats) -> None:
+        known = ~np.isnan(error)
+        error = np.where(known, error, 0.0)
+        self._worst = np.maximum(self._keep * self._worst, error)
+        self._squares = self._keep * self._squares + error**2
+        self._count = self._keep * self._count + known
+
+    @property
+    def value(self) -> Floats:
+        return np.maximum(self._worst, MARGIN_DEVIATIONS * np.sqrt(self._squares / np.maximum(self._count, 1.0)))
+
+
+class Estimator:
+    def __init__(self, network: Network, step_s: int, learns_margin: bool) -> None:
+        buses, branches = len(network.buses), len(network.branch_index)
+        self.bias_pu, self.bias_percent = np.zeros(buses), np.zeros(branches)
+        """Measured minus modelled, at the measured loads."""
+        self.vm_pu = np.full(buses, np.nan)
+        """The readings that were believed."""
+        self._margins = [Margin(size, step_s) for size in (buses, buses, branches)] if learns_margin else []
+
+    def tightening(self) -> ConstraintTightening:
+        biases = (-self.bias_pu, self.bias_pu, self.bias_percent)
+        if not self._margins:
+            return ConstraintTightening(biases, biases)
+        pairs = [(bias, margin.value) for bias, margin in zip(biases, self._margins, strict=True)]
+        return ConstraintTightening(
+            [bias + margin for bias, margin in pairs], [bias + LATER_MARGIN * margin for bias, margin in pairs]
+        )
+
+    def update(
+        self,
+        network: Network,
+        measurement: Measurement,
+        device_kva: Complexes,
+        forecast_kva: Complexes,
+        notices: dict[str, str],
+    ) -> Complexes:
+        """The uncontrolled power at each bus, NaN where unknown. `forecast_kva` is what it was forecast to be."""
+        readings = np.array([measurement.vm_pu, measurement.power_kva.real, measurement.power_kva.imag])
+        usable = np.isfinite(readings) & network.supplied
+        usable[0] &= np.abs(readings[0] - 1) < 0.7
+        background_kva = np.empty(len(device_kva), complex)
+        background_kva.real = np.where(usable[1], readings[1] - device_kva.real, forecast_kva.real)
+        background_kva.imag = np.where(usable[2], readings[2] - device_kva.imag, forecast_kva.imag)
+        vm_pu = np.where(usable[0], measurement.vm_pu, np.nan)
+        flow = network.solve(np.column_stack([background_kva, forecast_kva]), np.column_stack([device_kva, device_kva]))
+        if not self._misfit(vm_pu, flow.vm_pu[:, 0]) < SUSPECT_PU and usable[1:].any():
+            usable[1:, self._cross_examine(network, background_kva, forecast_kva, device_kva, vm_pu)] = False
+            flow = network.solve(
+                np.column_stack([background_kva, forecast_kva]), np.column_stack([device_kva, device_kva])
+            )
+        faulty = self._faulty(network, vm_pu - flow.vm_pu[:, 0] - self.bias_pu)
+        usable[0, faulty], vm_pu[faulty] = False, np.nan
+        bias_percent = measurement.loading_percent - flow.loading_percent[:, 0]
+        bias_percent[np.abs(bias_percent) > ABSURD_BIAS_PERCENT] = np.nan
+        if self._margins:
+            error_pu = vm_pu - flow.vm_pu[:, 1] - self.bias_pu
+            error_percent = bias_percent + flow.loading_percent[:, 0] - flow.loading_percent[:, 1] - self.bias_percent
+            for margin, error in zip(self._margins, (-error_pu, error_pu, error_percent), strict=True):
+                margin.learn(error)
+        bias_pu = vm_pu - flow.vm_pu[:, 0]
+        self.vm_pu, self.bias_pu = vm_pu, np.where(np.isnan(bias_pu), self.bias_pu, bias_pu)
+        self.bias_percent = np.where(np.isnan(bias_percent), self.bias_percent, bias_percent)
+        if (set_aside := measurement.expected & network.supplied & ~usable).any():
+            quantity, bus = (int(axis[0]) for axis in np.nonzero(set_aside))
+            notices["measurement"] = (
+                f"{set_aside.sum()} reading(s) are missing or absurd and were set aside; the first is "
+                f"{('vm_pu', 'p_kw', 'q_kvar')[quantity]} = {readings[quantity, bus]:g} at bus {network.buses[bus]}."
+            )
+        return np.where(usable[1:].any(axis=0), background_kva, np.nan)
+
+    def _misfit(self, vm_pu: Floats, modelled_pu: Floats) -> float:
+        """How far the model is from the measured voltages, one or two bad readings aside. Infinite if it diverged."""
+        if np.isnan(modelled_pu).all():
+            return np.inf
+        misfit = np.abs(vm_pu - modelled_pu - self.bias_pu)
+        misfit = np.sort(misfit[~np.isnan(misfit)])
+        return float(misfit[-1 - min(len(misfit) // 10, 1)]) if len(misfit) else 0.0
+
+    def _cross_examine(
+        self, network: Network, background_kva: Complexes, forecast_kva: Complexes, device_kva: Complexes, vm_pu: Floats
+    ) -> list[int]:
+        """Put the forecast back for the largest surprises in `background_kva` that the voltages contradict."""
+        suspects = np.argsort(-np.abs(background_kva - forecast_kva))[:4]
+        trials = np.repeat(background_kva[:, None], len(suspects) + 2, axis=1)
+        for count, bus in enumerate(suspects, 1):
+            trials[bus, count:] = forecast_kva[bus]
+        trials[:, -1] = forecast_kva
+        flow = network.solve(trials, np.repeat(device_kva[:, None], trials.shape[1], axis=1))
+        misfits = np.array([self._misfit(vm_pu, column) for column in flow.vm_pu.T])
+        chosen = int((misfits <= max(2 * misfits.min(), SUSPECT_PU / 2)).argmax())
+        dropped = np.flatnonzero(trials[:, chosen] != background_kva).tolist()
+        background_kva[:] = trials[:, chosen]
+        return dropped
+
+    def _faulty(self, network: Network, change_pu: Floats) -> Bools:
+        """The voltages whose bias has changed absurdly, or in a way that none of their neighbours shares."""
+        faulty = np.abs(change_pu) > ABSURD_BIAS_PU
+        if (large := np.abs(change_pu) > LONE_BIAS_PU).any():
+            known = ~np.isnan(change_pu)
+            at_node = np.full(network.admittance.shape[0], np.nan)
+            at_node[network.electrical_node[known]] = change_pu[known]
+            for bus in np.flatnonzero(large):
+                near = network.edges[(network.edges == network.electrical_node[bus]).any(axis=1)]
+                others = np.append(at_node[near[near != network.electrical_node[bus]]], [])
+                others = others[~np.isnan(others)]
+                faulty[bus] |= len(others) > 0 and np.abs(others - change_pu[bus]).min() > max(
+                    LONE_BIAS_PU, 2 * np.abs(others).max()
+                )
+        return faulty

@@ -1,0 +1,68 @@
+"""The plan that each device last received, as a warm start and as the first fallback."""
+
+from collections.abc import Mapping, Sequence
+from itertools import repeat
+
+import numpy as np
+from numba import njit
+
+from controllers.fleets.fleet import Fleet
+from grid_models.arrays import Floats, Ints
+
+
+class LastPlan:
+    def __init__(self) -> None:
+        self._step = 0
+        self._kept: dict[str, tuple[Sequence[str], Floats, Ints | None]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._kept)
+
+    def keep(
+        self, step: int, fleets: Mapping[str, Fleet], schedules: Sequence[Floats], lasts: Sequence[Ints] | None = None
+    ) -> None:
+        """`lasts` says for how many slots each device's schedule is a plan that it received: by default, all."""
+        lengths = [None] * len(fleets) if lasts is None else lasts
+        parts = zip(fleets.items(), schedules, lengths, strict=True)
+        self._step, self._kept = step, {key: (fleet.names, x, length) for (key, fleet), x, length in parts}
+
+    def shifted(self, step: int, fleets: Mapping[str, Fleet]) -> list[Floats]:
+        """Each device's rest of the plan. A device that was not in it, or has outlived it, gets its safe rule."""
+        return [self._rest(key, fleet, step - self._step) for key, fleet in fleets.items()]
+
+    def slots_left(self, step: int, fleets: Mapping[str, Fleet]) -> list[Ints]:
+        """For each device, how long its plan still runs: 0 if it has none, and -1 if the device is new."""
+        return [self._left(key, fleet, step - self._step)[1] for key, fleet in fleets.items()]
+
+    def _left(self, key: str, fleet: Fleet, age: int) -> tuple[Ints, Ints]:
+        """The devices' rows in the kept schedule, and their `slots_left`."""
+        names, schedule, lasts = self._kept.get(key, ((), np.zeros((0, 0, 0)), None))
+        position = dict(zip(names, range(len(names)), strict=True))
+        old = np.fromiter(map(position.get, fleet.names, repeat(-1)), np.int64, len(fleet))
+        lasts = np.full(len(names), schedule.shape[2]) if lasts is None else lasts
+        return old, np.append(np.maximum(lasts - age, 0), -1)[old]
+
+    def _rest(self, key: str, fleet: Fleet, age: int) -> Floats:
+        names, schedule, lasts = self._kept.get(key, ((), np.zeros((0, 0, 0)), None))
+        slots = min(schedule.shape[2] - age, fleet.slots)
+        if slots <= 0:
+            return fleet.safe()
+        if lasts is None and names == fleet.names:
+            rest, old = fleet.idle(), np.arange(len(fleet))
+        else:
+            old, left = self._left(key, fleet, age)
+            rest, old = np.ascontiguousarray(fleet.safe()), np.where(left > 0, old, -1)
+        _carry_over(np.ascontiguousarray(schedule), old, age, slots, rest)
+        return rest
+
+
+@njit(cache=True)
+def _carry_over(schedule: Floats, old: Ints, age: int, slots: int, rest: Floats) -> None:
+    """Give each device with an `old` row the next `slots` of it, and nothing after them."""
+    for device in range(len(old)):
+        if old[device] >= 0:
+            for component in range(rest.shape[1]):
+                for slot in range(rest.shape[2]):
+                    rest[device, component, slot] = (
+                        schedule[old[device], component, age + slot] if slot < slots else 0.0
+                    )

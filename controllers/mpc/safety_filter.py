@@ -1,0 +1,35 @@
+"""The last check of a plan that is not known to hold."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from controllers.formulation.problem import Problem
+from grid_models.arrays import Floats
+
+MOST_PASSES = 8
+
+
+def enforce_first_slot(problem: Problem, schedules: Sequence[Floats]) -> float:
+    """Cut back the nodes that push the first slot past a limit, until the AC flow holds. Returns the kW cut."""
+    limits, before = problem.limits, problem.totals(schedules)
+    totals = before
+    for count in range(MOST_PASSES):
+        now = np.zeros_like(totals)
+        now[:, 0] = totals[:, 0]
+        exact = limits.correct(now)
+        excess = limits.matrix @ now[:, 0] - np.maximum(limits.bound[:, 0], 0.0)
+        broken = excess > limits.tolerance[:, 0]
+        if exact and not broken.any():
+            break
+        push = (
+            (limits.matrix[broken] * now[:, 0]).reshape(-1, problem.ports // problem.nodes, problem.nodes).sum(axis=1)
+        )
+        harm = np.maximum(np.maximum(push, 0.0).sum(axis=1), 1e-300)
+        # Devices that cannot be cut finely, or at all, leave a rest: each pass asks for more than the last.
+        kept = np.clip(1 - (1 + count**3 / 20) * excess[broken] / harm, 0.0, 1.0)
+        share = np.where(push > 0, kept[:, None], 1.0).min(axis=0, initial=1.0)
+        for fleet, schedule in zip(problem.fleets, schedules, strict=True):
+            fleet.cut_back(schedule, share[fleet.node])
+        totals = problem.totals(schedules)
+    return float(np.abs(before - totals)[: problem.nodes, 0].sum())

@@ -1,0 +1,37 @@
+"""Forecasts of the profiles that devices depend on, such as sun and outdoor temperature."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from grid_models.arrays import Floats
+from grid_models.forecasts import Forecast
+
+
+class SignalForecasts:
+    """Keeps one forecast per named signal. It must hear of each signal once per step."""
+
+    def __init__(self, new_forecast: Callable[[], Forecast], step_s: int) -> None:
+        self.new_forecast, self.step_s = new_forecast, step_s
+        self._forecasts: dict[tuple[str, str], Forecast] = {}
+
+    def foresee(self, fleet: str, start_s: float, slots: int, name: str, signal: Mapping[str, Any]) -> Floats:
+        """`(signals, slots)`, from a `grid_models.devices.devices.signal`."""
+        if (fleet, name) not in self._forecasts:
+            self._forecasts[fleet, name] = self.new_forecast()
+        forecast, coming = self._forecasts[fleet, name], np.array(signal["coming"], float)
+        if signal["last"] is not None:
+            last = np.array(signal["last"], float)
+            forecast.observe(last, last)
+        edges = (start_s - signal["start_s"] + self.step_s * np.arange(slots + 1)) / signal["step_s"]
+        return forecast.predict(_means(coming, edges))
+
+
+def _means(values: Floats, edges: Floats) -> Floats:
+    """The means of step functions between `edges`, counted in their own steps. The first and last values hold on."""
+    inside = np.clip(np.floor(edges).astype(int), 0, values.shape[1] - 1)
+    integral = (np.cumsum(values, axis=1) - values)[:, inside] + values[:, inside] * (edges - inside)
+    means = np.diff(integral, axis=1) / np.diff(edges)
+    # Within one step the value is exact, where the difference of integrals would leave a night's zero at 1e-16.
+    return np.where(edges[1:] <= inside[:-1] + 1, values[:, inside[:-1]], means)

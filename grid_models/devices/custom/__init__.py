@@ -1,0 +1,5 @@
+"""Devices that users write."""
+
+from grid_models.devices.devices import DeviceKind
+
+KINDS = {"device": DeviceKind("OwnDevice", "grid_models.devices.custom.table:OwnTable")}

@@ -1,0 +1,24 @@
+"""The limits that a grid is to keep."""
+
+from dataclasses import dataclass
+
+# A step counts as a violation only beyond these, which lie below what any meter in the field resolves.
+VM_TOLERANCE_PU = 1e-4
+LOADING_TOLERANCE_PERCENT = 0.1
+
+
+@dataclass(frozen=True)
+class OperatingLimits:
+    """The defaults are the ten percent of EN 50160, and every branch's own rating."""
+
+    vm_min_pu: float = 0.9
+    vm_max_pu: float = 1.1
+    max_loading_percent: float = 100.0
+
+    def broken(self, vm_min_pu: float, vm_max_pu: float, loading_percent: float) -> tuple[bool, bool, bool]:
+        """Whether each of an interval's extremes breaks its limit."""
+        return (
+            vm_min_pu < self.vm_min_pu - VM_TOLERANCE_PU,
+            vm_max_pu > self.vm_max_pu + VM_TOLERANCE_PU,
+            loading_percent > self.max_loading_percent + LOADING_TOLERANCE_PERCENT,
+        )

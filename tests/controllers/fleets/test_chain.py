@@ -1,0 +1,75 @@
+"""The one-state kernel against cvxpy."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from controllers.fleets.chain import make_chain
+
+DEVICES, SLOTS, MISS_PRICE = 12, 20, 3.0
+
+
+def batteries(rng):
+    efficiency, shape = rng.choice([0.8, 0.95, 1.0], DEVICES), (DEVICES, SLOTS)
+    return make_chain(
+        rng.choice([0.0, 1.3, 4.0], DEVICES),
+        -rng.choice([0.0, 0.6, 1.0, 1.0], shape),
+        rng.choice([0.0, 0.5, 1.0, 1.0], shape),
+        gain_up=efficiency,
+        gain_down=1 / efficiency,
+        wear_up=rng.choice([0.0, 0.02], DEVICES),
+        wear_down=rng.choice([0.0, 0.1], DEVICES),
+        floor=0.0,
+        ceiling=4.0,
+        low=rng.choice([0.0, 0.0, 0.0, 2.0, 4.0], shape),
+        steepness=rng.choice([0.0, 2.0], DEVICES),
+    )
+
+
+def rooms(rng):
+    keep, shape = rng.choice([0.05, 0.7, 0.98], DEVICES), (DEVICES, SLOTS)
+    return make_chain(
+        rng.uniform(-2, 2, DEVICES),
+        rng.choice([0.0, 0.2], DEVICES),
+        1.0,
+        keep=keep,
+        gain_up=rng.uniform(0.3, 2, DEVICES),
+        drift=rng.uniform(-1, 0.2, shape),
+        low=-0.5,
+        high=rng.choice([-0.5, 0.5], shape),
+        weight=rng.uniform(0.1, 2, shape),
+        steepness=rng.choice([0.0, 2.0], DEVICES),
+    )
+
+
+def optimum(chain, prices, target, stiffness):
+    def full(values):
+        return np.broadcast_to(values.reshape(DEVICES, -1), (DEVICES, SLOTS))
+
+    up, down, missed = (cp.Variable((DEVICES, SLOTS), nonneg=True) for _ in range(3))
+    state, x, least, most = cp.Variable((DEVICES, SLOTS)), up - down, full(chain.least), full(chain.most)
+    before = cp.multiply(full(chain.keep), cp.hstack([chain.start[:, None], state[:, :-1]]))
+    gain = cp.multiply(full(chain.gain_up), up) - cp.multiply(full(chain.gain_down), down)
+    depth = np.maximum(-least, 0)
+    rules = [state == before + gain + full(chain.drift), x >= least, up <= most, down <= depth]
+    rules += [cp.multiply(depth, up) + cp.multiply(most, down) <= depth * most]
+    rules += [state >= full(chain.floor).clip(-99), state <= full(chain.ceiling).clip(max=99)]
+    rules += [missed >= full(chain.low) - state, missed >= state - full(chain.high).clip(max=99)]
+    harm = cp.multiply(full(chain.weight), missed + cp.multiply(full(chain.steepness) / 2, missed**2))
+    wear = cp.multiply(full(chain.wear_up), up) + cp.multiply(full(chain.wear_down), down)
+    cost = cp.sum(cp.multiply(prices, x) + wear + MISS_PRICE * harm) + stiffness / 2 * cp.sum_squares(x - target)
+    return cp.Problem(cp.Minimize(cost), rules).solve(solver="CLARABEL"), x.value
+
+
+@pytest.mark.parametrize("make", [batteries, rooms])
+@pytest.mark.parametrize("seed", range(3))
+def test_projection_and_best_response_are_exact(make, seed):
+    rng, node = np.random.default_rng(seed), np.arange(DEVICES)
+    chain, prices = make(rng), rng.normal(0.2, 1, (DEVICES, SLOTS)).round(1)
+    target, out, stiffness = rng.normal(size=(DEVICES, 1, SLOTS)), np.zeros((DEVICES, 1, SLOTS)), 0.3 * 4**seed
+    chain.prox(target, prices, node, np.full(DEVICES, stiffness), MISS_PRICE, out)
+    assert out[:, 0] == pytest.approx(optimum(chain, prices, target[:, 0], stiffness)[1], abs=2e-3)
+    least = chain.cheapest(prices, node, MISS_PRICE, out)
+    assert least == pytest.approx(optimum(chain, prices, target[:, 0], 0.0)[0], rel=1e-6)
+    if make is rooms:
+        assert chain.cost(out[:, 0], MISS_PRICE) + np.vdot(prices, out[:, 0]) == pytest.approx(least)
