@@ -13,7 +13,8 @@ from scenarios.scenario import read_scenario
 
 def runpp_s(source: str, repeats: int = 30) -> float:
     """The median time of pandapower's own power flow, compiled and with its defaults."""
-    net, times = copy.deepcopy(load_grid(source).net), []
+    net = copy.deepcopy(load_grid(source).net)
+    times = []
     for _ in range(repeats + 1):
         began = time.perf_counter()
         pp.runpp(net)

@@ -25,7 +25,8 @@ def instance(count: int) -> Callable[[], Problem]:
     """
     grid = load_grid("simbench:1-MV-rural--2-sw")
     timeline = Timeline(pd.Timestamp("2016-01-20 12:00", tz="Europe/Berlin"), 900, 96)
-    sessions, network = seeded_sessions(count, grid.load_buses, timeline, seed=1), grid.network()
+    sessions = seeded_sessions(count, grid.load_buses, timeline, seed=1)
+    network = grid.network()
     node_bus, node = np.unique(Labels(network.buses).positions(sessions.bus), return_inverse=True)
     arrival, departure = ((s - timeline.start.timestamp()) / 900 for s in (sessions.arrival_s, sessions.departure_s))
     size = min(10_000 / count, 1.0)

@@ -19,7 +19,8 @@ from grid_models.arrays import Bools
 
 def fastest(action: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     """The least wall time of several calls, and the last result."""
-    best, result = np.inf, None
+    best = np.inf
+    result = None
     for _ in range(repeats):
         began = time.perf_counter()
         result = action()

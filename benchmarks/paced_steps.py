@@ -9,13 +9,16 @@ import numpy as np
 
 from scenarios import run
 
-STEP_S, PERIOD_S = 900, 0.1
+STEP_S = 900
+PERIOD_S = 0.1
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     study = sys.argv[2] if len(sys.argv) > 2 else "demo"
     results = run(study, changes={"time.duration": f"{count * STEP_S}s", "realtime.speed": STEP_S / PERIOD_S})
-    steps, summary, tenth = results.steps, results.summary, max(count // 10, 1)
+    steps = results.steps
+    summary = results.summary
+    tenth = max(count // 10, 1)
     # The recorder times its steps by itself, which checks the clock's own account of them.
     finished_s = results.grid.wall_s[1:].cumsum().to_numpy() - PERIOD_S * np.arange(1, count)
     print(f"{len(steps)} steps: {summary['statuses']}")

@@ -32,11 +32,14 @@ def fastest_s(work: Callable[[], object]) -> float:
 
 def measure(source: str) -> None:
     grid = load_grid(source)
-    network, net = grid.network(), copy.deepcopy(grid.net)
+    network = grid.network()
+    net = copy.deepcopy(grid.net)
     own = grid.background(DAY).window(0, DAY.steps)
-    device, start = 0.1 * own, network.solve(own).voltage
+    device = 0.1 * own
+    start = network.solve(own).voltage
     one = [array[:, 72:73].copy() for array in (own, device, start)]
-    buses, rows = np.arange(len(network.buses)), np.arange(min(10, len(network.end_node), len(network.buses)))
+    buses = np.arange(len(network.buses))
+    rows = np.arange(min(10, len(network.end_node), len(network.buses)))
     runpp_s = fastest_s(lambda: pp.runpp(net))
     difference = abs(grid.describe()["vm_min_pu"] - net.res_bus.vm_pu.min())
     print(f"{source}: {len(buses)} buses, runpp {1000 * runpp_s:.1f} ms, lowest voltages {difference:.0e} pu apart")

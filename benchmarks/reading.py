@@ -52,9 +52,12 @@ def measure(kind: str, path: Path) -> None:
     """Print our CPU seconds, the growth of peak memory and pandas' CPU seconds. Needs a fresh process."""
     reader = {"prices": read_series, "loads": read_columns, "sessions": read_sessions}[kind]
     reader(path.with_name("small.csv"), timezone=ZONE)
-    before_mb, started = peak_mb(), time.process_time()
+    before_mb = peak_mb()
+    started = time.process_time()
     reader(path, timezone=ZONE)
-    ours_s, grown_mb, started = time.process_time() - started, peak_mb() - before_mb, time.process_time()
+    ours_s = time.process_time() - started
+    grown_mb = peak_mb() - before_mb
+    started = time.process_time()
     with_pandas(path, ZONE)
     print(ours_s, grown_mb, time.process_time() - started)
 

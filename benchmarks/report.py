@@ -22,7 +22,8 @@ if __name__ == "__main__":
     for name, changes in CASES.items():
         began = time.process_time()
         results = run("ev-charging", changes=changes)
-        run_s, began = time.process_time() - began, time.process_time()
+        run_s = time.process_time() - began
+        began = time.process_time()
         page = write_report(results.folder)
         page_s = time.process_time() - began
         tracemalloc.start()

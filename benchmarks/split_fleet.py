@@ -15,7 +15,8 @@ def loopback_bytes() -> int:
 
 
 def measure(count: int, alone: Admm, split: Admm) -> None:
-    build, found = instance(count), []
+    build = instance(count)
+    found = []
     for method in (alone, split):
         problems = [build() for _ in range(3)]
         before = loopback_bytes()

@@ -17,27 +17,33 @@ from grid_models.operating_limits import OperatingLimits
 from grid_models.timeline import Timeline
 from scenarios.scenario import read_scenario
 
-PV_KW, BATTERY_KWH = 25_000, 10_000
+PV_KW = 25_000
+BATTERY_KWH = 10_000
 """In all, however many devices share them."""
 
 
 def instance(count: int, objective: str = "cost") -> Callable[[], Problem]:
     """A sunny day on a medium-voltage grid, where the new PV would lift the voltage far above the band."""
-    grid, rng = load_grid("simbench:1-MV-rural--0-sw"), np.random.default_rng(1)
+    grid = load_grid("simbench:1-MV-rural--0-sw")
+    rng = np.random.default_rng(1)
     timeline = Timeline(pd.Timestamp("2016-05-27 00:00", tz="Europe/Berlin"), 900, 96)
-    network, sgens = grid.network(), grid.net.sgen
+    network = grid.network()
+    sgens = grid.net.sgen
     buses = Labels(network.buses).positions(rng.choice(grid.load_buses, 2 * count))
     node_bus, node = np.unique(buses, return_inverse=True)
     suns = grid.element_profiles("sgen", sgens.index[sgens.profile.str.contains("PV")], timeline)[1]
     peak_kw, capacity_kwh = np.array([[PV_KW], [BATTERY_KWH]]) / count * rng.uniform(0.5, 1.5, (2, count))
     available_kw = peak_kw[:, None] * suns[rng.integers(len(suns), size=count)] / suns.max()
-    max_kw, stored_kwh = capacity_kwh / rng.uniform(1.5, 3, count), capacity_kwh * rng.uniform(0.2, 0.8, count)
-    efficiency, wear_per_mwh = rng.uniform(0.92, 0.97, count), rng.uniform(5, 25, count)
+    max_kw = capacity_kwh / rng.uniform(1.5, 3, count)
+    stored_kwh = capacity_kwh * rng.uniform(0.2, 0.8, count)
+    efficiency = rng.uniform(0.92, 0.97, count)
+    wear_per_mwh = rng.uniform(5, 25, count)
     prices = read_scenario("demo").price.prices(timeline, 0, [])
     grid_forecast = single_forecast(
         network, OperatingLimits(0.95, 1.06), timeline, node_bus, grid.background(timeline).window(0, 96), prices
     )
-    names, sizes = [str(k) for k in range(count)], (max_kw, capacity_kwh, stored_kwh, efficiency)
+    names = [str(k) for k in range(count)]
+    sizes = (max_kw, capacity_kwh, stored_kwh, efficiency)
 
     def build() -> Problem:
         batteries = BatteryFleet(names, node[:count], 96, timeline.hours, *sizes, wear_per_mwh=wear_per_mwh)

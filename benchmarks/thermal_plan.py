@@ -24,16 +24,17 @@ from scenarios.scenario import read_scenario
 
 def instance(count: int, order: int) -> Callable[[], Problem]:
     """The demo's day and tariff on a medium-voltage grid, capped at 20 % of the ratings in the cheapest hours."""
-    grid, timeline = load_grid("simbench:1-MV-rural--2-sw"), Timeline(pd.Timestamp("2016-01-20 12:00+01:00"), 900, 96)
+    grid = load_grid("simbench:1-MV-rural--2-sw")
+    timeline = Timeline(pd.Timestamp("2016-01-20 12:00+01:00"), 900, 96)
     table = ThermalTable.parse({"count": count, "order": order, "on_off": True}, "thermal")
-    devices, network = ThermalTable.build({1: table}, StudyContext(timeline, 96, grid, seed=1)), grid.network()
-    state, cap_kw = devices.state_message(0), np.full(96, np.inf)
+    devices = ThermalTable.build({1: table}, StudyContext(timeline, 96, grid, seed=1))
+    network = grid.network()
+    state = devices.state_message(0)
+    cap_kw = np.full(96, np.inf)
     cap_kw[56:68] = 0.2 * sum(state["max_kw"])
     node_bus, node = np.unique(Labels(network.buses).positions(devices.bus), return_inverse=True)
-    prices, background_kva = (
-        read_scenario("demo").price.prices(timeline, 0, []),
-        grid.background(timeline).window(0, 96),
-    )
+    prices = read_scenario("demo").price.prices(timeline, 0, [])
+    background_kva = grid.background(timeline).window(0, 96)
     grid_forecast = replace(
         single_forecast(network, OperatingLimits(0.95, 1.1), timeline, node_bus, background_kva, prices), cap_kw=cap_kw
     )
@@ -50,7 +51,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     build = instance(arguments.loads, arguments.order)
     race(build, ["highs", "clarabel", "scs"], arguments.limit)
-    method, problem = Admm(), build()
+    method = Admm()
+    problem = build()
     relaxed = method.plan(problem)
     seconds, plan = fastest(lambda: round_plan(problem, relaxed, method), repeats=1)
     print(f"Rounding that plan takes {seconds:.3f} s more: {plan.status}, {plan.gap_percent:.2f} % above the bound.")

@@ -32,7 +32,9 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     results = run(town(arguments.duration), arguments.out, overwrite=True)
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    summary, step_s, plain_s = results.summary, results.grid.wall_s[1:], runpp_s(GRID, 10)
+    summary = results.summary
+    step_s = results.grid.wall_s[1:]
+    plain_s = runpp_s(GRID, 10)
     for method in ("uncontrolled", "price-only"):
         other = run(town(arguments.duration), changes={"control.method": method}).summary
         print(f"{method}: {other['violation_steps']} steps break a limit")

@@ -14,11 +14,14 @@ if __name__ == "__main__":
     known, unseen = summer_days()
     print(f"{len(known)} days to learn from, {len(unseen)} held out")
     for index, weather in enumerate(("sun", "wind")):
-        days, later, began = known[:, index], unseen[:, index], time.process_time()
+        days = known[:, index]
+        later = unseen[:, index]
+        began = time.process_time()
         generated = energy_score(Gan(days, seed=1).draw(DRAWS), later)
         seconds = time.process_time() - began
         resampled = energy_score(np.random.default_rng(1).choice(days, DRAWS), later)
-        mean_day, error = energy_score(days.mean(axis=0, keepdims=True), later), np.std(generated - resampled, ddof=1)
+        mean_day = energy_score(days.mean(axis=0, keepdims=True), later)
+        error = np.std(generated - resampled, ddof=1)
         print(
             f"{weather}: resampled {resampled.mean():.3f}, GAN {generated.mean():.3f} (standard error of the gap "
             f"{error / np.sqrt(len(later)):.3f}; trained in {seconds:.0f} s), the mean day {mean_day.mean():.3f}"

@@ -53,7 +53,8 @@ def by_month(folder: Path, memory: pd.Series) -> None:
 if __name__ == "__main__":
     example = next((word for word in sys.argv[1:] if word != "--resume"), "ev-charging")
     with tempfile.TemporaryDirectory() as scratch:
-        whole, resumed = Path(scratch, "whole"), Path(scratch, "resumed")
+        whole = Path(scratch, "whole")
+        resumed = Path(scratch, "resumed")
         by_month(whole, watch(example, whole))
         if "--resume" in sys.argv:
             watch(example, resumed, kill_at=STEPS // 2)

@@ -40,6 +40,7 @@ def _add_product(
     buses, count = kva.shape
     for bus in range(buses):
         for entry in range(starts[bus], starts[bus + 1]):
-            weight, profile = weights[entry], profiles[columns[entry], first : first + count]
+            weight = weights[entry]
+            profile = profiles[columns[entry], first : first + count]
             for t in range(count):
                 kva[bus, t] += complex(weight.real * profile[t], weight.imag * profile[t])

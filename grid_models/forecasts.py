@@ -21,7 +21,9 @@ class Forecast:
     """The `perfect` forecast: the model's own profiles, plus the last measured error, held over the horizon."""
 
     def __init__(self, step_s: int, noise: float, rng: np.random.Generator) -> None:
-        self.step_s, self.noise, self.rng = step_s, noise, rng
+        self.step_s = step_s
+        self.noise = noise
+        self.rng = rng
         self.error: Signals | None = None
 
     def observe(self, measured: Signals, modelled: Signals) -> None:

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 class Plant:
     def __init__(self, grid: "Grid", timeline: Timeline, background: Background, events: Sequence[Event]) -> None:
-        self.grid, self.timeline, self.background = grid, timeline, background
+        self.grid = grid
+        self.timeline = timeline
+        self.background = background
         self.network = grid.network()
         self.buses = Labels(self.network.buses)
         self._loads = [event for event in events if event.table.kind == "load"]

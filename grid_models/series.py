@@ -47,7 +47,8 @@ class Pieces:
     def spliced(self, bounds_s: Floats, offsets_s: Floats) -> "Pieces":
         """The function that, between `bounds_s` i and i + 1, plays this one from `offsets_s[i]` later."""
         changes = np.flatnonzero(np.diff(offsets_s, prepend=np.nan) != 0)
-        bounds_s, offsets_s = np.append(bounds_s[changes], bounds_s[-1]), offsets_s[changes]
+        bounds_s = np.append(bounds_s[changes], bounds_s[-1])
+        offsets_s = offsets_s[changes]
         cuts = [
             self._edges_within(start + offset, end + offset) - offset
             for start, end, offset in zip(bounds_s[:-1], bounds_s[1:], offsets_s, strict=True)
@@ -178,7 +179,8 @@ class Series:
         given, notes = self._played(timeline, beyond)
         pieces = given.filled()
         edges_s = timeline.extended(beyond).edges_s
-        start_s, end_s = edges_s[0], edges_s[timeline.steps]
+        start_s = edges_s[0]
+        end_s = edges_s[timeline.steps]
         gap_starts, gap_ends = pieces.gaps()
         gap = int(np.searchsorted(gap_ends, start_s, "right"))
         stop_s = gap_starts[gap]
@@ -232,7 +234,8 @@ def local_clock(timeline: Timeline, margin_s: float = 0) -> tuple[Floats, Floats
 
     Clocks change only on quarter hours, so within each of them local time is UTC plus a constant.
     """
-    first, last = (timeline.start.timestamp() - margin_s) // 900, (timeline.end.timestamp() + margin_s) // 900
+    first = (timeline.start.timestamp() - margin_s) // 900
+    last = (timeline.end.timestamp() + margin_s) // 900
     bounds_s = 900 * np.arange(first, last + 2)
     times = pd.to_datetime(bounds_s[:-1].astype(np.int64), unit="s", utc=True).tz_convert(timeline.start.tz)
     return bounds_s, times.tz_localize(None).as_unit("s").asi8.astype(float)

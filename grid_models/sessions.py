@@ -124,7 +124,8 @@ def seeded_sessions(
         minutes = np.round(60 * rng.normal(hours[0], hours[1], shape).clip(hours[2], hours[3]))
         return from_clock((DAY_S * days[:, None] + 60 * minutes).ravel(), timeline.start.tz)
 
-    arrival_s, departure_s = draw(arrivals, ARRIVAL_H, days), draw(departures, DEPARTURE_H, days + 1)
+    arrival_s = draw(arrivals, ARRIVAL_H, days)
+    departure_s = draw(departures, DEPARTURE_H, days + 1)
     rating_kw = np.full(len(arrival_s), CHARGER_KW if max_kw is None else float(max_kw))
     if energy_kwh is None:
         drawn_kwh = needs.gamma(4, MEAN_ENERGY_KWH / 4, len(arrival_s)).clip(*ENERGY_RANGE_KWH).round(1)

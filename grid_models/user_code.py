@@ -21,7 +21,8 @@ class UserClasses:
     """The subclasses of one base, by name in lower case. Defining one lists it, in place of an older namesake."""
 
     def __init__(self, base: str, group: str) -> None:
-        self.base, self.group = base, group
+        self.base = base
+        self.group = group
         self.defined: dict[str, type] = {}
 
     def add(self, kind: type) -> None:

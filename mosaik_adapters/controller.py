@@ -57,8 +57,10 @@ class ControllerSimulator(Simulator):
         communication: Mapping[str, Any] | None = None,
         **control: Any,
     ) -> RecedingHorizon:
-        (opened, table), settings = open_grid(grid), ControlTable.parse(control, "control")
-        timeline, slots = self.time.timeline(settings.step), settings.slots(self.time)
+        opened, table = open_grid(grid)
+        settings = ControlTable.parse(control, "control")
+        timeline = self.time.timeline(settings.step)
+        slots = settings.slots(self.time)
         placed = place_events([EventTable.parse(event, "events") for event in events], self.time, opened, [])
         background = LoadTable.parse(load, "load").background(opened, timeline, slots, [], without)
         prices = PriceTable.parse(price, "price").prices(timeline, slots, [])

@@ -87,7 +87,8 @@ class DeviceSimulator(Simulator):
 
     def output(self, entity: str, attribute: str) -> Any:
         if entity in self._children and attribute in _OUTPUTS:
-            (fleet, index), (component, factor) = self._children[entity], _OUTPUTS[attribute]
+            fleet, index = self._children[entity]
+            component, factor = _OUTPUTS[attribute]
             return factor * float(fleet.drawn[component, index])
         if entity in self._fleets and attribute in ("power", "state", "record"):
             fleet = self._fleets[entity]
@@ -99,11 +100,15 @@ class FleetEntity:
     """Turns messages into a fleet's orders, and its outcome into messages."""
 
     def __init__(self, devices: Devices, full_id: str) -> None:
-        self.devices, self.id, self._next_step = devices, full_id, 0
+        self.devices = devices
+        self.id = full_id
+        self._next_step = 0
         self._names = np.array(devices.names, dtype=object)
         self._index = {name: index for index, name in enumerate(devices.names)}
-        self._told, self.drawn = np.full((2, len(devices)), np.nan), np.zeros((2, len(devices)))
-        self._supplied, self._active = np.ones(len(devices), bool), np.zeros(0, np.int64)
+        self._told = np.full((2, len(devices)), np.nan)
+        self.drawn = np.zeros((2, len(devices)))
+        self._supplied = np.ones(len(devices), bool)
+        self._active = np.zeros(0, np.int64)
         self.power: dict[str, Any] = {"bus": [], "p_kw": [], "q_kvar": []}
 
     def state_message(self) -> dict[str, Any]:
@@ -116,7 +121,8 @@ class FleetEntity:
 
         `single` holds the component, the device and the value of set-points that were wired by hand. They win.
         """
-        notices, touched = {}, [np.array([index for _, index, _ in single], np.int64)]
+        notices = {}
+        touched = [np.array([index for _, index, _ in single], np.int64)]
         for message in told:
             names = message.get("name", ())
             index = np.fromiter(map(self._index.get, names, repeat(-1)), np.int64, len(names))
@@ -142,8 +148,10 @@ class FleetEntity:
         orders, touched, notices = self.orders(told, single, cut_off)
         outcome = self.devices.advance(step, orders)
         # Only what was written is cleared, so that a step does not pay for a year's sessions.
-        self._told[:, touched], self.drawn[:, self._active] = np.nan, 0.0
-        self._next_step, self._active = step + 1, outcome.index
+        self._told[:, touched] = np.nan
+        self.drawn[:, self._active] = 0.0
+        self._next_step = step + 1
+        self._active = outcome.index
         self.drawn[:, outcome.index] = outcome.p_kw, outcome.q_kvar
         names = self._names[outcome.index]
         if len(dark := names[~orders.supplied[outcome.index]]):

@@ -48,7 +48,8 @@ class GridSimulator(Simulator):
     ) -> list[Any]:
         self.only_one(num, model, hasattr(self, "plant"))
         if prepared is None:
-            opened, tables = open_grid(grid)[0], [EventTable.parse(event, "events") for event in events]
+            opened = open_grid(grid)[0]
+            tables = [EventTable.parse(event, "events") for event in events]
             background = LoadTable.parse(load, "load").background(opened, self.timeline, 0, [], without)
             prepared = Plant(opened, self.timeline, background, place_events(tables, self.time, opened, []))
         self.plant = prepared
@@ -57,7 +58,8 @@ class GridSimulator(Simulator):
         return [{"eid": "Grid", "type": "Grid", "children": elements, "extra_info": dict(self._outputs)}]
 
     def _elements(self) -> list[dict[str, Any]]:
-        network, elements = self.plant.network, []
+        network = self.plant.network
+        elements = []
         kinds = (["Bus"] * len(network.buses), np.char.capitalize(network.branch_kind).tolist())
         for names, labels in zip(kinds, (network.buses, network.branch_index), strict=True):
             for position, (kind, label) in enumerate(zip(names, labels.tolist(), strict=True)):

@@ -33,7 +33,8 @@ class RecorderSimulator(Simulator):
         if prepared is None:
             if out is None:
                 raise InputError(f"{self.sid}: out is missing. Name a folder for the results.")
-            (opened, table), notes = open_grid(grid), list[str]()
+            opened, table = open_grid(grid)
+            notes = list[str]()
             prices = PriceTable.parse(price, "price").prices(self.timeline, 0, notes)
             claim_folder(Path(out), overwrite)
             opened.to_json(Path(out) / "network.json")

@@ -26,13 +26,16 @@ class Simulator(mosaik_api_v3.Simulator):
         super().__init__({"type": "time-based", "models": dict(models)})
 
     def init(self, sid: str, time_resolution: float = 1.0, seed: int = 0, **time: Any) -> Any:
-        self.sid, self.seed, self.time_resolution = sid, seed, time_resolution
+        self.sid = sid
+        self.seed = seed
+        self.time_resolution = time_resolution
         self.time = TimeTable.parse(time, f"{sid}: ")
         self.step_every(self.time.step)
         return self.meta
 
     def step_every(self, step_s: int) -> None:
-        self.timeline, self.ticks = self.time.timeline(step_s), round(step_s / self.time_resolution)
+        self.timeline = self.time.timeline(step_s)
+        self.ticks = round(step_s / self.time_resolution)
         if abs(self.ticks * self.time_resolution - step_s) > 1e-9 * step_s:
             raise InputError(
                 f"{self.sid}: a step of {step_s} s is not a whole number of the world's ticks of "

@@ -21,7 +21,8 @@ def example_file(name: str) -> Path:
 
 def copy_example(name: str, to: str | Path = ".") -> Path:
     """Write an example to the file `to`, or into that folder, as a start for your own. Nothing is overwritten."""
-    content, target = example_file(name).read_bytes(), Path(to)
+    content = example_file(name).read_bytes()
+    target = Path(to)
     if target.is_dir() or not target.suffix:
         target /= f"{name}.toml"
     try:

@@ -60,7 +60,9 @@ def read_commitment(document: dict[str, Any], path: Path) -> CommitmentProblem:
 
 
 def _problem(grid: Grid, table: CommitmentTable) -> CommitmentProblem:
-    network, plants, rng = grid.network(), power_plants(grid, table.min_output), np.random.default_rng(table.seed)
+    network = grid.network()
+    plants = power_plants(grid, table.min_output)
+    rng = np.random.default_rng(table.seed)
     bus_node = dict(
         zip(network.buses[network.supplied].tolist(), network.electrical_node[network.supplied].tolist(), strict=True)
     )
@@ -86,8 +88,10 @@ def _problem(grid: Grid, table: CommitmentTable) -> CommitmentProblem:
 def _generator(plant: PowerPlant, ramp_per_h: float, rng: np.random.Generator) -> Generator:
     (least, _), (most, full_cost) = plant.curve[[0, -1]].tolist()
     up = next(hours for capacity, hours in UP_HOURS.items() if most <= capacity)
-    down, on = max(up + int(rng.integers(-1, 2)), 1), bool(rng.random() < 0.8)
-    ramp, event_cost = ramp_per_h * most, max(0.1 * full_cost, 0.0)
+    down = max(up + int(rng.integers(-1, 2)), 1)
+    on = bool(rng.random() < 0.8)
+    ramp = ramp_per_h * most
+    event_cost = max(0.1 * full_cost, 0.0)
     return Generator(
         [(mw, cost) for mw, cost in plant.curve.tolist()],
         ramp_up=ramp,

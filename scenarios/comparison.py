@@ -37,7 +37,9 @@ def compare(
         scratch = tempfile.TemporaryDirectory(prefix="gridloop-")
         found = compare(scenario, names, scratch.name, changes=changes, progress=progress)
         return {name: results.owning(scratch) for name, results in found.items()}
-    folder, problems, studies = Path(out).expanduser(), Problems(), {}
+    folder = Path(out).expanduser()
+    problems = Problems()
+    studies = {}
     check_place(folder, COMPARISON, overwrite)
     for name in names:
         with problems.collect():
@@ -45,7 +47,9 @@ def compare(
                 scenario, {**(changes or {}), "control.method": name}, folder / name, overwrite
             )
     problems.raise_any()
-    runs, begun, failures = {}, [], []
+    runs = {}
+    begun = []
+    failures = []
     try:
         for name in names:
             begun.append(name)

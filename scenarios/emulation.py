@@ -17,7 +17,9 @@ _EVERYWHERE = {"0.0.0.0": LOOPBACK, "::": "::1"}
 
 async def emulate(study: Study, ready: Callable[[list[str]], None]) -> None:
     """Run until cancelled. `ready` is given a line on each emulator."""
-    scenario, plant, lines = study.scenario, study.plant, []
+    scenario = study.scenario
+    plant = study.plant
+    lines = []
     real = {n: table for n, table in study.linked.items() if isinstance(table, SunspecTable) and table.connect}
     if not real and scenario.ocpp is None:
         raise InputError("The scenario has no [[sunspec]] with connect and no [ocpp], so there is nothing to emulate.")

@@ -20,7 +20,8 @@ class _Interrupted(BaseException):
 
 def run_interruptibly(work: Callable[[], Coroutine[Any, Any, None]]) -> None:
     """Run `work` in an event loop of its own. A signal cancels it, and has its usual effect after the clean-up."""
-    loop, caught = asyncio.new_event_loop(), list[int]()
+    loop = asyncio.new_event_loop()
+    caught = list[int]()
     task = loop.create_task(work())
 
     def interrupt(number: int, frame: FrameType | None) -> None:

@@ -23,8 +23,11 @@ class LiveView:
     """The run only hands over its messages. They are drawn by another thread, so a slow terminal delays no step."""
 
     def __init__(self, title: str, plant: Plant, band: OperatingLimits) -> None:
-        self.title, self.plant, self.band = title, plant, band
-        self.steps, self.misses = 0, 0
+        self.title = title
+        self.plant = plant
+        self.band = band
+        self.steps = 0
+        self.misses = 0
         self._latest: dict[str, Any] = {}
         self._records: dict[str, Mapping[str, Any]] = {}
         self._used: deque[float] = deque(maxlen=40)
@@ -41,7 +44,8 @@ class LiveView:
             self._used.append(value["latency_s"] / (value["latency_s"] + value["spare_s"]))
 
     def __rich__(self) -> Group:
-        timeline, lines = self.plant.timeline, Table.grid(Column(style="dim"), Column(), padding=(0, 2))
+        timeline = self.plant.timeline
+        lines = Table.grid(Column(style="dim"), Column(), padding=(0, 2))
         now = timeline.time(max(self.steps - 1, 0))
         head = f"{self.title}   {now:%Y-%m-%d %H:%M:%S}   step {self.steps} of {timeline.steps}"
         if not self.steps:
@@ -56,7 +60,9 @@ class LiveView:
         voltages = [(vm, at) for at, vm in enumerate(seen.get("vm_pu", ())) if vm is not None]
         if not voltages:
             return {"Voltage": Text("the power flow has no solution", "red")}
-        (low, at_low), (high, at_high), buses = min(voltages), max(voltages), self.plant.network.buses
+        low, at_low = min(voltages)
+        high, at_high = max(voltages)
+        buses = self.plant.network.buses
         loading = max((value or 0.0 for value in seen["loading_percent"]), default=0.0)
         styles = ["red" if broken else "green" for broken in self.band.broken(low, high, loading)]
         return {
@@ -82,9 +88,11 @@ class LiveView:
 
     def _devices(self) -> list[Table]:
         """Hardware first, then those that draw the most."""
-        told, rows = self._latest.get("set_points", {}), []
+        told = self._latest.get("set_points", {})
+        rows = []
         for source, record in list(self._records.items()):
-            columns, orders = record["columns"], told.get(source, {})
+            columns = record["columns"]
+            orders = told.get(source, {})
             set_kw = dict(zip(orders.get("name", ()), orders.get("p_kw", ()), strict=False))
             for at, name in enumerate(columns["device"]):
                 link = ("stale" if columns["stale"][at] else "live") if "stale" in columns else ""

@@ -73,7 +73,8 @@ def _resumable(study: Study, folder: Path) -> dict[str, Any] | None:
 
 def checked_study(source: Source, changes: Mapping[str, Any] | None, folder: Path, overwrite: bool) -> Study:
     """The study, once its inputs and its folder are known to be usable. Nothing is written."""
-    scenario, file = read_scenario(source, changes), locate(source)
+    scenario = read_scenario(source, changes)
+    file = locate(source)
     check_folder(folder, overwrite, _inputs(scenario, file))
     try:
         return prepare(scenario)
@@ -109,7 +110,8 @@ def execute(
             raise RunError(f"{cause} The finished steps are in {folder}.") from error
         finally:
             _report(folder)
-    results, steps = Results(folder), study.plant.timeline.steps
+    results = Results(folder)
+    steps = study.plant.timeline.steps
     if not results.summary["complete"]:
         raise RunError(f"The run stopped after {results.summary['steps']} of {steps} steps, which are in {folder}.")
     return results

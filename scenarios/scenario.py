@@ -54,7 +54,8 @@ class Scenario(Table):
     ocpp: OcppTable | None = None
 
     def pace(self) -> Pace | None:
-        steps_s, speed = (self.time.step, self.control.step or self.time.step), self.realtime.speed
+        steps_s = (self.time.step, self.control.step or self.time.step)
+        speed = self.realtime.speed
         return None if speed is None else Pace(speed, steps_s, self.realtime.deadline)
 
     def devices(self) -> dict[str, list[DeviceTable]]:

@@ -40,14 +40,20 @@ class Study:
     def recording(
         self, folder: Path, facts: Mapping[str, Any], on_step: Callable[[int], None] | None = None
     ) -> Recording:
-        plant, operating_limits = self.plant, self.scenario.grid.operating_limits
+        plant = self.plant
+        operating_limits = self.scenario.grid.operating_limits
         return Recording(folder, plant.timeline, plant.network, operating_limits, self.price_per_mwh, facts, on_step)
 
 
 def prepare(scenario: Scenario) -> Study:
     """Raises one `InputError` with every fault that can be found."""
-    time, control, problems, notes = scenario.time, scenario.control, Problems(), list[str]()
-    timeline, control_line, slots = time.timeline(), time.timeline(control.step), 0
+    time = scenario.time
+    control = scenario.control
+    problems = Problems()
+    notes = list[str]()
+    timeline = time.timeline()
+    control_line = time.timeline(control.step)
+    slots = 0
     with problems.collect():
         slots = control.slots(time)
     with problems.collect():
@@ -93,7 +99,9 @@ def prepare(scenario: Scenario) -> Study:
 
 def _fleets(scenario: Scenario, context: StudyContext, problems: Problems) -> tuple[list[Devices], Linked]:
     """Tables keep their numbers when one of them is linked, so the others get the same seeds as before."""
-    fleets, linked, links = list[Devices](), dict[int, SunspecTable | OcppTable](), {}
+    fleets = list[Devices]()
+    linked = dict[int, SunspecTable | OcppTable]()
+    links = {}
     with problems.collect():
         links = find_linked(scenario.sunspec, scenario.devices())
     for kind, tables in scenario.devices().items():

@@ -27,7 +27,8 @@ PLANNING_S = 0.5
 
 def warm_up(study: Study, with_controller: bool = True) -> None:
     """Rehearse the steps at which fleets first appear. The study's own parts stay as they were."""
-    plant, scenario = study.plant, study.scenario
+    plant = study.plant
+    scenario = study.scenario
     for lines in plant.topologies():
         plant.grid.network(lines)
     # A load that has no solution takes the power flow through all of its solvers.
@@ -36,15 +37,16 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
     grid.init("Grid", seed=scenario.seed, **scenario.time.plain())
     grid.create(1, "Grid", prepared=plant, children=False)
     fleets = [FleetEntity(copy.deepcopy(fleet), str(number)) for number, fleet in enumerate(study.devices)]
-    unseen, give_up = set(fleets), np.inf
+    unseen = set(fleets)
+    give_up = np.inf
     with tempfile.TemporaryDirectory(prefix="gridloop-") as folder:
         recording = study.recording(Path(folder), {})
         for step in range(plant.timeline.steps):
-            present = {fleet for fleet in unseen if fleet.state()["name"]}
+            present = {fleet for fleet in unseen if fleet.state_message()["name"]}
             rehearsed = bool(present) or not step
             if rehearsed:
                 grid.advance(step, {})
-                states = {fleet.id: fleet.state() for fleet in fleets}
+                states = {fleet.id: fleet.state_message() for fleet in fleets}
                 inputs = {"state": states, "measurements": {"Grid": grid.output("Grid", "measurements")}}
                 with_controller = with_controller and _rehearse_controller(study, step, inputs)
             for fleet in fleets:
@@ -67,7 +69,8 @@ def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> boo
         # The first plan may spend its time on compiling, and stop before its last kernels.
         for later, planning_s in enumerate((PLANNING_S, PLANNING_S, 0.0)):
             if (now := step + later) >= known.timeline.steps:
-                now, controller = step, _controller(study, knowledge)
+                now = step
+                controller = _controller(study, knowledge)
             controller.watchdog.allow(PATIENCE_S, patient=True)
             # These steps are made up. A fault that the real ones have too is theirs to report.
             with suppress(Exception):
@@ -79,7 +82,8 @@ def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> boo
 
 
 def _controller(study: Study, known: ControllerModel) -> ControllerSimulator:
-    scenario, controller = study.scenario, ControllerSimulator()
+    scenario = study.scenario
+    controller = ControllerSimulator()
     controller.init("Controller", seed=scenario.seed, **scenario.time.plain())
     horizon = RecedingHorizon(
         known,

@@ -41,7 +41,8 @@ def simulate(
 async def _simulate(
     study: Study, recording: Recording, watchers: list[Watcher], bench: Bench | None, checkpoints: Checkpoints | None
 ) -> None:
-    scenario, pace = study.scenario, study.scenario.pace()
+    scenario = study.scenario
+    pace = study.scenario.pace()
     quiet: dict[str, Any] = {"skip_greetings": True, "configure_logging": False}
     # A link has its own limits, for its two requests at the start.
     config: Any = {"start_timeout": 3 * scenario.simulators.start_timeout}
@@ -63,7 +64,8 @@ async def _simulate(
             watchers.append(partial(_show_flow, bench))
         wiring: Any = world if pace is None else _Tapped(world, recorder, pace, watchers)
         if checkpoints is not None:
-            wiring, checkpoints.world = checkpoints, world
+            wiring = checkpoints
+            checkpoints.world = world
         connect_loop(wiring, grid, fleets, controller, recorder)
         if pace is not None:
             clock = await (await world.start(PythonStarter(ClockSimulator), "Clock")).Clock(prepared=pace)
@@ -87,8 +89,12 @@ class _Launcher:
     """Starts each simulator where the scenario wants it. `ending` gets what must be closed afterwards."""
 
     def __init__(self, world: mosaik.AsyncWorld, study: Study, recording: Recording, ending: AsyncExitStack) -> None:
-        self.world, self.study, self.recording, self.ending = world, study, recording, ending
-        self.places, self.keys = study.scenario.simulators, {**study.scenario.time.plain(), "seed": study.scenario.seed}
+        self.world = world
+        self.study = study
+        self.recording = recording
+        self.ending = ending
+        self.places = study.scenario.simulators
+        self.keys = {**study.scenario.time.plain(), "seed": study.scenario.seed}
         self._started: dict[str, Any] = {}
 
     @cached_property
@@ -125,7 +131,10 @@ class _Tapped:
     """Connects as its world does. On their way, reports are timed, and messages are shown to the watchers."""
 
     def __init__(self, world: mosaik.AsyncWorld, recorder: Any, pace: Pace, watchers: Sequence[Watcher]) -> None:
-        self.world, self.recorder, self.pace, self.watchers = world, recorder, pace, watchers
+        self.world = world
+        self.recorder = recorder
+        self.pace = pace
+        self.watchers = watchers
 
     def connect(self, source: Any, target: Any, attribute: str, **options: Any) -> None:
         if target is self.recorder or attribute == "set_points":

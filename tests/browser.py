@@ -42,7 +42,11 @@ def chromium():
 
 class Tab:
     def __init__(self, process):
-        self.process, self.events, self._received, self._calls, self._session = process, [], b"", 0, {}
+        self.process = process
+        self.events = []
+        self._received = b""
+        self._calls = 0
+        self._session = {}
         target = self.call("Target.createTarget", url="about:blank")
         self._session = self.call("Target.attachToTarget", flatten=True, **target)
         for domain in ("Page", "Runtime", "Log", "Network"):

@@ -64,7 +64,10 @@ def crowd(count=8, kwh=9.0, buses=(14, 13, 23, 12), leave=4):
 
 def replay(net, results, steps=None):
     """Voltages (time x bus) and the worst loading, by `runpp` with the recorded device powers on top of `net`."""
-    net, devices, voltages, loadings = copy.deepcopy(net), results.devices, {}, {}
+    net = copy.deepcopy(net)
+    devices = results.devices
+    voltages = {}
+    loadings = {}
     added = dict(zip(net.bus.index, pp.create_loads(net, net.bus.index, 0.0), strict=True))
     times = results.grid.time
     for time in times if steps is None else times.iloc[steps]:

@@ -70,8 +70,11 @@ class Rig:
     """
 
     def __init__(self, monkeypatch):
-        self.monkeypatch, self.set_points, self.seen = monkeypatch, {}, []
-        opening, planning = Bench.open, RecedingHorizon.step
+        self.monkeypatch = monkeypatch
+        self.set_points = {}
+        self.seen = []
+        opening = Bench.open
+        planning = RecedingHorizon.step
 
         def open_and_keep(bench, *arguments):
             self.bench = bench
@@ -122,8 +125,12 @@ class Inverter(socketserver.ThreadingTCPServer):
     def __init__(self, points, deaf=()):
         super().__init__(("127.0.0.1", 0), _Modbus)
         self._layout = pytest.importorskip("sunspec2.device", reason="needs pysunspec2").Model
-        self.port, self.mode, self.requests, self.writes = self.server_address[1], "well", 0, 0
-        self.data, self._spans = bytearray(b"SunS"), {}
+        self.port = self.server_address[1]
+        self.mode = "well"
+        self.requests = 0
+        self.writes = 0
+        self.data = bytearray(b"SunS")
+        self._spans = {}
         for number, values in points.items():
             start = len(self.data)
             self.data += self._layout(number).get_mb()
@@ -150,7 +157,8 @@ class Inverter(socketserver.ThreadingTCPServer):
         model = self.model(number)
         for name, value in raw.items():
             point = model.points[name]
-            point.value, start = value, self._spans[number].start + 2 * point.offset
+            start = self._spans[number].start + 2 * point.offset
+            point.value = value
             self.data[start : start + 2 * point.len] = point.get_mb()
 
 
@@ -169,7 +177,8 @@ class _Modbus(socketserver.BaseRequestHandler):
                 self.request.sendall(frame[:7] + b"\x03\x02garbage" if device.mode == "rubbish" else frame)
 
     def _answer(self, request):
-        device, (function, address, count) = self.server, struct.unpack(">B2H", request[:5])
+        device = self.server
+        function, address, count = struct.unpack(">B2H", request[:5])
         span = slice(2 * (address - device.BASE), 2 * (address - device.BASE + count))
         if span.start < 0 or span.stop > len(device.data):
             return bytes([function | 0x80, 2])

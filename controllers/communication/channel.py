@@ -38,14 +38,16 @@ class Channel:
     """
 
     def __init__(self, *, seed: int = 0, log: bool = False, outages: Sequence[Outage] = (), **conditions: Any) -> None:
-        self.conditions, self.seed = Conditions.parse(conditions, "communication"), seed
+        self.conditions = Conditions.parse(conditions, "communication")
+        self.seed = seed
         self.log: list[Message] | None = [] if log else None
         self._outages = outages
         self.begin_step()
 
     def begin_step(self, step: int = 0, now_s: float = 0.0) -> None:
         """Each step draws from its own stream, so its faults do not depend on how long earlier steps talked."""
-        self.step, self.traffic = step, Traffic()
+        self.step = step
+        self.traffic = Traffic()
         self.outages = [outage for outage in self._outages if outage.at_s <= now_s < outage.until_s]
         self.notices: dict[str, str] = {}
         self.coordinated: bool | None = None
@@ -97,7 +99,8 @@ class Channel:
         A method whose mathematics fixes the graph gives `edges`, `(edges, 2)`, by the agents' numbers. They are used
         both ways unless `directed`, and suffer all faults, but the configured topology does not apply.
         """
-        members, shapes = Members.of(who), self.conditions.shapes
+        members = Members.of(who)
+        shapes = self.conditions.shapes
         self.coordinated = bool(self.coordinated)
         if edges is None:
             graphs = build_graphs(self.conditions, shapes or [default], members, False, self.seed)

@@ -14,7 +14,8 @@ MOST_IN_COMPLETE_GRAPH = 2000
 
 def build_graphs(conditions: Conditions, shapes: list[str], members: Members, hub: bool, seed: int) -> list[Ints]:
     """One graph for each shape, and for each custom list of links. With `hub` the coordinator is a node too."""
-    nodes, graphs = np.arange(COORDINATOR if hub else 0, len(members)), []
+    nodes = np.arange(COORDINATOR if hub else 0, len(members))
+    graphs = []
     for turn, shape in enumerate(shapes):
         if shape == "custom":
             graphs += [tidy(_custom(links, members, hub), conditions.directed) for links in conditions.links or ()]
@@ -111,7 +112,8 @@ def _between_places(edges: Ints, place: Ints, hub_place: int | None, downwards: 
     """
     agents = np.arange(len(place))
     if hub_place is not None:
-        agents, place = np.append(COORDINATOR, agents), np.append(hub_place, place)
+        agents = np.append(COORDINATOR, agents)
+        place = np.append(hub_place, place)
     if not len(place):
         return np.zeros((0, 2), np.int64)
     taken, first = np.unique(place, return_index=True)

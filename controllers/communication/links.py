@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from controllers.communication.channel import Channel
 
 BYTES_PER_NUMBER = 8
-LOST, CUT = -1, -2
+LOST = -1
+CUT = -2
 """In place of a delay: the link dropped the message, or there was no link."""
 
 
@@ -40,7 +41,10 @@ class Links:
     """Link `k` leads from `sender[k]` to `receiver[k]`. All that it carries in one round shares one fate."""
 
     def __init__(self, channel: "Channel", members: Members, sender: Ints, receiver: Ints) -> None:
-        self.channel, self.members, self.sender, self.receiver = channel, members, sender, receiver
+        self.channel = channel
+        self.members = members
+        self.sender = sender
+        self.receiver = receiver
         self.agents = len(members)
         self.present = np.ones(self.agents, bool)
         """A method clears this for agents that have not joined. They sleep, and nothing reaches them."""
@@ -56,7 +60,8 @@ class Links:
         """`(agents,)`: whose clock ticks in this round. The others should not compute, and do not send."""
         if self.channel.conditions.slowest_clock == 1:
             return self.present.copy()
-        (period, phase), now = self._clocks, self.channel.traffic.rounds
+        period, phase = self._clocks
+        now = self.channel.traffic.rounds
         return self.present & (np.floor(now / period + phase) > np.floor((now - 1) / period + phase))
 
     @property
@@ -72,14 +77,16 @@ class Links:
         """Send any object to a neighbour. It is not copied, so neither side may change it afterwards."""
         if (link := self._numbers.get((sender, receiver))) is None:
             raise ValueError(f"agent {sender} has no link to {receiver}")
-        delay, now = int(self.fates()[link]), self.channel.traffic.rounds
+        delay = int(self.fates()[link])
+        now = self.channel.traffic.rounds
         self.account(np.array([link]), topic, [payload], count_numbers(payload))
         if delay >= 0:
             self._waiting[receiver].append((now + delay, Message(sender, receiver, now, topic, payload, _fate(delay))))
 
     def receive(self, receiver: int) -> list[Message]:
         """What has arrived through `send` since the last call, in the order of sending."""
-        now, waiting = self.channel.traffic.rounds, self._waiting.pop(receiver, [])
+        now = self.channel.traffic.rounds
+        waiting = self._waiting.pop(receiver, [])
         self._waiting[receiver] = [item for item in waiting if item[0] > now]
         return [message for due, message in waiting if due <= now]
 
@@ -95,23 +102,29 @@ class Links:
 
     def account(self, links: Ints, topic: str, payloads: Any, numbers_each: Ints | int) -> None:
         """Count and log one message on each of `links`."""
-        channel, fates, hops = self.channel, self.fates()[links], self.hops()[links]
+        channel = self.channel
+        fates = self.fates()[links]
+        hops = self.hops()[links]
         hops = np.where(np.isfinite(hops), hops, 1).astype(np.int64)
         channel.traffic.messages += int(hops.sum())
         channel.traffic.bytes += BYTES_PER_NUMBER * int((hops * numbers_each).sum())
         channel.traffic.lost += int(np.count_nonzero(fates < 0))
         channel.traffic.late += int(np.count_nonzero(fates > 0))
         if channel.log is not None:
-            now, ends = channel.traffic.rounds, (self.sender[links].tolist(), self.receiver[links].tolist())
+            now = channel.traffic.rounds
+            ends = (self.sender[links].tolist(), self.receiver[links].tolist())
             channel.log += [
                 Message(sender, receiver, now, topic, deepcopy(payload), _fate(fate), channel.step, length)
                 for sender, receiver, payload, fate, length in zip(*ends, payloads, fates, hops.tolist(), strict=True)
             ]
 
     def _draw(self, rounds_passed: float) -> Ints:
-        conditions, rng, routes = self.channel.conditions, self.channel.rng, self.hops()
+        conditions = self.channel.conditions
+        rng = self.channel.rng
+        routes = self.hops()
         usable = np.isfinite(routes)
-        hops, delay = np.where(usable, routes, 1).astype(np.int64), np.zeros(len(self), np.int64)
+        hops = np.where(usable, routes, 1).astype(np.int64)
+        delay = np.zeros(len(self), np.int64)
         if conditions.delay:
             delay += hops * int(conditions.delay) + rng.binomial(hops, conditions.delay % 1)
         if conditions.jitter:
@@ -121,7 +134,8 @@ class Links:
             # Gilbert's two states: a link keeps its state or draws it anew, which leaves the mean loss as it is.
             if (run := conditions.burst * (1 - conditions.loss)) > 1:
                 down = np.where(rng.random(len(self)) < (1 - 1 / run) ** rounds_passed, self._down, down)
-            delay[down], self._down = LOST, down
+            delay[down] = LOST
+            self._down = down
         delay[~usable] = CUT
         return delay
 
@@ -141,7 +155,9 @@ class Mailbox:
     """One topic on some links. The receiving end of each keeps the newest value that has reached it."""
 
     def __init__(self, links: Links, which: Ints, topic: str, initial: ArrayLike) -> None:
-        self._links, self._which, self.topic = links, which, topic
+        self._links = links
+        self._which = which
+        self.topic = topic
         self.heard = np.array(initial, order="C")
         """`(links, ...)`, changed in place by each `send`."""
         if self.heard.dtype.kind != "c":
@@ -160,7 +176,8 @@ class Mailbox:
         Only links in `sending`, `(links,)`, carry anything, and only if they are active and their sender is awake.
         Late messages arrive during later calls, so call it in every round, if need be with nobody sending.
         """
-        links, now = self._links, self._links.channel.traffic.rounds
+        links = self._links
+        now = self._links.channel.traffic.rounds
         going = (links.active & np.append(links.awake, True)[links.sender])[self._which]
         rows = np.flatnonzero(going if sending is None else going & sending)
         values = np.broadcast_to(values, self.heard.shape)
@@ -175,7 +192,8 @@ class Mailbox:
                 newer = self.sent_in[batch] <= sent_in
                 kept = batch[newer]
                 self.heard[kept] = payload if len(kept) == len(batch) else payload[newer]
-                self.sent_in[kept], self.fresh[kept] = sent_in, True
+                self.sent_in[kept] = sent_in
+                self.fresh[kept] = True
         return self.heard
 
 

@@ -44,7 +44,8 @@ class CommunicationTable(Conditions):
 
     def channel(self, bus_labels: Ints, time: TimeTable, seed: int) -> Channel:
         """The channel of a study on the grid with these buses. The table's own seed, if any, replaces `seed`."""
-        problems, outages = Problems(), []
+        problems = Problems()
+        outages = []
         buses = set(bus_labels.tolist())
         listed = [("links", end) for graph in self.links or () for pair in graph for end in pair]
         for number, table in enumerate(self.outage, 1):
@@ -69,10 +70,12 @@ class CommunicationTable(Conditions):
         ]
         for number, table in enumerate(self.outage, 1):
             listed += [(f"outage[{number}].devices", name) for name in table.devices or ()]
-            outage, starts_s = table.placed(time), timeline.edges_s[:-1]
+            outage = table.placed(time)
+            starts_s = timeline.edges_s[:-1]
             if not ((outage.at_s <= starts_s) & (starts_s < outage.until_s)).any():
                 notes.append(f"communication.outage[{number}] covers the start of no control step, so it cuts nothing.")
-        problems, known = Problems(), {alias for name in names for alias in (name, vehicle_of(name))} if listed else ()
+        problems = Problems()
+        known = {alias for name in names for alias in (name, vehicle_of(name))} if listed else ()
         for place, name in listed:
             if isinstance(name, str) and name not in known:
                 remedy = "Write a bus without quotes." if name.isdecimal() else suggest(name, sorted(known))

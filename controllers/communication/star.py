@@ -26,7 +26,8 @@ class Star(Links):
     """
 
     def __init__(self, channel: "Channel", members: Members) -> None:
-        agents, hub = np.arange(len(members)), np.full(len(members), COORDINATOR)
+        agents = np.arange(len(members))
+        hub = np.full(len(members), COORDINATOR)
         super().__init__(channel, members, np.append(hub, agents), np.append(agents, hub))
         if set(shapes := channel.conditions.shapes) <= {"star", "complete"}:
             self._routes = [np.where(channel.cut(members, self.sender, self.receiver), np.inf, 1.0)]
@@ -52,7 +53,8 @@ class Star(Links):
 
         It follows from the network's usual quality, as a time-out would, and is at most `MOST_REPEATS` round trips.
         """
-        given, turns = self.channel.conditions, len(self._routes)
+        given = self.channel.conditions
+        turns = len(self._routes)
         delay = self._longest_trip * given.delay + 2 * given.jitter
         success = (1 - given.loss) ** self._longest_trip / (1 + min(delay, 1.0) * bool(given.delay % 1 or given.jitter))
         tries = 1.0 if success >= 1 else np.log(missed) / np.log1p(-max(success, 1e-9))
@@ -75,24 +77,29 @@ class Star(Links):
         `answers` hold one payload per agent, for the log, and `sizes` their numbers. Returns whom the question
         reached, and whose answer came back: the caller may use no other.
         """
-        channel, count = self.channel, self.agents
+        channel = self.channel
+        count = self.agents
         numbers = np.concatenate([np.broadcast_to(size, count) for size in sizes])
         payloads = [*questions, *(answers or [None] * count)] if channel.log is not None else ()
-        reached, unread, back_in = np.zeros(count, bool), np.zeros(count, bool), np.full(count, _NEVER)
+        reached = np.zeros(count, bool)
+        unread = np.zeros(count, bool)
+        back_in = np.full(count, _NEVER)
         arriving: dict[int, list[Ints]] = {}
         waiting = np.flatnonzero(whom)
         for _ in range(most_rounds):
             if not len(waiting):
                 break
             channel.begin_round()
-            now, delay = channel.traffic.rounds, self.fates()
+            now = channel.traffic.rounds
+            delay = self.fates()
             out = delay[waiting]
             for late in np.flatnonzero(np.bincount(out[out >= 0])).tolist():
                 arriving.setdefault(now + late, []).append(waiting[out == late])
             for batch in arriving.pop(now, ()):
                 unread[batch] = True
             replying = np.flatnonzero(unread & self.awake)
-            reached[replying], unread[replying] = True, False
+            reached[replying] = True
+            unread[replying] = False
             used = np.concatenate([waiting, count + replying])
             self.account(used, topic, (payloads[link] for link in used), numbers[used])
             back = delay[count + replying]

@@ -28,7 +28,9 @@ def value_at(values: Floats, device: int, slot: int) -> float:
 
 @njit(inline="always", **_KERNEL)
 def _put(rows: Floats, row: int, value: float, middle: float, gain: float) -> int:
-    rows[row, 0], rows[row, 1], rows[row, 2] = value, middle, gain
+    rows[row, 0] = value
+    rows[row, 1] = middle
+    rows[row, 2] = gain
     return row + 1
 
 
@@ -65,8 +67,12 @@ def _slot_curve(
 @njit(inline="always", **_KERNEL)
 def _add(pool: Floats, first: int, end: int, keep: float, drift: float, own: Floats, begin: int, stop: int) -> int:
     """Write, from `end` on, the sum of the curve `first:end`, carried over one slot, and the slot's own."""
-    row, old, grow = end, first, 1 / keep
-    base, gain, slope = 0.0, own[begin, GAIN], 0.0
+    row = end
+    old = first
+    grow = 1 / keep
+    base = 0.0
+    gain = own[begin, GAIN]
+    slope = 0.0
     for corner in range(begin, stop):
         value = own[corner, VALUE]
         if corner > begin:
@@ -78,9 +84,11 @@ def _add(pool: Floats, first: int, end: int, keep: float, drift: float, own: Flo
             old += 1
         state = pool[max(old - 1, first), STATE]
         if first < old < end:
-            left, right = pool[old - 1, VALUE] * grow, pool[old, VALUE] * grow
+            left = pool[old - 1, VALUE] * grow
+            right = pool[old, VALUE] * grow
             state += (pool[old, STATE] - state) * max(value - left, 0.0) / max(right - left, 1e-300)
-        base, gain = value, own[corner, GAIN]
+        base = value
+        gain = own[corner, GAIN]
         row = _put(pool, row, value, keep * state + drift + gain, gain)
     for rest in range(old, end):
         row = _put(pool, row, pool[rest, VALUE] * grow, keep * pool[rest, STATE] + drift + gain, gain)
@@ -120,7 +128,8 @@ def _soften(pool: Floats, first: int, end: int, bound: float, side: float, price
             _put(pool, row + 2, pool[row, VALUE], pool[row, STATE], pool[row, GAIN])
         _between(pool, split - 1, bound, split)
         _put(pool, split + 1, pool[split, VALUE], bound, pool[split, GAIN])
-        split, end = split + 1, end + 2
+        split = split + 1
+        end = end + 2
     for row in range(first if side < 0 else split, split if side < 0 else end):
         pool[row, VALUE] += price * (side + steepness * (pool[row, STATE] - bound))
     return end
@@ -144,25 +153,28 @@ def _forward(
 ) -> bool:
     """Fill `pool`, `own` and, with each slot's rows in them, `spans`. False if the pool is too small."""
     slopes = (chain.gain_up[device], chain.gain_down[device], chain.wear_up[device], chain.wear_down[device])
-    keep, steepness = chain.keep[device], chain.steepness[device]
-    first, end = 0, _put(pool, 0, 0.0, chain.start[device], 0.0)
+    keep = chain.keep[device]
+    steepness = chain.steepness[device]
+    first = 0
+    end = _put(pool, 0, 0.0, chain.start[device], 0.0)
     for slot in range(len(price)):
         if 2 * end - first + MOST_CORNERS + 4 > len(pool):
             return False
-        least, most, begin = (
-            value_at(chain.least, device, slot),
-            value_at(chain.most, device, slot),
-            MOST_CORNERS * slot,
-        )
+        least = value_at(chain.least, device, slot)
+        most = value_at(chain.most, device, slot)
+        begin = MOST_CORNERS * slot
         stop = _slot_curve(own, begin, least, most, price[slot], stiffness, slopes)
         first, end = end, _add(pool, first, end, keep, value_at(chain.drift, device, slot), own, begin, stop)
         first, end = _cut(pool, first, end, value_at(chain.floor, device, slot), value_at(chain.ceiling, device, slot))
-        low, high = value_at(chain.low, device, slot), value_at(chain.high, device, slot)
+        low = value_at(chain.low, device, slot)
+        high = value_at(chain.high, device, slot)
         if pool[first, STATE] < low:
             end = _soften(pool, first, end, low, -1.0, miss_price * value_at(chain.weight, device, slot), steepness)
         if pool[end - 1, STATE] > high:
             end = _soften(pool, first, end, high, 1.0, miss_price * value_at(chain.weight, device, slot), steepness)
-        spans[slot, 0], spans[slot, 1], spans[slot, 2] = first, end, stop
+        spans[slot, 0] = first
+        spans[slot, 1] = end
+        spans[slot, 2] = stop
     return True
 
 
@@ -171,19 +183,25 @@ def solve_chains(
     chain: Any, target: Floats, prices: Floats, node: Ints, stiffness: Floats, miss_price: float, out: Floats
 ) -> float:
     """See `Chain.prox`. Returns the sum of `cost + prices . x` over the devices with no stiffness."""
-    slots, total = prices.shape[1], 0.0
-    pool, own = np.empty((64 * slots, 3)), np.empty((MOST_CORNERS * slots, 3))
-    spans, price = np.empty((slots, 3), np.int64), np.empty(slots)
+    slots = prices.shape[1]
+    total = 0.0
+    pool = np.empty((64 * slots, 3))
+    own = np.empty((MOST_CORNERS * slots, 3))
+    spans = np.empty((slots, 3), np.int64)
+    price = np.empty(slots)
     for device in range(len(node)):
         firm = stiffness[device]
         for slot in range(slots):
             price[slot] = prices[node[device], slot] - (firm * target[device, 0, slot] if firm else 0.0)
         while not _forward(chain, device, price, firm, miss_price, pool, own, spans):
             pool = np.empty((2 * len(pool), 3))
-        up, down, keep = chain.gain_up[device], chain.gain_down[device], chain.keep[device]
+        up = chain.gain_up[device]
+        down = chain.gain_down[device]
+        keep = chain.keep[device]
         state = _read(pool, spans[-1, 0], spans[-1, 1], VALUE, 0.0, STATE)
         for slot in range(slots - 1, -1, -1):
-            first, end = spans[slot, 0], spans[slot, 1]
+            first = spans[slot, 0]
+            end = spans[slot, 1]
             state = min(max(state, pool[first, STATE]), pool[end - 1, STATE])
             gain = _read(pool, first, end, STATE, state, GAIN)
             x = out[device, 0, slot] = _read(own, MOST_CORNERS * slot, spans[slot, 2], GAIN, gain, POWER)

@@ -173,6 +173,7 @@ class Fleet(ABC):
 def _add_by_node(schedule: Floats, node: Ints, totals: Floats) -> None:
     for device in range(schedule.shape[0]):
         for component in range(schedule.shape[1]):
-            source, sums = schedule[device, component], totals[component, node[device]]
+            source = schedule[device, component]
+            sums = totals[component, node[device]]
             for slot in range(len(source)):
                 sums[slot] += source[slot]

@@ -42,7 +42,8 @@ class SwitchedFleet(Fleet):
 
     def best_switched_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         """`best_response`, among the schedules that the devices can follow."""
-        schedule, charges = self.idle(), self.levels_kw()[:, :, None] * prices[0, self.node][:, None]
+        schedule = self.idle()
+        charges = self.levels_kw()[:, :, None] * prices[0, self.node][:, None]
         schedule[:, 0] = self.switch(np.arange(len(self)), charges, shortfall_penalty)[0]
         return schedule
 

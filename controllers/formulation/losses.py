@@ -46,14 +46,16 @@ def _solver(matrix: Any) -> Callable[[Floats], Floats]:
 
 @lru_cache(maxsize=4)
 def resistances(network: Network) -> Resistances:
-    (near, far), size = network.edges.T, network.admittance.shape[0]
+    near, far = network.edges.T
+    size = network.admittance.shape[0]
     admittance, conductance = (
         np.abs(np.asarray(matrix[near, far])) if len(near) else np.zeros(0)
         for matrix in (network.admittance, network.loss_form)
     )
     admittance = np.maximum(admittance, 1e-9)
     resistance = np.maximum(conductance / admittance, LEAST_RESISTANCE) / admittance / network.base_kva
-    edges, inner = np.arange(len(near)), np.flatnonzero(~network.equations.slack)
+    edges = np.arange(len(near))
+    inner = np.flatnonzero(~network.equations.slack)
     where = np.tile(edges, 2), np.append(near, far)
     incidence = sp.csr_array((np.repeat([1.0, -1.0], len(near)), where), (len(near), size))[:, inner]
     buses = np.flatnonzero(network.supplied)
@@ -98,7 +100,8 @@ class Losses(Objective):
     def convex_square(self, totals: Any, unit: float) -> tuple[Any, list[Any]]:
         import cvxpy as cp
 
-        grid, components = resistances(self.grid_forecast.network), totals.shape[0] // len(self.grid_forecast.node_bus)
+        grid = resistances(self.grid_forecast.network)
+        components = totals.shape[0] // len(self.grid_forecast.node_bus)
         flows = cp.Variable((components * len(grid.resistance), totals.shape[1]))
         balance = sp.block_diag([grid.incidence.T] * components, format="csr") @ flows
         drawn = self.curvature / np.sqrt(2 * self.weight) @ totals
@@ -110,10 +113,13 @@ class Losses(Objective):
 
     def correct(self, totals: Floats) -> bool:
         """A slot with no power flow solution keeps the model that it has."""
-        grid_forecast, network = self.grid_forecast, self.grid_forecast.network
-        background_kva, components = grid_forecast.background_kva, len(totals) // len(grid_forecast.node_bus)
+        grid_forecast = self.grid_forecast
+        network = self.grid_forecast.network
+        background_kva = grid_forecast.background_kva
+        components = len(totals) // len(grid_forecast.node_bus)
         flow = network.solve(background_kva, bus_powers(grid_forecast, totals + self.others), tolerance=FLOW_TOLERANCE)
-        bent, solved = self.curvature.T @ self.quadratic_dual(totals), flow.converged
+        bent = self.curvature.T @ self.quadratic_dual(totals)
+        solved = flow.converged
         for slot in np.flatnonzero(solved):
             slope = network.loss_gradient(flow.voltage[:, slot], grid_forecast.node_bus, background_kva[:, slot])[
                 :components
@@ -126,8 +132,10 @@ class Losses(Objective):
 
 def grid_losses(grid_forecast: GridForecast, weight: float, energy: Objective) -> Losses:
     """The linear objective `energy`, plus `weight` per kW lost for one slot. Until corrected, voltages are 1 pu."""
-    grid, components = resistances(grid_forecast.network), len(energy.price) // len(grid_forecast.node_bus)
-    at_nodes, background_kva = grid.gather[:, grid_forecast.node_bus], grid.gather @ grid_forecast.background_kva
+    grid = resistances(grid_forecast.network)
+    components = len(energy.price) // len(grid_forecast.node_bus)
+    at_nodes = grid.gather[:, grid_forecast.node_bus]
+    background_kva = grid.gather @ grid_forecast.background_kva
     slopes = [
         2 * weight * (at_nodes.T @ grid.solve(part.copy()))
         for part in (background_kva.real, background_kva.imag)[:components]

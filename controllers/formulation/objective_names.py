@@ -15,7 +15,8 @@ def objective_for(
     name: str, grid_forecast: GridForecast, components: int, loss_price_per_mwh: float = LOSS_PRICE_PER_MWH
 ) -> Objective:
     """The objective that `control.objective` names."""
-    hours, nodes = grid_forecast.window.hours, len(grid_forecast.node_bus)
+    hours = grid_forecast.window.hours
+    nodes = len(grid_forecast.node_bus)
     if name == "flatten":
         return valley_filling(grid_forecast.base_kw, hours, nodes, components)
     cost = energy_cost(grid_forecast.price_per_mwh, hours, nodes, components)

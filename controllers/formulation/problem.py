@@ -67,7 +67,8 @@ class Problem:
 
     @cached_property
     def price_context(self) -> PriceContext:
-        objective, generators = self.objective, [fleet for fleet in self.fleets if fleet.curtails]
+        objective = self.objective
+        generators = [fleet for fleet in self.fleets if fleet.curtails]
         reward = np.maximum(-objective.gradient(self.power_bounds[0])[: self.nodes].min(axis=0), 0.0)
         price_context = PriceContext(
             objective.money, self.price_level, reward, self.shortfall_penalty, curtailment=bool(generators)
@@ -133,7 +134,8 @@ class Problem:
 
 
 def total_power_bounds(fleets: Sequence[Fleet], nodes: int) -> tuple[Floats, Floats]:
-    components, slots = max(fleet.components for fleet in fleets), fleets[0].slots
+    components = max(fleet.components for fleet in fleets)
+    slots = fleets[0].slots
     least, most = np.zeros((2, components, nodes, slots))
     for fleet in fleets:
         fleet.add_power_bounds(least, most)

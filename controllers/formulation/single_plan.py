@@ -25,7 +25,8 @@ def single_forecast(
 ) -> GridForecast:
     """An outlook over the whole of `timeline`, with no measurement and no cap."""
     window = Window(timeline.start.timestamp(), timeline.step_s, timeline.steps)
-    unbounded, unread = np.full(timeline.steps, np.inf), np.full(len(network.buses), np.nan)
+    unbounded = np.full(timeline.steps, np.inf)
+    unread = np.full(len(network.buses), np.nan)
     return GridForecast(
         window,
         network,
@@ -42,7 +43,8 @@ def single_forecast(
 
 def single_problem(fleets: Sequence[Fleet], grid_forecast: GridForecast, objective: str = "cost") -> Problem:
     """A cold start under the grid's AC limits."""
-    nodes, components = len(grid_forecast.node_bus), max(fleet.components for fleet in fleets)
+    nodes = len(grid_forecast.node_bus)
+    components = max(fleet.components for fleet in fleets)
     limits = AcLimits(grid_forecast, total_power_bounds(fleets, nodes))
     return Problem(
         fleets, nodes, objective_for(objective, grid_forecast, components), limits, grid_forecast=grid_forecast

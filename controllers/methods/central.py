@@ -56,20 +56,28 @@ class CentralMethod(Method):
         return plan
 
     def _convex_plan(self, problem: Problem) -> Plan:
-        limits, objective, model = problem.limits, problem.objective, CentralModel(problem, self.options.solver)
+        limits = problem.limits
+        objective = problem.objective
+        model = CentralModel(problem, self.options.solver)
         given = limits.multipliers > 0
         for count in range(MOST_PASSES):
-            schedules, matrix, bound = model.solve(given), limits.matrix, limits.bound.copy()
-            totals, solved_price = problem.totals(schedules), objective.price.copy()
-            cost, solved_for = problem.cost(schedules), np.where(given, limits.bound, 0.0)
+            schedules = model.solve(given)
+            matrix = limits.matrix
+            bound = limits.bound.copy()
+            totals = problem.totals(schedules)
+            solved_price = objective.price.copy()
+            cost = problem.cost(schedules)
+            solved_for = np.where(given, limits.bound, 0.0)
             exact = limits.correct(totals)
             added = ((0, len(limits.bound) - len(given)), (0, 0))
-            given, solved_for = np.pad(given, added), np.pad(solved_for, added)
+            given = np.pad(given, added)
+            solved_for = np.pad(solved_for, added)
             # To first order, this is what the correction of the bounds has done to the optimum.
             drift = float(np.abs(limits.multipliers[given] * (limits.bound[given] - solved_for[given])).sum())
             if objective.correct(totals):
                 # A changed slope can gain no more than this within the devices' reach.
-                tilt, cost = objective.price - solved_price, problem.cost(schedules)
+                tilt = objective.price - solved_price
+                cost = problem.cost(schedules)
                 drift += float(np.maximum(*(tilt * (totals - edge) for edge in problem.power_bounds)).sum())
             excess = limits.excess(totals)
             missing = (excess > limits.tolerance) & ~given
@@ -95,7 +103,8 @@ class CentralModel:
     """A problem in cvxpy. Money is counted in units of the price level, to keep the solvers' tolerances meaningful."""
 
     def __init__(self, problem: Problem, solver: str | None = None) -> None:
-        self.problem, self.solver = problem, solver
+        self.problem = problem
+        self.solver = solver
         self.models: list[ConvexModel] = [fleet.convex_model(problem.shortfall_penalty) for fleet in problem.fleets]
         self.totals = cp.Variable((problem.ports, problem.slots))
         sums: Any = np.zeros(self.totals.shape)
@@ -115,16 +124,19 @@ class CentralModel:
 
     def solve(self, given: Bools) -> list[Floats]:
         """The optimum under the bounds marked in `given`, `(rows, slots)`. Their multipliers are left in the limits."""
-        problem, limits = self.problem, self.problem.limits
+        problem = self.problem
+        limits = self.problem.limits
         given = given & np.isfinite(limits.bound)
         row, slot = np.nonzero(given)
         size = np.abs(limits.matrix).max(axis=1, initial=1e-12)[row]
-        cost, rows = self.cost + cp.sum(cp.multiply(problem.objective.price, self.totals)), []
+        cost = self.cost + cp.sum(cp.multiply(problem.objective.price, self.totals))
+        rows = []
         if len(row):
             picked = sp.csr_array(limits.matrix)[row].tocoo()
             where = (picked.row, picked.col * problem.slots + slot[picked.row])
             matrix = sp.csr_array((picked.data / size[picked.row], where), (len(row), problem.ports * problem.slots))
-            use, bound = matrix @ cp.vec(self.totals, order="C"), limits.bound[given] / size
+            use = matrix @ cp.vec(self.totals, order="C")
+            bound = limits.bound[given] / size
             if len(soft := np.flatnonzero(bound < 0)):
                 over = cp.Variable(len(soft), nonneg=True)
                 use = use - sp.eye_array(len(row), format="csc")[:, soft] @ over

@@ -10,7 +10,8 @@ from grid_models.arrays import Floats
 def step_each(fleet: Fleet, target: Floats, prices: Floats, steps: Floats, shortfall_penalty: float) -> Floats:
     """Each device's minimiser of `cost + prices . x + |x - target|^2 / (2 step)`, for `steps` `(devices,)`."""
     # A fleet scales its devices' steps by their ratings, so a copy carries the steps in that place.
-    scaled, schedule = copy(fleet), fleet.idle()
+    scaled = copy(fleet)
+    schedule = fleet.idle()
     scaled.rating_kw = steps
     scaled.prox(target, prices, 1.0, shortfall_penalty, schedule)
     return schedule

@@ -13,7 +13,8 @@ from grid_models.errors import InputError
 
 class Central(BlockMethod):
     def run(self, problem: BlockProblem) -> BlockResult:
-        began, deadline = time.perf_counter(), self.deadline()
+        began = time.perf_counter()
+        deadline = self.deadline()
         milp = problem.milp()
         model = HighsModel(milp)
         model.highs.setOptionValue("mip_heuristic_run_feasibility_jump", True)

@@ -56,7 +56,8 @@ def solve(problem: BlockProblem, method: str = "central", **options: Any) -> Blo
 
 def checked_run(problem: BlockProblem, method: BlockMethod) -> BlockResult:
     """The method's result, with a solution only if it is feasible, and with that solution's true cost."""
-    began, path = time.perf_counter(), f"{type(method).__module__}:{type(method).__name__}"
+    began = time.perf_counter()
+    path = f"{type(method).__module__}:{type(method).__name__}"
     for name, options in problem.defaults.items():
         if MILP_METHODS[name] == path:
             method = method.model_copy(update={k: v for k, v in options.items() if k not in method.model_fields_set})

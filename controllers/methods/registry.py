@@ -40,7 +40,8 @@ def find_method(name: str, agents: Iterable[str], objective: str, file: Path | N
             near = suggest(name, [*METHODS, *CONTROLLERS.names()])
             raise InputError(f"control.method: '{name}' is not a method. {near}")
         return MethodSpec("controllers.methods.custom.method:method_for", user_class=user_class)
-    spec, agents = METHODS[name], sorted(set(agents))
+    spec = METHODS[name]
+    agents = sorted(set(agents))
     if spec.supports(agents, objective):
         return spec
     if unknown := spec.unknown(agents):

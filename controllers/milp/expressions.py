@@ -55,7 +55,8 @@ class Linear:
         a, b = _matched(self, Linear.of(other))
         if a.owner is not b.owner and a.owner is not None and b.owner is not None:
             raise InputError("An expression mixes the variables of two blocks. Tie blocks by shared rows.")
-        columns, weights = np.hstack([a.columns, b.columns]), np.hstack([a.weights, b.weights])
+        columns = np.hstack([a.columns, b.columns])
+        weights = np.hstack([a.weights, b.weights])
         return Linear(columns, weights, a.constant + b.constant, b.owner if a.owner is None else a.owner)
 
     def __mul__(self, factor: ArrayLike) -> "Linear":
@@ -85,8 +86,10 @@ class Linear:
             raise InputError(f"A matrix of {rows.shape[1]} columns meets {len(self)} entries. Give it one for each.")
         counts = np.diff(rows.indptr)
         filled = np.arange(counts.max(initial=0)) < counts[:, None]
-        index, factor = np.zeros(filled.shape, np.int64), np.zeros(filled.shape)
-        index[filled], factor[filled] = rows.indices, rows.data
+        index = np.zeros(filled.shape, np.int64)
+        factor = np.zeros(filled.shape)
+        index[filled] = rows.indices
+        factor[filled] = rows.data
         shape = (len(filled), filled.shape[1] * self.columns.shape[1])
         weights = self.weights[index] * factor[:, :, None]
         return Linear(self.columns[index].reshape(shape), weights.reshape(shape), rows @ self.constant, self.owner)

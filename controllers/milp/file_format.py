@@ -135,7 +135,9 @@ def read(document: dict[str, Any], place: str) -> BlockProblem:
     if "grid" in document:
         raise InputError(f"{place}this is a scenario, not a problem file. Start it with gridloop run.")
     table = FileTable.parse(document, place)
-    problems, budget, blocks = Problems(), _Budget(), []
+    problems = Problems()
+    budget = _Budget()
+    blocks = []
     for number, block in enumerate(table.block, 1):
         with problems.collect(f"{place}block[{number}]."):
             blocks.append(_block(block, budget))
@@ -169,7 +171,8 @@ def _block(table: BlockTable, budget: _Budget) -> Block:
             block.minimise(x * _fitting(variable.cost, len(x), "cost"))
     for number, constraint in enumerate(table.constraints, 1):
         with _at(f"constraints[{number}]: "):
-            total, (lower, upper) = _sum(block, constraint.terms, budget), constraint.sides()
+            total = _sum(block, constraint.terms, budget)
+            lower, upper = constraint.sides()
             if constraint.equal is not None:
                 block.require(total == _fitting(lower, len(total), "equal"))
                 continue

@@ -62,11 +62,13 @@ class Generator:
         """Of a schedule, by arithmetic alone."""
         running = np.asarray(on) > 0.5
         total = float(np.interp(np.asarray(power), *np.array(self.curve, float).T) @ running)
-        was, since = self.on, self.since
+        was = self.on
+        since = self.since
         for now in running:
             if now != was:
                 total += self.start_cost(since) if now else self.stop_cost
-            was, since = now, since + 1 if now == was else 1
+            since = since + 1 if now == was else 1
+            was = now
         return total
 
     def fault(self) -> str | None:
@@ -101,7 +103,9 @@ def add_generator(block: Block, unit: Generator, slots: int, prefix: str = "", r
     """
     if fault := unit.fault():
         raise InputError(f"Generator '{prefix.rstrip('.') or block.name}': {fault}")
-    up, down, slot = max(unit.min_up, 1), max(unit.min_down, 1), np.arange(slots)
+    up = max(unit.min_up, 1)
+    down = max(unit.min_down, 1)
+    slot = np.arange(slots)
     held = slot < (up if unit.on else down) - unit.since
     on = block.variable(f"{prefix}on", slots, lower=held & unit.on, upper=~held | unit.on, integer=True)
     start, stop = (block.variable(prefix + name, slots, upper=1) for name in ("start", "stop"))
@@ -120,14 +124,18 @@ def add_generator(block: Block, unit: Generator, slots: int, prefix: str = "", r
 
 def _limit_output(block: Block, unit: Generator, made: Commitment, prefix: str) -> None:
     on, start, stop, power, spare = made
-    slots, span = len(on), unit.most - unit.least
-    above, was_above = power - unit.least * on, (unit.output - unit.least) * unit.on
+    slots = len(on)
+    span = unit.most - unit.least
+    above = power - unit.least * on
+    was_above = (unit.output - unit.least) * unit.on
     first = min(unit.start_limit - unit.least, unit.ramp_up, span)
     last = min(unit.stop_limit - unit.least, span)
-    last_output, stop_next = min(last, unit.ramp_down), np.eye(slots, k=1) @ stop
+    last_output = min(last, unit.ramp_down)
+    stop_next = np.eye(slots, k=1) @ stop
 
     def cap(amount: Linear, width: float, at_start: float, at_stop: float) -> None:
-        a, b = width - at_start, width - at_stop
+        a = width - at_start
+        b = width - at_stop
         if unit.min_up > 1 or not (a and b):
             block.require(amount <= width * on - a * start - b * stop_next)
         else:  # A run of one slot is both first and last.
@@ -160,7 +168,8 @@ def _price_starts(block: Block, unit: Generator, made: Commitment, prefix: str) 
     """A start costs the cold price, less a discount for which it must show a recent stop."""
     if not len(unit.start_costs):
         return
-    slots, (lags, costs) = len(made.on), np.array(unit.start_costs, float).T
+    slots = len(made.on)
+    lags, costs = np.array(unit.start_costs, float).T
     block.minimise(costs[-1] * made.start)
     if len(warm := np.flatnonzero(costs < costs[-1])):
         kinds = block.variable(f"{prefix}warm", (len(warm), slots), upper=1)
@@ -168,7 +177,8 @@ def _price_starts(block: Block, unit: Generator, made: Commitment, prefix: str) 
         block.minimise(np.repeat(costs[warm] - costs[-1], slots) * kinds)
         off = unit.since + np.arange(slots)
         for kind in warm:
-            near, far = lags[kind] if kind else 0, lags[kind + 1]
+            near = lags[kind] if kind else 0
+            far = lags[kind + 1]
             stopped = _ago(slots, max(near, unit.min_down, 1), far) @ made.stop
             block.require(
                 kinds[kind * slots : (kind + 1) * slots] <= stopped + (not unit.on) * (near <= off) * (off < far)

@@ -54,7 +54,8 @@ class HighsModel:
         entries: sparse.sparray | None = None,
     ) -> Ints:
         """Their numbers. `entries` is `(new columns, rows)`."""
-        count, first = len(cost), len(self.integer)
+        count = len(cost)
+        first = len(self.integer)
         packed = _packed(sparse.csr_array((count, 1)) if entries is None else entries)
         _accepted(self.highs.addCols(count, cost, _each(lower, count), _each(upper, count), *packed))
         self.integer = np.concatenate([self.integer, np.zeros(count, bool)])
@@ -65,7 +66,8 @@ class HighsModel:
 
     def add_rows(self, matrix: sparse.sparray, lower: ArrayLike, upper: ArrayLike) -> Ints:
         """Their numbers. `matrix` may leave out the last columns."""
-        count, first = matrix.shape[0], self.highs.getNumRow()
+        count = matrix.shape[0]
+        first = self.highs.getNumRow()
         _accepted(self.highs.addRows(count, _each(lower, count), _each(upper, count), *_packed(matrix)))
         return np.arange(first, first + count)
 
@@ -81,7 +83,8 @@ class HighsModel:
         _accepted(self.highs.changeColsCost(len(index), index.astype(np.int32), _each(cost, len(index))))
 
     def set_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
-        index, count = np.ravel(columns).astype(np.int32), np.size(columns)
+        index = np.ravel(columns).astype(np.int32)
+        count = np.size(columns)
         _accepted(self.highs.changeColsBounds(count, index, _each(lower, count), _each(upper, count)))
 
     def set_row_bounds(self, rows: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
@@ -97,7 +100,8 @@ class HighsModel:
         self, time_limit_s: float = np.inf, gap_percent: float = 0.0, start: Floats | None = None
     ) -> HighsSolution:
         """`start` is a guess at the first columns. Integer columns come back exactly whole."""
-        highs, mixed = self.highs, self.integer.any()
+        highs = self.highs
+        mixed = self.integer.any()
         # The simplex solver counts its limit from the model's first run, the branch and bound from this one.
         highs.setOptionValue("time_limit", max(time_limit_s, 0.0) + (0.0 if mixed else highs.getRunTime()))
         highs.setOptionValue("mip_rel_gap", gap_percent / 100)
@@ -110,7 +114,8 @@ class HighsModel:
             highs.setOptionValue("presolve", "off")
             highs.run()
             highs.setOptionValue("presolve", "choose")
-        ended, info = highs.getModelStatus(), highs.getInfo()
+        ended = highs.getModelStatus()
+        info = highs.getInfo()
         status = "unbounded" if ended == _STATUS.kUnboundedOrInfeasible else _ENDS.get(ended)
         if status is None:
             raise RunError(f"HiGHS ended with '{highs.modelStatusToString(ended)}'. Check the scale of the numbers.")

@@ -47,7 +47,8 @@ class BlockProblem:
                     )
         self.rows: dict[str, slice] = {}
         """Where each name's rows lie in `lower`, `upper` and `coupling`."""
-        limits, count = [np.zeros((2, 0))], 0
+        limits = [np.zeros((2, 0))]
+        count = 0
         for name, sides in rows.items():
             limits.append(_limits(name, sides, lengths.get(name)))
             self.rows[name] = slice(count, count := count + lengths[name])
@@ -57,7 +58,9 @@ class BlockProblem:
         """For each block, `(rows, its variables)`."""
 
     def _couple(self, block: Block) -> sparse.csr_array:
-        rows, columns, weights = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
+        rows = [np.zeros(0, np.int64)]
+        columns = [np.zeros(0, np.int64)]
+        weights = [np.zeros(0)]
         for name, amount in block.contributions.items():
             self.lower[self.rows[name]] -= amount.constant
             self.upper[self.rows[name]] -= amount.constant

@@ -64,7 +64,9 @@ class Vehicles(Block):
                 f"and availability one per slot ({slots}) or a list of those per vehicle."
             ) from None
         self.max_kw, self.min_kw, self.required_kwh, capacity, self.initial_kwh, floor = each[:6]
-        self.v2g, self.node, self.missed_price = each[6] != 0, each[7].astype(np.int64), each[10]
+        self.v2g = each[6] != 0
+        self.node = each[7].astype(np.int64)
+        self.missed_price = each[10]
         self.nodes = int(self.node.max(initial=0)) + 1 if nodes is None else nodes
         rules = {
             "its figures must be finite": np.isfinite(each[:10]).all(axis=0),
@@ -78,8 +80,10 @@ class Vehicles(Block):
         }
         if broken := [(rule, np.argmin(kept)) for rule, kept in rules.items() if not kept.all()]:
             raise InputError(*(f"Vehicles '{name}', vehicle {index + 1}: {rule}." for rule, index in broken))
-        self.min_kwh, self.max_kwh = np.minimum(floor, self.initial_kwh), np.maximum(capacity, self.initial_kwh)
-        self.gain_h, self.drain_h = slot_h * each[8], slot_h / each[9]
+        self.min_kwh = np.minimum(floor, self.initial_kwh)
+        self.max_kwh = np.maximum(capacity, self.initial_kwh)
+        self.gain_h = slot_h * each[8]
+        self.drain_h = slot_h / each[9]
         """The kWh by which one kW for one slot fills or empties the battery."""
         self._model()
 
@@ -88,7 +92,8 @@ class Vehicles(Block):
         vehicles, slots = self.shape
         owner = np.repeat(np.arange(vehicles), slots)
         charge = self.variable("charge", self.shape, upper=self.available, integer=True)
-        drawn, fed = self.min_kw[owner] * charge, Linear.of(0.0)
+        drawn = self.min_kw[owner] * charge
+        fed = Linear.of(0.0)
         if (band_kw := self.max_kw - self.min_kw).any():
             above = self.variable("above_min_kw", self.shape, upper=band_kw[:, None])
             self.require(above <= band_kw[owner] * charge)
@@ -135,7 +140,8 @@ class Vehicles(Block):
 
     def at_power(self, power_kw: Floats) -> Floats:
         """The block's vector for the given `(vehicles, slots)` powers."""
-        drawn, fed = np.maximum(power_kw, 0), np.maximum(-power_kw, 0)
+        drawn = np.maximum(power_kw, 0)
+        fed = np.maximum(-power_kw, 0)
         change_kwh = self.gain_h[:, None] * drawn - self.drain_h[:, None] * fed
         energy = self.initial_kwh[:, None] + np.cumsum(change_kwh, axis=1)
         total = np.zeros((self.nodes, self.shape[1]))

@@ -44,16 +44,22 @@ SOLVED = ("optimal", "local optimum", "rounded")
 
 class RecedingHorizon:
     def __init__(self, model: ControllerModel, settings: ControlTable, channel: Channel | None = None) -> None:
-        self.model, self.settings, self.channel = model, settings, channel or Channel()
+        self.model = model
+        self.settings = settings
+        self.channel = channel or Channel()
         self.spec = settings.spec(())
         self.method = self.spec.load()(self.channel, settings.options)
-        self.network, step_s = model.network(frozenset()), model.timeline.step_s
+        self.network = model.network(frozenset())
+        step_s = model.timeline.step_s
         self.buses = Labels(self.network.buses)
         new_forecast = partial(FORECASTS[settings.forecast], step_s, settings.noise, np.random.default_rng(model.seed))
-        self.forecast, self.signal_forecasts = new_forecast(), SignalForecasts(new_forecast, step_s)
+        self.forecast = new_forecast()
+        self.signal_forecasts = SignalForecasts(new_forecast, step_s)
         self.estimator = Estimator(self.network, step_s, learns_margin=settings.forecast != "perfect")
-        self.last_plan, self.rounding = LastPlan(), RecedingRounding()
-        self._perfect, self._knows_profiles = settings.forecast == "perfect", settings.forecast != "persistence"
+        self.last_plan = LastPlan()
+        self.rounding = RecedingRounding()
+        self._perfect = settings.forecast == "perfect"
+        self._knows_profiles = settings.forecast != "persistence"
         self._limits_warm_start: LimitsWarmStart | None = None
         self._expected_kva: Complexes | None = None
 
@@ -61,13 +67,15 @@ class RecedingHorizon:
         self, step: int, states: Mapping[str, Mapping[str, Any]], measurement: Measurement, deadline: float = np.inf
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The set-points for each of the device simulators' `states`, and a report on how they were found."""
-        began, notices = time.perf_counter(), dict[str, str]()
+        began = time.perf_counter()
+        notices = dict[str, str]()
         self.channel.begin_step(step, self.model.timeline.start.timestamp() + step * self.model.timeline.step_s)
         self._learn(step, states, measurement, notices)
         fleets, grid_forecast = self._look_ahead(
             step, {key: state for key, state in states.items() if state["name"]}, measurement
         )
-        device_kva, plan = np.zeros(len(self.network.buses), complex), Plan([], "idle")
+        device_kva = np.zeros(len(self.network.buses), complex)
+        plan = Plan([], "idle")
         counts = {"rounds": 0, "unreached": 0}
         if fleets:
             problem = self._problem(step, fleets, grid_forecast, deadline)
@@ -101,18 +109,21 @@ class RecedingHorizon:
         device_kva = np.zeros(len(self.network.buses), complex)
         for state in states.values():
             self.buses.add_powers(state["drawn"], device_kva)
-        expected_kva, modelled_kva = self._expected_kva, self.model.background.window(step - 1, 1)[:, 0]
+        expected_kva = self._expected_kva
+        modelled_kva = self.model.background.window(step - 1, 1)[:, 0]
         if self.model.detail is not None and self._knows_profiles:
             # The readings are of the grid's last interval, and its distance from the slot's mean is no error.
             last_kva = self.model.detail.window(intervals(self.model, step - 1).stop - 1, 1)[:, 0]
-            expected_kva, modelled_kva = expected_kva + last_kva - modelled_kva, last_kva
+            expected_kva = expected_kva + last_kva - modelled_kva
+            modelled_kva = last_kva
         background_kva = self.estimator.update(self.network, measurement, device_kva, expected_kva, notices)
         self.forecast.observe(background_kva, modelled_kva)
 
     def _look_ahead(
         self, step: int, states: Mapping[str, Mapping[str, Any]], measurement: Measurement
     ) -> tuple[dict[str, Fleet], GridForecast]:
-        model, step_s = self.model, self.model.timeline.step_s
+        model = self.model
+        step_s = self.model.timeline.step_s
         crowded = self._limits_warm_start is not None and bool(
             len(self._limits_warm_start.rows) or self._limits_warm_start.multipliers.any()
         )
@@ -126,11 +137,13 @@ class RecedingHorizon:
         in_use = np.zeros(len(self.network.buses), bool)
         for positions in at.values():
             in_use[positions] = True
-        node_of, fleets = np.cumsum(in_use) - 1, {}
+        node_of = np.cumsum(in_use) - 1
+        fleets = {}
         for key, state in states.items():
             view = replace(window, foresee=partial(self.signal_forecasts.foresee, key, window.start_s, slots))
             fleets[key] = kinds[key].from_state(state, node_of[at[key]], view)
-        background_kva, ahead = self.forecast.predict(model.background.window(step, slots)), slice(step, step + slots)
+        background_kva = self.forecast.predict(model.background.window(step, slots))
+        ahead = slice(step, step + slots)
         self._expected_kva = background_kva[:, 0]
         members = [(states[key], at[key], fleet) for key, fleet in fleets.items()]
         return fleets, GridForecast(
@@ -153,7 +166,8 @@ class RecedingHorizon:
         )
 
     def _problem(self, step: int, fleets: Mapping[str, Fleet], grid_forecast: GridForecast, deadline: float) -> Problem:
-        members, nodes = list(fleets.values()), len(grid_forecast.node_bus)
+        members = list(fleets.values())
+        nodes = len(grid_forecast.node_bus)
         components = max(fleet.components for fleet in members)
         objective = objective_for(self.settings.objective, grid_forecast, components, self.settings.loss_price_per_mwh)
         limits = Limits.none(*objective.price.shape)
@@ -189,7 +203,9 @@ class RecedingHorizon:
 
         Returns the number of devices that were called in vain.
         """
-        channel, checked, failed = self.channel, isinstance(problem.limits, AcLimits), plan.status == "fallback"
+        channel = self.channel
+        checked = isinstance(problem.limits, AcLimits)
+        failed = plan.status == "fallback"
         # Peers have made their own schedules, and after a failure each has its old one: only cut-backs need be sent.
         own: list[Floats] | None = (
             [x.copy() for x in plan.schedules] if failed or channel.coordinated is False else None
@@ -200,22 +216,27 @@ class RecedingHorizon:
         called = np.full(sum(map(len, problem.fleets)), self.method.sends_set_points)
         if own is not None:
             called = np.concatenate([(x != y).any(axis=(1, 2)) for x, y in zip(own, plan.schedules, strict=True)])
-        missed, lasts = np.zeros_like(called), None
+        missed = np.zeros_like(called)
+        lasts = None
         if channel.perfect:
             for fleet, told in zip(problem.fleets, by_fleet(called, problem.fleets), strict=True):
                 channel.count(int(told.sum()), fleet.components * fleet.slots)
                 channel.count(int(told.sum()), 1)
         elif called.any():
             left = np.concatenate(self.last_plan.slots_left(step, fleets))
-            otherwise, strangers = own or self.last_plan.shifted(step, fleets), (left < 0) & (own is None)
+            otherwise = own or self.last_plan.shifted(step, fleets)
+            strangers = (left < 0) & (own is None)
             delivery = send_set_points(channel, problem, plan.schedules, otherwise, called, strangers, checked)
-            plan.schedules, plan.notices, missed = delivery.schedules, plan.notices | delivery.notices, delivery.missed
+            missed = delivery.missed
+            plan.notices = plan.notices | delivery.notices
+            plan.schedules = delivery.schedules
             if missed.all():
                 plan.notices.pop("cut-back", None)
             if own is None and missed.any():
                 lasts = by_fleet(np.where(missed, left, problem.slots), problem.fleets)
             if delivery.notices:
-                plan.objective, plan.gap_percent = problem.cost(plan.schedules), np.nan
+                plan.objective = problem.cost(plan.schedules)
+                plan.gap_percent = np.nan
                 plan.status = "partial" if plan.status in SOLVED else plan.status
         if not failed:
             self.last_plan.keep(step, fleets, plan.schedules, lasts)
@@ -227,7 +248,8 @@ class RecedingHorizon:
         flow = self.network.solve(background_kva, np.column_stack([device_kva, np.zeros_like(device_kva)]))
         vm_pu = (flow.vm_pu + self.estimator.bias_pu[:, None])[self.network.supplied]
         loading = np.fmax.reduce(flow.loading_percent + self.estimator.bias_percent[:, None], axis=0, initial=0.0)
-        low, high = vm_pu.min(axis=0), vm_pu.max(axis=0)
+        low = vm_pu.min(axis=0)
+        high = vm_pu.max(axis=0)
         if not flow.converged[1]:
             notices["base-load"] = "The base load alone has no power flow solution."
         elif any(self.model.operating_limits.broken(low[1], high[1], loading[1])):

@@ -43,17 +43,25 @@ def send_set_points(
     devices that it can reach until the first slot holds in either case. Of `strangers`, which have just come, it does
     not know what they do if left alone, and leaves room for all that they can do.
     """
-    fleets, star, notices = problem.fleets, channel.star(problem), {}
-    wanted, actual, confirmed = [x.copy() for x in wanted], [x.copy() for x in otherwise], [x.copy() for x in otherwise]
+    fleets = problem.fleets
+    star = channel.star(problem)
+    notices = {}
+    wanted = [x.copy() for x in wanted]
+    actual = [x.copy() for x in otherwise]
+    confirmed = [x.copy() for x in otherwise]
     sizes = np.concatenate([np.full(len(fleet), fleet.components * fleet.slots) for fleet in fleets])
-    missed, unsure, cut_kw = called.copy(), np.zeros_like(called), 0.0
+    missed = called.copy()
+    unsure = np.zeros_like(called)
+    cut_kw = 0.0
     for calls_left in range(MOST_CALLS - 1, -1, -1):
         rows = [row for x in wanted for row in x] if channel.log is not None else ()
         reached, answered = star.call("set-point", called, rows, (), (sizes, 1), star.patience())
         for targets, which in ((actual, reached), (confirmed, answered)):
             for target, x, mask in zip(targets, wanted, by_fleet(which, fleets), strict=True):
                 target[mask] = x[mask]
-        missed, strangers, unsure = missed & ~reached, strangers & ~answered, unsure | (called & ~answered)
+        missed = missed & ~reached
+        strangers = strangers & ~answered
+        unsure = unsure | (called & ~answered)
         if not (checked and calls_left and (called & ~answered).any() and not unsure.all()):
             break
         called, cut = _make_room(problem, wanted, confirmed, unsure, strangers & unsure)
@@ -101,7 +109,8 @@ def _make_room(
 
 def _device_bounds_kw(fleet: Fleet) -> Floats:
     """`(2, devices, slots)`: the least and the most kW of each device."""
-    apart, power_bounds = copy(fleet), np.zeros((2, fleet.components, len(fleet), fleet.slots))
+    apart = copy(fleet)
+    power_bounds = np.zeros((2, fleet.components, len(fleet), fleet.slots))
     apart.node = np.arange(len(fleet))
     apart.add_power_bounds(power_bounds[0], power_bounds[1])
     return power_bounds[:, 0]

@@ -35,8 +35,11 @@ class Measurement:
 
     @classmethod
     def none(cls, network: Network, lines_out: frozenset[int] = frozenset()) -> "Measurement":
-        buses, branches = len(network.buses), len(network.branch_index)
-        vm_pu, va_degree, loading = np.full(buses, np.nan), np.full(buses, np.nan), np.full(branches, np.nan)
+        buses = len(network.buses)
+        branches = len(network.branch_index)
+        vm_pu = np.full(buses, np.nan)
+        va_degree = np.full(buses, np.nan)
+        loading = np.full(branches, np.nan)
         return cls(
             vm_pu, va_degree, np.full(buses, complex(np.nan, np.nan)), loading, np.zeros((3, buses), bool), lines_out
         )
@@ -63,8 +66,10 @@ class Margin:
 
 class Estimator:
     def __init__(self, network: Network, step_s: int, learns_margin: bool) -> None:
-        buses, branches = len(network.buses), len(network.branch_index)
-        self.bias_pu, self.bias_percent = np.zeros(buses), np.zeros(branches)
+        buses = len(network.buses)
+        branches = len(network.branch_index)
+        self.bias_pu = np.zeros(buses)
+        self.bias_percent = np.zeros(branches)
         """Measured minus modelled, at the measured loads."""
         self.vm_pu = np.full(buses, np.nan)
         """The readings that were believed."""
@@ -102,7 +107,8 @@ class Estimator:
                 np.column_stack([background_kva, forecast_kva]), np.column_stack([device_kva, device_kva])
             )
         faulty = self._faulty(network, vm_pu - flow.vm_pu[:, 0] - self.bias_pu)
-        usable[0, faulty], vm_pu[faulty] = False, np.nan
+        usable[0, faulty] = False
+        vm_pu[faulty] = np.nan
         bias_percent = measurement.loading_percent - flow.loading_percent[:, 0]
         bias_percent[np.abs(bias_percent) > ABSURD_BIAS_PERCENT] = np.nan
         if self._margins:
@@ -111,7 +117,8 @@ class Estimator:
             for margin, error in zip(self._margins, (-error_pu, error_pu, error_percent), strict=True):
                 margin.learn(error)
         bias_pu = vm_pu - flow.vm_pu[:, 0]
-        self.vm_pu, self.bias_pu = vm_pu, np.where(np.isnan(bias_pu), self.bias_pu, bias_pu)
+        self.vm_pu = vm_pu
+        self.bias_pu = np.where(np.isnan(bias_pu), self.bias_pu, bias_pu)
         self.bias_percent = np.where(np.isnan(bias_percent), self.bias_percent, bias_percent)
         if (set_aside := measurement.expected & network.supplied & ~usable).any():
             quantity, bus = (int(axis[0]) for axis in np.nonzero(set_aside))

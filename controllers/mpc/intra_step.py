@@ -29,7 +29,8 @@ def intra_step_deviations(
     if model.detail is None or not (within := intervals(model, step)):
         return None
     load_kva = model.detail.window(within.start, len(within)) - model.background.window(step, 1)
-    sun_kw, most_kw = np.zeros(load_kva.shape), np.zeros((len(load_kva), 1))
+    sun_kw = np.zeros(load_kva.shape)
+    most_kw = np.zeros((len(load_kva), 1))
     for state, at, fleet in fleets:
         if fleet.kind == "pv" and (sun := state.get("sun")) is not None:
             coming = np.array(sun["coming"], float)

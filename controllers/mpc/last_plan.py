@@ -24,7 +24,8 @@ class LastPlan:
         """`lasts` says for how many slots each device's schedule is a plan that it received: by default, all."""
         lengths = [None] * len(fleets) if lasts is None else lasts
         parts = zip(fleets.items(), schedules, lengths, strict=True)
-        self._step, self._kept = step, {key: (fleet.names, x, length) for (key, fleet), x, length in parts}
+        self._step = step
+        self._kept = {key: (fleet.names, x, length) for (key, fleet), x, length in parts}
 
     def shifted(self, step: int, fleets: Mapping[str, Fleet]) -> list[Floats]:
         """Each device's rest of the plan. A device that was not in it, or has outlived it, gets its safe rule."""
@@ -48,10 +49,12 @@ class LastPlan:
         if slots <= 0:
             return fleet.safe()
         if lasts is None and names == fleet.names:
-            rest, old = fleet.idle(), np.arange(len(fleet))
+            rest = fleet.idle()
+            old = np.arange(len(fleet))
         else:
             old, left = self._left(key, fleet, age)
-            rest, old = np.ascontiguousarray(fleet.safe()), np.where(left > 0, old, -1)
+            rest = np.ascontiguousarray(fleet.safe())
+            old = np.where(left > 0, old, -1)
         _carry_over(np.ascontiguousarray(schedule), old, age, slots, rest)
         return rest
 

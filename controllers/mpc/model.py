@@ -45,7 +45,8 @@ def controller_model(
     detail: Background | None = None,
 ) -> ControllerModel:
     """Of the events, only those that are announced get in. `detail` is `background` in steps of `time.step`."""
-    timeline, slots = time.timeline(settings.step), settings.slots(time)
+    timeline = time.timeline(settings.step)
+    slots = settings.slots(time)
     floor_kw, cap_kw = power_bounds(events, timeline.extended(slots))
     lag_s = time.step if timeline.step_s != time.step else 0
     detail = detail if timeline.step_s > time.step else None

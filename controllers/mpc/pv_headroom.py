@@ -17,7 +17,8 @@ def limit_headroom(
     problem: Problem, schedules: Sequence[Floats], orders: Sequence[dict[str, Any]], tightening: ConstraintTightening
 ) -> None:
     """Generators' set-points leave room for more than was planned. Narrow it, in `orders`, to what the limits allow."""
-    grid_forecast, extra_kw = problem.grid_forecast, np.zeros(problem.ports)
+    grid_forecast = problem.grid_forecast
+    extra_kw = np.zeros(problem.ports)
     assert grid_forecast is not None
     parts = zip(problem.fleets, schedules, orders, strict=True)
     generators = [(fleet.node, x[:, 0, 0], order) for fleet, x, order in parts if fleet.curtails]

@@ -12,7 +12,8 @@ MOST_PASSES = 8
 
 def enforce_first_slot(problem: Problem, schedules: Sequence[Floats]) -> float:
     """Cut back the nodes that push the first slot past a limit, until the AC flow holds. Returns the kW cut."""
-    limits, before = problem.limits, problem.totals(schedules)
+    limits = problem.limits
+    before = problem.totals(schedules)
     totals = before
     for count in range(MOST_PASSES):
         now = np.zeros_like(totals)

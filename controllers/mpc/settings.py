@@ -26,7 +26,8 @@ class ControlTable(Table):
 
     def slots(self, time: TimeTable) -> int:
         """The horizon, in the controller's steps."""
-        slots, steps = time.slots(self.step), time.timeline(self.step).steps
+        slots = time.slots(self.step)
+        steps = time.timeline(self.step).steps
         if slots > MOST_SLOTS:
             raise InputError(
                 f"time.horizon: {slots:,} steps exceed the limit of {MOST_SLOTS:,}. Shorten it, or lengthen the step."

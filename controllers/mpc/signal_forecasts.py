@@ -13,14 +13,16 @@ class SignalForecasts:
     """Keeps one forecast per named signal. It must hear of each signal once per step."""
 
     def __init__(self, new_forecast: Callable[[], Forecast], step_s: int) -> None:
-        self.new_forecast, self.step_s = new_forecast, step_s
+        self.new_forecast = new_forecast
+        self.step_s = step_s
         self._forecasts: dict[tuple[str, str], Forecast] = {}
 
     def foresee(self, fleet: str, start_s: float, slots: int, name: str, signal: Mapping[str, Any]) -> Floats:
         """`(signals, slots)`, from a `grid_models.devices.devices.signal`."""
         if (fleet, name) not in self._forecasts:
             self._forecasts[fleet, name] = self.new_forecast()
-        forecast, coming = self._forecasts[fleet, name], np.array(signal["coming"], float)
+        forecast = self._forecasts[fleet, name]
+        coming = np.array(signal["coming"], float)
         if signal["last"] is not None:
             last = np.array(signal["last"], float)
             forecast.observe(last, last)

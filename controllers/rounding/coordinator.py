@@ -61,8 +61,11 @@ class Ledger(NamedTuple):
     def culprits(self, node: Ints, p_kw: Floats, levels_kw: Floats) -> Bools:
         """Which of some devices could ease a row that is past its wall."""
         over = self.overrun()
-        rows, slots = np.flatnonzero(over.any(axis=1)), np.flatnonzero(over.any(axis=0))
-        slopes, over, p_kw = self.slopes[:, rows][node], over[np.ix_(rows, slots)].astype(float), p_kw[:, slots]
+        rows = np.flatnonzero(over.any(axis=1))
+        slots = np.flatnonzero(over.any(axis=0))
+        slopes = self.slopes[:, rows][node]
+        over = over[np.ix_(rows, slots)].astype(float)
+        p_kw = p_kw[:, slots]
         lower = ((slopes > 0) @ over > 0) & (p_kw > levels_kw[:, :1])
         higher = ((slopes < 0) @ over > 0) & (p_kw < levels_kw[:, -1:])
         return np.count_nonzero(lower | higher, axis=1) > 0
@@ -75,7 +78,8 @@ class Ledger(NamedTuple):
 
     def bare(self, continuous: Bools) -> "Ledger":
         """The same account without the guides: no tracking, and no price where nothing `continuous` could use room."""
-        squares, priced = self.squares.copy(), np.pad(continuous, ((0, GUIDES), (0, 0)))
+        squares = self.squares.copy()
+        priced = np.pad(continuous, ((0, GUIDES), (0, 0)))
         squares[:, -1] = 0.0
         return self._replace(
             squares=squares, multipliers=self.multipliers * priced, firmness=self.firmness * (priced + 1e-9)
@@ -89,19 +93,24 @@ def open_ledger(
 
     `ceiling_kw`, `(slots,)`, is where the toll on a rebound begins.
     """
-    limits, objective, level = problem.limits, problem.objective, problem.price_level
+    limits = problem.limits
+    objective = problem.objective
+    level = problem.price_level
     switched = [fleet for fleet in problem.fleets if fleet.discrete]
     rating_kw = np.sum([np.bincount(fleet.node, fleet.rating_kw, problem.ports) for fleet in switched], axis=0)
-    usual_kw, active = rating_kw.sum() / sum(map(len, switched)), np.arange(problem.ports) < problem.nodes
+    usual_kw = rating_kw.sum() / sum(map(len, switched))
+    active = np.arange(problem.ports) < problem.nodes
     steepest = np.abs(limits.matrix[:, active]).max(axis=1, keepdims=True, initial=1e-12)
-    slopes, prices = limits.matrix / steepest, multipliers * steepest
+    slopes = limits.matrix / steepest
+    prices = multipliers * steepest
     elastic_kw = np.maximum(ELASTIC_SHARE * np.abs(slopes) @ rating_kw, ELASTIC_DEVICES * usual_kw)
     # Relief that the relaxed plan could not give is priced by its multiplier, and is not demanded.
     unmet = np.where(limits.bound < 0, np.maximum(limits.excess(relaxed), 0.0), 0.0)
     give = np.maximum(limits.matrix @ movable, 0.0) + unmet + 0.5 * limits.tolerance
     # The curvature of the losses is never formed, and one device hardly feels it: their gradient has to do.
     squares = objective.curvature if isinstance(objective.curvature, np.ndarray) else np.zeros((0, problem.ports))
-    guide, nothing = level / max(rating_kw.sum(), 40 * usual_kw), np.zeros((GUIDES, problem.slots))
+    guide = level / max(rating_kw.sum(), 40 * usual_kw)
+    nothing = np.zeros((GUIDES, problem.slots))
     tracking = np.sqrt(TRACKING * guide) * active
     ahead_kw = sliding_window_view(np.pad(active @ relaxed, (1, PEAK_SLOTS), "edge"), PEAK_SLOTS + 2).max(axis=1)
     peak_kw = np.maximum(ahead_kw, (active @ relaxed).mean()) + 2 * usual_kw
@@ -131,12 +140,18 @@ def _changes(ledger: Any, port: int, move: Floats, height: float, out: Floats) -
             out[slot] += slope * move[slot] * (pressure[slot] + 0.5 * slope * move[slot])
     for row, slope in enumerate(ledger.slopes[port]):
         if slope:
-            excess, price, firm = ledger.excess[row], ledger.multipliers[row], ledger.firmness[row]
-            give, toll, lump_kw = ledger.give[row], ledger.toll[row], ledger.lump_kw
+            excess = ledger.excess[row]
+            price = ledger.multipliers[row]
+            firm = ledger.firmness[row]
+            give = ledger.give[row]
+            toll = ledger.toll[row]
+            lump_kw = ledger.lump_kw
             wall = height if row < len(ledger.toll) - GUIDES else 1.0
             for slot in range(len(move)):
-                before, after = excess[slot], excess[slot] + slope * move[slot]
-                old, new = max(price[slot] + firm[slot] * before, 0.0), max(price[slot] + firm[slot] * after, 0.0)
+                before = excess[slot]
+                after = excess[slot] + slope * move[slot]
+                old = max(price[slot] + firm[slot] * before, 0.0)
+                new = max(price[slot] + firm[slot] * after, 0.0)
                 past = (after - give[slot] + lump_kw) if after > give[slot] else 0.0
                 past -= (before - give[slot] + lump_kw) if before > give[slot] else 0.0
                 out[slot] += (new - old) * (new + old) / (2 * firm[slot]) + wall * toll[slot] * past
@@ -155,9 +170,11 @@ def quote(ledger: Any, node: Ints, p_kw: Floats, levels_kw: Floats, height: floa
 @njit(cache=True)
 def accept(ledger: Any, node: Ints, move_kw: Floats, saving: Floats, height: float) -> Bools:
     """Enter, one after another, those moves that add less to the merit than they save their devices."""
-    taken, change = np.zeros(len(node), np.bool_), np.empty(move_kw.shape[1])
+    taken = np.zeros(len(node), np.bool_)
+    change = np.empty(move_kw.shape[1])
     for device in range(len(node)):
-        port, move = node[device], move_kw[device]
+        port = node[device]
+        move = move_kw[device]
         if saving[device] < np.inf:
             _changes(ledger, port, move, height, change)
             if not change.sum() < saving[device] - 1e-9 * np.abs(change).sum():

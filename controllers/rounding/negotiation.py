@@ -24,7 +24,9 @@ class Negotiation:
     """Changes the switched fleets' `schedules` in place."""
 
     def __init__(self, problem: Problem, schedules: Sequence[Floats], channel: Channel) -> None:
-        self.problem, self.schedules, self.channel = problem, schedules, channel
+        self.problem = problem
+        self.schedules = schedules
+        self.channel = channel
         self.fleets = {k: fleet for k, fleet in enumerate(problem.fleets) if isinstance(fleet, SwitchedFleet)}
         self.levels_kw = {k: fleet.levels_kw() for k, fleet in self.fleets.items()}
         self.costs = {k: np.full(len(fleet), np.inf) for k, fleet in self.fleets.items()}
@@ -42,18 +44,21 @@ class Negotiation:
 
         Culprits are those that could ease an overrun, while one lasts. The needy have said that they bear a cost.
         """
-        groups, moved = GROUPS, False
+        groups = GROUPS
+        moved = False
         if (budget := self.channel.conditions.rounds) is not None:
             groups = min(max((budget - self.channel.traffic.rounds) // 2, 1), groups)
         size = -(-self._devices // groups)
         for k, fleet in sorted(self.fleets.items(), key=lambda item: -item[1].rating_kw.mean()):
-            waiting, p_kw = self._rng.permutation(np.flatnonzero(~self.silent[k])), self.schedules[k][:, 0]
+            waiting = self._rng.permutation(np.flatnonzero(~self.silent[k]))
+            p_kw = self.schedules[k][:, 0]
             if only_needy:
                 waiting = waiting[self.costs[k][waiting] > 0]
             if only_culprits:
                 waiting = waiting[ledger.culprits(fleet.node, p_kw, self.levels_kw[k])[waiting]]
             while len(waiting) and not (self.over and np.isfinite(self.costs[k][waiting]).all()):
-                index, waiting = waiting[:size], waiting[size:]
+                index = waiting[:size]
+                waiting = waiting[size:]
                 changed = self._ask(k, index, ledger, height)
                 moved |= changed
                 if only_culprits and changed:
@@ -69,8 +74,11 @@ class Negotiation:
                 return
 
     def _ask(self, k: int, index: Ints, ledger: Ledger, height: float) -> bool:
-        fleet, p_kw, costs = self.fleets[k], self.schedules[k][:, 0], self.costs[k]
-        node, present_kw = fleet.node[index], p_kw[index]
+        fleet = self.fleets[k]
+        p_kw = self.schedules[k][:, 0]
+        costs = self.costs[k]
+        node = fleet.node[index]
+        present_kw = p_kw[index]
         charges = quote(ledger, node, present_kw, self.levels_kw[k][index], height)
         offered_kw, cost = fleet.switch(index, charges, self.problem.shortfall_penalty)
         saving = costs[index] - cost
@@ -79,9 +87,11 @@ class Negotiation:
             self.silent[k][index[~heard]] = True
             alone = fleet.safe() if self.problem.start is None else self.problem.start[k]
             unsettled = ~heard & np.isinf(saving)
-            offered_kw[unsettled], saving[~heard & ~unsettled] = alone[index[unsettled], 0], -np.inf
+            offered_kw[unsettled] = alone[index[unsettled], 0]
+            saving[~heard & ~unsettled] = -np.inf
         taken = accept(ledger, node, offered_kw - present_kw, saving, height)
-        p_kw[index[taken]], costs[index[taken]] = offered_kw[taken], cost[taken]
+        p_kw[index[taken]] = offered_kw[taken]
+        costs[index[taken]] = cost[taken]
         return bool(taken.any())
 
     @cached_property
@@ -90,7 +100,8 @@ class Negotiation:
 
     def _exchange(self, k: int, index: Ints, charges: Floats, offered_kw: Floats, cost: Floats) -> Bools:
         """Whose answers came back. With no round left, those still unsettled answer as the set-points go out."""
-        channel, sizes = self.channel, (charges[0].size, offered_kw.shape[1] + 1)
+        channel = self.channel
+        sizes = (charges[0].size, offered_kw.shape[1] + 1)
         if channel.perfect or channel.spent:
             if not channel.spent:
                 channel.begin_round()
@@ -98,12 +109,15 @@ class Negotiation:
                 channel.count(len(index), size)
             return np.ones(len(index), bool)
         star = self._star
-        agents, whom = index + sum(map(len, self.problem.fleets[:k])), np.zeros(star.agents, bool)
+        agents = index + sum(map(len, self.problem.fleets[:k]))
+        whom = np.zeros(star.agents, bool)
         whom[agents] = True
         questions: list[Any] = [None] * star.agents
         answers = questions.copy()
         for agent, question, *answer in zip(agents, charges, offered_kw, cost, strict=True):
-            questions[agent], answers[agent] = question, answer
-        rounds, budget = star.patience(1e-4), channel.conditions.rounds
+            questions[agent] = question
+            answers[agent] = answer
+        rounds = star.patience(1e-4)
+        budget = channel.conditions.rounds
         rounds = rounds if budget is None else min(rounds, budget - channel.traffic.rounds)
         return star.call("switch", whom, questions, answers, sizes, rounds)[1][agents]

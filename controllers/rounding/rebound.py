@@ -15,7 +15,8 @@ class Rebound:
     """Remembers the devices' highest total before the first cap, and how long ago the latest cap ended."""
 
     def __init__(self) -> None:
-        self._peak_kw, self._since_cap = -np.inf, np.inf
+        self._peak_kw = -np.inf
+        self._since_cap = np.inf
 
     def ceiling_kw(self, problem: Problem, relaxed: Sequence[Floats]) -> Floats:
         """`(slots,)`: that peak in the hours after each cap, and infinite in all others.
@@ -27,7 +28,9 @@ class Rebound:
             fleet.discrete and fleet.kind == "thermal" for fleet in problem.fleets
         ):
             return ceiling_kw
-        capped, slot, peak_kw = np.isfinite(problem.grid_forecast.cap_kw), np.arange(problem.slots), self._peak_kw
+        capped = np.isfinite(problem.grid_forecast.cap_kw)
+        slot = np.arange(problem.slots)
+        peak_kw = self._peak_kw
         if np.isinf(self._since_cap) and capped.any():
             peak_kw = _total_kw(relaxed)[: capped.argmax()].max(initial=peak_kw)
         since_cap = slot - np.maximum.accumulate(np.where(capped, slot, -1 - self._since_cap))

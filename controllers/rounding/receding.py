@@ -20,7 +20,8 @@ class RecedingRounding:
 
     def __init__(self) -> None:
         self._relaxed: list[tuple[Sequence[str], Floats]] = []
-        self._gap_percent, self._rebound = 0.0, Rebound()
+        self._gap_percent = 0.0
+        self._rebound = Rebound()
 
     def plan(self, problem: Problem, method: Method) -> Plan:
         """`method`'s plan, rounded if any fleet switches."""

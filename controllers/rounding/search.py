@@ -36,11 +36,15 @@ class _Trial:
 
 class _Search:
     def __init__(self, problem: Problem, relaxed: Plan, method: Method, ceiling_kw: Floats) -> None:
-        self.problem, self.method, self.limits = problem, method, problem.limits
+        self.problem = problem
+        self.method = method
+        self.limits = problem.limits
         self.schedules = [np.array(x, order="C") for x in relaxed.schedules]
         self.talks = Negotiation(problem, self.schedules, method.channel)
-        self._relaxed, self._multipliers = problem.totals(relaxed.schedules), problem.limits.multipliers.copy()
-        self._guide, self._ceiling_kw = self._multipliers, ceiling_kw
+        self._relaxed = problem.totals(relaxed.schedules)
+        self._multipliers = problem.limits.multipliers.copy()
+        self._guide = self._multipliers
+        self._ceiling_kw = ceiling_kw
         cap_kw = np.full(1, np.inf) if problem.grid_forecast is None else problem.grid_forecast.cap_kw
         capped = bool(np.isfinite(cap_kw).any())
         # Under a cap that costs needs anyway, caution would only add to what is missed.
@@ -60,7 +64,8 @@ class _Search:
 
     def squeezed(self) -> bool:
         """Whether the switches took room that continuous devices need badly. If so, it is dearer from now on."""
-        limits, guide = self.limits, self._padded(self._guide)
+        limits = self.limits
+        guide = self._padded(self._guide)
         steepest = np.abs(limits.matrix).max(axis=1, keepdims=True)
         tight = ((limits.multipliers - 2 * guide) * steepest > SQUEEZE * self.problem.shortfall_penalty) & (
             limits.bound >= 0
@@ -78,11 +83,15 @@ class _Search:
 
     def trial(self, thorough: bool) -> _Trial:
         """Negotiate, plan the continuous devices again, and go on while the AC flow finds a limit broken."""
-        problem, limits, talks = self.problem, self.limits, self.talks
-        ledger, height = self._ledger(), FIRST_HEIGHT
+        problem = self.problem
+        limits = self.limits
+        talks = self.talks
+        ledger = self._ledger()
+        height = FIRST_HEIGHT
         if self._spared_kw is not None:
             # At a low wall, rooms would give up heating ahead, and find later that it is too late for that.
-            ledger, height = ledger.sparing(self._spared_kw), HEIGHTS[0]
+            ledger = ledger.sparing(self._spared_kw)
+            height = HEIGHTS[0]
         talks.sweep(ledger, height)
         if thorough:
             talks.sweep(ledger, 4 * FIRST_HEIGHT)
@@ -112,7 +121,8 @@ class _Search:
         return self.problem.totals([0 * x if fleet.discrete else x for fleet, x in pairs])
 
     def _ledger(self) -> Ledger:
-        totals, guide = self.problem.totals(self.schedules), self._padded(self._guide)
+        totals = self.problem.totals(self.schedules)
+        guide = self._padded(self._guide)
         return open_ledger(self.problem, totals, self._movable(), self._relaxed, guide, self._ceiling_kw)
 
 
@@ -123,7 +133,8 @@ def round_plan(problem: Problem, relaxed: Plan, method: Method, ceiling_kw: Floa
     The devices' total passes `ceiling_kw`, `(slots,)`, only where their needs ask for it.
     """
     search = _Search(problem, relaxed, method, np.full(problem.slots, np.inf) if ceiling_kw is None else ceiling_kw)
-    size, thorough = problem.slots * sum(map(len, search.talks.fleets.values())), problem.start is None
+    size = problem.slots * sum(map(len, search.talks.fleets.values()))
+    thorough = problem.start is None
     if problem.start is not None:
         search.resume(problem.start)
     best = last = search.trial(thorough)

@@ -18,7 +18,8 @@ def by_agent(tables: Sequence[DeviceTable]) -> dict[str, dict[int, DeviceTable]]
 
 
 def build_devices(kind: str, tables: Sequence[DeviceTable], context: StudyContext) -> list[Devices]:
-    problems, built = Problems(), []
+    problems = Problems()
+    built = []
     for group in by_agent(tables).values():
         with problems.collect():
             built.append(KINDS[kind].table.build(group, context))

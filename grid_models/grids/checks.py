@@ -137,7 +137,8 @@ def check_net(net: "pandapowerNet", profiles: Profiles | None, place: str) -> No
             wrong = np.abs(values[f"vkr{side}_percent"]) > np.abs(values[f"vk{side}_percent"])
             refuse(table, rows.index[wrong], f"vkr{side}_percent exceeds vk{side}_percent. Correct one of them.")
         for part in "pq" if table == "load" else "":
-            z, i = f"const_z_{part}_percent", f"const_i_{part}_percent"
+            z = f"const_z_{part}_percent"
+            i = f"const_i_{part}_percent"
             refuse(table, rows.index[values[z] + values[i] > 100], f"{z} and {i} exceed 100 together. Lower them.")
         if table == "motor":
             refuse(table, rows.index[values["cos_phi"] > 1], "cos_phi is above 1. Correct it.")

@@ -48,12 +48,15 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
         _init_runpp_options(work, passed_parameters={}, **_RUNPP_DEFAULTS)
         _add_auxiliary_elements(work)
         case, live = _pd2ppc(work)
-    bus, branch, energised = live["bus"].real, live["branch"], live["internal"]["branch_is"]
+    bus = live["bus"].real
+    branch = live["branch"]
+    energised = live["internal"]["branch_is"]
     _check_finite(work, case, energised)
     size = len(bus)
     edges = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
     number, pattern = analyse(size, edges)
-    edges, bus = number[edges], bus[np.argsort(number)]
+    edges = number[edges]
+    bus = bus[np.argsort(number)]
     renumber = np.concatenate([number, np.full(len(case["bus"]) - size, -1)])
 
     to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
@@ -68,7 +71,8 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
 
     weights = np.abs(from_to) * np.where(branch[:, idx_brch.BR_X].real < 0, -1, 1)
     stiffness = laplacian(size, edges, weights)
-    slack, held = bus[:, idx_bus.BUS_TYPE] == idx_bus.REF, bus[:, idx_bus.BUS_TYPE] != idx_bus.PQ
+    slack = bus[:, idx_bus.BUS_TYPE] == idx_bus.REF
+    held = bus[:, idx_bus.BUS_TYPE] != idx_bus.PQ
     gen = live["gen"].real
     gen_node = number[gen[:, idx_gen.GEN_BUS].astype(np.int64)]
     vm = np.full(size, gen[:, idx_gen.VG].mean())
@@ -92,9 +96,11 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
 
     end_branch, row, side, rating_ka = _ends(work, spans)
     alive = energised[row]
-    row, side = (np.cumsum(energised) - 1)[row[alive]], side[alive]
+    row = (np.cumsum(energised) - 1)[row[alive]]
+    side = side[alive]
     near, far = np.full((2, len(alive)), -1)
-    near[alive], far[alive] = edges[row, side], edges[row, 1 - side]
+    near[alive] = edges[row, side]
+    far[alive] = edges[row, 1 - side]
     base_kv = bus[near[alive], idx_bus.BASE_KV]
     rating_ka = rating_ka[alive]
     percent = 100 * case["baseMVA"] / (np.sqrt(3) * base_kv) / np.where(rating_ka > 0, rating_ka, np.inf)
@@ -186,7 +192,8 @@ def _ends(net: pandapowerNet, spans: dict[str, tuple[int, int]]) -> tuple[Ints, 
     trafo_mva = trafo.sn_mva * trafo.df * trafo.parallel / np.sqrt(3)
     windings = [trafo3w[f"sn_{level}_mva"] / np.sqrt(3) / trafo3w[f"vn_{level}_kv"] for level in ("hv", "mv", "lv")]
     ratings = [line_ka, line_ka], [trafo_mva / trafo.vn_hv_kv, trafo_mva / trafo.vn_lv_kv], windings
-    parts, branches = [], 0
+    parts = []
+    branches = 0
     for kind, rating in zip(BRANCH_KINDS, ratings, strict=True):
         count = len(net[kind])
         element, end = np.divmod(np.arange(count * len(rating)), len(rating))

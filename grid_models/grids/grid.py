@@ -30,7 +30,9 @@ class Grid:
         self, net: "pandapowerNet", name: str, notes: Iterable[str] = (), profiles: Profiles | None = None
     ) -> None:
         checks.check_net(net, profiles, name)
-        self.net, self.name, self._profiles = net, name, profiles
+        self.net = net
+        self.name = name
+        self._profiles = profiles
         self.notes = [*notes, *checks.notes_on(net, profiles)]
         self._intact = self._convert(frozenset())
         self._switched: dict[frozenset[int], Network] = {}
@@ -93,7 +95,9 @@ class Grid:
 
     def describe(self) -> dict[str, Any]:
         """Counts, and a power flow of the grid as saved, without profiles. All values survive JSON."""
-        net, network, notes = self.net, self._intact, list(self.notes)
+        net = self.net
+        network = self._intact
+        notes = list(self.notes)
         moment = Timeline(pd.Timestamp(0, tz="UTC"), 1, 1)
         flow = network.solve(injections.build_background(net, None, moment, None, {}, {}, self.name).window(0, 1))
         figures = {

@@ -115,7 +115,8 @@ def build_background(
     buses, kva = _dc_line_ends(net)
     parts: list[tuple[np.ndarray, ...]] = [(buses, kva, np.full(len(buses), CONSTANT))]
     for table, sign in SIGNS.items():
-        kva, rows = sign * saved_kva(net, table), profile_rows(net, table, profiles)
+        kva = sign * saved_kva(net, table)
+        rows = profile_rows(net, table, profiles)
         kva[left_out.get(table, [])] = 0
         if table == "load":
             if load_factor is not None:
@@ -137,7 +138,8 @@ def _dc_line_ends(net: "pandapowerNet") -> tuple[Ints, Complexes]:
     """The buses at both ends of DC lines, and the kVA that the lines draw there."""
     lines = net.dcline[net.dcline["in_service"].to_numpy(bool)]
     p_mw, percent, loss_mw = (lines[name].to_numpy(float) for name in ("p_mw", "loss_percent", "loss_mw"))
-    sent, received = np.abs(p_mw), np.abs(p_mw) * (1 - percent / 100) - loss_mw
+    sent = np.abs(p_mw)
+    received = np.abs(p_mw) * (1 - percent / 100) - loss_mw
     drawn_mw = np.where(p_mw > 0, [sent, -received], [-received, sent])
     return lines[["from_bus", "to_bus"]].to_numpy(np.int64).T.ravel(), 1000 * drawn_mw.ravel() + 0j
 

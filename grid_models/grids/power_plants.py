@@ -34,7 +34,10 @@ def power_plants(grid: "Grid", min_output: float = 0.0) -> list[PowerPlant]:
     The least output is `min_p_mw`, or the share `min_output` of the capacity if that is more. A unit whose limits are
     both negative is a load that may be shed, and stays in the grid as it is saved.
     """
-    net, network, problems, plants = grid.net, grid.network(), Problems(), []
+    net = grid.net
+    network = grid.network()
+    problems = Problems()
+    plants = []
     supplied = set(network.buses[network.supplied].tolist())
     costs = {(row["et"], row["element"]): row for row in net.poly_cost.to_dict("records")}
     costs |= {(row["et"], row["element"]): row for row in net.pwl_cost.to_dict("records") if row["power_type"] == "p"}
@@ -45,7 +48,8 @@ def power_plants(grid: "Grid", min_output: float = 0.0) -> list[PowerPlant]:
             least, most = (float(np.nan if row.get(key) is None else row[key]) for key in ("min_p_mw", "max_p_mw"))
             if (table == "sgen" and row.get("controllable") is not True) or (least < 0 and most <= 0):
                 continue
-            place, cost = f"{grid.name}: {table} {label}", costs.get((table, label))
+            place = f"{grid.name}: {table} {label}"
+            cost = costs.get((table, label))
             if not 0 <= most < 1e8 or least > most:
                 problems.add(f"{place}: commitment needs its capacity. Give it a max_p_mw, of at least its min_p_mw.")
             elif cost is None and most:
@@ -63,7 +67,8 @@ def _curve(cost: dict[str, Any], least: float, most: float) -> Floats:
     if "points" in cost:
         starts, ends, slopes = np.array(cost["points"], float).T
         mw = np.unique(np.clip([least, *ends[:-1], most], least, most))
-        low, high = np.append(-np.inf, starts[1:]), np.append(ends[:-1], np.inf)
+        low = np.append(-np.inf, starts[1:])
+        high = np.append(ends[:-1], np.inf)
         # pandapower prices the first point at the first slope. A MATPOWER file gives its cost.
         first = np.nan_to_num(cost.get("first_point_eur", np.nan), nan=starts[0] * slopes[0])
         return np.column_stack([mw, first + (np.clip(mw[:, None], low, high) - starts) @ slopes])

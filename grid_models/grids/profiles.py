@@ -29,7 +29,8 @@ class Profiles:
     def from_tables(tables: Mapping[str, Any], place: str) -> "Profiles | None":
         """From `net.profiles` as the simbench package lays it out; None if that holds no profile."""
         names: list[str] = []
-        rows, stamps = [], None
+        rows = []
+        stamps = None
         for key, group in _GROUPS.items():
             table = tables.get(key)
             if not isinstance(table, pd.DataFrame) or table.drop(columns="time", errors="ignore").empty:
@@ -40,7 +41,8 @@ class Profiles:
                 table = table.sort_index()
             if stamps is not None and not np.array_equal(stamps, table["time"]):
                 raise InputError(f"{place}: profiles['{key}'] has other times than the rest. Give all the same rows.")
-            stamps, table = table["time"], table.drop(columns="time")
+            stamps = table["time"]
+            table = table.drop(columns="time")
             names += [f"{group}/{column}" for column in table]
             rows += [pd.to_numeric(column, errors="coerce").to_numpy(float) for _, column in table.items()]
         if stamps is None:
@@ -50,7 +52,8 @@ class Profiles:
     def on(self, timeline: Timeline, which: Ints) -> Floats:
         """(which, steps): the mean of each of the profiles `which` over each interval."""
         bounds_s, clock_s = local_clock(timeline, margin_s=2 * 3600)
-        rows, edges_s = self._rows(clock_s.astype(np.int64)), timeline.edges_s
+        rows = self._rows(clock_s.astype(np.int64))
+        edges_s = timeline.edges_s
         cuts_s = np.union1d(edges_s, bounds_s[(bounds_s > edges_s[0]) & (bounds_s < edges_s[-1])])
         step, quarter = (np.searchsorted(within, cuts_s[:-1], "right") - 1 for within in (edges_s, bounds_s))
         shape = timeline.steps, len(self.clock_s)

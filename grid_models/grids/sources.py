@@ -43,7 +43,8 @@ def load_grid(source: "str | Path | pandapowerNet | Grid") -> Grid:
 
         if not isinstance(source, pandapowerNet):
             raise InputError(f"grid: a {type(source).__name__} is not a grid. {_FORMS}")
-        net, name = copy.deepcopy(source), str(source.get("name") or "the pandapower net")
+        net = copy.deepcopy(source)
+        name = str(source.get("name") or "the pandapower net")
     return Grid(net, name, notes, _profiles(net, name))
 
 

@@ -45,7 +45,8 @@ def analyse(size: int, edges: Ints) -> tuple[Ints, Pattern]:
     lower = abs(factors.L)
     filled = sparse.csr_array(lower + lower.T)
     filled.sort_indices()
-    starts, columns = filled.indptr.astype(np.int64), filled.indices.astype(np.int64)
+    starts = filled.indptr.astype(np.int64)
+    columns = filled.indices.astype(np.int64)
     rows = np.repeat(np.arange(size), np.diff(starts))
     pattern = Pattern(starts, columns, np.flatnonzero(rows == columns), np.lexsort((rows, columns)))
     return factors.perm_c.astype(np.int64), pattern
@@ -63,7 +64,10 @@ def factorise(pattern: Pattern, blocks: Floats) -> None:
             b = blocks[ik, 0] * blocks[kk, 1] + blocks[ik, 1] * blocks[kk, 3]
             c = blocks[ik, 2] * blocks[kk, 0] + blocks[ik, 3] * blocks[kk, 2]
             d = blocks[ik, 2] * blocks[kk, 1] + blocks[ik, 3] * blocks[kk, 3]
-            blocks[ik, 0], blocks[ik, 1], blocks[ik, 2], blocks[ik, 3] = a, b, c, d
+            blocks[ik, 0] = a
+            blocks[ik, 1] = b
+            blocks[ik, 2] = c
+            blocks[ik, 3] = d
             ij = ik
             for kj in range(kk + 1, starts[k + 1]):
                 while columns[ij] < columns[kj]:
@@ -73,9 +77,15 @@ def factorise(pattern: Pattern, blocks: Floats) -> None:
                 blocks[ij, 2] -= c * blocks[kj, 0] + d * blocks[kj, 2]
                 blocks[ij, 3] -= c * blocks[kj, 1] + d * blocks[kj, 3]
         ii = diagonal[i]
-        a, b, c, d = blocks[ii, 0], blocks[ii, 1], blocks[ii, 2], blocks[ii, 3]
+        a = blocks[ii, 0]
+        b = blocks[ii, 1]
+        c = blocks[ii, 2]
+        d = blocks[ii, 3]
         scale = 1.0 / (a * d - b * c)
-        blocks[ii, 0], blocks[ii, 1], blocks[ii, 2], blocks[ii, 3] = d * scale, -b * scale, -c * scale, a * scale
+        blocks[ii, 0] = d * scale
+        blocks[ii, 1] = -b * scale
+        blocks[ii, 2] = -c * scale
+        blocks[ii, 3] = a * scale
 
 
 @njit(cache=True, error_model="numpy")
@@ -89,14 +99,22 @@ def substitute(pattern: Pattern, blocks: Floats, x: Floats, y: Floats) -> None:
         ii = diagonal[i]
         for ik in range(starts[i] if forward else ii + 1, ii if forward else starts[i + 1]):
             k = columns[ik]
-            a, b, c, d = blocks[ik, 0], blocks[ik, 1], blocks[ik, 2], blocks[ik, 3]
+            a = blocks[ik, 0]
+            b = blocks[ik, 1]
+            c = blocks[ik, 2]
+            d = blocks[ik, 3]
             for t in range(sides):
-                u, v = x[k, t], y[k, t]
+                u = x[k, t]
+                v = y[k, t]
                 x[i, t] -= a * u + b * v
                 y[i, t] -= c * u + d * v
         if not forward:
-            a, b, c, d = blocks[ii, 0], blocks[ii, 1], blocks[ii, 2], blocks[ii, 3]
+            a = blocks[ii, 0]
+            b = blocks[ii, 1]
+            c = blocks[ii, 2]
+            d = blocks[ii, 3]
             for t in range(sides):
-                u, v = x[i, t], y[i, t]
+                u = x[i, t]
+                v = y[i, t]
                 x[i, t] = a * u + b * v
                 y[i, t] = c * u + d * v

@@ -31,7 +31,9 @@ class DcNetwork:
     @classmethod
     def of(cls, network: "Network", max_loading_percent: float = 100.0, join_slacks: bool = False) -> Self:
         """With `join_slacks`, stiff lines with no limit, which come last, make all external grids one."""
-        size, (a, b), base_mva = network.admittance.shape[0], network.edges.T, network.base_kva / 1000
+        size = network.admittance.shape[0]
+        a, b = network.edges.T
+        base_mva = network.base_kva / 1000
         if not len(a):
             return cls(size, network.edges, *np.zeros((3, 0)))
         held = network.slack_nodes[1:] if join_slacks else np.zeros(0, np.int64)
@@ -51,11 +53,13 @@ class DcNetwork:
                 * np.abs(series)
                 / largest_by_line(network, np.abs(network.end_admittance[:, 1]))
             )
-        shift, given = np.angle(-network.admittance[a, b] / series), np.angle(network.equations.flat)
+        shift = np.angle(-network.admittance[a, b] / series)
+        given = np.angle(network.equations.flat)
         shift = np.append(shift, given[network.slack_nodes[0]] - given[held])
         mw_per_rad = np.append(mw_per_rad, np.full(len(held), 1000 * np.median(np.abs(mw_per_rad))))
         limit_mw = np.append(limit_mw, np.full(len(held), np.inf))
-        unshifted, pushed = cls(size, ends, mw_per_rad, -limit_mw, limit_mw), mw_per_rad * shift
+        unshifted = cls(size, ends, mw_per_rad, -limit_mw, limit_mw)
+        pushed = mw_per_rad * shift
         idle_mw = unshifted.flows(unshifted.incidence.T @ pushed) - pushed
         return cls(size, ends, mw_per_rad, -limit_mw - idle_mw, limit_mw - idle_mw)
 
@@ -86,8 +90,11 @@ class DcNetwork:
 
 def largest_by_line(network: "Network", values: Floats) -> Floats:
     """`(edges, ...)`: the largest of `values`, `(ends, ...)`, over the branch ends between each two nodes."""
-    near, far, size = network.end_node, network.end_far_node, network.admittance.shape[0]
-    live, largest = (near >= 0) & (near != far), np.zeros((len(network.edges), *values.shape[1:]))
+    near = network.end_node
+    far = network.end_far_node
+    size = network.admittance.shape[0]
+    live = (near >= 0) & (near != far)
+    largest = np.zeros((len(network.edges), *values.shape[1:]))
     keys = np.minimum(near, far) * size + np.maximum(near, far)
     np.maximum.at(largest, np.searchsorted(network.edges @ [size, 1], keys[live]), values[live])
     return largest

@@ -43,7 +43,14 @@ def iterate(
     vectorise. A slot is frozen once it has converged, so its result does not depend on its neighbours.
     """
     _, size, width = work.shape
-    p, q, e, f, x, y, own_p, own_q = work[0], work[1], work[2], work[3], work[4], work[5], work[6], work[7]
+    p = work[0]
+    q = work[1]
+    e = work[2]
+    f = work[3]
+    x = work[4]
+    y = work[5]
+    own_p = work[6]
+    own_q = work[7]
     last = first + width
     for i in range(size):
         for t in range(width):
@@ -60,20 +67,25 @@ def iterate(
         for i in range(0 if source else size):
             if equations.dependent[i]:
                 for t in range(width):
-                    own_p[i, t], own_q[i, t] = p[i, t] + equations.generation[i], q[i, t]
+                    own_p[i, t] = p[i, t] + equations.generation[i]
+                    own_q[i, t] = q[i, t]
     for i in range(size):
         flat = equations.flat[i]
         if len(start):
             row = start[i, first:last]
             for t in range(width):
-                u, v = row[t].real, row[t].imag
+                u = row[t].real
+                v = row[t].imag
                 usable = 0.1 < u * u + v * v < 4.0
-                e[i, t], f[i, t] = u if usable else flat.real, v if usable else flat.imag
+                e[i, t] = u if usable else flat.real
+                f[i, t] = v if usable else flat.imag
         else:
             for t in range(width):
-                e[i, t], f[i, t] = flat.real, flat.imag
+                e[i, t] = flat.real
+                f[i, t] = flat.imag
 
-    change, moving = np.empty(width), np.empty(width)
+    change = np.empty(width)
+    moving = np.empty(width)
     for t in range(width):
         moving[t] = 1.0
         converged[first + t] = False
@@ -83,29 +95,38 @@ def iterate(
                 flat = equations.flat[i]
                 for t in range(width):
                     # The zero lets a power that is not a number spoil its slot here too.
-                    x[i, t], y[i, t] = flat.real + 0.0 * (p[i, t] + q[i, t]), flat.imag
+                    x[i, t] = flat.real + 0.0 * (p[i, t] + q[i, t])
+                    y[i, t] = flat.imag
             elif equations.dependent[i]:
                 shares = equations.dependence[i]
                 for t in range(width):
-                    u, v = e[i, t], f[i, t]
+                    u = e[i, t]
+                    v = f[i, t]
                     square = u * u + v * v
                     vm = math.sqrt(square)
                     a = p[i, t] + own_p[i, t] * (shares[0] * (vm - 1.0) + shares[1] * (square - 1.0))
                     b = q[i, t] + own_q[i, t] * (shares[2] * (vm - 1.0) + shares[3] * (square - 1.0))
                     scale = -1.0 / square
-                    x[i, t], y[i, t] = (a * u + b * v) * scale, (a * v - b * u) * scale
+                    x[i, t] = (a * u + b * v) * scale
+                    y[i, t] = (a * v - b * u) * scale
             else:
                 for t in range(width):
-                    u, v, a, b = e[i, t], f[i, t], p[i, t], q[i, t]
+                    u = e[i, t]
+                    v = f[i, t]
+                    a = p[i, t]
+                    b = q[i, t]
                     scale = -1.0 / (u * u + v * v)
-                    x[i, t], y[i, t] = (a * u + b * v) * scale, (a * v - b * u) * scale
+                    x[i, t] = (a * u + b * v) * scale
+                    y[i, t] = (a * v - b * u) * scale
         substitute(pattern, factors, x, y)
         for t in range(width):
             change[t] = 0.0
         for i in range(size):
             for t in range(width):
-                u, v = x[i, t] - e[i, t], y[i, t] - f[i, t]
-                step, largest = u * u + v * v, change[t]
+                u = x[i, t] - e[i, t]
+                v = y[i, t] - f[i, t]
+                step = u * u + v * v
+                largest = change[t]
                 change[t] = step if (step > largest) | (step != step) else largest
                 e[i, t] += moving[t] * u
                 f[i, t] += moving[t] * v

@@ -70,7 +70,8 @@ class Flow:
 @njit(cache=True, error_model="numpy")
 def _magnitudes(voltage: Complexes, node: Ints, vm_pu: Floats) -> None:
     for bus in range(len(node)):
-        row, blank = voltage[node[bus]], 0.0 if node[bus] >= 0 else math.nan
+        row = voltage[node[bus]]
+        blank = 0.0 if node[bus] >= 0 else math.nan
         for t in range(len(row)):
             vm_pu[bus, t] = math.sqrt(row[t].real * row[t].real + row[t].imag * row[t].imag) + blank
 
@@ -79,7 +80,10 @@ def _magnitudes(voltage: Complexes, node: Ints, vm_pu: Floats) -> None:
 def _currents(voltage: Complexes, near: Ints, far: Ints, admittance: Complexes, current: Complexes) -> None:
     # A dead end has node -1 and no admittance, which gives 0, or NaN in a diverged slot.
     for end in range(len(near)):
-        here, there, own, mutual = voltage[near[end]], voltage[far[end]], admittance[end, 0], admittance[end, 1]
+        here = voltage[near[end]]
+        there = voltage[far[end]]
+        own = admittance[end, 0]
+        mutual = admittance[end, 1]
         for t in range(len(here)):
             v = here[t]
             scale = 1.0 / math.sqrt(v.real * v.real + v.imag * v.imag)
@@ -89,7 +93,8 @@ def _currents(voltage: Complexes, near: Ints, far: Ints, admittance: Complexes, 
 @njit(cache=True, error_model="numpy")
 def _largest(current: Complexes, branch: Ints, loading: Floats) -> None:
     for end in range(len(branch)):
-        row, largest = current[end], loading[branch[end]]
+        row = current[end]
+        largest = loading[branch[end]]
         for t in range(len(row)):
             size = math.sqrt(row[t].real * row[t].real + row[t].imag * row[t].imag)
             largest[t] = largest[t] if size <= largest[t] else size

@@ -73,11 +73,13 @@ class Network:
         diverges gets NaN, and leaves the others as they would be without it.
         """
         own = np.ascontiguousarray(background_kva, complex)
-        size, slots = len(self.equations.flat), own.shape[-1]
+        size = len(self.equations.flat)
+        slots = own.shape[-1]
         own = _shaped("own_kva", own, len(self.buses), slots)
         device = _shaped("device_kva", device_kva, len(self.buses), slots)
         start = _shaped("start", start, size, slots)
-        voltage, converged = np.empty((size, slots), complex), np.zeros(slots, bool)
+        voltage = np.empty((size, slots), complex)
+        converged = np.zeros(slots, bool)
         if self._factors is not None:
             given = (
                 self.pattern,
@@ -119,26 +121,28 @@ class Network:
         load; without it, all that such a node draws is taken to depend on voltage.
         """
         voltage = _shaped("voltage", voltage, len(self.equations.flat))
-        nodes, ends = self.electrical_node[np.asarray(buses, np.int64)], np.asarray(ends, np.int64)
-        near, far = self.end_node[ends], self.end_far_node[ends]
+        nodes = self.electrical_node[np.asarray(buses, np.int64)]
+        ends = np.asarray(ends, np.int64)
+        near = self.end_node[ends]
+        far = self.end_far_node[ends]
         vm = np.abs(voltage)
         own, mutual = (self.end_admittance[ends] * np.conj(np.asarray(directions, complex)).reshape(-1, 1)).T
         across = mutual * voltage[far] * np.conj(voltage[near]) / vm[near]
         # Each row depends on at most two nodes: by angle in the real part, by relative magnitude in the imaginary.
         first = np.concatenate([1j * vm[nodes] * (nodes >= 0), across.imag + 1j * own.real * vm[near]])
         second = np.concatenate([np.zeros(len(nodes)), -across.imag + 1j * across.real])
-        near, far = np.concatenate([nodes, near]), np.concatenate([nodes, far])
+        near = np.concatenate([nodes, near])
+        far = np.concatenate([nodes, far])
 
-        factors, targets = (
-            self._adjoint_factors(voltage, background_kva),
-            self.electrical_node[np.asarray(at, np.int64)],
-        )
+        factors = self._adjoint_factors(voltage, background_kva)
+        targets = self.electrical_node[np.asarray(at, np.int64)]
         result = np.empty((len(near), 2, len(targets)))
         for row in range(0, len(near), WIDTH):
             rows = slice(row, row + WIDTH)
             side = np.arange(len(near[rows]))
             x, y = np.zeros((2, len(voltage), len(side)))
-            x[near[rows], side], y[near[rows], side] = first[rows].real, first[rows].imag
+            x[near[rows], side] = first[rows].real
+            y[near[rows], side] = first[rows].imag
             x[far[rows], side] += second[rows].real
             y[far[rows], side] += second[rows].imag
             self._adjoint(factors, x, y, targets, result[rows])
@@ -222,7 +226,8 @@ class Network:
             solved = np.empty(len(slots), bool)
             newton.iterate(self.pattern, equations, drawn.T.copy(), dependent, tolerance, guess, solved)
             guess[~solved] = complex(np.nan, np.nan)
-            voltage[:, slots], done[slots] = guess.T, solved
+            voltage[:, slots] = guess.T
+            done[slots] = solved
 
     def _adjoint_factors(self, voltage: Complexes, background_kva: Complexes | None) -> Floats:
         """LU blocks of the transposed Jacobian."""

@@ -30,12 +30,16 @@ def linearise(
         for ik in range(starts[i], starts[i + 1]):
             s = voltage[i] * (equations.admittance[ik] * voltage[columns[ik]]).conjugate()
             total += s
-            blocks[ik, 0], blocks[ik, 1] = keep_p * s.imag, keep_p * s.real
-            blocks[ik, 2], blocks[ik, 3] = -keep_q * s.real, keep_q * s.imag
+            blocks[ik, 0] = keep_p * s.imag
+            blocks[ik, 1] = keep_p * s.real
+            blocks[ik, 2] = -keep_q * s.real
+            blocks[ik, 3] = keep_q * s.imag
         injected[i] = total
-        slope_p, slope_q = total.real, total.imag
+        slope_p = total.real
+        slope_q = total.imag
         if equations.dependent[i]:
-            vm, shares = abs(voltage[i]), equations.dependence[i]
+            vm = abs(voltage[i])
+            shares = equations.dependence[i]
             slope_p += own[i].real * vm * (shares[0] + 2.0 * shares[1] * vm)
             slope_q += own[i].imag * vm * (shares[2] + 2.0 * shares[3] * vm)
         ii = diagonal[i]
@@ -57,26 +61,33 @@ def iterate(
 ) -> None:
     """Improve `voltages` (slots, nodes) in place. `drawn` is all power at 1 pu, `own` its voltage-dependent part."""
     slots, size = voltages.shape
-    blocks, injected = np.empty((len(pattern.columns), 4)), np.empty(size, np.complex128)
-    x, y = np.empty((size, 1)), np.empty((size, 1))
+    blocks = np.empty((len(pattern.columns), 4))
+    injected = np.empty(size, np.complex128)
+    x = np.empty((size, 1))
+    y = np.empty((size, 1))
     for t in range(slots):
-        voltage, before = voltages[t], math.inf
+        voltage = voltages[t]
+        before = math.inf
         converged[t] = False
         for _ in range(MOST_ITERATIONS):
             linearise(pattern, equations, voltage, own[t], blocks, injected)
             for i in range(size):
-                p, q = injected[i].real + drawn[t, i].real, injected[i].imag + drawn[t, i].imag
+                p = injected[i].real + drawn[t, i].real
+                q = injected[i].imag + drawn[t, i].imag
                 if equations.dependent[i]:
-                    vm, shares = abs(voltage[i]), equations.dependence[i]
+                    vm = abs(voltage[i])
+                    shares = equations.dependence[i]
                     p += own[t, i].real * (shares[0] * (vm - 1.0) + shares[1] * (vm * vm - 1.0))
                     q += own[t, i].imag * (shares[2] * (vm - 1.0) + shares[3] * (vm * vm - 1.0))
                 x[i, 0] = p * (0.0 if equations.slack[i] else -1.0)
                 y[i, 0] = q * (0.0 if equations.voltage_controlled[i] else -1.0)
             factorise(pattern, blocks)
             substitute(pattern, blocks, x, y)
-            change, sound = 0.0, True
+            change = 0.0
+            sound = True
             for i in range(size):
-                turn, growth = x[i, 0], y[i, 0]
+                turn = x[i, 0]
+                growth = y[i, 0]
                 sound &= -1.0 < growth < 10.0 and abs(turn) < 10.0
                 change = max(change, abs(turn), abs(growth))
                 voltage[i] *= complex(math.cos(turn), math.sin(turn)) * (1.0 + growth)

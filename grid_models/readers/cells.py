@@ -62,10 +62,14 @@ class Cells:
 
     @classmethod
     def from_rows(cls, rows: Iterable[Sequence[str]], name: str) -> "Cells":
-        kind, rows = pa.large_list(TEXT), iter(rows)
-        chunks, count, cells = [pa.array([], kind)], 0, 0
+        kind = pa.large_list(TEXT)
+        rows = iter(rows)
+        chunks = [pa.array([], kind)]
+        count = 0
+        cells = 0
         while chunk := list(islice(rows, 500)):
-            count, cells = count + len(chunk), cells + sum(map(len, chunk))
+            count = count + len(chunk)
+            cells = cells + sum(map(len, chunk))
             check_size(name, count, max(map(len, chunk)), cells)
             chunks.append(pa.array(chunk, kind))
         return cls.from_lists(pa.concat_arrays(chunks))
@@ -91,7 +95,8 @@ def split(text: str, name: str) -> tuple[Cells, str]:
     if separator == " ":
         # A date and the time of day after it are one cell.
         text = re.sub(r"(?m)^ +", "", text)
-        text, separator = re.sub(r" {2,}| (?!\d\d?:\d\d|[AaPp][Mm]\b|[\[(])", "\t", text), "\t"
+        text = re.sub(r" {2,}| (?!\d\d?:\d\d|[AaPp][Mm]\b|[\[(])", "\t", text)
+        separator = "\t"
         check_size(name, cells=text.count(separator))
     if '"' not in text:
         lines = pc.split_pattern(pa.array([text], TEXT), "\n").flatten()

@@ -174,7 +174,8 @@ def parquet_columns(data: bytes, name: str) -> Columns:
         check_size(name, meta.num_rows, meta.num_columns, meta.num_rows * meta.num_columns)
         _check_unpacked(name, sum(group.total_byte_size for group in groups))
         # Batch by batch, because a text that is stored once may stand in every row.
-        batches, size = [], 0
+        batches = []
+        size = 0
         for batch in file.iter_batches(8192, use_threads=False):
             size += batch.nbytes
             _check_unpacked(name, size)
@@ -225,7 +226,8 @@ def json_columns(text: str, name: str) -> tuple[Columns, str]:
 def _check_nesting(text: str, name: str) -> None:
     data = text.encode().replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = np.frombuffer(data.translate(None, bytes(set(range(256)) - set(b'"[]{}'))), np.uint8)
-    depth, quoted = 0, False
+    depth = 0
+    quoted = False
     for start in range(0, len(marks), 2**20):
         part = marks[start : start + 2**20]
         inside = np.logical_xor.accumulate(part == ord('"')) ^ quoted
@@ -233,5 +235,6 @@ def _check_nesting(text: str, name: str) -> None:
         depths = depth + np.cumsum(steps * ~inside)
         if depths.max() > MOST_NESTING:
             raise InputError(f"{name}: its JSON is nested beyond the limit of {MOST_NESTING} levels. Flatten it.")
-        depth, quoted = int(depths[-1]), bool(inside[-1])
+        depth = int(depths[-1])
+        quoted = bool(inside[-1])
     check_size(name, rows=data.count(b"{") + data.count(b"["), cells=data.count(b","))

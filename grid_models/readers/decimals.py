@@ -48,13 +48,15 @@ def read_numbers(table: TextTable, column: int, decimal: str | None = None) -> N
             f"{table.name}, column '{table.header[column]}': its cells mix the units {', '.join(sorted(units))}. "
             "Convert them to one."
         )
-    point, comma = matches(texts, _WITH["."]), matches(texts, _WITH[","])
+    point = matches(texts, _WITH["."])
+    comma = matches(texts, _WITH[","])
     if decimal is None:
         either = matches(texts, _EITHER)
         if either.any() and _decimal_mark(table, column, texts, either, point & ~comma, comma & ~point) == ",":
             point &= ~either
     else:
-        point, comma = point & (decimal == "."), comma & (decimal == ",")
+        point = point & (decimal == ".")
+        comma = comma & (decimal == ",")
     plain = pc.replace_substring(texts, ",", "")
     if (comma & ~point).any():
         plain = pc.if_else(point, plain, pc.replace_substring(pc.replace_substring(texts, ".", ""), ",", "."))
@@ -94,7 +96,8 @@ def _decimal_mark(table: TextTable, column: int, texts: pa.Array, either: Bools,
         return "."
     if not point.any():
         others = pa.concat_arrays([table.sample(other, 200) for other in range(min(len(table.columns), 100))])
-        with_point, with_comma = matches(others, _WITH["."]), matches(others, _WITH[","])
+        with_point = matches(others, _WITH["."])
+        with_comma = matches(others, _WITH[","])
         if (with_point & ~with_comma).any() != (with_comma & ~with_point).any():
             return "." if (with_point & ~with_comma).any() else ","
         dotted_dates = matches(others, r"^\d\d?\.\d\d?\.\d\d").any()

@@ -86,7 +86,8 @@ def _starts_table(heading: _Row, above: _Row) -> bool:
 def _alike(kinds: list[_Row], some: list[int], others: list[int]) -> bool:
     if not some:
         return False
-    one, other = kinds[some[0]], kinds[others[0]]
+    one = kinds[some[0]]
+    other = kinds[others[0]]
     return bool(one.dated) and (one.dated, one.numbers) == (other.dated, other.numbers)
 
 

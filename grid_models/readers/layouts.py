@@ -83,7 +83,8 @@ def _is_filler(table: TextTable, column: int) -> bool:
 
 def _keys(table: TextTable, axis: TimeAxis, candidates: list[int]) -> tuple[list[int], Ints]:
     """The columns that tell apart rows of the same time, and the group that they put each row in."""
-    keys, group = [], np.zeros(len(table), np.int64)
+    keys = []
+    group = np.zeros(len(table), np.int64)
     seen = pd.factorize(axis.clock_s - np.nan_to_num(axis.offset_s))[0] if candidates else group
     for column in candidates:
         which, labels = codes(table.columns[column])
@@ -91,7 +92,8 @@ def _keys(table: TextTable, axis: TimeAxis, candidates: list[int]) -> tuple[list
         # A flag on the repeated autumn hour tells a few rows apart, but makes no series of its own.
         if finer.max() - seen.max() > 0.05 * len(table) and 2 * len(labels) <= len(table):
             keys.append(column)
-            seen, group = finer, pd.factorize(group * len(labels) + which)[0]
+            seen = finer
+            group = pd.factorize(group * len(labels) + which)[0]
     return keys, group
 
 

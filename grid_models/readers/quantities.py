@@ -34,7 +34,8 @@ def given_unit(unit: str, name: str) -> Unit:
 
 def stated_unit(table: TextTable, member: Member, in_cells: str, quantity: str | None) -> Unit | None:
     """The unit that the file states: in the header, in the cells, in a column of units, in a legend or in a title."""
-    name, publisher = table.header[member.column], table.publisher
+    name = table.header[member.column]
+    publisher = table.publisher
     known = [unit for pattern, unit in publisher.units.items() if re.search(pattern, words(name))]
     beside = [column for column in searched(table) if says(table.header[column], "unit")]
     in_column = [unit for column in beside[:1] for unit in table.columns[column].take(member.rows).unique().to_pylist()]

@@ -41,7 +41,8 @@ def read_columns(path: str | Path, timezone: str | tzinfo = "UTC", **options: An
     found = members(source.table, source.axis)
     if spare := [member.name for member in found if not source.wants(member)]:
         source.table.note(f"{len(spare)} empty or unrelated column(s) left out: {', '.join(spare[:5])}.")
-    result, problems = {}, Problems()
+    result = {}
+    problems = Problems()
     for member in list(filter(source.wants, found)) or found:
         with problems.collect():
             result[member.name] = source.series(member)
@@ -69,7 +70,8 @@ class _Source:
         return not member.empty and not (self.quantity and unit and unit.kind not in QUANTITIES[self.quantity][0])
 
     def series(self, member: Member) -> Series:
-        table, name = self.table, f"{self.table.name}, column '{member.name}'"
+        table = self.table
+        name = f"{self.table.name}, column '{member.name}'"
         notes: list[str] = []
         if member.column not in self.numbers:
             self.numbers = {member.column: read_numbers(table, member.column, self.decimal)} | (
@@ -77,7 +79,8 @@ class _Source:
             )
         if member.rows[0] not in self.intervals:
             self.intervals[member.rows[0]] = self.axis.intervals(table, member.rows)
-        numbers, intervals = self.numbers[member.column], self.intervals[member.rows[0]]
+        numbers = self.numbers[member.column]
+        intervals = self.intervals[member.rows[0]]
         if numbers.unreadable[member.rows].any():
             wrong = numbers.unreadable & np.isin(np.arange(len(table)), member.rows)
             table.refuse(wrong, member.column, "is not a number. Correct it, or empty the cell.")
@@ -115,14 +118,16 @@ class _Source:
         self, member: Member, intervals: Intervals, column: Floats, name: str, notes: list[str]
     ) -> tuple[Floats, Floats, Floats]:
         """Starts, lengths and values with one row per instant."""
-        table, values = self.table, column[intervals.rows]
+        table = self.table
+        values = column[intervals.rows]
         marks = np.isin(values, missing_marks(table.publisher, table.header[member.column]))
         if marks.any():
             notes.append(f"{name}: {marks.sum()} value(s) such as {values[marks][0]:g} were taken to mean 'missing'.")
             values = np.where(marks, np.nan, values)
         firsts = np.flatnonzero(np.diff(intervals.start_s, prepend=-np.inf) > 0)
         if len(firsts) < len(values):
-            least, most = np.fmin.reduceat(values, firsts), np.fmax.reduceat(values, firsts)
+            least = np.fmin.reduceat(values, firsts)
+            most = np.fmax.reduceat(values, firsts)
             if (least < most).any():
                 at = firsts[(least < most).argmax()]
                 one, other = table.row[intervals.rows[at : at + 2]]
@@ -149,7 +154,8 @@ def _open(
 ) -> _Source:
     if quantity is not None and quantity not in QUANTITIES:
         raise InputError(f"{path}: quantity is '{quantity}'. {suggest(quantity, QUANTITIES)}")
-    zone, given = find_zone(timezone), None if unit is None else given_unit(unit, str(path))
+    zone = find_zone(timezone)
+    given = None if unit is None else given_unit(unit, str(path))
     table = unfold_days(read_table(path, sheet))
     if not len(table):
         raise InputError(f"{table.name}: it has no rows of data. It needs a column of times and one of values.")
@@ -171,7 +177,9 @@ def _one_day(start_s: Floats, values: Floats, name: str) -> Pieces:
     known = ~np.isnan(values) & (start_s < DAY_S) & (start_s >= 0)
     if not known.any():
         raise InputError(f"{name}: it holds no values within a day. Add dates to its times.")
-    start_s, values = start_s[known], values[known]
+    start_s = start_s[known]
+    values = values[known]
     if start_s[0] > 0:
-        start_s, values = np.append(0.0, start_s), np.append(values[-1], values)
+        start_s = np.append(0.0, start_s)
+        values = np.append(values[-1], values)
     return Pieces(np.append(start_s, DAY_S), values)

@@ -39,7 +39,8 @@ def read_sessions(
 
     `timezone` is for times whose zone the file does not state. `unit` is that of the energy.
     """
-    zone, table = find_zone(timezone), read_table(source, sheet)
+    zone = find_zone(timezone)
+    table = read_table(source, sheet)
     found = find_columns(table, columns or {})
     table = _without_remarks(table, found)
     table.understood["columns"] = {role: " + ".join(table.header[c] for c in held) for role, held in found.items()}
@@ -52,7 +53,9 @@ def read_sessions(
     energy = _amounts(table, found["energy_kwh"][0], "energy", unit, decimal)
     station = _texts(table, found["station"][0]) if "station" in found else None
     usable, unusable = _sift(table, found, stays, energy, station)
-    kept, arrival_s, departure_s = table.select(usable), stays.arrival_s[usable], stays.departure_s[usable]
+    kept = table.select(usable)
+    arrival_s = stays.arrival_s[usable]
+    departure_s = stays.departure_s[usable]
     problems = Problems()
     parts: dict[str, Any] = {}
     with problems.collect():
@@ -108,7 +111,8 @@ def _without_remarks(table: TextTable, found: Found) -> TextTable:
 
 def _amounts(table: TextTable, column: int, kind: str, unit: str | None, decimal: str | None) -> Numbers:
     """A column of energies in kWh, or of powers in kW."""
-    numbers, name = read_numbers(table, column, decimal), table.header[column]
+    numbers = read_numbers(table, column, decimal)
+    name = table.header[column]
     stated = given_unit(unit, table.name) if unit else find_unit(numbers.unit) or find_unit(name)
     target = "kWh" if kind == "energy" else "kW"
     if stated is None:
@@ -148,7 +152,8 @@ def _sift(
         ids = _texts(table, found["id"][0])
         keys = {"id": ids, "from": stays.arrival_s, "to": stays.departure_s, "kwh": energy.values, "at": station}
         reasons["repeats an earlier row"] = pd.DataFrame(keys).duplicated().to_numpy() & (ids != "")
-    usable, unusable = np.ones(len(table), bool), {}
+    usable = np.ones(len(table), bool)
+    unusable = {}
     for reason, fails in reasons.items():
         if (fails := fails & usable).any():
             unusable[reason] = int(fails.sum())
@@ -202,7 +207,8 @@ def _extra(table: TextTable, role: str, column: int, decimal: str | None) -> Flo
     if role == "soc":
         numbers = read_numbers(table, column, decimal)
         values = numbers.values / (100 if "%" in table.header[column] + numbers.unit else 1)
-        wrong, problem = (values < 0) | (values > 1), "is not a state of charge. Give a share from 0 to 1."
+        wrong = (values < 0) | (values > 1)
+        problem = "is not a state of charge. Give a share from 0 to 1."
     else:
         numbers = _amounts(table, column, "power" if role == "min_kw" else "energy", None, decimal)
         values = numbers.values

@@ -74,7 +74,8 @@ class SessionLog:
             raise InputError(f"{self.name}: none of its rows can be used ({reasons}). Check columns and dayfirst.")
         notes: list[str] = []
         problems = Problems()
-        sessions, bus = self.records, self.records.bus
+        sessions = self.records
+        bus = self.records.bus
         with problems.collect():
             bus = self._buses(buses, load_buses, seed, stations or {}, notes)
         with problems.collect():
@@ -132,7 +133,8 @@ class SessionLog:
 
     def _on_dates(self, timeline: Timeline, shift: Shift, notes: list[str]) -> Sessions:
         sessions = self.records
-        arrival_s, departure_s = to_clock(sessions.arrival_s, self.zone), to_clock(sessions.departure_s, self.zone)
+        arrival_s = to_clock(sessions.arrival_s, self.zone)
+        departure_s = to_clock(sessions.departure_s, self.zone)
         if shift is not False:
             days, note = shift_days(shift, arrival_s.min(), departure_s.max(), timeline, self.name)
             notes.append(note)

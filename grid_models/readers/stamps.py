@@ -20,8 +20,12 @@ from grid_models.readers.vocabulary import MONTHS, ZONES
 from grid_models.timeline import DAY_S
 
 MOST_SHAPES = 20_000
-FIRST_YEAR, LAST_YEAR = 1900, 2200
-YEAR_FIRST, NAMED, DOTTED, UNKNOWN = 1, 2, 3, 4
+FIRST_YEAR = 1900
+LAST_YEAR = 2200
+YEAR_FIRST = 1
+NAMED = 2
+DOTTED = 3
+UNKNOWN = 4
 
 _MONTH = rf"(?P<name>{'|'.join(sorted(MONTHS, key=len, reverse=True))})\.?"
 _WEEKDAY = r"(?:[^\W\d]{2,10}\.?,? )?"
@@ -125,11 +129,13 @@ def read_stamps(texts: pa.Array) -> Stamps:
     if matches(texts, r"[^ -~]|  ").any():
         texts = pc.replace_substring_regex(pc.utf8_normalize(texts, "NFKC"), r"\s+", " ")
         texts = pc.replace_substring_regex(texts, "[\u2012-\u2014\u2212]", "-")
-    stamps, ends = Stamps.blank(len(texts)), None
+    stamps = Stamps.blank(len(texts))
+    ends = None
     if not len(texts) or not texts.buffers()[2]:
         return stamps
     _, bounds, content = texts.buffers()
-    starts, data = np.frombuffer(bounds, np.int64)[texts.offset :], np.frombuffer(content, np.uint8)
+    starts = np.frombuffer(bounds, np.int64)[texts.offset :]
+    data = np.frombuffer(content, np.uint8)
     zeroed = pa.Array.from_buffers(TEXT, len(texts), [None, bounds, pa.py_buffer(_ZEROED[data])], offset=texts.offset)
     which, shapes = codes(zeroed)
     groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1][:MOST_SHAPES])
@@ -159,7 +165,8 @@ def _fill(
             first = len(found.string[: found.start(name)].encode())
             for place in range(first, first + len(groups[name])):
                 part[name] = 10 * part[name] + (data[starts + place] - 48)
-    hour, valid = part["hour"], (part["minute"] < 60) & (part["second"] <= 60) & (part["zone_h"] <= 24)
+    hour = part["hour"]
+    valid = (part["minute"] < 60) & (part["second"] <= 60) & (part["zone_h"] <= 24)
     if groups["half"]:
         valid &= (hour <= 12) | (groups["half"] == "p")
         hour = hour % 12 + 12 * (groups["half"] == "p")
@@ -169,7 +176,8 @@ def _fill(
     rows = rows[valid]
     if order:
         year = part["year"][valid]
-        stamps.order[rows], stamps.b[rows] = order, part["b"][valid]
+        stamps.order[rows] = order
+        stamps.b[rows] = part["b"][valid]
         stamps.year[rows] = year if len(groups["year"]) == 4 else year + np.where(year < 69, 2000, 1900)
         stamps.a[rows] = MONTHS[groups["name"]] if groups.get("name") else part["a"][valid]
     if groups["hour"]:
@@ -230,7 +238,8 @@ def settle_dates(
     by_day = first(lambda stamps: (stamps.order >= DOTTED) & (stamps.a > 12) & (stamps.a <= 31) & (stamps.b <= 12))
     by_month = first(lambda stamps: (stamps.order >= DOTTED) & (stamps.b > 12) & (stamps.b <= 31) & (stamps.a <= 12))
     open_to_both = first(lambda stamps: (stamps.order == UNKNOWN) & (stamps.a != stamps.b))
-    note, chosen = None, dayfirst
+    note = None
+    chosen = dayfirst
     if by_day and by_month:
         raise InputError(f"{by_day} has the day first, but {by_month} has the month first. Write all dates one way.")
     if (by_day and dayfirst is False) or (by_month and dayfirst):

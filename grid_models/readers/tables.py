@@ -142,7 +142,8 @@ def _from_columns(name: str, found: containers.Columns, kind: str, remarks: str 
     header, columns = found
     count = len(columns[0]) if columns else 0
     table = TextTable(name, _distinct(header), columns, np.arange(count) + 1, np.zeros(count, bool), remarks)
-    table.publisher, table.understood = publisher_of(f"{remarks}\n{','.join(header)}"), {"format": kind}
+    table.publisher = publisher_of(f"{remarks}\n{','.join(header)}")
+    table.understood = {"format": kind}
     return table.select(np.any([filled(column) for column in columns], axis=0)) if count else table
 
 
@@ -159,7 +160,9 @@ def _from_cells(name: str, cells: Cells, separator: str | None, understood: dict
 
     publisher = publisher_of(lines(top[:10]))
     if publisher.header:
-        header, above, first = publisher.header, publisher.header_row, publisher.header_row
+        header = publisher.header
+        above = publisher.header_row
+        first = publisher.header_row
         width = int(widths.max())
     else:
         header, above, first = find_header(top)

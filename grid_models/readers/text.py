@@ -40,7 +40,8 @@ def decode(data: bytes, name: str) -> tuple[str, str]:
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8":
         # Without a mark, UTF-16 shows by the zero half of its ASCII characters.
-        even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
+        even = data[0:2000:2].count(0)
+        odd = data[1:2000:2].count(0)
         if max(even, odd) > max(len(data[:2000]) // 4, 4 * min(even, odd)):
             encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
@@ -48,7 +49,8 @@ def decode(data: bytes, name: str) -> tuple[str, str]:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{name}: its {encoding.upper()} text is damaged. Save it again as UTF-8.") from None
-        text, encoding = data.removeprefix(codecs.BOM_UTF8).decode("windows-1252", "replace"), "windows-1252"
+        text = data.removeprefix(codecs.BOM_UTF8).decode("windows-1252", "replace")
+        encoding = "windows-1252"
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{name}: this is not a text file. Save it as UTF-8 text.")

@@ -52,9 +52,11 @@ class TimeAxis:
 
     def intervals(self, table: TextTable, rows: Ints) -> Intervals:
         """The intervals of the rows of one series. An instant may still occur twice."""
-        clock_s, offset_s = self.clock_s[rows], self.offset_s[rows]
+        clock_s = self.clock_s[rows]
+        offset_s = self.offset_s[rows]
         if not self.dated:
-            clock_s, offset_s = np.where(clock_s == 0, DAY_S * self.marks_end, clock_s), np.zeros(len(rows))
+            clock_s = np.where(clock_s == 0, DAY_S * self.marks_end, clock_s)
+            offset_s = np.zeros(len(rows))
         back_s = _usual_step_s(clock_s) * self.marks_end
         written_s = None
         if self.dated and (table.publisher.typical or self.yearless or _is_typical(clock_s - back_s)):
@@ -63,7 +65,8 @@ class TimeAxis:
             written_s = (clock_s[0] - offset_s[0], clock_s[-1] - offset_s[-1])
             days = pd.DatetimeIndex(clock_s.astype("datetime64[s]"))
             kept = (days.month != 2) | (days.day != 29)
-            rows, times_s = rows[kept], (into_typical_year(clock_s) - offset_s + back_s)[kept]
+            rows = rows[kept]
+            times_s = (into_typical_year(clock_s) - offset_s + back_s)[kept]
         else:
             times_s = _instants(clock_s, offset_s, self.zone)
             if self.marks_end:
@@ -79,7 +82,8 @@ class TimeAxis:
             length_s = lengths_s(-distinct_s[::-1])[::-1][which]
             return Intervals(rows[order], times_s[order] - length_s, length_s, skipped, written_s)
         # A stated end counts only where it leaves a real gap: at clock changes many are wrong, and some say :59.
-        stated_s, spacing_s = self.length_s[rows[order]], np.diff(distinct_s, append=np.inf)[which]
+        stated_s = self.length_s[rows[order]]
+        spacing_s = np.diff(distinct_s, append=np.inf)[which]
         usual_s = lengths_s(distinct_s)[which]
         length_s = np.where((stated_s > 0) & (np.abs(stated_s / usual_s - 1) > 0.1), stated_s, usual_s)
         length_s = np.where(1.1 * stated_s >= spacing_s, spacing_s, length_s)
@@ -91,7 +95,9 @@ def read_axis(table: TextTable, own: tzinfo, dayfirst: bool | None, stamps: str 
     if stamps not in (None, "start", "end"):
         raise InputError(f'{table.name}: stamps is {stamps!r}. Write "start" or "end".')
     found = find_times(table)
-    start, end, column = found.stamps, found.stamps.end, found.columns[0]
+    start = found.stamps
+    end = found.stamps.end
+    column = found.columns[0]
     time_s = (
         start.time_s if len(found.columns) > 1 and not np.isnan(start.time_s).all() else np.nan_to_num(start.time_s)
     )
@@ -112,12 +118,15 @@ def read_axis(table: TextTable, own: tzinfo, dayfirst: bool | None, stamps: str 
         if note:
             table.note(note)
     else:
-        days_s, time_s = [np.zeros(len(table))] * 2, start.time_s
-    clock_s, length_s = days_s[0] + time_s, np.full(len(table), np.nan)
+        days_s = [np.zeros(len(table))] * 2
+        time_s = start.time_s
+    clock_s = days_s[0] + time_s
+    length_s = np.full(len(table), np.nan)
     if end:
         length_s = np.where(end.order > 0, days_s[1] + end.time_s - clock_s, (end.time_s - time_s) % DAY_S)
     timed = _timed_rows(table, found, clock_s)
-    zone, offset_s = _zone(table, found, own), stated_offsets_s(start, own, table.name)
+    zone = _zone(table, found, own)
+    offset_s = stated_offsets_s(start, own, table.name)
     table.refuse(np.abs(offset_s) > 14 * 3600, column, "has an offset that no zone has. Correct it.")
     if found.period is not None:
         length_s[:] = period_length_s(found.period, table.name)
@@ -135,7 +144,8 @@ def read_axis(table: TextTable, own: tzinfo, dayfirst: bool | None, stamps: str 
     columns = [*found.columns, *found.others]
     if zone is UTC:
         # Nobody lives by a file's UTC, so a shift must keep the user's clock time instead.
-        zone, offset_s = own, np.nan_to_num(offset_s)
+        zone = own
+        offset_s = np.nan_to_num(offset_s)
     axis = TimeAxis(clock_s[timed], offset_s[timed], length_s[timed], zone, marks_end, columns, found.dated, yearless)
     return table.select(timed), axis
 
@@ -174,7 +184,8 @@ def _timed_rows(table: TextTable, found: RowTimes, clock_s: Floats) -> Bools:
 
 def _zone(table: TextTable, found: RowTimes, own: tzinfo) -> tzinfo:
     """The zone of stamps that state none: from the header, the remarks or the publisher, else the user's."""
-    publisher, names = table.publisher, [table.header[column] for column in found.columns]
+    publisher = table.publisher
+    names = [table.header[column] for column in found.columns]
     if (hours := stated_number(publisher.offset_h, table.remarks)) is not None and abs(hours) <= 14:
         return timezone(timedelta(hours=hours))
     remarks = re.findall(

@@ -140,8 +140,10 @@ def _counter(table: TextTable, dates: list[int]) -> int | None:
 
 
 def _counted(table: TextTable, stamps: Stamps, counter: int, minutes: int | None) -> tuple[Stamps, Floats | None]:
-    count, name = read_numbers(table, counter).values, table.header[counter]
-    least, most = np.nanmin(count), np.nanmax(count)
+    count = read_numbers(table, counter).values
+    name = table.header[counter]
+    least = np.nanmin(count)
+    most = np.nanmax(count)
     if most > 300:  # HHMM
         return replace(
             stamps, time_s=np.where(count % 100 < 60, 3600 * (count // 100) + 60 * (count % 100), np.nan)

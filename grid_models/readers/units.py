@@ -7,7 +7,8 @@ from dataclasses import dataclass
 _PREFIX = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 _CENTS = r"ct|cts|c|cents?|p|pence|rp|øre|öre|ore|¢|eurocents?|snt"
 _MONEY = r"eur|euros?|usd|gbp|chf|nok|sek|dkk|pln|czk|huf|ron|aud|cad|nzd|jpy|kr|[a-z]{0,2}[€$£¥\ufffd?]"
-_EDGE, _END = r"(?<![^\W_])", r"(?![^\W_])"
+_EDGE = r"(?<![^\W_])"
+_END = r"(?![^\W_])"
 _PRICE = re.compile(
     rf"(?:{_EDGE}(?P<cents>{_CENTS})[\s_]*(?:/|per|pro|[\s_])|(?:{_MONEY})[\s_]*(?:/|per|pro)?|/|per|pro|price[\s_])"
     rf"[\s_]*(?P<prefix>[km])whr?{_END}"

@@ -85,7 +85,8 @@ def both_passes(clock_s: Floats, zone: tzinfo) -> tuple[Floats, Floats]:
     # Localising is slow, so it is done once per day, and per reading only near a clock change.
     which, days = pd.factorize(clock_s // DAY_S, use_na_sentinel=False)
     before_s, after_s = (s - _localised(s, zone)[0] for s in (DAY_S * (days - 0.5), DAY_S * (days + 1.5)))
-    first_s, last_s = clock_s - before_s[which], clock_s - before_s[which]
+    first_s = clock_s - before_s[which]
+    last_s = clock_s - before_s[which]
     near = (before_s != after_s)[which]
     first_s[near], last_s[near] = _localised(clock_s[near], zone)
     return first_s, last_s

@@ -50,7 +50,9 @@ class Event:
 
 
 def place_events(tables: Sequence[EventTable], time: TimeTable, grid: "Grid", notes: list[str]) -> list[Event]:
-    problems, events, timeline = Problems(), [], time.timeline()
+    problems = Problems()
+    events = []
+    timeline = time.timeline()
     for number, table in enumerate(tables, 1):
         place = f"event[{number}]"
         if table.bus is not None and table.bus not in grid.net.bus.index:
@@ -71,7 +73,8 @@ def place_events(tables: Sequence[EventTable], time: TimeTable, grid: "Grid", no
 
 def power_bounds(events: Sequence[Event], timeline: Timeline) -> tuple[Floats, Floats]:
     """The least and the most that all controlled devices together may draw in each interval, in kW."""
-    floor_kw, cap_kw = np.full(timeline.steps, -np.inf), np.full(timeline.steps, np.inf)
+    floor_kw = np.full(timeline.steps, -np.inf)
+    cap_kw = np.full(timeline.steps, np.inf)
     for event in events:
         if event.table.kind in ("power_cap", "power_floor"):
             during = event.share(timeline.edges_s[:-1], timeline.step_s) > 0

@@ -72,7 +72,8 @@ class LoadTable(SeriesTable):
     ) -> "Background":
         """The grid's own loads and generators over `timeline` and `beyond` steps more."""
         individual = bool(self.columns or self.per_load)
-        common, per_load = None, self._per_load(grid, timeline, beyond, notes) if individual else None
+        common = None
+        per_load = self._per_load(grid, timeline, beyond, notes) if individual else None
         if self.file is not None and (self.column is not None or not individual):
             loads = grid.net.load[grid.net.load.in_service]
             saved_kw = 1e3 * float((loads.p_mw * loads.scaling).sum())
@@ -93,7 +94,9 @@ class LoadTable(SeriesTable):
         unique = loads.name[~loads.name.duplicated(keep=False)].dropna()
         label = {str(name): index for index, name in unique.items()} | {str(index): index for index in loads.index}
         wanted = {name: name for name in found if self.per_load and name != self.column} | (self.columns or {})
-        problems, values, factors = Problems(), {}, {}
+        problems = Problems()
+        values = {}
+        factors = {}
         for load, column in wanted.items():
             if load not in label:
                 problems.add(

@@ -131,7 +131,9 @@ def _tables_in(annotation: Any) -> Iterator[type[Table]]:
 
 
 def _explain(table: type[Table], place: str, fault: Mapping[str, Any]) -> str:
-    owner, inner, key = table, table, ""
+    owner = table
+    inner = table
+    key = ""
     for part in fault["loc"]:
         if isinstance(part, int):
             key += f"[{part + 1}]"
@@ -139,7 +141,8 @@ def _explain(table: type[Table], place: str, fault: Mapping[str, Any]) -> str:
             part in inner.model_fields or fault["type"] == "extra_forbidden" or not re.search(r"\[|^(str|bool)$", part)
         ):
             key += f".{part}"
-            owner, inner = inner, inner.table_at(part) or inner
+            owner = inner
+            inner = inner.table_at(part) or inner
     where = place + key if place and not place.endswith(" ") else place + key.removeprefix(".")
     given = repr(fault["input"])[:60]
     match fault["type"]:

@@ -26,7 +26,9 @@ def drawn_paths(days: Days, timeline: Timeline, count: int, draw: str, seed: int
 
 def resampled(days: Days, dates: Ints, count: int, seed: int) -> Floats:
     """`(count, dates, 24)`. A scenario goes on with its next day while that is in season, so midnight is no seam."""
-    rng, drawn, picked = np.random.default_rng(seed), np.empty((count, len(dates), HOURS)), None
+    rng = np.random.default_rng(seed)
+    drawn = np.empty((count, len(dates), HOURS))
+    picked = None
     for index in range(len(dates)):
         pool = _season(days, dates[index : index + 1])
         fresh = pool.date[np.resize(rng.permutation(len(pool)), count)]

@@ -42,12 +42,14 @@ class Gan:
     """Learns `days`, `(days, 24)`, when it is made. It leaves PyTorch's own random state alone."""
 
     def __init__(self, days: Floats, seed: int, updates: int = UPDATES) -> None:
-        self.peak, self.rng = float(days.max()) or 1.0, np.random.default_rng(seed)
+        self.peak = float(days.max()) or 1.0
+        self.rng = np.random.default_rng(seed)
         self.ever = days.any(axis=0)
         real = torch.tensor(2 * days[:, None, :] / self.peak - 1, dtype=torch.float32)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            self.maker, judge = _generator(), _discriminator()
+            self.maker = _generator()
+            judge = _discriminator()
             making, judging = (torch.optim.Adam(net.parameters(), RATE, (0.5, 0.999)) for net in (self.maker, judge))
             for update in range(updates):
                 for optimiser in (making, judging):

@@ -70,7 +70,8 @@ class Bell:
     """Wakes a link from any thread."""
 
     def __init__(self) -> None:
-        self._loop, self._rung = asyncio.get_running_loop(), asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._rung = asyncio.Event()
 
     def ring(self) -> None:
         self._loop.call_soon_threadsafe(self._rung.set)

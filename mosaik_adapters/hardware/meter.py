@@ -8,10 +8,12 @@ class Meter:
     """Written by a link's thread and read by the run's. Powers are kW + j kvar, with consumption positive."""
 
     def __init__(self, rating_kva: float) -> None:
-        self.rating_kva, self.latest = rating_kva, 0j
+        self.rating_kva = rating_kva
+        self.latest = 0j
         self._lock = threading.Lock()
         self._read_at = self._began = time.monotonic()
-        self._sum, self._gap_s = 0j, 0.0
+        self._sum = 0j
+        self._gap_s = 0.0
 
     @property
     def age_s(self) -> float:
@@ -27,19 +29,23 @@ class Meter:
             now = time.monotonic()
             self._sum += power_kva * (now - max(self._read_at, self._began))
             self._gap_s = max(self._gap_s, now - self._read_at)
-            self._read_at, self.latest = now, power_kva
+            self._read_at = now
+            self.latest = power_kva
 
     def begin(self) -> None:
         """Start an interval."""
         with self._lock:
-            self._began, self._sum, self._gap_s = time.monotonic(), 0j, 0.0
+            self._began = time.monotonic()
+            self._sum = 0j
+            self._gap_s = 0.0
 
     def rest(self) -> None:
         """The latest reading held until now, and from now on the device is known to draw nothing."""
         with self._lock:
             now = time.monotonic()
             self._sum += self.latest * (now - max(self._read_at, self._began))
-            self._read_at, self.latest = now, 0j
+            self._read_at = now
+            self.latest = 0j
 
     def mean(self) -> tuple[complex, float]:
         """The mean since `begin`, with the latest reading held, and the longest time without a reading."""

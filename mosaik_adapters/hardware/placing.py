@@ -22,7 +22,8 @@ def find_linked(
         for kind in SUNSPEC_KINDS
         for number, table in enumerate(devices.get(kind, ()), 1)
     }
-    problems, found = Problems(), dict[tuple[str, int], SunspecTable]()
+    problems = Problems()
+    found = dict[tuple[str, int], SunspecTable]()
     for number, link in enumerate(links, 1):
         if link.device not in places:
             remedy = suggest(link.device, places) if places else "Add one."

@@ -34,9 +34,11 @@ class Watchdog:
     """Stands in for a method, and runs it in a thread. At the deadline it fails, so that the controller falls back."""
 
     def __init__(self, method: Method, renew: Callable[[], Method]) -> None:
-        self._method, self._renew = method, renew
+        self._method = method
+        self._renew = renew
         self._stuck: list[threading.Thread] = []
-        self._deadline, self._patient = 0.0, False
+        self._deadline = 0.0
+        self._patient = False
         self.gave_up = False
 
     def __getattr__(self, name: str) -> Any:
@@ -45,7 +47,9 @@ class Watchdog:
     def allow(self, seconds: float, patient: bool = False) -> float:
         """Start a step, and say when on `time.monotonic` the method should stop. If `patient`, compiling is free."""
         now = time.monotonic()
-        self._deadline, self._patient, self.gave_up = now + seconds, patient, False
+        self._deadline = now + seconds
+        self._patient = patient
+        self.gave_up = False
         return now + PLANNING_SHARE * seconds
 
     def plan(self, problem: Problem) -> Plan:
@@ -55,7 +59,8 @@ class Watchdog:
         if compiling or len(self._stuck) >= MOST_STUCK:
             raise SolverError("it is still busy with an earlier step")
         # The fallback is checked against the limits, which an abandoned method could leave half changed.
-        own, answer = replace(problem, limits=_detached(problem.limits)), Future[Plan]()
+        own = replace(problem, limits=_detached(problem.limits))
+        answer = Future[Plan]()
         thread = threading.Thread(target=_work, args=(self._method, own, answer), name="gridloop-method", daemon=True)
         thread.start()
         try:
@@ -65,7 +70,8 @@ class Watchdog:
                 _interrupt(thread)
         if not answered:
             self._stuck.append(thread)
-            self._method, self.gave_up = self._renew(), True
+            self._method = self._renew()
+            self.gave_up = True
             raise SolverError("it had no plan by the deadline, and was abandoned")
         plan = answer.result()
         vars(problem.limits).clear()

@@ -12,7 +12,8 @@ from mosaik_adapters.recording.folder import SUMMARY, read_summary, write_summar
 
 def take_new_files(folder: Path) -> dict[str, Any]:
     """Remove what a flush has written, and give it as JSON values."""
-    summary, parts = read_summary(folder), {}
+    summary = read_summary(folder)
+    parts = {}
     if summary is not None:
         (folder / SUMMARY).unlink()
         for part in sorted(folder.glob("*.parquet/part-*.parquet")):

@@ -56,9 +56,15 @@ class Recording:
         facts: Mapping[str, Any],
         on_step: Callable[[int], None] | None = None,
     ) -> None:
-        self.folder, self.timeline, self.network, self.operating_limits = folder, timeline, network, operating_limits
-        self.price_per_mwh, self.facts, self.on_step = price_per_mwh, {"method": "uncontrolled", **facts}, on_step
-        self._start_s, self._zone = timeline.start.timestamp(), str(timeline.start.tz)
+        self.folder = folder
+        self.timeline = timeline
+        self.network = network
+        self.operating_limits = operating_limits
+        self.price_per_mwh = price_per_mwh
+        self.facts = {"method": "uncontrolled", **facts}
+        self.on_step = on_step
+        self._start_s = timeline.start.timestamp()
+        self._zone = str(timeline.start.tz)
         self.tables = {name: self._writer(name, columns) for name, columns in _COLUMNS.items()}
         self._elements = network.branch_kind.tolist()
         self.counts = dict.fromkeys(
@@ -70,7 +76,8 @@ class Recording:
         self.timing = Timing()
         self.statuses: Counter[str] = Counter()
         self.notices: dict[str, dict[str, Any]] = {}
-        self._step_s, self._closed = array("f"), False
+        self._step_s = array("f")
+        self._closed = False
         self._stepped_at = self._flushed_at = time.perf_counter()
         write_summary(folder, self.summary())
 
@@ -94,7 +101,9 @@ class Recording:
     def add_interval(
         self, step: int, measurements: Mapping[str, Any] | None, records: Sequence[Mapping[str, Any]]
     ) -> None:
-        time_s, hours, device_kw = self._start_s + step * self.timeline.step_s, self.timeline.hours, 0.0
+        time_s = self._start_s + step * self.timeline.step_s
+        hours = self.timeline.hours
+        device_kw = 0.0
         price = float(self.price_per_mwh[step])
         for record in (settled(record, measurements, price, hours) for record in records):
             columns = record["columns"]
@@ -119,7 +128,8 @@ class Recording:
             "wall_s": now - self._stepped_at,
         }
         self.tables["grid"].add(1, row)
-        self._stepped_at, self.counts["steps"] = now, step + 1
+        self._stepped_at = now
+        self.counts["steps"] = step + 1
         waiting = max(table.waiting_rows for table in self.tables.values())
         if not step or now - self._flushed_at > FLUSH_EVERY_S or waiting > FLUSH_AT_ROWS:
             self.flush()
@@ -127,7 +137,9 @@ class Recording:
             self.on_step(step + 1)
 
     def _add_grid(self, time_s: float, seen: Mapping[str, Any]) -> dict[str, Any]:
-        network, vm_pu, loading = self.network, floats(seen["vm_pu"]), floats(seen["loading_percent"])
+        network = self.network
+        vm_pu = floats(seen["vm_pu"])
+        loading = floats(seen["loading_percent"])
         self.tables["buses"].add(len(vm_pu), {"time": time_s, "bus": network.buses, "vm_pu": vm_pu})
         branches = {"element": self._elements, "index": network.branch_index, "loading_percent": loading}
         self.tables["branches"].add(len(loading), {"time": time_s, **branches})
@@ -150,7 +162,9 @@ class Recording:
         return state
 
     def _judge(self, time_s: float, vm_pu: Floats, loading: Floats) -> dict[str, Any]:
-        network, low, high = self.network, np.nanargmin(vm_pu), np.nanargmax(vm_pu)
+        network = self.network
+        low = np.nanargmin(vm_pu)
+        high = np.nanargmax(vm_pu)
         worst = f"{self._elements[loading.argmax()]} {network.branch_index[loading.argmax()]}" if len(loading) else None
         figures = float(vm_pu[low]), float(vm_pu[high]), float(loading.max(initial=0.0))
         for (key, choose), value in zip(_EXTREMES.items(), figures, strict=True):

@@ -12,12 +12,14 @@ def settled(
     """A connection's record with what really crossed it and what that cost. Any other record as it is."""
     if record["kind"] != "connection":
         return record
-    columns, totals = dict(record["columns"]), {}
+    columns = dict(record["columns"])
+    totals = {}
     sell, shortage_fee, surplus_fee = (columns.pop(key)[0] for key in ("sell", "shortage_fee", "surplus_fee"))
     tariff = Tariff(price_per_mwh, price_per_mwh if sell is None else sell, shortage_fee, surplus_fee)
     import_kw = off_kw = None
     if measurements is not None and measurements["converged"]:
-        import_kw, scheduled_kw = measurements["import_kw"], columns["scheduled_kw"][0]
+        import_kw = measurements["import_kw"]
+        scheduled_kw = columns["scheduled_kw"][0]
         scheduled_kw = import_kw if scheduled_kw is None else scheduled_kw
         off_kw = import_kw - scheduled_kw
         totals = {

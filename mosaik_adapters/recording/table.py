@@ -20,7 +20,9 @@ class TableWriter:
     """Its columns are fixed by the first part, since all parts must agree. Rows that lack one get nulls there."""
 
     def __init__(self, results: Path, name: str, zone: str, columns: Sequence[str] = ()) -> None:
-        self.results, self.name, self.zone = results, name, zone
+        self.results = results
+        self.name = name
+        self.zone = zone
         self.waiting_rows = 0
         self._columns = dict.fromkeys(["time", *columns])
         self._blocks: list[tuple[int, Mapping[str, Any]]] = []
@@ -49,7 +51,9 @@ class TableWriter:
         repeating = [name for name in table.column_names if not pa.types.is_floating(table[name].type)]
         pq.write_table(table, draft, use_dictionary=repeating, write_statistics=["time"])
         draft.replace(self.folder / f"part-{self._parts:07d}.parquet")
-        self._parts, self._blocks, self.waiting_rows = self._parts + 1, [], 0
+        self._parts = self._parts + 1
+        self._blocks = []
+        self.waiting_rows = 0
 
     def rewind(self) -> None:
         """Remove the parts that this writer has yet to write."""

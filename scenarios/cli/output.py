@@ -19,7 +19,8 @@ def print_json(document: Any) -> None:
 
 def free_name(stem: str) -> Path:
     """A folder in the working directory that does not exist yet."""
-    number, folder = 1, Path(stem)
+    number = 1
+    folder = Path(stem)
     while folder.exists():
         number += 1
         folder = Path(f"{stem}-{number}")

@@ -53,6 +53,7 @@ def compare(
     from scenarios.scenario import parse_changes
 
     folder = out or free_name(f"{Path(scenario).stem}-comparison")
-    names, changed = [name.strip() for name in methods.split(",") if name.strip()], parse_changes(changes or ())
+    names = [name.strip() for name in methods.split(",") if name.strip()]
+    changed = parse_changes(changes or ())
     runs = comparison.compare(scenario, names, folder, changes=changed, overwrite=overwrite, progress=not json)
     print_json({name: results.summary for name, results in runs.items()}) if json else print_runs(runs, folder)

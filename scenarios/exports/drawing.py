@@ -19,7 +19,8 @@ from scenarios.report.feeder import UNKNOWN, Feeder, Panel
 from scenarios.report.page import INK, RED, Plot, PlotSeries
 from scenarios.writing import replacing
 
-COLUMN_IN, PAGE_IN = 3.5, 7.16
+COLUMN_IN = 3.5
+PAGE_IN = 7.16
 _STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -62,7 +63,9 @@ def _values(values: Any) -> Any:
 
 
 def _series(axes: Axes, series: PlotSeries) -> Any:
-    x, y, held = _values(series.x), _values(series.y), series.style in ("steps", "area")
+    x = _values(series.x)
+    y = _values(series.y)
+    held = series.style in ("steps", "area")
     if series.low is not None or series.style == "area":
         low = 0 if series.low is None else np.asarray(series.low)
         shade = axes.fill_between(x, low, y, step="post" if held else None, color=series.colour, alpha=0.16, lw=0)
@@ -126,8 +129,10 @@ def _feeder(feeder: Feeder) -> Figure:
 
 
 def _panel(axes: Axes, feeder: Feeder, panel: Panel) -> None:
-    topology, values = feeder.topology, panel.values[feeder.worst]
-    points, size = topology.points, float(np.clip(36 / math.sqrt(len(topology.buses)), 1, 6))
+    topology = feeder.topology
+    values = panel.values[feeder.worst]
+    points = topology.points
+    size = float(np.clip(36 / math.sqrt(len(topology.buses)), 1, 6))
 
     def colours(of: Any) -> Any:
         return np.where(np.isnan(of), UNKNOWN, np.array([*panel.scale.colours])[np.searchsorted(panel.scale.edges, of)])

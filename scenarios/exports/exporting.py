@@ -29,7 +29,8 @@ def export(
     for name in wanted or [""]:
         if name not in FORMATS:
             raise InputError(f"There is no format '{name}'. {suggest(name, FORMATS)}")
-    kind, jobs = kind_of(source), list[tuple[list[Path], Callable[[], None]]]()
+    kind = kind_of(source)
+    jobs = list[tuple[list[Path], Callable[[], None]]]()
     if "csv" in wanted:
         jobs += [([target / name], partial(write, target / name)) for name, write in _tables(source, kind)]
     if suffixes := [name for name in dict.fromkeys(wanted) if name != "csv"]:

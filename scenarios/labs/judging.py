@@ -50,7 +50,8 @@ def _leaves(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]
 
 def same_study(run: Results, reference: Results, *but: str) -> None:
     """A problem is not solved by making it easier: only the keys that start with one of `but` may differ."""
-    ours, theirs = settings(run), settings(reference)
+    ours = settings(run)
+    theirs = settings(reference)
     changed = [key for key in sorted(ours | theirs) if ours.get(key) != theirs.get(key) and not key.startswith(but)]
     require(not changed, f"The runs differ in {', '.join(changed)}. Make both from the same scenario.")
 

@@ -144,7 +144,8 @@ def _own_inverter(mine: Results, volt_var: Results) -> None:
     limits_held(mine, "Positive kvar are absorbed, and lower the voltage.")
     curtailed = mine.summary["curtailed_kwh"]
     require(curtailed < NEGLIGIBLE_KWH, f"It curtails {curtailed:.0f} kWh. Reactive power alone is enough.")
-    used, allowed = _kvarh(mine), _kvarh(volt_var) / 2
+    used = _kvarh(mine)
+    allowed = _kvarh(volt_var) / 2
     require(used <= allowed, f"It uses {used:.0f} kvarh, and may use {allowed:.0f}. Absorb only what the limit needs.")
 
 
@@ -174,7 +175,8 @@ def _own_aggregator(mine: Results, surprised: Results) -> None:
     missed = mine.summary["cap_missed_kwh"]
     require(not mine.summary["cap_missed_steps"], f"It passes the cap by {missed:.1f} kWh. See view.cap_kw[0].")
     limits_held(mine, "Pre-heat more gently.")
-    caused, allowed = mine.summary["discomfort_kelvin_hours"], surprised.summary["discomfort_kelvin_hours"] / 10
+    caused = mine.summary["discomfort_kelvin_hours"]
+    allowed = surprised.summary["discomfort_kelvin_hours"] / 10
     require(caused <= allowed, f"Discomfort is {caused:.1f} K h, and may be {allowed:.1f}. Pre-heat, but not too far.")
     extra = 100 * (_ratio(mine.summary["device_kwh"], surprised.summary["device_kwh"]) - 1)
     require(extra <= 15, f"It uses {extra:.0f} % more energy. Warm houses lose more heat: pre-heat later, or less.")

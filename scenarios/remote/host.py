@@ -35,7 +35,8 @@ class SimulatorHost(mosaik_api_v3.Simulator):
         self.folder = folder
 
     def init(self, sid: str, time_resolution: float = 1.0, part: str = "", **keys: Any) -> Any:
-        self.part, self.simulator = part, _SIMULATORS[part]()
+        self.part = part
+        self.simulator = _SIMULATORS[part]()
         self.meta = self.simulator.init(sid, time_resolution, **keys)
         self.meta["extra_methods"] = ["load", "collect"]
         return self.meta

@@ -32,7 +32,11 @@ class SimulatorLink(BaseProxy, Starter):
     def __init__(
         self, part: str, place: PlaceTable, limits: SimulatorsTable, parcel: Mapping[str, Any], recording: Recording
     ) -> None:
-        self.part, self.place, self.limits, self.parcel, self.recording = part, place, limits, parcel, recording
+        self.part = part
+        self.place = place
+        self.limits = limits
+        self.parcel = parcel
+        self.recording = recording
         self.name = f"The {part} " + (f"at {place.connect}" if place.connect else "process")
         self._proxy: Any = None
         self._mirroring = False
@@ -42,8 +46,10 @@ class SimulatorLink(BaseProxy, Starter):
         return None
 
     async def start(self, sim_id: str, mosaik_remote: Any, mosaik_config: Any) -> BaseProxy:
-        address, starter = self.place.connect, CmdStarter(COMMAND, auto_terminate=False, posix=True)
-        starter.bind_addr, starter.connect_timeout = (LOOPBACK, 0), self.limits.start_timeout
+        address = self.place.connect
+        starter = CmdStarter(COMMAND, auto_terminate=False, posix=True)
+        starter.bind_addr = (LOOPBACK, 0)
+        starter.connect_timeout = self.limits.start_timeout
         try:
             starting = (ConnectStarter(*address) if address else starter).start(sim_id, mosaik_remote, mosaik_config)
             self._proxy = await asyncio.wait_for(starting, self.limits.start_timeout)
@@ -70,7 +76,8 @@ class SimulatorLink(BaseProxy, Starter):
         return answer
 
     async def _mirror(self, last: bool) -> None:
-        news, recording = await self._answer(self._proxy.send(["collect", [last], {}])), self.recording
+        news = await self._answer(self._proxy.send(["collect", [last], {}]))
+        recording = self.recording
         put_new_files(recording.folder, news)
         recording.counts["steps"] = news["steps"]
         if recording.on_step is not None:
@@ -78,9 +85,11 @@ class SimulatorLink(BaseProxy, Starter):
 
     async def _answer(self, asking: Awaitable[Any], limit: str = "timeout") -> Any:
         # An answer that is given up on leaves a gap in a recorder's files, so nothing later may be copied.
-        mirroring, self._mirroring = self._mirroring, False
+        mirroring = self._mirroring
+        self._mirroring = False
         # mosaik's channel tells nobody when a connection is reset, or closes between two requests.
-        answer, receiving = asyncio.ensure_future(asking), self._proxy._channel._receiver_task
+        answer = asyncio.ensure_future(asking)
+        receiving = self._proxy._channel._receiver_task
         try:
             limit_s = getattr(self.limits, limit)
             done, _ = await asyncio.wait([answer, receiving], timeout=limit_s, return_when=asyncio.FIRST_COMPLETED)

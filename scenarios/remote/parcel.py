@@ -19,7 +19,8 @@ _SCRIPTS = ".dss"
 def pack(study: Study, scratch: Path) -> dict[str, Any]:
     """The files go as they are, so that both sides read the same numbers to the last bit."""
     scenario = study.scenario
-    tables, grid = scenario.model_dump(mode="json", exclude_none=True, exclude_unset=True), _grid_file(scenario)
+    tables = scenario.model_dump(mode="json", exclude_none=True, exclude_unset=True)
+    grid = _grid_file(scenario)
     if grid is not None and grid.suffix.lower() == _SCRIPTS:
         grid = scratch / "network.json"
         study.plant.grid.to_json(grid)

@@ -51,12 +51,16 @@ class Digest:
     """Its memory is bounded by the number of spans, whatever the run's length and its number of devices."""
 
     def __init__(self, results: Results, clock: Clock | None = None) -> None:
-        self.results, self.summary = results, results.summary
+        self.results = results
+        self.summary = results.summary
         own = Clock.of(self.summary)
-        self.clock, self.end_s, self.band = clock or own, own.end_s, OperatingLimits(**self.summary.get("limits", {}))
+        self.band = OperatingLimits(**self.summary.get("limits", {}))
+        self.end_s = own.end_s
+        self.clock = clock or own
         self.grid, self.steps = self._envelopes(), self._envelopes()
         self.kinds: dict[str, KindDigest] = {}
-        self.stress, self.stress_s = np.full(self.clock.spans, -np.inf), np.full(self.clock.spans, np.nan)
+        self.stress = np.full(self.clock.spans, -np.inf)
+        self.stress_s = np.full(self.clock.spans, np.nan)
         """For each span, the largest share of a limit that was used, and when."""
         self.events = self._envelopes()
         """The times of notices by code, and of unusual steps by status."""
@@ -90,7 +94,8 @@ class Digest:
         for batch in batches(self.results, table, columns):
             time_s = numbers(batch, "time")
             if not (kept := time_s < self.end_s).all():
-                batch, time_s = batch.filter(kept), time_s[kept]
+                batch = batch.filter(kept)
+                time_s = time_s[kept]
             if len(batch):
                 yield batch, self.clock.span_of(time_s)
 
@@ -101,7 +106,8 @@ class Digest:
 
     def _add_stress(self, batch: pa.RecordBatch, spans: Ints) -> None:
         band = self.band
-        middle, half = (band.vm_max_pu + band.vm_min_pu) / 2, (band.vm_max_pu - band.vm_min_pu) / 2
+        middle = (band.vm_max_pu + band.vm_min_pu) / 2
+        half = (band.vm_max_pu - band.vm_min_pu) / 2
         voltage = np.fmax(middle - numbers(batch, "vm_min_pu"), numbers(batch, "vm_max_pu") - middle) / half
         stress = np.nan_to_num(np.fmax(voltage, numbers(batch, "max_loading_percent") / band.max_loading_percent))
         np.maximum.at(self.stress, spans, stress)

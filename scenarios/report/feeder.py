@@ -14,7 +14,8 @@ from scenarios.report.topology import Topology, read_topology
 from scenarios.results import Results, batches
 
 MOST_VALUES = 400_000
-MOST_FRAMES, FEWEST_FRAMES = 400, 8
+MOST_FRAMES = 400
+FEWEST_FRAMES = 8
 UNKNOWN = "#dde1e6"
 _VOLTAGE = "#a50f15 #e8590c #f58a33 #f9b25c #e3c58f #b9bec4 #a9bccb #86b6d8 #5c9fd0 #3680bd #1b5a9e #54278f"
 _LOADING = "#b9c6d2 #93b7d3 #69a6cf #4aa3b5 #4fae91 #86ba5f #c4bf3f #eeb02f #f58a33 #e8590c #a50f15"
@@ -69,7 +70,8 @@ def feeder_section(digests: Mapping[str, Digest]) -> Section:
     stress = stress.max(axis=0)
     chosen = np.array([group[stress[group].argmax()] for group in np.array_split(np.arange(len(stress)), frames)])
     chosen = chosen[np.isfinite(stress_s[chosen])]
-    times_s, (voltage, loading) = stress_s[chosen], _scales(first.band)
+    times_s = stress_s[chosen]
+    voltage, loading = _scales(first.band)
     panels = [Panel(name, True, voltage, _voltages(d.results, topology, times_s)) for name, d in digests.items()]
     panels += [Panel(name, False, loading, _loadings(d.results, topology, times_s)) for name, d in digests.items()]
     texts = []
@@ -80,7 +82,8 @@ def feeder_section(digests: Mapping[str, Digest]) -> Section:
 
 
 def _scales(band: OperatingLimits) -> tuple[Scale, Scale]:
-    vm_pu, percent = np.linspace(band.vm_min_pu, band.vm_max_pu, 11), np.linspace(0, band.max_loading_percent, 11)[1:]
+    vm_pu = np.linspace(band.vm_min_pu, band.vm_max_pu, 11)
+    percent = np.linspace(0, band.max_loading_percent, 11)[1:]
     vm_ticks = {edge: f"{vm_pu[edge]:.4g}" for edge in range(0, 11, 2)}
     percent_ticks = {edge: f"{percent[edge]:.4g}" for edge in range(1, 10, 2)}
     vm_pu[[0, -1]] += -VM_TOLERANCE_PU, VM_TOLERANCE_PU

@@ -14,7 +14,9 @@ from scenarios.results import Results
 from scenarios.writing import replacing
 
 PAGE = "report.html"
-COMPARISON, SWEEP, EXPERIMENT = "comparison.json", "sweep.json", "experiment.json"
+COMPARISON = "comparison.json"
+SWEEP = "sweep.json"
+EXPERIMENT = "experiment.json"
 _PAGES = {
     COMPARISON: "scenarios.comparison:folder_page",
     SWEEP: "scenarios.sweeps.page:folder_page",

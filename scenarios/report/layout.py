@@ -16,7 +16,8 @@ def place(given: Floats, edges: Ints, roots: Ints) -> tuple[Floats, bool]:
 
     `given` (buses, 2) has NaN where a bus has no coordinates. `edges` (edges, 2) and `roots` hold bus positions.
     """
-    count, known = len(given), np.isfinite(given).all(axis=1)
+    count = len(given)
+    known = np.isfinite(given).all(axis=1)
     graph = sparse.csr_matrix((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), (count, count))
     graph = (graph + graph.T).sign()
     if known.mean() >= 0.5 and len(np.unique(given[known], axis=0)) > max(2, count / 10):
@@ -38,7 +39,8 @@ def _landscape(points: Floats) -> tuple[Floats, bool]:
 
 def _completed(given: Floats, graph: sparse.csr_matrix) -> Floats:
     """A bus without coordinates is drawn on the nearest one that has some."""
-    points, known = given.copy(), np.flatnonzero(np.isfinite(given).all(axis=1))
+    points = given.copy()
+    known = np.flatnonzero(np.isfinite(given).all(axis=1))
     x, y = points[known].T
     if np.abs(x).max() <= 180 and np.abs(y).max() <= 80 and max(np.ptp(x), np.ptp(y)) < min(2, abs(y.mean()) / 10):
         points[:, 0] *= np.cos(np.radians(y.mean()))  # A small patch far from the origin: longitude and latitude.
@@ -50,20 +52,24 @@ def _tree(graph: sparse.csr_matrix, heads: list[int]) -> tuple[Floats, bool]:
     """A spanning forest, by distance from the supply. Each subtree has as many rows as it has ends."""
     count = graph.shape[0]
     depth, parent, _ = csgraph.dijkstra(graph, indices=heads, unweighted=True, min_only=True, return_predecessors=True)
-    parent, order = np.where(parent < 0, count, parent), np.argsort(depth, kind="stable")
-    ends, reach = np.zeros(count + 1), np.append(depth, 0)
+    parent = np.where(parent < 0, count, parent)
+    order = np.argsort(depth, kind="stable")
+    ends = np.zeros(count + 1)
+    reach = np.append(depth, 0)
     for bus in order[::-1]:
         ends[bus] = max(ends[bus], 1)
         ends[parent[bus]] += ends[bus]
         reach[parent[bus]] = max(reach[parent[bus]], reach[bus])
-    first, taken = np.zeros(count + 1), np.zeros(count + 1)
+    first = np.zeros(count + 1)
+    taken = np.zeros(count + 1)
     # The longest branch comes first, so that the trunk is a straight line.
     for bus in np.lexsort((-reach[:count], depth)):
         first[bus] = first[parent[bus]] + taken[parent[bus]]
         taken[parent[bus]] += ends[bus]
     if ends[count] <= MOST_ROWS:
         return np.column_stack([depth, -first[:count]]), False
-    angle, radius = 2 * np.pi * (first + ends / 2)[:count] / ends[count], (depth + (len(heads) > 1)) ** 0.7
+    angle = 2 * np.pi * (first + ends / 2)[:count] / ends[count]
+    radius = (depth + (len(heads) > 1)) ** 0.7
     return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]), True
 
 

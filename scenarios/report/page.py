@@ -10,7 +10,9 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a5195", "#8c8c00")
-INK, GREY, RED = "#1f2933", "#7b8794", "#c1121f"
+INK = "#1f2933"
+GREY = "#7b8794"
+RED = "#c1121f"
 
 
 def colour(number: int) -> str:

@@ -37,9 +37,13 @@ def _tint(colour: str, opacity: float) -> str:
 
 
 def _outlines(series: PlotSeries) -> Iterator[tuple[ArrayLike, ArrayLike]]:
-    x, low, high = np.asarray(series.x), np.asarray(series.low, float), np.asarray(series.y, float)
+    x = np.asarray(series.x)
+    low = np.asarray(series.low, float)
+    high = np.asarray(series.y, float)
     if series.style == "steps":
-        x, low, high = x.repeat(2)[1:], low.repeat(2)[:-1], high.repeat(2)[:-1]
+        x = x.repeat(2)[1:]
+        low = low.repeat(2)[:-1]
+        high = high.repeat(2)[:-1]
     for start, stop in np.flatnonzero(np.diff(np.isfinite(low + high), prepend=False, append=False)).reshape(-1, 2):
         yield np.r_[x[start:stop], x[start:stop][::-1]], np.r_[high[start:stop], low[start:stop][::-1]]
 
@@ -48,7 +52,8 @@ def _trace(series: PlotSeries) -> dict[str, Any]:
     shape = "hv" if series.style in ("steps", "area") else "linear"
     if series.low is not None:
         # A closed outline for each unbroken stretch, since a fill between two traces would bridge the gaps.
-        xs, ys = [], []
+        xs = []
+        ys = []
         for x, y in _outlines(series):
             xs += [*_values(x), None]
             ys += [*_values(y), None]
@@ -87,7 +92,8 @@ def plot_json(plot: Plot) -> dict[str, Any]:
     if plot.from_zero:
         layout["yaxis"]["rangemode"] = "tozero"
     if plot.limits:
-        low, high = min(plot.limits.values()), max(plot.limits.values())
+        low = min(plot.limits.values())
+        high = max(plot.limits.values())
         room = 0.08 * (high - low or high)
         layout["yaxis"]["autorangeoptions"] = {"include": [low - room, high + room]}
     if plot.right_label:
@@ -105,7 +111,8 @@ def plot_json(plot: Plot) -> dict[str, Any]:
 
 
 def feeder_json(feeder: Feeder) -> dict[str, Any]:
-    topology, panels = feeder.topology, []
+    topology = feeder.topology
+    panels = []
     for panel in feeder.panels:
         packed = base64.b64encode(np.ascontiguousarray(panel.values, "<f4").tobytes()).decode()
         panels.append({"onBuses": panel.on_buses, "values": packed, **vars(panel.scale)})

@@ -52,9 +52,13 @@ def _plots(runs: Runs, name: str, title: str, y_label: str, series: list[PlotSer
 
 
 def limit_plots(runs: Runs) -> list[Plot]:
-    band, voltages, loadings = next(iter(runs.values())).band, [], []
+    band = next(iter(runs.values())).band
+    voltages = []
+    loadings = []
     for number, (name, d) in enumerate(runs.items()):
-        low, high, ink = d.grid["vm_min_pu"].low, d.grid["vm_max_pu"].high, colour(number)
+        low = d.grid["vm_min_pu"].low
+        high = d.grid["vm_max_pu"].high
+        ink = colour(number)
         voltages += [
             _held(d, d.grid, "", high, ink, low=low),
             _held(d, d.grid, name or "Lowest bus", low, ink),
@@ -80,7 +84,9 @@ def _context(d: Digest) -> list[PlotSeries]:
 
 
 def power_plots(d: Digest) -> list[Plot]:
-    steps, active, reactive = np.maximum(d.grid["time"].count, 1), list[PlotSeries](), list[PlotSeries]()
+    steps = np.maximum(d.grid["time"].count, 1)
+    active = list[PlotSeries]()
+    reactive = list[PlotSeries]()
     for number, (name, kind) in enumerate(d.kinds.items()):
         for column, series in (("p_kw", active), ("q_kvar", reactive)):
             if column == "p_kw" or kind.columns[column].nonzero:
@@ -121,18 +127,21 @@ def state_plots(runs: Runs) -> list[Plot]:
         groups = [
             (run, d, *kind) for run, d in runs.items() for kind in d.kinds.items() if kind[1].columns[state].known
         ]
-        several_kinds, inks = len({group[2] for group in groups}) > 1, map(colour, range(10**6))
+        several_kinds = len({group[2] for group in groups}) > 1
+        inks = map(colour, range(10**6))
         for run, d, name, kind in groups:
             # States are those at the end of their intervals.
             time_s = d.grid["time"].mean + d.clock.interval_s
-            x, spans = d.clock.axis(time_s[np.isfinite(time_s)]), np.isfinite(time_s)
+            x = d.clock.axis(time_s[np.isfinite(time_s)])
+            spans = np.isfinite(time_s)
             if not run and len(kind.buses) <= MOST_DRAWN:
                 curves = {device: curve for (key, device), curve in kind.curves.items() if key == state and curve.known}
                 series += [PlotSeries(key, x, factor * c.mean[spans], next(inks), "line") for key, c in curves.items()]
                 continue
             # A kind or a run has the same colour in every plot.
             own = colour(list(runs).index(run) if run else list(d.kinds).index(name))
-            ink, values = next(inks) if several_kinds else own, kind.columns[state]
+            ink = next(inks) if several_kinds else own
+            values = kind.columns[state]
             label = f"{kind_label(name)}: mean and range" if not run else f"{run}, {name}" if several_kinds else run
             series.append(PlotSeries("", x, factor * values.high[spans], ink, "line", factor * values.low[spans]))
             series.append(PlotSeries(label, x, factor * values.mean[spans], ink, "line"))

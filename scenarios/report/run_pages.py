@@ -16,7 +16,8 @@ from scenarios.results import Results
 
 
 def run_page(results: Results) -> Page:
-    digest, summary = Digest(results), results.summary
+    digest = Digest(results)
+    summary = results.summary
     runs = {"": digest}
     figures = Listing("Figures", ["", "Value"], figure_rows([summary]))
     settings = Listing("The whole summary", ["Key", "Value"], list(_flat(summary)), labels=2, folded=True)
@@ -61,7 +62,8 @@ def comparison_page(compared: Mapping[str, Results], alerts: list[str]) -> Page:
 
 
 def _subtitle(digest: Digest) -> str:
-    summary, clock = digest.summary, digest.clock
+    summary = digest.summary
+    clock = digest.clock
     if "start" not in summary:
         return ""
     steps = f"{clock.steps:,} steps of {duration_text(clock.interval_s)} from {clock.text(clock.start.timestamp())}"
@@ -73,7 +75,8 @@ def _subtitle(digest: Digest) -> str:
 def _alerts(runs: plots.Runs) -> list[str]:
     alerts = []
     for name, digest in runs.items():
-        summary, run = digest.summary, f"The run of {name}" if name else "This run"
+        summary = digest.summary
+        run = f"The run of {name}" if name else "This run"
         if not summary["complete"]:
             planned = f" of {summary['planned_steps']:,}" if "planned_steps" in summary else ""
             alerts.append(f"{run} is incomplete. All figures cover only its first {summary['steps']:,}{planned} steps.")
@@ -101,7 +104,8 @@ def _statuses(runs: plots.Runs) -> list[str]:
 
 
 def _device_listings(digest: Digest) -> list[Listing]:
-    listings, hours = [], digest.clock.interval_s / 3600
+    listings = []
+    hours = digest.clock.interval_s / 3600
     if digest.least_served:
         amounts = ("requested_kwh", "delivered_kwh", "unserved_kwh")
         rows = [

@@ -30,7 +30,8 @@ class Clock:
 
     @property
     def steps_per_span(self) -> int:
-        least, per_day = max(1, math.ceil(self.steps / MOST_SPANS)), max(1, round(86_400 / self.interval_s))
+        least = max(1, math.ceil(self.steps / MOST_SPANS))
+        per_day = max(1, round(86_400 / self.interval_s))
         # Over months, the daily cycle would only blacken the plot.
         unit = per_day if self.steps > MOST_DAYS_IN_DETAIL * per_day else 1
         return unit * math.ceil(least / unit)
@@ -70,12 +71,15 @@ class Envelope:
     """The least, greatest and mean of the finite values that fall into each of `size` bins. NaN where none did."""
 
     def __init__(self, size: int) -> None:
-        self.low, self.high = np.full(size, np.nan), np.full(size, np.nan)
-        self.total, self.count = np.zeros(size), np.zeros(size, np.int64)
+        self.low = np.full(size, np.nan)
+        self.high = np.full(size, np.nan)
+        self.total = np.zeros(size)
+        self.count = np.zeros(size, np.int64)
 
     def add(self, bins: Ints, values: Floats) -> None:
         if not (finite := np.isfinite(values)).all():
-            bins, values = bins[finite], values[finite]
+            bins = bins[finite]
+            values = values[finite]
         if not len(bins):
             return
         # Rows come in the order of time, so that reducing each stretch of equal bins first leaves little to scatter.

@@ -34,10 +34,13 @@ class Topology:
 
 def read_topology(file: Path) -> Topology:
     net = json.loads(file.read_text(encoding="utf-8"))["_object"]
-    buses, switches = _rows(net, "bus"), _rows(net, "switch")
+    buses = _rows(net, "bus")
+    switches = _rows(net, "switch")
     position = {label: number for number, label in enumerate(buses)}
     opened = {(row["et"], row["element"]) for row in switches.values() if not row["closed"]}
-    branches, pairs, closed = [], [], []
+    branches = []
+    pairs = []
+    closed = []
     for element, joined in _JOINED.items():
         for index, row in (switches if element == "switch" else _rows(net, element)).items():
             if not row.get("in_service", True) or (element == "switch" and not (row["et"] == "b" and row["closed"])):

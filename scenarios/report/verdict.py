@@ -23,7 +23,8 @@ def _held(summary: Mapping[str, Any], question: str, detail: str) -> Answer:
 
 
 def _limits(summary: Mapping[str, Any]) -> Answer:
-    question, detail = "Did the limits hold?", ""
+    question = "Did the limits hold?"
+    detail = ""
     if summary.get("vm_min_pu") is not None:
         detail = (
             f"Voltages from {summary['vm_min_pu']:.4f} to {summary['vm_max_pu']:.4f} pu, "
@@ -51,7 +52,9 @@ def shortfalls(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _service(summary: Mapping[str, Any]) -> Answer:
-    question, missed, remarks = "Was everyone served?", shortfalls(summary), []
+    question = "Was everyone served?"
+    missed = shortfalls(summary)
+    remarks = []
     if (summary.get("pending_kwh") or 0) >= SERVED_KWH:
         remarks.append(f"{summary['pending_kwh']:,.1f} kWh were still due at the end.")
     if (summary.get("curtailed_kwh") or 0) >= 0.05:
@@ -63,7 +66,8 @@ def _service(summary: Mapping[str, Any]) -> Answer:
 
 
 def _cost(summary: Mapping[str, Any]) -> Answer:
-    cost, kwh = summary.get("device_cost"), summary.get("device_kwh") or 0
+    cost = summary.get("device_cost")
+    kwh = summary.get("device_kwh") or 0
     if cost is None:
         return Answer("What did it cost?", "Unknown", "")
     detail = f"For {kwh:z,.1f} kWh net, in the currency of the price."
@@ -80,7 +84,8 @@ def _caps(summary: Mapping[str, Any]) -> Answer | None:
     bounds = [name for name in ("cap", "floor") if f"{name}_missed_steps" in summary]
     if not bounds:
         return None
-    question, detail = f"Was the power {' and '.join(bounds)} kept?", ""
+    question = f"Was the power {' and '.join(bounds)} kept?"
+    detail = ""
     if summary.get("rebound_peak_kw") is not None:
         detail = f"Peak afterwards: {summary['rebound_peak_kw']:,.1f} kW."
         if summary.get("peak_before_cap_kw") is not None:
@@ -92,7 +97,8 @@ def _caps(summary: Mapping[str, Any]) -> Answer | None:
 
 
 def _deadlines(summary: Mapping[str, Any]) -> Answer | None:
-    question, detail = "Were the deadlines met?", ""
+    question = "Were the deadlines met?"
+    detail = ""
     if summary.get("latency_s_max") is not None and summary.get("deadline_s"):
         detail = f"Latency up to {1e3 * summary['latency_s_max']:,.1f} ms, of {1e3 * summary['deadline_s']:,.6g} ms."
     if missed := summary.get("deadline_misses"):

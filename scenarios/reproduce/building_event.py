@@ -52,12 +52,14 @@ class BuildingEvent:
         loads = [load | (wrong if "min_c" in load else {}) | {"count": buildings, "building": "b"} for load in _LOADS]
         self.devices = build_devices("thermal", [ThermalTable.parse(load, "thermal") for load in loads], site)
         self.cap_kw = CAP_SHARE * sum(sum(devices.state_message(0)["max_kw"]) for devices in self.devices)
-        self.network, rng = site.grid.network(), np.random.default_rng(seed)
+        self.network = site.grid.network()
+        rng = np.random.default_rng(seed)
         self.signal_forecasts = SignalForecasts(partial(FORECASTS["noisy"], 900, error, rng), 900)
 
     def problem(self, step: int = 0, start: list[Floats] | None = None) -> Problem:
         """What is left of the event, from the buildings' present states."""
-        slots, fleets = SLOTS - step, []
+        slots = SLOTS - step
+        fleets = []
         timeline = Timeline(self.timeline.time(step), 900, slots)
         background_kva = np.zeros((len(self.network.buses), slots), complex)
         grid_forecast = single_forecast(
@@ -65,7 +67,8 @@ class BuildingEvent:
         )
         grid_forecast = replace(grid_forecast, cap_kw=np.full(slots, self.cap_kw))
         for devices in self.devices:
-            window, state = grid_forecast.window, devices.state_message(step)
+            window = grid_forecast.window
+            state = devices.state_message(step)
             if "weather_k" in state:
                 window = replace(
                     window, foresee=partial(self.signal_forecasts.foresee, devices.agent, window.start_s, slots)
@@ -76,7 +79,9 @@ class BuildingEvent:
 
     def live(self, planner: Callable[[int], list[Floats]]) -> tuple[float, float]:
         """Follow the first slot of `planner(step)` at each step. Returns the real discomfort, and its kelvin-hours."""
-        window, discomfort, kelvin_hours = Window(self.timeline.start.timestamp(), 900, SLOTS), 0.0, 0.0
+        window = Window(self.timeline.start.timestamp(), 900, SLOTS)
+        discomfort = 0.0
+        kelvin_hours = 0.0
         weights = [_linear(devices.agent, devices.state_message(0), window) for devices in self.devices]
         for step in range(SLOTS):
             for devices, fleet, schedule in zip(self.devices, weights, planner(step), strict=True):

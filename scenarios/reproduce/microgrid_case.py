@@ -24,7 +24,8 @@ from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Flow
 from grid_models.timeline import DAY_S, Timeline
 
-AGENTS, SLOTS = 6, 12
+AGENTS = 6
+SLOTS = 12
 LOSS_PRICE_PER_MWH = 1000.0
 """About ten times the energy's, so that both terms of the objective shape the plan."""
 NO_LIMITS = OperatingLimits(0.1, 2.0, 1e9)
@@ -42,7 +43,8 @@ class MicrogridCase:
     @classmethod
     def on(cls, grid: Grid) -> Self:
         """Together the batteries can carry 30 % of the peak load for four hours, and the sun gives 50 % of it."""
-        network, hour = grid.network(), (np.arange(SLOTS) + 0.5) * 24 / SLOTS
+        network = grid.network()
+        hour = (np.arange(SLOTS) + 0.5) * 24 / SLOTS
         timeline = Timeline(pd.Timestamp("2016-06-15", tz="Europe/Berlin"), DAY_S // SLOTS, SLOTS)
         demand = 0.5 + 0.25 * np.exp(-(((hour - 9) / 3) ** 2)) + 0.5 * np.exp(-(((hour - 19) / 3) ** 2))
         background_kva = grid.background(timeline, demand).window(0, SLOTS)
@@ -67,7 +69,8 @@ class MicrogridCase:
         return reduce_to_agents(self.grid_forecast.network, tuple(self.grid_forecast.node_bus.tolist()))
 
     def problem(self, gap_percent: float = 0.1) -> Problem:
-        grid_forecast, node = self.grid_forecast, np.arange(len(self.sun_kw))
+        grid_forecast = self.grid_forecast
+        node = np.arange(len(self.sun_kw))
         size = {"max_kw": self.battery_kw, "max_kwh": 4 * self.battery_kw, "stored_kwh": 2 * self.battery_kw}
         batteries = BatteryFleet(
             [f"battery {k}" for k in node], node, SLOTS, grid_forecast.window.hours, end_kwh=0.0, **size
@@ -112,14 +115,18 @@ class MicrogridCase:
 
     def with_binding_band(self) -> Self:
         """With the lower limit halfway between the free optimum's lowest voltage and the best that can be had."""
-        free, highest = self.vm_pu(self.optimum()).min(), self.vm_pu(self.optimum(highest_voltage=True)).min()
+        free = self.vm_pu(self.optimum()).min()
+        highest = self.vm_pu(self.optimum(highest_voltage=True)).min()
         band = replace(NO_LIMITS, vm_min_pu=float(free + highest) / 2)
         return replace(self, grid_forecast=replace(self.grid_forecast, operating_limits=band))
 
     def optimum(self, highest_voltage: bool = False) -> Complexes:
         """Problem (5.5) in cvxpy, in units of a battery's rating."""
-        grid, unit, idle = self.grid, self.battery_kw, self.view(-self.sun_kw.astype(complex))
-        v, q = cp.Variable(self.sun_kw.shape, bounds=[-1, 1]), cp.Variable(self.sun_kw.shape)
+        grid = self.grid
+        unit = self.battery_kw
+        idle = self.view(-self.sun_kw.astype(complex))
+        v = cp.Variable(self.sun_kw.shape, bounds=[-1, 1])
+        q = cp.Variable(self.sun_kw.shape)
         fall = 2 * unit * grid.impedance @ (grid.turn.real * v + grid.turn.imag * q)
         squared = cp.multiply(np.abs(grid.nominal[:, None]) ** 2, idle.squared - fall)
         rules = [
@@ -127,7 +134,8 @@ class MicrogridCase:
             cp.abs(cp.cumsum(v, axis=1)) * self.grid_forecast.window.hours <= 2,
             squared >= self.grid_forecast.operating_limits.vm_min_pu**2,
         ]
-        root, others = np.linalg.cholesky(grid.impedance * unit).T, (idle.load_kva - self.sun_kw) / unit
+        root = np.linalg.cholesky(grid.impedance * unit).T
+        others = (idle.load_kva - self.sun_kw) / unit
         losses = grid.turn.real * (cp.sum_squares(root @ (others.real + v)) + cp.sum_squares(root @ (others.imag + q)))
         cost: Any = LOSS_PRICE_PER_MWH * losses + cp.sum(v @ self.grid_forecast.price_per_mwh)
         cp.Problem(cp.Minimize(-cp.min(squared) if highest_voltage else cost), rules).solve(solver="CLARABEL")

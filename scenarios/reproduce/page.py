@@ -30,7 +30,8 @@ def _numbers(values: object) -> list[float | None]:
 
 
 def folder_page(folder: Path) -> Page:
-    index, plots = read_index(folder, EXPERIMENT), list[Plot]()
+    index = read_index(folder, EXPERIMENT)
+    plots = list[Plot]()
     for chart in index["charts"]:
         series = [
             PlotSeries(

@@ -17,11 +17,13 @@ PRICE_PER_MWH = np.array([620, 750, 700, 580, 500, 440, 390, 350, 320, 300, 305,
 
 def night(count: int, seed: int, objective: str = "cost") -> Problem:
     """One household and vehicle per node. For `cost`, the feeder's head carries no more than the households' peak."""
-    rng, slots = np.random.default_rng(seed), len(HOUSEHOLD_KW)
+    rng = np.random.default_rng(seed)
+    slots = len(HOUSEHOLD_KW)
     arrival = np.clip(rng.normal(1.5, 1.5, count).round(), 0, 6)
     departure = np.clip(rng.normal(14.5, 1.0, count).round(), 12, slots)
     need_kwh = rng.uniform(18, 20, count) * (rng.uniform(0.7, 0.9, count) - rng.uniform(0.3, 0.5, count)) / 0.9
-    upper_kw, base_kw = 3.3 * presence(arrival, departure, slots), count * HOUSEHOLD_KW
+    upper_kw = 3.3 * presence(arrival, departure, slots)
+    base_kw = count * HOUSEHOLD_KW
     fleets = [EvFleet([f"ev{k}" for k in range(count)], np.arange(count), upper_kw, need_kwh, 1.0)]
     if objective == "flatten":
         return Problem(fleets, count, valley_filling(base_kw, 1.0, count), Limits.none(count, slots))
@@ -31,7 +33,8 @@ def night(count: int, seed: int, objective: str = "cost") -> Problem:
 
 def feeder_links(count: int, diameter: int, seed: int) -> list[tuple[str, str]]:
     """A random tree with this diameter: a trunk that starts at the first vehicle, and laterals."""
-    rng, links = np.random.default_rng([seed, diameter]), [(k, k + 1) for k in range(diameter)]
+    rng = np.random.default_rng([seed, diameter])
+    links = [(k, k + 1) for k in range(diameter)]
     spare = [min(k, diameter - k) for k in range(diameter + 1)]
     """How much longer a lateral from each node may grow."""
     for node in range(diameter + 1, count):

@@ -29,7 +29,8 @@ def summer_days() -> tuple[Floats, Floats]:
     """SimBench's sun and wind from May to August, `(days, 2, 24)`: to plan with, and every third week held out."""
     start = Timeline(pd.Timestamp("2016-07-01", tz="Europe/Berlin"), 3600, HOURS)
     sun, wind = (history(weather, None, None, start, []) for weather in ("sun", "wind"))
-    summer, held = sun.apart(int(sun.date[182])) <= 61, sun.date // 7 % 3 == 0
+    summer = sun.apart(int(sun.date[182])) <= 61
+    held = sun.date // 7 % 3 == 0
     both = np.stack([sun.values, wind.values], axis=1)
     return both[summer & ~held], both[summer & held]
 
@@ -54,7 +55,8 @@ class StochasticCase:
             return rng.uniform(10, 30, (count, 1)) * DEMAND * rng.uniform(0.9, 1.1, (count, HOURS))
 
         max_kwh = rng.uniform(30, 90, size)
-        stored_kwh, efficiency = max_kwh * rng.uniform(0.2, 0.8, size), rng.uniform(0.88, 0.96, size)
+        stored_kwh = max_kwh * rng.uniform(0.2, 0.8, size)
+        efficiency = rng.uniform(0.88, 0.96, size)
         fleets = [
             GeneratorFleet(*placed("generator", size), [_generator(rng) for _ in range(size)], HOURS),
             BatteryFleet(
@@ -98,10 +100,12 @@ class StochasticCase:
 
 
 def _generator(rng: np.random.Generator) -> Generator:
-    most_kw, on = rng.uniform(30, 80), bool(rng.integers(2))
+    most_kw = rng.uniform(30, 80)
+    on = bool(rng.integers(2))
     kw = np.linspace(rng.uniform(0.25, 0.45), 1, 4) * most_kw
     cost = 0.02 * most_kw + rng.uniform(0.06, 0.14) * kw + 0.03 * kw**2 / most_kw
-    ramp_kw, (up, down) = rng.uniform(0.3, 0.6) * most_kw, rng.integers(2, 6, 2).tolist()
+    ramp_kw = rng.uniform(0.3, 0.6) * most_kw
+    up, down = rng.integers(2, 6, 2).tolist()
     return Generator(
         list(zip(kw, cost, strict=True)),
         ramp_kw,

@@ -60,12 +60,14 @@ class Checkpoints:
     """Made before the first step. It wires its `world`, to see the messages that cross from one step to the next."""
 
     def __init__(self, study: Study, recording: Recording) -> None:
-        self.recording, self.file = recording, recording.folder / CHECKPOINT
+        self.recording = recording
+        self.file = recording.folder / CHECKPOINT
         self.world: Any = None
         self._on_step, recording.on_step = recording.on_step, self._after
         networks = [study.plant.grid.network(lines) for lines in study.plant.topologies()]
         self._snapshots = Snapshots([networks, study.controller, study.devices, recording], _CONSTANT)
-        self._step_s, self._control_s = study.plant.timeline.step_s, study.controller.model.timeline.step_s
+        self._step_s = study.plant.timeline.step_s
+        self._control_s = study.controller.model.timeline.step_s
         self._messages: dict[str, Any] = {}
         self._due = time.monotonic() + EVERY_S
         self.start_s = 0

@@ -87,7 +87,8 @@ class _Writer:
     """Whatever is not plain becomes `[tag, ...]`. Things met twice are numbered, so that they stay one thing."""
 
     def __init__(self, snapshots: Snapshots) -> None:
-        self.given, self.arrays = snapshots.number, dict[str, np.ndarray]()
+        self.given = snapshots.number
+        self.arrays = dict[str, np.ndarray]()
         self._met: dict[int, tuple[int, Any]] = {}
 
     def write(self, thing: Any) -> Any:
@@ -130,7 +131,8 @@ class _Writer:
 
 class _Reader:
     def __init__(self, snapshots: Snapshots, arrays: Mapping[str, np.ndarray]) -> None:
-        self.given, self.arrays = snapshots.given, arrays
+        self.given = snapshots.given
+        self.arrays = arrays
         self._met: dict[int, Any] = {}
         self._count = 0
 
@@ -140,7 +142,8 @@ class _Reader:
         tag, *parts = value
         if tag in ("given", "again"):
             return self.given[parts[0]] if tag == "given" else self._met[parts[0]]
-        number, self._count = self._count, self._count + 1
+        number = self._count
+        self._count = self._count + 1
         if tag == "instance":
             # It is noted before it is filled, since its parts may refer to it.
             thing = self._met[number] = object.__new__(_own_class(*parts[:2]))

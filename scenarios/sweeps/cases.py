@@ -62,7 +62,8 @@ def make_cases(scenario: Source, vary: Mapping[str, Iterable[Any]], changes: Map
         raise InputError(f"{both[0]}: it is both set and varied. Leave out one of the two.")
     if (count := math.prod(map(len, choices.values()))) > MOST_CASES:
         raise InputError(f"{count:,} runs exceed the limit of {MOST_CASES:,}. Vary fewer values.")
-    cases, hash_of = dict[str, Case](), cache(file_hash)
+    cases = dict[str, Case]()
+    hash_of = cache(file_hash)
     for combination in product(*choices.values()):
         case = Case("", dict(zip(choices, combination, strict=True)))
         try:

@@ -43,7 +43,8 @@ def in_this_process(cases: Sequence[Case], folder: Path) -> Iterator[tuple[Case,
 
 def on_workers(cases: Sequence[Case], folder: Path, client: "Client") -> Iterator[tuple[Case, str]]:
     """dask gives the run of a lost worker to another, and gives it up once it has ended several."""
-    waiting, running = list(reversed(cases)), dict["Future", Case]()
+    waiting = list(reversed(cases))
+    running = dict["Future", Case]()
     try:
         while waiting or running:
             # No run is queued behind another, where it would share the blame for a worker's death.

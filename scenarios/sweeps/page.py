@@ -13,21 +13,25 @@ from scenarios.report.page import Answer, Listing, Page, Plot, PlotSeries, Secti
 from scenarios.report.verdict import shortfalls
 from scenarios.sweeps.table import finished, sweep_table
 
-MOST_CURVES, MOST_ROWS = 8, 1000
+MOST_CURVES = 8
+MOST_ROWS = 1000
 MAIN = ("violation_steps", "device_cost", "unserved_kwh")
 """Always shown. The other figures are only where they differ between runs."""
 
 
 def folder_page(folder: Path) -> Page:
     index = read_index(folder, SWEEP)
-    table, keys = sweep_table(folder, index), list(index["runs"][0]["values"])
-    done, failed = table[table["status"] == "done"], table[table["status"] == "failed"]
+    table = sweep_table(folder, index)
+    keys = list(index["runs"][0]["values"])
+    done = table[table["status"] == "done"]
+    failed = table[table["status"] == "failed"]
     axes = [key for key in keys if key != "seed"] or keys
     axes.sort(key=lambda key: (table[key].nunique() == 1, not _numeric(table[key])))
     by_key = {figure.key: figure for figure in FIGURES if figure.key in done and done[figure.key].notna().any()}
     shown = [key for key in by_key if key not in MAIN and done[key].nunique() > 1]
     plots = [_plot(done, axes, by_key[key]) for key in (*MAIN, *shown) if key in by_key]
-    texts, alerts = [], []
+    texts = []
+    alerts = []
     if "seed" in keys and axes != keys:
         texts.append("Each point is the mean over the finished seeds, within the band from their least to greatest.")
     if axes[1:] and (curves := len(done[axes[1:]].drop_duplicates())) > MOST_CURVES:
@@ -53,7 +57,8 @@ def folder_page(folder: Path) -> Page:
 
 def run_rows(table: pd.DataFrame, keys: list[str]) -> tuple[list[str], list[list[str]]]:
     """A header, and for each run its values, its status and the main figures, as text."""
-    figures, rows = [figure for figure in FIGURES if figure.key in MAIN], []
+    figures = [figure for figure in FIGURES if figure.key in MAIN]
+    rows = []
     for row in table.to_dict("records"):
         known = {key: value for key, value in row.items() if pd.notna(value)}
         rows.append([*(str(row[key]) for key in keys), row["status"], *(figure.text(known) for figure in figures)])
@@ -65,7 +70,8 @@ def _numeric(column: pd.Series) -> bool:
 
 
 def _plot(done: pd.DataFrame, axes: list[str], figure: Figure) -> Plot:
-    numeric, series = _numeric(done[axes[0]]), []
+    numeric = _numeric(done[axes[0]])
+    series = []
     labels = [", ".join(f"{key} = {row[key]}" for key in axes[1:]) for row in done[axes].to_dict("records")]
     runs = pd.DataFrame({"x": done[axes[0]], "y": done[figure.key].astype(float) * figure.factor, "label": labels})
     for number, (label, curve) in enumerate(list(runs.groupby("label", sort=False))[:MOST_CURVES]):

@@ -44,7 +44,8 @@ def sweep(
         raise InputError("workers: it must be at least 1, and cannot be combined with a scheduler, which has its own.")
     if seeds is not None and "seed" in vary:
         raise InputError("seed: it is given twice. Either vary it or list the seeds.")
-    file, folder = locate(scenario), Path(out).expanduser().absolute()
+    file = locate(scenario)
+    folder = Path(out).expanduser().absolute()
     cases = make_cases(scenario, {**vary, **({} if seeds is None else {"seed": seeds})}, changes or {})
     outdated = _outdated(folder, cases, overwrite, file)
     due = [case for case in cases if overwrite or not finished(folder, case.name)]
@@ -99,7 +100,8 @@ def _remove(run_folder: Path) -> None:
 
 def _check(cases: Sequence[Case], file: Path | None, resumed: bool, parallel: bool) -> None:
     """A mistake that all runs share is bad input. This also fills the caches that the workers would race to fill."""
-    problems, study = Problems(), None
+    problems = Problems()
+    study = None
     for case in cases:
         if case.tables is None:
             problems.add(case.error)

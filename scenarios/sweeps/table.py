@@ -10,7 +10,8 @@ import pandas as pd
 from mosaik_adapters.recording.folder import read_summary
 from scenarios.exports.sheets import write_frame
 
-RUNS, TABLE = "runs", "sweep.csv"
+RUNS = "runs"
+TABLE = "sweep.csv"
 
 
 def finished(folder: Path, name: str) -> dict[str, Any] | None:

@@ -56,7 +56,8 @@ def test_a_study_may_start_in_the_repeated_hour(grid):
 @pytest.mark.parametrize(("year", "zone"), [(2023, "Europe/Berlin"), (2024, "America/Denver"), (2016, "Asia/Kolkata")])
 def test_other_years_and_zones_keep_weekday_season_and_clock(grid, year, zone):
     times = timeline(f"{year}-01-01", 370 * 24, 3600, zone)
-    wanted, found = times.times, played(grid, timeline(f"{year}-01-01", 370 * 96, 900, zone))[::4]
+    wanted = times.times
+    found = played(grid, timeline(f"{year}-01-01", 370 * 96, 900, zone))[::4]
     assert (found.weekday == wanted.weekday).all()
     apart = np.abs(found.dayofyear - wanted.dayofyear)
     assert np.minimum(apart, 366 - apart).max() <= 6

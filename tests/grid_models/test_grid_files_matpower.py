@@ -80,7 +80,8 @@ def test_random_cases_satisfy_matpowers_own_branch_equations(tmp_path):
     volts = (net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree)))[numbers].to_numpy()
     amps = volts * shunt / 100
     for (f, t), (_, _, r, x, b, _, _, _, tap, shift, on) in zip(ends, branch, strict=True):
-        series, ratio = on / (r + 1j * x), (tap or 1) * np.exp(1j * np.radians(shift))
+        series = on / (r + 1j * x)
+        ratio = (tap or 1) * np.exp(1j * np.radians(shift))
         amps[f] += ((series + 0.5j * b * on) * volts[f] / ratio - series * volts[t]) / ratio.conjugate()
         amps[t] += (series + 0.5j * b * on) * volts[t] - series * volts[f] / ratio
     assert (volts * amps.conjugate() * 100)[1:] == pytest.approx(-demand[1:], abs=1e-5)

@@ -111,7 +111,8 @@ def assert_matches(flow, net):
 @pytest.mark.parametrize("seed", range(3))
 def test_matches_pandapower_with_every_kind_of_element(seed, voltage_controlled):
     grid = medley(seed, voltage_controlled)
-    flow, net = grid.network().solve(saved(grid)), solved(grid.net)
+    flow = grid.network().solve(saved(grid))
+    net = solved(grid.net)
     assert_matches(flow, net)
     imported_mw = net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw[net.gen.slack].sum()
     assert flow.import_kw[0] == pytest.approx(1000 * imported_mw, abs=1e-3)
@@ -147,8 +148,10 @@ def test_labels_that_pandapower_cannot_index_change_nothing(shift):
 
 def test_current_is_relative_to_the_voltage_of_its_own_end():
     grid = medley(1, False)
-    current, net = grid.network().solve(saved(grid)).current[:, 0], solved(grid.net)
-    line, rating_ka = net.res_line, net.line.max_i_ka * net.line.df * net.line.parallel
+    current = grid.network().solve(saved(grid)).current[:, 0]
+    net = solved(grid.net)
+    line = net.res_line
+    rating_ka = net.line.max_i_ka * net.line.df * net.line.parallel
     for end, side in enumerate(["from", "to"]):
         mva = line[f"p_{side}_mw"] - 1j * line[f"q_{side}_mvar"]
         expected = (100 * mva / (np.sqrt(3) * 20 * line[f"vm_{side}_pu"]) / rating_ka).fillna(0)
@@ -159,7 +162,8 @@ def test_switching_lines_out_keeps_the_numbering_and_follows_pandapower():
     grid = medley(2, False)
     intact = grid.network()
     for out in (frozenset(grid.net.line.index[3:9]), frozenset(grid.net.line.index)):
-        network, net = grid.network(out), copy.deepcopy(grid.net)
+        network = grid.network(out)
+        net = copy.deepcopy(grid.net)
         net.line.loc[list(out), "in_service"] = False
         assert_matches(network.solve(saved(grid)), solved(net))
         assert network is grid.network(out)
@@ -181,7 +185,9 @@ def test_devices_are_constant_power_beside_a_voltage_dependent_load():
     net = copy.deepcopy(feeder().net)
     net.load.loc[3, ["const_z_p_percent", "const_z_q_percent"]] = 100
     grid = load_grid(net)
-    network, own, device = grid.network(), saved(grid), np.zeros((5, 1), complex)
+    network = grid.network()
+    own = saved(grid)
+    device = np.zeros((5, 1), complex)
     np.testing.assert_array_equal(network.solve(own, device).voltage, network.solve(own).voltage)
     device[4] = 500 + 100j
     net.load.loc[3, ["p_mw", "q_mvar", "const_z_p_percent", "const_z_q_percent"]] = 0.5, 0.1, 0, 0
@@ -201,12 +207,15 @@ def test_a_slot_close_to_collapse_is_solved():
 @pytest.mark.parametrize("voltage_controlled", [False, True])
 def test_a_diverged_slot_is_blank_and_leaves_the_others_alone(voltage_controlled):
     grid = medley(0, voltage_controlled)
-    network, own = grid.network(), saved(grid) * np.linspace(0.2, 1.2, 101)
+    network = grid.network()
+    own = saved(grid) * np.linspace(0.2, 1.2, 101)
     good = network.solve(own)
     bad = [3, 50, 51, 100]
     spoilt = own.copy()
     spoilt[:, 3] *= 1000
-    spoilt[4, 50], spoilt[5, 51], spoilt[0, 100] = np.nan, np.inf, np.nan
+    spoilt[4, 50] = np.nan
+    spoilt[5, 51] = np.inf
+    spoilt[0, 100] = np.nan
     flow = network.solve(spoilt)
     assert list(np.flatnonzero(~flow.converged)) == bad
     for name in ("voltage", "vm_pu", "va_degree", "current", "loading_percent", "losses_kw", "import_kw"):
@@ -227,8 +236,11 @@ def test_shapes_are_checked_and_no_slots_are_fine():
 @pytest.mark.parametrize("voltage_controlled", [False, True])
 def test_derivatives_match_finite_differences(voltage_controlled):
     grid = medley(1, voltage_controlled)
-    network, own, rng = grid.network(), saved(grid), np.random.default_rng(0)
-    buses, ends = np.arange(len(own)), np.tile(np.arange(len(network.end_node)), 3)
+    network = grid.network()
+    own = saved(grid)
+    rng = np.random.default_rng(0)
+    buses = np.arange(len(own))
+    ends = np.tile(np.arange(len(network.end_node)), 3)
     directions = np.exp(1j * rng.uniform(0, 7, len(ends)))
     device = rng.uniform(0, 50, own.shape) + 0j
     steps = 0.1 * np.hstack([np.eye(len(own)), 1j * np.eye(len(own))])

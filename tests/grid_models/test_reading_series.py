@@ -218,7 +218,9 @@ def test_doubtful_files_are_refused_with_their_cause(write, content, message):
 
 @pytest.mark.filterwarnings("error")
 def test_damaged_files_never_give_a_traceback(write):
-    rng, times, outcomes = np.random.default_rng(0), line("2024-10-27", 4).times, set()
+    rng = np.random.default_rng(0)
+    times = line("2024-10-27", 4).times
+    outcomes = set()
     for _, header, row in list(LAYOUTS.values()) * 10:
         data = np.frombuffer("\n".join([header, *(row(a, a + HOUR, 1.5) for a in times)]).encode(), np.uint8).copy()
         data[rng.integers(len(data), size=3)] = rng.choice(list(b'09,;:-/"\n a\xff'), 3)

@@ -26,7 +26,8 @@ def _tokens(page):
 
 
 def blocks(page):
-    found, tokens = [], _tokens(page)
+    found = []
+    tokens = _tokens(page)
     for at, token in enumerate(tokens):
         if token.type == "fence":
             before = tokens[at - 2].content if at and tokens[at - 1].type == "paragraph_close" else ""
@@ -37,7 +38,8 @@ def blocks(page):
 
 def anchors(page):
     """As GitHub makes them."""
-    found, tokens = [], _tokens(page)
+    found = []
+    tokens = _tokens(page)
     for at, token in enumerate(tokens):
         if token.type == "heading_open":
             title = "".join(child.content for child in tokens[at + 1].children)

@@ -24,7 +24,8 @@ TIMEOUT_S = 600
 
 def follow(page, gridloop):
     """Save the named blocks, and run or check the examples. The Python blocks of a page share their variables."""
-    found, variables = blocks(page), {"__name__": "__main__"}
+    found = blocks(page)
+    variables = {"__name__": "__main__"}
     for at, block in enumerate(found):
         try:
             assert block.language in RUN + SHOWN, f"nothing would run this block: call it one of {RUN}, or text"

@@ -12,7 +12,8 @@ LABS = sorted(file.name for file in FOLDER.glob("*.ipynb"))
 
 def attempts(notebook):
     """The cells, with those from each answer to its check repeated for every attempt. A check knows what to expect."""
-    cells, held = [], []
+    cells = []
+    held = []
     for cell in notebook.cells:
         if not held and not cell.id.startswith("answer-"):
             cells.append(cell)
@@ -45,7 +46,8 @@ def test_only_right_answers_pass(lab, tmp_path, monkeypatch):
     NotebookClient(notebook, timeout=300, allow_errors=True).execute(cwd=tmp_path / "labs")
     nbformat.write(notebook, tmp_path / "answered.ipynb")
 
-    faults, figures = [], 0
+    faults = []
+    figures = 0
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         errors = [f"{output.ename}: {output.evalue}" for output in cell.outputs if output.output_type == "error"]
         # Some wrong controllers raise, and the run says so. Any other warning would puzzle a student.

@@ -21,7 +21,8 @@ class Probe(mosaik_api_v3.Simulator):
         super().__init__({"type": "time-based", "models": {"Probe": model}})
 
     def create(self, num, model, value=None, seen=None):
-        self.value, self.seen = value, seen
+        self.value = value
+        self.seen = seen
         return [{"eid": "Probe", "type": model}]
 
     def step(self, time, inputs, max_advance):
@@ -44,10 +45,12 @@ def children(entity):
 
 @pytest.mark.parametrize("tick_s", [1, 900, 0.5])
 def test_a_loop_wired_by_hand_over_json_equals_the_scenario_run(tmp_path, monkeypatch, tick_s):
-    made, get_data = scenario(tmp_path, sessions=crowd()), Simulator.get_data
+    made = scenario(tmp_path, sessions=crowd())
+    get_data = Simulator.get_data
     expected = run(made)
     monkeypatch.setattr(Simulator, "get_data", lambda *call: json.loads(json.dumps(get_data(*call), allow_nan=False)))
-    clock, shared = made["time"], {"grid": made["grid"], "price": made["price"]}
+    clock = made["time"]
+    shared = {"grid": made["grid"], "price": made["price"]}
     with new_world(time_resolution=tick_s) as world:
         grid = world.start("Grid", **clock).Grid(grid=made["grid"])
         fleet = world.start("Devices", **clock).EV(grid=made["grid"], **made["ev"][0])
@@ -62,9 +65,11 @@ def test_a_loop_wired_by_hand_over_json_equals_the_scenario_run(tmp_path, monkey
 
 
 def test_single_buses_add_their_inputs_to_the_grids_own_loads():
-    net, seen = feeder(), []
+    net = feeder()
+    seen = []
     with new_world() as world:
-        parts, probe = children(world.start("Grid").Grid(grid=net)), world.start("Probe").Probe(seen=seen)
+        parts = children(world.start("Grid").Grid(grid=net))
+        probe = world.start("Probe").Probe(seen=seen)
         for attribute, value in [("P_load[MW]", 0.01), ("P_load[MW]", 0.002), ("Q_gen[MVar]", 0.003)]:
             world.connect(world.start("Probe").Probe(value=value), parts["Bus-14"], ("value", attribute))
         world.connect(parts["Bus-14"], probe, "Vm[pu]", "P[MW]", "Q[MVar]", "Va[deg]")
@@ -82,7 +87,8 @@ def test_single_buses_add_their_inputs_to_the_grids_own_loads():
     ("told", "drawn"), [(4.0, [4, 4, 4, 0]), (1e6, [11, 1, 0, 0]), (-5.0, [0] * 4), ("x", [11, 1, 0, 0])]
 )
 def test_a_single_vehicle_keeps_to_its_physics_whatever_it_is_told(tmp_path, told, drawn):
-    made, seen = scenario(tmp_path, sessions=[("car", 14, 0, 4, 3, 11)]), []
+    made = scenario(tmp_path, sessions=[("car", 14, 0, 4, 3, 11)])
+    seen = []
     with new_world() as world:
         (car,) = world.start("Devices", **made["time"]).EV(grid=made["grid"], **made["ev"][0]).children
         world.connect(world.start("Probe").Probe(value=told), car, ("value", "p_set_kw"))
@@ -92,7 +98,8 @@ def test_a_single_vehicle_keeps_to_its_physics_whatever_it_is_told(tmp_path, tol
 
 
 def test_meters_on_single_buses_close_the_loop(tmp_path):
-    made, seen = scenario(tmp_path, sessions=crowd(kwh=6)), []
+    made = scenario(tmp_path, sessions=crowd(kwh=6))
+    seen = []
     clock = made["time"]
     with new_world() as world:
         buses = children(world.start("Grid", **clock).Grid(grid=feeder(load_kw=6)))

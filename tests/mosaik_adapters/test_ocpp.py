@@ -51,7 +51,10 @@ class Charger:
         headers = {"Authorization": "Basic " + b64encode(f"{name}:{password}".encode()).decode()} if password else {}
         options = {"subprotocols": ["ocpp1.6"], "additional_headers": headers, "open_timeout": PATIENCE_S}
         self.socket = ExitStack().enter_context(connect(f"ws://127.0.0.1:{port}/ocpp/{name}", proxy=None, **options))
-        self.asked, self.answers, self.silent, self._ids = [], {}, False, itertools.count()
+        self.asked = []
+        self.answers = {}
+        self.silent = False
+        self._ids = itertools.count()
         threading.Thread(target=self._listen, daemon=True).start()
 
     def _listen(self):
@@ -87,7 +90,11 @@ class Charger:
 
 @pytest.mark.parametrize(("unit", "per_a", "secured"), [("Current", 1, True), ("Power", 690, False)])
 def test_a_charge_point_on_ocpp_rpc_gets_valid_profiles(tmp_path, rig, monkeypatch, unit, per_a, secured):
-    node, port, log, keys, peers = program("node"), free_port(), tmp_path / "log", {}, []
+    node = program("node")
+    port = free_port()
+    log = tmp_path / "log"
+    keys = {}
+    peers = []
     if not (PEERS / "node_modules/ocpp-rpc").is_dir():
         pytest.skip("needs npm's ocpp-rpc; .ci/peers installs it")
     settings = {"endpoint": f"ws://127.0.0.1:{port}", "identity": "CP1", "unit": unit}
@@ -133,7 +140,8 @@ def test_a_charge_point_on_ocpp_rpc_gets_valid_profiles(tmp_path, rig, monkeypat
         assert profile["transactionId"] == heard("Started")[0]["transactionId"]
         assert 0 < datetime.fromisoformat(profile["validTo"]).timestamp() - request["at"] <= 3600.001
     assert heard("ClearChargingProfile")[0]["id"] == others[0]["csChargingProfiles"]["chargingProfileId"]
-    rows, vehicle = results.devices, results.table("vehicles").iloc[0]
+    rows = results.devices
+    vehicle = results.table("vehicles").iloc[0]
     assert len(rows) == 6 and rows.p_kw[2] == pytest.approx(0.9 * 0.69 * 11.1)
     assert vehicle.delivered_kwh == pytest.approx(rows.p_kw.sum() / 4) == pytest.approx(30 - vehicle.unserved_kwh)
     voltages = results.buses.pivot(index="time", columns="bus", values="vm_pu")
@@ -158,7 +166,8 @@ def test_strangers_and_wrong_passwords_are_turned_away(tmp_path, rig, monkeypatc
 
 def test_a_charger_that_sends_rubbish_falls_silent_and_drops_off_keeps_its_vehicle(tmp_path, rig):
     def script():
-        charger, settings = Charger(port), rig.bridge("CP1").settings
+        charger = Charger(port)
+        settings = rig.bridge("CP1").settings
         transaction = charger.start()["transactionId"]
         assert charger.start()["transactionId"] == transaction
         charger.meter(transaction, "5000")
@@ -169,7 +178,8 @@ def test_a_charger_that_sends_rubbish_falls_silent_and_drops_off_keeps_its_vehic
             charger.meter(transaction, value)
         assert isinstance(charger.call("MeterValues", connectorId="one"), str)
         yield
-        charger.silent, vars(settings)["stale_after"] = True, 0.2
+        charger.silent = True
+        vars(settings)["stale_after"] = 0.2
         until(lambda: connector(rig).meter.age_s > 0.2)
         yield
         vars(settings)["stale_after"] = 3600
@@ -182,7 +192,8 @@ def test_a_charger_that_sends_rubbish_falls_silent_and_drops_off_keeps_its_vehic
             charger.meter(transaction, watt_hours, second, "Energy.Active.Import.Register")
         yield
 
-    port, rig.set_points["CP1"] = free_port(), 6.9
+    port = free_port()
+    rig.set_points["CP1"] = 6.9
     results = rig.run(site(tmp_path, port), script(), 6, wait="0s")
     assert np.allclose(results.devices.p_kw[[1, 2, 3, 5]], [5, 5, 5, 6]) and len(results.table("vehicles")) == 1
     assert results.devices.stale.tolist() == [False, False, True, False, False, False]
@@ -197,7 +208,8 @@ def test_a_dry_run_sends_no_profile_and_takes_over_a_running_transaction(tmp_pat
         until(lambda: chargers[0].asked)
         yield
 
-    port, chargers = free_port(), []
+    port = free_port()
+    chargers = []
     results = rig.run(site(tmp_path, port), script(), 2, wait="0s", dry_run=True)
     assert {request["action"] for request in chargers[0].asked} == {"TriggerMessage"}
     assert results.devices.p_kw[1] == pytest.approx(7) and rig.seen == [[], ["CP1"]]
@@ -222,7 +234,9 @@ def test_bad_sites_are_refused(tmp_path, keys, message):
 
 
 def test_currents_keep_the_minimum_and_never_run_ahead_of_the_plan():
-    rng, owed_a, ahead_a = np.random.default_rng(0), 0.0, 0.0
+    rng = np.random.default_rng(0)
+    owed_a = 0.0
+    ahead_a = 0.0
     for wanted_a in rng.uniform(0, 20, 2000) * rng.choice([0.2, 1], 2000):
         current_a, owed_a = signalled_a(wanted_a, owed_a, 16.0, last=False)
         ahead_a += current_a - wanted_a

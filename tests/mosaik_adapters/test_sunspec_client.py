@@ -93,7 +93,8 @@ def test_a_dry_run_only_reads(tmp_path, rig):
 @pytest.mark.parametrize("fault", ["down", "slow", "rubbish", "absurd", "blank"])
 def test_a_device_that_fails_is_flagged_left_out_of_the_plan_and_taken_back(tmp_path, rig, monkeypatch, fault):
     def script():
-        link, settings = rig.bridge("store").link, rig.bridge("store").settings
+        link = rig.bridge("store").link
+        settings = rig.bridge("store").settings
         until(lambda: device.get("WSetEna"))
         yield
         monkeypatch.setattr(bridge.Terms, "answer_s", 0.3)

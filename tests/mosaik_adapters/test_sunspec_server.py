@@ -119,7 +119,8 @@ def test_pysunspec2_reads_and_steers_served_devices(served, monkeypatch):
 
 
 def test_mbpoll_reads_and_writes_the_registers_that_the_docs_name(served, monkeypatch):
-    command, (port, study) = [program("mbpoll"), "-0", "-1", "-o", "10"], served
+    command = [program("mbpoll"), "-0", "-1", "-o", "10"]
+    port, study = served
 
     def mbpoll(register, *values, count=()):
         arguments = [*command, "-p", port, "-r", register, *count, "127.0.0.1", *values]
@@ -143,7 +144,8 @@ def test_our_controller_plans_around_a_device_that_another_steers(tmp_path, monk
         assert rig.bridge("store").image.write(247, [1, 1, 0xFFFF, 0x10000 - 8000]) is None
         yield
 
-    battery, rig = {"name": "store", "bus": 14, "capacity_kwh": 100, "max_kw": 8}, Rig(monkeypatch)
+    battery = {"name": "store", "bus": 14, "capacity_kwh": 100, "max_kw": 8}
+    rig = Rig(monkeypatch)
     link = {"device": "store", "listen": free_port()}
     results = rig.run(scenario(tmp_path, sessions=crowd(kwh=40), battery=[battery], sunspec=[link]), script(), 4)
     assert (power(results)["store"] == 8).all() and results.grid.violated.tolist() == [True, False, False, False]

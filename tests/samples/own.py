@@ -9,7 +9,10 @@ class Tank(Device):
     recorded = ("level_kwh",)
 
     def __init__(self, size_kwh=10.0, level_kwh=2.0, max_kw=6.0, use_kw=0.5):
-        self.size_kwh, self.level_kwh, self.max_kw, self.use_kw = size_kwh, level_kwh, max_kw, use_kw
+        self.size_kwh = size_kwh
+        self.level_kwh = level_kwh
+        self.max_kw = max_kw
+        self.use_kw = use_kw
 
     def levels(self, power, slots):
         return self.level_kwh + cp.cumsum(power - self.use_kw) * slots.hours

@@ -32,7 +32,9 @@ def test_200_buildings_heat_ahead_keep_the_cap_and_make_no_new_peak(tmp_path, ob
     changes = {"time.start": "2016-01-20 14:00", "time.duration": "10h", "time.horizon": "8h"}
     changes["control.objective"] = objective
     results = run("demand-response", tmp_path, changes=changes)
-    p_kw, summary, warmth = power(results), results.summary, power(results, "temperature_c").mean(axis=1)
+    p_kw = power(results)
+    summary = results.summary
+    warmth = power(results, "temperature_c").mean(axis=1)
     during = p_kw.sum(axis=1).iloc[12:24]
     assert 50 < during.max() <= 60
     assert ((p_kw == 0) | (p_kw == p_kw.max())).all().all()
@@ -138,8 +140,10 @@ def test_agents_learn_rooms_that_differ_from_their_models(tmp_path):
 
 
 def test_rounding_comes_within_two_percent_of_the_integer_optimum():
-    event, method = BuildingEvent(3, seed=100), Admm()
-    problem, best = event.problem(), integer_optimum(event.problem(), 30)
+    event = BuildingEvent(3, seed=100)
+    method = Admm()
+    problem = event.problem()
+    best = integer_optimum(event.problem(), 30)
     plan = round_plan(problem, method.plan(problem), method)
     assert plan.bound <= best.bound <= plan.objective <= 1.02 * best.objective
 
@@ -155,7 +159,8 @@ def test_both_relaxations_approach_the_central_optimum(relaxation):
 
 
 def test_the_manager_hears_only_building_totals():
-    event, channel = BuildingEvent(3), Channel(log=True)
+    event = BuildingEvent(3)
+    channel = Channel(log=True)
     problem = event.problem()
     plan = AdalThreshold(channel, {"open_loop": True, "max_rounds": 15}).plan(problem)
     heard = [message for message in channel.log if message.receiver == COORDINATOR]

@@ -32,7 +32,8 @@ def hardware():
 
 
 def on_free_ports(example):
-    tables, port = read_scenario(example).plain(), free_port()
+    tables = read_scenario(example).plain()
+    port = free_port()
     for link in tables["sunspec"]:
         link["connect" if "connect" in link else "listen"] = port
     if "ocpp" in tables:
@@ -42,7 +43,8 @@ def on_free_ports(example):
 
 def test_the_lab_example_runs_against_its_emulators_as_it_does_on_models(hardware, tmp_path, monkeypatch):
     def script():
-        store, vehicles = rig.bridge("store"), rig.bridge("garage")
+        store = rig.bridge("store")
+        vehicles = rig.bridge("garage")
         for _ in range(3):
             for connector in vehicles._connectors:
                 limit_kw = connector.order.standing * connector.charger.kw_per_a
@@ -54,8 +56,10 @@ def test_the_lab_example_runs_against_its_emulators_as_it_does_on_models(hardwar
             store.link.meter.begin()
             yield
 
-    tables, rig = on_free_ports("lab"), Rig(monkeypatch)
-    tables["time"]["step"], tables["realtime"]["speed"] = "15min", 1
+    tables = on_free_ports("lab")
+    rig = Rig(monkeypatch)
+    tables["time"]["step"] = "15min"
+    tables["realtime"]["speed"] = 1
     (file := tmp_path / "lab.toml").write_text(tomli_w.dumps(tables))
     command = [sys.executable, "-m", "scenarios", "emulate", str(file)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as emulators:
@@ -92,7 +96,8 @@ def watched_emulators(study, monkeypatch):
     from mosaik_adapters.hardware.ocpp.emulator import EmulatedCharger
     from mosaik_adapters.hardware.sunspec.image import Image
 
-    made, ready = {}, threading.Event()
+    made = {}
+    ready = threading.Event()
     for kind in (Image, EmulatedCharger):
 
         def keep(self, *arguments, kind=kind, make=kind.__init__):
@@ -139,7 +144,8 @@ def test_a_signal_leaves_devices_safe_and_finished_steps_readable(hardware, tmp_
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_a_method_that_would_never_return(tmp_path, monkeypatch, sent):
-    plan, calls = Admm.plan, []
+    plan = Admm.plan
+    calls = []
 
     def stuck_at_the_fourth(self, problem):
         calls.append(problem)
@@ -161,7 +167,8 @@ def test_a_signal_ends_a_method_that_would_never_return(tmp_path, monkeypatch, s
 
 @pytest.mark.parametrize("full_at", [4, 16])
 def test_a_full_disk_fails_the_run_and_keeps_what_was_written(tmp_path, monkeypatch, full_at):
-    out, add = tmp_path / "out", recording.Recording.add_interval
+    out = tmp_path / "out"
+    add = recording.Recording.add_interval
 
     def cut_short(file):
         Path(file).write_bytes(b"PAR1")

@@ -48,7 +48,8 @@ def test_the_bundled_example_keeps_the_limits():
     ],
 )
 def test_admm_reaches_the_same_cost_in_more_rounds(tmp_path, faults):
-    perfect, faulty = run(night(tmp_path)), run(night(tmp_path, **faults))
+    perfect = run(night(tmp_path))
+    faulty = run(night(tmp_path, **faults))
     assert outcome(faulty) == (0, 0)
     assert faulty.summary["device_cost"] == pytest.approx(perfect.summary["device_cost"], rel=2e-3)
     assert faulty.summary["rounds"] > 1.5 * perfect.summary["rounds"]
@@ -120,7 +121,8 @@ def test_devices_talk_only_to_the_coordinator_and_tell_no_private_parameter(tmp_
 
 def test_a_log_changes_nothing(tmp_path, monkeypatch):
     made = night(tmp_path, crowd(6))
-    plain, (results, _) = run(made), logged(monkeypatch, made)
+    plain = run(made)
+    results, _ = logged(monkeypatch, made)
     assert power(results).to_numpy() == pytest.approx(power(plain).to_numpy(), abs=1e-6)
     assert results.summary["rounds"] == plain.summary["rounds"]
 

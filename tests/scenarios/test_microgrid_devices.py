@@ -66,7 +66,8 @@ def test_at_negative_prices_the_plan_is_what_the_battery_does(tmp_path):
 @pytest.mark.parametrize("objective", ["cost", "losses"])
 @pytest.mark.parametrize("price", [80, -80])
 def test_overvoltage_is_met_by_reactive_power_first(tmp_path, objective, price):
-    pv, control = sunny(tmp_path, peak_kw=55, max_kva=65), {"objective": objective}
+    pv = sunny(tmp_path, peak_kw=55, max_kva=65)
+    control = {"objective": objective}
     results = run(scenario(tmp_path, pv=pv, time=SHORT, control=control, price={"per_mwh": price}))
     assert results.summary["curtailed_kwh"] < 0.01
     assert results.devices.q_kvar.min() > 3
@@ -75,7 +76,8 @@ def test_overvoltage_is_met_by_reactive_power_first(tmp_path, objective, price):
 
 def test_an_inverter_at_full_output_curtails_no_more_than_it_must(tmp_path):
     results = run(scenario(tmp_path, pv=sunny(tmp_path, peak_kw=60, max_kva=60), time=SHORT))
-    first, net = results.devices.iloc[0], feeder()
+    first = results.devices.iloc[0]
+    net = feeder()
     assert first.curtailed_kw > 1
     assert np.hypot(first.p_kw, first.q_kvar) == pytest.approx(60, abs=0.05)
     assert results.summary["violation_steps"] == 0

@@ -30,7 +30,8 @@ def no_waiting(monkeypatch):
 
 
 def test_late_steps_and_long_sleeps_do_not_move_later_steps(monkeypatch):
-    now, rng = [50.0], np.random.default_rng(0)
+    now = [50.0]
+    rng = np.random.default_rng(0)
 
     def sleep(seconds):
         now[0] += seconds + 3e-4
@@ -39,7 +40,8 @@ def test_late_steps_and_long_sleeps_do_not_move_later_steps(monkeypatch):
         sleep(seconds)
 
     async def follow():
-        pace, reports = clock.Pace(9000, (900, 900), 0.9), []
+        pace = clock.Pace(9000, (900, 900), 0.9)
+        reports = []
         for step in range(1000):
             await pace.release(900 * step)
             assert pace.due == pytest.approx(50 + 0.1 * step)
@@ -57,7 +59,8 @@ def test_late_steps_and_long_sleeps_do_not_move_later_steps(monkeypatch):
 def test_a_paced_run_is_never_early_and_reports_its_timing(tmp_path):
     began = time.monotonic()
     results = run(scenario(tmp_path, sessions=crowd(), realtime={"speed": 14_400}))
-    steps, summary = results.steps, results.summary
+    steps = results.steps
+    summary = results.summary
     assert time.monotonic() - began >= 1.0
     assert len(steps) == 16 and (steps.jitter_s >= 0).all() and (steps.latency_s > steps.jitter_s).all()
     assert np.allclose(steps.latency_s + steps.spare_s, 0.9 / 16)
@@ -69,7 +72,8 @@ def test_a_paced_run_is_never_early_and_reports_its_timing(tmp_path):
 @pytest.mark.parametrize("control", [{"forecast": "noisy"}, {"step": "20min"}, {"step": "4h"}])
 def test_pacing_and_warm_up_change_no_result(tmp_path, no_waiting, control):
     study = scenario(tmp_path, sessions=[*crowd(), ("late", 22, 1, 4, 5.0, 7.0)], control=control)
-    free, paced = run(study), run(study, changes={"realtime.speed": 1})
+    free = run(study)
+    paced = run(study, changes={"realtime.speed": 1})
     pd.testing.assert_frame_equal(free.devices, paced.devices, atol=1e-6)
     assert paced.summary["deadline_misses"] == 0 and "latency_s" not in free.steps
 
@@ -82,7 +86,10 @@ def test_a_speed_that_cannot_be_kept_is_reported_and_the_limits_still_hold(tmp_p
 
 @pytest.mark.parametrize("way", ["spins", "blocks"])
 def test_a_method_that_hangs_is_abandoned_and_plans_again_afterwards(tmp_path, monkeypatch, no_waiting, way):
-    plan, allow, steps, released = Admm.plan, watchdog.Watchdog.allow, [], threading.Event()
+    plan = Admm.plan
+    allow = watchdog.Watchdog.allow
+    steps = []
+    released = threading.Event()
 
     over = []
 

@@ -17,7 +17,8 @@ def test_a_study_runs_from_untouched_downloads(shared):
         "price": {"file": shared("data/prices/entsoe_de_lu_2024.csv")},
         "ev": [{"sessions": shared("data/sessions/acn_office001.json"), "shift": "2019-10-08"}],
     }
-    free, results = run(scenario, changes={"control.method": "uncontrolled"}).summary, run(scenario)
+    free = run(scenario, changes={"control.method": "uncontrolled"}).summary
+    results = run(scenario)
     summary = results.summary
     assert len(results.table("vehicles")) >= 2
     assert (summary["complete"], summary["violation_steps"], summary["unserved_kwh"]) == (True, 0, 0)
@@ -27,7 +28,8 @@ def test_a_study_runs_from_untouched_downloads(shared):
 
 def test_the_demo_breaks_limits_uncontrolled_and_none_coordinated():
     runs = demo()
-    free, coordinated = runs["uncontrolled"].summary, runs["admm"].summary
+    free = runs["uncontrolled"].summary
+    coordinated = runs["admm"].summary
     assert len(runs["admm"].table("vehicles")) > 100
     assert free["violation_steps"] > 5
     assert (coordinated["violation_steps"], coordinated["unserved_kwh"], coordinated["pending_kwh"]) == (0, 0, 0)

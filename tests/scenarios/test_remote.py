@@ -48,7 +48,8 @@ def port():
 
 @pytest.fixture
 def links(monkeypatch):
-    started, start = [], SimulatorLink.start
+    started = []
+    start = SimulatorLink.start
     monkeypatch.setattr(
         SimulatorLink, "start", lambda link, *arguments: started.append(link) or start(link, *arguments)
     )
@@ -105,7 +106,9 @@ def test_a_remote_controller_keeps_to_the_clock_too(study, port, monkeypatch):
 def test_a_remote_controller_that_raises_or_hangs_fails_the_run(
     study, port, links, tmp_path, monkeypatch, fault, message
 ):
-    advance, add, released = ControllerSimulator.advance, Recording.add_interval, threading.Event()
+    advance = ControllerSimulator.advance
+    add = Recording.add_interval
+    released = threading.Event()
 
     def faulty(self, step, inputs):
         if step == 5:
@@ -171,7 +174,8 @@ def test_a_scenario_cannot_name_a_command_line(study, place):
 def test_neither_end_of_a_link_reaches_outside_its_folder(tmp_path):
     (inside := tmp_path / "inside").mkdir()
     (tmp_path / "private.csv").write_text("time,price\n")
-    grid, content = {"grid": {"source": "pandapower:case9"}}, b64encode(b"x").decode()
+    grid = {"grid": {"source": "pandapower:case9"}}
+    content = b64encode(b"x").decode()
     for tables, files in (
         (grid, {"../planted": content}),
         (grid | {"price": {"file": "../private.csv"}}, {}),

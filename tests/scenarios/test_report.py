@@ -36,7 +36,8 @@ def curve(page, plot, label):
 
 
 def test_the_page_shows_the_numbers_of_the_tables(compared):
-    results, page = Results(compared / "uncontrolled"), page_of(compared / "uncontrolled")
+    results = Results(compared / "uncontrolled")
+    page = page_of(compared / "uncontrolled")
     limits, served, cost = page.verdicts[""]
     assert limits.answer == f"No, in {results.grid.violated.sum()} of 16 steps"
     assert (served.detail, cost.answer) == ("76.00 kWh unserved.", f"{results.summary['device_cost']:.2f}")
@@ -51,7 +52,8 @@ def test_the_page_shows_the_numbers_of_the_tables(compared):
 def test_a_long_run_is_thinned_without_losing_its_extremes(compared, monkeypatch):
     monkeypatch.setattr(spans, "MOST_SPANS", 6)
     monkeypatch.setattr(reading, "BATCH_ROWS", 5)
-    results, page = Results(compared / "admm"), page_of(compared / "admm")
+    results = Results(compared / "admm")
+    page = page_of(compared / "admm")
     threes = results.grid.groupby(np.arange(16) // 3)
     assert curve(page, "voltage", "Lowest bus") == pytest.approx(threes.vm_min_pu.min())
     assert curve(page, "loading", "") == pytest.approx(threes.max_loading_percent.max())
@@ -61,7 +63,8 @@ def test_a_long_run_is_thinned_without_losing_its_extremes(compared, monkeypatch
 
 
 def test_the_comparison_has_a_verdict_and_a_link_for_each_method(compared):
-    page, text = page_of(compared), (compared / "report.html").read_text()
+    page = page_of(compared)
+    text = (compared / "report.html").read_text()
     assert [answers[0].tone for answers in page.verdicts.values()] == ["bad", "good"]
     for method in page.verdicts:
         assert curve(page, "cost", method)[-1] == pytest.approx(Results(compared / method).summary["device_cost"])
@@ -137,7 +140,8 @@ def test_buses_without_coordinates_get_places_of_their_own(buses, extra, cut):
 
 
 def test_coordinates_are_kept_where_most_buses_have_them(tmp_path):
-    net, spots = feeder(), {11: (0, 0), 12: (10, 0), 13: (20, 0), 14: (40, 0), 22: (10, 20), 23: (20, 20)}
+    net = feeder()
+    spots = {11: (0, 0), 12: (10, 0), 13: (20, 0), 14: (40, 0), 22: (10, 20), 23: (20, 20)}
     for bus, spot in spots.items():
         net.bus.loc[bus, "geo"] = json.dumps({"type": "Point", "coordinates": spot})
     pp.to_json(net, tmp_path / "network.json")
@@ -147,10 +151,8 @@ def test_coordinates_are_kept_where_most_buses_have_them(tmp_path):
 def test_exported_tables_keep_their_numbers_and_their_text_stays_text(compared, tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "BATCH_ROWS", 7)
     export(compared, tmp_path, formats=["csv"])
-    results, sheet = (
-        Results(compared / "admm"),
-        pd.read_csv(tmp_path / "admm/devices.csv", float_precision="round_trip"),
-    )
+    results = Results(compared / "admm")
+    sheet = pd.read_csv(tmp_path / "admm/devices.csv", float_precision="round_trip")
     assert set(sheet.device) == {NAMES[0], "'=1+1", "'@SUM(A1)", NAMES[3], "car0", "car1"}
     assert sheet.p_kw.tolist() == results.devices.p_kw.tolist()
     assert (pd.to_datetime(sheet.time) == results.devices.time).all()

@@ -22,7 +22,8 @@ def broken_run(monkeypatch, tmp_path):
     """Runs until the controller's step `fails_at`, with the last checkpoint after `saved` intervals."""
 
     def interrupted(made, changes=None, saved=3, fails_at=6):
-        step, write = RecedingHorizon.step, checkpoints.Checkpoints._write
+        step = RecedingHorizon.step
+        write = checkpoints.Checkpoints._write
 
         def failing(self, number, *rest):
             if number == fails_at:
@@ -46,7 +47,9 @@ def broken_run(monkeypatch, tmp_path):
 
 def resumed_like_unbroken(made, folder, changes, monkeypatch):
     """Returns the first step that the resumed run planned."""
-    whole, planned, step = run(made, changes=changes), [], RecedingHorizon.step
+    whole = run(made, changes=changes)
+    planned = []
+    step = RecedingHorizon.step
     monkeypatch.setattr(RecedingHorizon, "step", lambda self, k, *rest: planned.append(k) or step(self, k, *rest))
     resumed = run(made, folder, changes=changes, resume=True)
     assert resumed.summary | {"step_s_median": 0} == whole.summary | {"step_s_median": 0}

@@ -71,7 +71,8 @@ def test_a_limit_that_the_base_load_breaks_is_not_made_worse(tmp_path, method):
     factors = "".join(f"{at(hour)},{factor}\n" for hour, factor in enumerate([1, 1, 3.5, 1]))
     (tmp_path / "load.csv").write_text("time,f\n" + factors)
     tables = {"load": {"file": tmp_path / "load.csv"}, "control": {"method": method}}
-    idle, results = run(scenario(tmp_path, **tables)), run(scenario(tmp_path, sessions=crowd(kwh=6), **tables))
+    idle = run(scenario(tmp_path, **tables))
+    results = run(scenario(tmp_path, sessions=crowd(kwh=6), **tables))
     broken = idle.grid.violated
     assert broken.sum() == 4
     assert results.grid.violated.equals(broken)
@@ -166,7 +167,8 @@ def test_arrivals_and_departures_inside_a_slot_draw_only_while_plugged_in(tmp_pa
 
 
 def test_the_controller_does_not_see_future_arrivals(tmp_path):
-    early, late = crowd(4, kwh=27), [(f"late{k}", 14, 2, 4, 10, 11) for k in range(3)]
+    early = crowd(4, kwh=27)
+    late = [(f"late{k}", 14, 2, 4, 10, 11) for k in range(3)]
     alone, joined = (power(run(scenario(tmp_path, sessions=sessions))) for sessions in (early, early + late))
     assert alone.iloc[:8].sum().sum() > 1
     assert joined[alone.columns].iloc[:8].equals(alone.iloc[:8])
@@ -176,7 +178,8 @@ def test_a_horizon_past_the_end_of_the_data_follows_a_stated_rule(tmp_path):
     (tmp_path / "price.csv").write_text(
         "time,price\n" + "".join(f"{at(h)},{p}\n" for h, p in enumerate([90, 50, 80, 99]))
     )
-    price, time = {"file": tmp_path / "price.csv"}, {"horizon": "8h"}
+    price = {"file": tmp_path / "price.csv"}
+    time = {"horizon": "8h"}
     results = run(scenario(tmp_path, sessions=[("stays", 12, 0, 7, 5, 11)], price=price, time=time))
     assert any("the last value holds" in note for note in results.summary["notes"])
     # Zeros beyond the data would have drawn the charging there.
@@ -190,7 +193,8 @@ def test_energy_that_can_still_be_delivered_after_the_study_is_pending_not_unser
 
 @pytest.mark.parametrize("control_step", [90, 40, 300])
 def test_the_controller_may_step_at_another_rate_than_the_grid(tmp_path, control_step):
-    time, control = {"step": "60s", "duration": "30min", "horizon": "30min"}, {"step": f"{control_step}s"}
+    time = {"step": "60s", "duration": "30min", "horizon": "30min"}
+    control = {"step": f"{control_step}s"}
     results = run(scenario(tmp_path, sessions=crowd(kwh=1.2, leave=0.5), time=time, control=control))
     assert len(results.grid) == 30
     assert results.steps.time.diff().dropna().unique().tolist() == [pd.Timedelta(seconds=control_step)]

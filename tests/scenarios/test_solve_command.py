@@ -75,7 +75,8 @@ def test_json_in_utf_16_is_the_same_problem(file):
 
 def test_no_solution_is_an_error_after_the_json(file):
     path = file(EXAMPLE.replace("11.1", "-1"))
-    proven, unsolved = run(path, "--json"), run(path, "--json", "--method", "resource-contraction")
+    proven = run(path, "--json")
+    unsolved = run(path, "--json", "--method", "resource-contraction")
     assert (json.loads(proven.stdout)["status"], type(proven.exception)) == ("infeasible", InputError)
     assert (json.loads(unsolved.stdout)["objective"], type(unsolved.exception)) == (None, RunError)
 
@@ -123,7 +124,9 @@ def test_any_value_anywhere_is_solved_or_explained(file):
                 yield from places(node[key])
 
     odd = [None, True, -1, 0, 2.5, 10**400, float("inf"), float("nan"), "x", [], [[]], [1, [2]], [[1, 2]], {}, [0] * 3]
-    rng, original, read = random.Random(0), tomllib.loads(EVERY_KEY), 0
+    rng = random.Random(0)
+    original = tomllib.loads(EVERY_KEY)
+    read = 0
     for _ in range(400):
         document = copy.deepcopy(original)
         node, key = rng.choice(list(places(document)))

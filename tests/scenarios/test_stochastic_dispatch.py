@@ -66,7 +66,8 @@ def test_limits_hold_and_the_recourse_is_what_the_connection_really_makes_up(tmp
     results = crowded(tmp_path, "stochastic-primal")
     assert 1.049 < replay(feeder(), results)[0].max(axis=None) <= 1.05
     meter = results.devices[results.devices.kind == "connection"]
-    scheduled, off = meter.scheduled_kw.to_numpy(), results.grid.import_kw.to_numpy() - meter.scheduled_kw.to_numpy()
+    scheduled = meter.scheduled_kw.to_numpy()
+    off = results.grid.import_kw.to_numpy() - meter.scheduled_kw.to_numpy()
     assert (scheduled < 0).all()
     assert 0.01 < abs(off).max() < 20
     assert results.summary["exchange_cost"] == pytest.approx(0.08 * scheduled.sum())

@@ -80,7 +80,8 @@ def test_a_running_scheduler_is_used_and_left_running(file, tmp_path):
 
 
 def test_an_interrupted_sweep_resumes_and_can_be_extended(file, tmp_path, started, monkeypatch):
-    out, counting = tmp_path / "out", dispatch.run
+    out = tmp_path / "out"
+    counting = dispatch.run
 
     def interrupted(*arguments, **more):
         if started:

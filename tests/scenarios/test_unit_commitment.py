@@ -43,7 +43,8 @@ def test_dc_flows_and_limits_are_pandapowers_with_a_phase_shifter():
     net = pandapower.networks.case39()
     net.trafo.loc[net.trafo.hv_bus == 11, "shift_degree"] = [3.0, -2.0]
     network = load_grid(net).network()
-    lines, fed = DcNetwork.of(network), np.zeros(len(net.bus))
+    lines = DcNetwork.of(network)
+    fed = np.zeros(len(net.bus))
     pandapower.rundcpp(net)
     fed[network.electrical_node] = -net.res_bus.p_mw
     loading = 100 * abs(2 * lines.flows(fed) - lines.high_mw - lines.low_mw) / (lines.high_mw - lines.low_mw)
@@ -66,8 +67,10 @@ def test_release_and_fix_is_near_the_optimum_and_holds_in_pandapower(problem, op
     result = solve(problem, "release-and-fix", cycles=3, **options)
     assert result.bound <= optimum.objective <= result.objective * 1.0001 <= optimum.objective * 1.005
     assert (result.details["lost_messages"] > 0) == ("loss" in options)
-    net, power = pandapower.networks.case30(), problem.describe(result.solution)["power_mw"]
-    net.load.scaling, net.gen.p_mw = 1.05, [power[f"gen {label}"][3] for label in net.gen.index]
+    net = pandapower.networks.case30()
+    power = problem.describe(result.solution)["power_mw"]
+    net.load.scaling = 1.05
+    net.gen.p_mw = [power[f"gen {label}"][3] for label in net.gen.index]
     pandapower.rundcpp(net)
     assert net.res_ext_grid.p_mw[0] == pytest.approx(power["ext_grid 0"][3], abs=1e-3)
     assert 74 < net.res_line.loading_percent.max() <= 76.001
@@ -80,7 +83,8 @@ def test_the_comparators_end_with_a_feasible_schedule(grid, method):
 
 
 def test_only_neighbours_trade_boundary_values(problem):
-    system, channel = problem.system, Channel(log=True)
+    system = problem.system
+    channel = Channel(log=True)
     regions = find_regions(system, 5)
     ReleaseAndFix(iterations=3).coordinate(system, regions, channel, np.inf)
     pairs = {frozenset(pair) for pair in regions.of_node[system.network.ends].tolist() if len(set(pair)) == 2}
@@ -127,7 +131,8 @@ def test_a_commitment_file_is_solved_by_given_regions(tmp_path):
 def test_the_closed_loop_picks_up_losses_and_keeps_a_line_that_dc_flows_underrate(tmp_path):
     changes = {"time.start": "2024-01-15 07:00", "time.duration": "3h", "time.horizon": "3h"}
     run("unit-commitment", tmp_path, changes=changes | {"grid.max_loading_percent": 92})
-    steps, summary = pd.read_parquet(tmp_path / "steps.parquet"), json.loads((tmp_path / "summary.json").read_text())
+    steps = pd.read_parquet(tmp_path / "steps.parquet")
+    summary = json.loads((tmp_path / "summary.json").read_text())
     assert set(steps.status) <= {"optimal", "feasible"}
     assert summary["violation_steps"] == 0
     assert summary["generator_starts"] > 0

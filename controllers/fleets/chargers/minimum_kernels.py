@@ -19,7 +19,10 @@ from controllers.fleets.chargers.on_off_kernels import (
 from grid_models.arrays import Floats
 
 MOST_BRANCHES = 100
-OFF, OPEN, ON, LAST = 0, 1, 2, 4
+OFF = 0
+OPEN = 1
+ON = 2
+LAST = 4
 """What is settled for a slot. In the `LAST` the vehicle gets full, so its mean may lie below the minimum."""
 
 
@@ -30,7 +33,8 @@ def best_above_minimum(
     """As `best_on_off`. Exact where charges are straight, unless a vehicle takes more than `MOST_BRANCHES`."""
     reply = np.zeros((len(upper), upper.shape[1] + 1))
     for i, own in enumerate(figures):
-        power, sides = reply[i, :-1], box[i % len(box)]
+        power = reply[i, :-1]
+        sides = box[i % len(box)]
         found = _switch(own, upper[i], (levels[i], charges[i]), sides[0], sides[1], shortfall_penalty, power)
         reply[i, -1] = own_cost(own, power, shortfall_penalty) if found else np.inf
     return reply
@@ -39,20 +43,27 @@ def best_above_minimum(
 @njit(cache=True)
 def _pieces(tariff: Tariff, least: Floats, most: Floats, modes: np.ndarray) -> list[tuple[float, int, float, int]]:
     """The pieces of each slot's convex envelope: their price, slot and kW, and the modes in which they count."""
-    levels, pieces, knots = tariff[0], [], np.empty((2, len(tariff[0]) + 2))
+    levels = tariff[0]
+    pieces = []
+    knots = np.empty((2, len(tariff[0]) + 2))
     for t in range(len(modes)):
         if modes[t] == OFF:
             continue
-        idle, knots[0, 0], size = charge_at(tariff, t, 0.0), min(max(least[t], SLACK), most[t]), 1
+        idle = charge_at(tariff, t, 0.0)
+        knots[0, 0] = min(max(least[t], SLACK), most[t])
+        size = 1
         for k in range(len(levels) + 1):
             kw = min(levels[k], most[t]) if k < len(levels) else most[t]
             if kw > knots[0, size - 1] + SLACK:
-                knots[0, size], size = kw, size + 1
-        entry, mean = 0, np.inf
+                knots[0, size] = kw
+                size = size + 1
+        entry = 0
+        mean = np.inf
         for k in range(size):
             knots[1, k] = charge_at(tariff, t, knots[0, k]) - idle
             if knots[1, k] / knots[0, k] <= mean:
-                entry, mean = k, knots[1, k] / knots[0, k]
+                entry = k
+                mean = knots[1, k] / knots[0, k]
         pieces.append((mean, t, knots[0, entry], OPEN))
         pieces.append((knots[1, 0] / knots[0, 0], t, knots[0, 0], LAST))
         price = -np.inf
@@ -64,7 +75,8 @@ def _pieces(tariff: Tariff, least: Floats, most: Floats, modes: np.ndarray) -> l
     for k in range(1, len(pieces)):
         piece = pieces[k]
         while k and pieces[k - 1][0] > piece[0]:
-            pieces[k], k = pieces[k - 1], k - 1
+            pieces[k] = pieces[k - 1]
+            k = k - 1
         pieces[k] = piece
     return pieces
 
@@ -74,23 +86,32 @@ def _switch(
     own: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, shortfall_penalty: float, power: Floats
 ) -> bool:
     """Fill the cheapest pieces first, and branch on the slot that this leaves below its minimum."""
-    slots, worth = len(upper), shortfall_penalty * own[WEIGHT]
-    least, most, trial = np.empty(slots), np.empty(slots), np.empty(slots)
+    slots = len(upper)
+    worth = shortfall_penalty * own[WEIGHT]
+    least = np.empty(slots)
+    most = np.empty(slots)
+    trial = np.empty(slots)
     stack = np.empty((2 * MOST_BRANCHES + 2, slots), np.int8)
     for t in range(slots):
-        least[t], most[t] = max(upper[t] * own[MIN_KW] / own[MAX_KW], low[t]), min(upper[t], high[t])
+        least[t] = max(upper[t] * own[MIN_KW] / own[MAX_KW], low[t])
+        most[t] = min(upper[t], high[t])
         usable = most[t] > SLACK and min(least[t], own[GOAL]) <= most[t] + SLACK
         stack[0, t] = ON if low[t] > SLACK else OPEN if usable else OFF
-    pieces, best, waiting = _pieces(tariff, least, most, stack[0]), np.inf, 1
+    pieces = _pieces(tariff, least, most, stack[0])
+    best = np.inf
+    waiting = 1
     for _ in range(MOST_BRANCHES):
         if not waiting:
             break
         waiting -= 1
-        modes, left, bound = stack[waiting].copy(), own[GOAL], 0.0
+        modes = stack[waiting].copy()
+        left = own[GOAL]
+        bound = 0.0
         for t in range(slots):
             trial[t] = least[t] if modes[t] == ON else 0.0
             if trial[t]:
-                left, bound = left - trial[t], bound + charge_at(tariff, t, trial[t]) - charge_at(tariff, t, 0.0)
+                left = left - trial[t]
+                bound = bound + charge_at(tariff, t, trial[t]) - charge_at(tariff, t, 0.0)
                 left = left if trial[t] <= most[t] + SLACK else -np.inf
         if left < -SLACK:
             continue
@@ -100,14 +121,20 @@ def _switch(
                 break
             if modes[t] & counts:
                 kw = min(width, wanted)
-                trial[t], left, bound = trial[t] + kw, left - kw, bound + price * kw
+                trial[t] = trial[t] + kw
+                left = left - kw
+                bound = bound + price * kw
         if bound + harm(own, own[GOAL] - left, shortfall_penalty) >= best - 1e-12 * worth:
             continue
-        cost, energy, doubtful = 0.0, 0.0, -1
+        cost = 0.0
+        energy = 0.0
+        doubtful = -1
         for t in range(slots):
             if 0 < trial[t] < least[t] - SLACK and energy + trial[t] < own[FULL] - SLACK:
-                doubtful, trial[t] = t if modes[t] == OPEN else doubtful, 0.0
-            cost, energy = cost + charge_at(tariff, t, trial[t]) - charge_at(tariff, t, 0.0), energy + trial[t]
+                doubtful = t if modes[t] == OPEN else doubtful
+                trial[t] = 0.0
+            cost = cost + charge_at(tariff, t, trial[t]) - charge_at(tariff, t, 0.0)
+            energy = energy + trial[t]
         cost += harm(own, energy, shortfall_penalty)
         if cost < best:
             best = cost

@@ -51,7 +51,8 @@ class SwitchingVehicles(SwitchedFleet):
 
     def retrace(self, index: Ints, wanted_kw: Floats, shortfall_penalty: float) -> Floats:
         """As `respond`: what these chargers would do with an earlier plan, or else their safe rule."""
-        figures, upper_kw = self.figures(index), self.upper_kw[index]
+        figures = self.figures(index)
+        upper_kw = self.upper_kw[index]
         reply = retrace(figures, upper_kw, np.ascontiguousarray(wanted_kw), shortfall_penalty)
         if (unfit := np.isinf(reply[:, -1])).any():
             reply[unfit] = retrace(figures[unfit], upper_kw[unfit], self.safe()[index[unfit], 0], shortfall_penalty)
@@ -59,7 +60,8 @@ class SwitchingVehicles(SwitchedFleet):
 
     def safe(self) -> Floats:
         """Each vehicle spreads its charging evenly over its stay, in turns that follow from its name and the clock."""
-        everyone, levels_kw = np.arange(len(self)), self._levels_kw
+        everyone = np.arange(len(self))
+        levels_kw = self._levels_kw
         phase = np.array([crc32(name.encode()) for name in self.names]) / 2**32
         reluctance = (phase[:, None] + GOLDEN * (self.first_slot + np.arange(self.slots))) % 1
         charges = levels_kw[:, :, None] * (reluctance[:, None] + (levels_kw / self.rating_kw[:, None])[:, :, None])
@@ -92,8 +94,10 @@ class SwitchedVehicles(SwitchingVehicles, EvFleet):
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
         fleet = super().from_state(state, node, window)
-        fleet.least_share, fleet.first_slot = np.divide(state["min_kw"], state["max_kw"]), _first_slot(window)
-        step_kw, reach = fleet.least_share * fleet.rating_kw, fleet.upper_kw.sum(axis=1)
+        fleet.least_share = np.divide(state["min_kw"], state["max_kw"])
+        fleet.first_slot = _first_slot(window)
+        step_kw = fleet.least_share * fleet.rating_kw
+        reach = fleet.upper_kw.sum(axis=1)
         fleet.full = np.maximum(np.array(state["remaining_kwh"]) / window.hours, 0.0)
         if window.zero_order_hold:
             # Devices on a finer step show the whole power of a part slot, so it needs the room of a whole one.
@@ -105,7 +109,8 @@ class SwitchedVehicles(SwitchingVehicles, EvFleet):
 
     def levels_kw(self) -> Floats:
         """With a level for the part slot that ends an on/off charge."""
-        rating_kw, least_kw = self.rating_kw, self.least_share * self.rating_kw
+        rating_kw = self.rating_kw
+        least_kw = self.least_share * self.rating_kw
         inner = [np.where(self.least_share < 1, least_kw, self.need % rating_kw)]
         if (self.least_share < 1).any():
             inner.append((least_kw + rating_kw) / 2)
@@ -113,7 +118,8 @@ class SwitchedVehicles(SwitchingVehicles, EvFleet):
 
     def figures(self, index: Ints) -> Floats:
         rating_kw, need, lost, steepness = (x[index] for x in (self.rating_kw, self.need, self.lost, self.steepness))
-        none, weight = np.zeros(len(index)), 1 + steepness * lost
+        none = np.zeros(len(index))
+        weight = 1 + steepness * lost
         powers = (rating_kw, self.least_share[index] * rating_kw, none + 1, none)
         return np.column_stack(
             [*powers, none, self.full[index], need, need - lost, weight, steepness / weight, none, none]
@@ -127,7 +133,8 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
         """`store` is all the other arguments of `BidirectionalVehicles`, of which `owed_kwh` is the last."""
         super().__init__(charging, *store)
         owed_kwh = np.asarray(store[-1])
-        self.upper_kw, self.full_kwh = charging.upper_kw, np.maximum(self.max_kwh, self.stored_kwh)
+        self.full_kwh = np.maximum(self.max_kwh, self.stored_kwh)
+        self.upper_kw = charging.upper_kw
         most_kwh = self.stored_kwh + self.efficiency * np.maximum(owed_kwh + self.rating_kw * self.hours, 0.0)
         self.chain.ceiling[:, -1] = np.minimum(self.full_kwh, most_kwh)
 
@@ -148,7 +155,8 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
         return self.rating_kw[:, None] * np.array([-1.0, 0.0, 1.0])
 
     def figures(self, index: Ints) -> Floats:
-        chain, rating_kw = self.chain, self.rating_kw[index]
+        chain = self.chain
+        rating_kw = self.rating_kw[index]
         powers = (rating_kw, rating_kw, chain.gain_up[index], chain.gain_down[index])
         levels = (chain.floor[:, 0], self.full_kwh, chain.ceiling[:, -1], self.end_kwh)
         costs = (chain.weight[:, 0], chain.steepness, chain.wear_up, chain.wear_down)
@@ -159,7 +167,8 @@ def _best(
     figures: Floats, upper_kw: Floats, levels_kw: Floats, charges: Floats, box: Floats | None, shortfall_penalty: float
 ) -> Floats:
     count, slots = upper_kw.shape
-    reply, wide = np.empty((count, slots + 1)), np.array([[[-np.inf], [np.inf]]]).repeat(slots, axis=2)
+    reply = np.empty((count, slots + 1))
+    wide = np.array([[[-np.inf], [np.inf]]]).repeat(slots, axis=2)
     adjustable = figures[:, MIN_KW] < figures[:, MAX_KW]
     for kernel, own in ((best_on_off, ~adjustable), (best_above_minimum, adjustable)):
         if own.any():

@@ -40,9 +40,11 @@ def harm(own: Floats, energy: float, shortfall_penalty: float) -> float:
 @njit(cache=True)
 def own_cost(own: Floats, power: Floats, shortfall_penalty: float) -> float:
     """Wear and harm. Infinite for a schedule that ends too full."""
-    drawn, fed = 0.0, 0.0
+    drawn = 0.0
+    fed = 0.0
     for kw in power:
-        drawn, fed = drawn + max(kw, 0.0), fed + max(-kw, 0.0)
+        drawn = drawn + max(kw, 0.0)
+        fed = fed + max(-kw, 0.0)
     energy = own[GAIN] * drawn - own[DRAIN] * fed
     if energy > own[MOST] + 10 * SLACK:
         return np.inf
@@ -87,11 +89,16 @@ def _states(own: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarra
     Returns them, the state before a charging and a discharging slot (the last state, a dummy, if there is none), and
     how many states lie within each number of slots. The origins are the first states.
     """
-    gain, drain = own[MAX_KW] * own[GAIN], own[MAX_KW] * own[DRAIN]
+    gain = own[MAX_KW] * own[GAIN]
+    drain = own[MAX_KW] * own[DRAIN]
     width = int(min((own[FULL] - own[LOWEST]) / (gain + drain) + 2, moves + 1)) if drain > 0 else 1
     size = len(origins) * (moves + 1) * width + 1
-    energy, before, ends = np.zeros(size), np.full((size, 2), size - 1, np.uint32), np.empty(moves + 1, np.int64)
-    fewest, most, at = [1] * len(origins), [0] * len(origins), [0] * len(origins)
+    energy = np.zeros(size)
+    before = np.full((size, 2), size - 1, np.uint32)
+    ends = np.empty(moves + 1, np.int64)
+    fewest = [1] * len(origins)
+    most = [0] * len(origins)
+    at = [0] * len(origins)
     count = 0
     for made in range(moves + 1):
         for k, origin in enumerate(origins):
@@ -106,7 +113,9 @@ def _states(own: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarra
                     if fewest[k] <= down - side <= most[k]:
                         before[count, side] = at[k] + down - side
                 count += 1
-            fewest[k], most[k], at[k] = least, deepest, start
+            fewest[k] = least
+            most[k] = deepest
+            at[k] = start
         ends[made] = count
     return energy, before, ends
 
@@ -120,49 +129,64 @@ def _switch(
     Whole slots move the energy on a lattice. A part slot at arrival, or one that fills the battery, leads to the origin
     of another, and the last slot is tried from every state.
     """
-    first, last, rating = len(upper), -1, own[MAX_KW]
+    first = len(upper)
+    last = -1
+    rating = own[MAX_KW]
     for t, kw in enumerate(upper):
         if kw > 0:
-            first, last = min(first, t), t
+            first = min(first, t)
+            last = t
     if last < 0:
         return True
     late = first < last and upper[first] < rating - SLACK
-    origins, opening_kw = np.zeros(4 if late else 2), np.zeros(4)
+    origins = np.zeros(4 if late else 2)
+    opening_kw = np.zeros(4)
     origins[0] = own[FULL]
     for k in range(2, len(origins)):
         opening_kw[k], origins[k] = _move(own, 0.0, upper[first], 5 - 2 * k)
     begin = first + late
     energy, before, ends = _states(own, origins, last - begin)
-    value, choice = np.full(len(energy), np.inf), np.empty((last - begin, ends[-1]), np.int8)
+    value = np.full(len(energy), np.inf)
+    choice = np.empty((last - begin, ends[-1]), np.int8)
     for k in range(1, len(origins)):
         value[k] = _paid(own, tariff, low, high, first, opening_kw[k]) if late else 0.0
     brims = [state for state in range(ends[-1]) if SLACK < own[FULL] - energy[state] < rating * own[GAIN] - SLACK]
     filled_from = np.empty(len(upper), np.int64)
     for t in range(begin, last):
-        filling, chosen, reached = np.inf, choice[t - begin], ends[t - begin + 1]
+        filling = np.inf
+        chosen = choice[t - begin]
+        reached = ends[t - begin + 1]
         for state in brims:
             if value[state] < np.inf:
                 cost = value[state] + _paid(own, tariff, low, high, t, (own[FULL] - energy[state]) / own[GAIN])
                 if cost < filling:
-                    filling, filled_from[t] = cost, state
-        rest, up = _paid(own, tariff, low, high, t, 0.0), _paid(own, tariff, low, high, t, rating)
+                    filling = cost
+                    filled_from[t] = state
+        rest = _paid(own, tariff, low, high, t, 0.0)
+        up = _paid(own, tariff, low, high, t, rating)
         down = _paid(own, tariff, low, high, t, -rating) if own[DRAIN] > 0 else np.inf
         for back in range(reached):
             here = np.uint64(reached - 1 - back)
-            resting, charging = value[here] + rest, value[before[here, 0]] + up
-            discharging, better = value[before[here, 1]] + down, min(resting, charging)
+            resting = value[here] + rest
+            charging = value[before[here, 0]] + up
+            discharging = value[before[here, 1]] + down
+            better = min(resting, charging)
             value[here] = min(better, discharging)
             chosen[here] = -1 if discharging < better else charging < resting
         if filling < value[0]:
-            value[0], chosen[0] = filling, 2
-    best, at = np.inf, 0
+            value[0] = filling
+            chosen[0] = 2
+    best = np.inf
+    at = 0
     for end in range(ends[-1]):
         for way in (0, 1, -1):
             kw, after = _move(own, energy[end], upper[last], way)
             if value[end] < np.inf and after <= own[MOST] + SLACK and (kw != 0 or way == 0):
                 cost = value[end] + _paid(own, tariff, low, high, last, kw) + harm(own, after, shortfall_penalty)
                 if cost < best:
-                    best, at, power[last] = cost, end, kw
+                    best = cost
+                    at = end
+                    power[last] = kw
     if best == np.inf:
         return False
     for t in range(last - 1, begin - 1, -1):
@@ -171,7 +195,8 @@ def _switch(
             at = filled_from[t]
             power[t] = (own[FULL] - energy[at]) / own[GAIN]
         elif way:
-            power[t], at = way * rating, before[at, int(way < 0)]
+            power[t] = way * rating
+            at = before[at, int(way < 0)]
     if late:
         power[first] = opening_kw[at]
     return True
@@ -187,7 +212,8 @@ def best_on_off(
     """
     reply = np.zeros((len(upper), upper.shape[1] + 1))
     for i, own in enumerate(figures):
-        power, sides = reply[i, :-1], box[i % len(box)]
+        power = reply[i, :-1]
+        sides = box[i % len(box)]
         found = _switch(own, upper[i], (levels[i], charges[i]), sides[0], sides[1], shortfall_penalty, power)
         reply[i, -1] = own_cost(own, power, shortfall_penalty) if found else np.inf
     return reply

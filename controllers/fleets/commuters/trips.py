@@ -23,7 +23,8 @@ def fullest_charging(upper: Floats, used: Floats, stored: Floats, capacity: Floa
     for slot in range(upper.shape[1]):
         charged[:, slot] = np.clip(capacity - stored, 0.0, upper[:, slot])
         stored = stored + charged[:, slot] - used[:, slot]
-        lacking[:, slot], stored = np.maximum(-stored, 0.0), np.maximum(stored, 0.0)
+        lacking[:, slot] = np.maximum(-stored, 0.0)
+        stored = np.maximum(stored, 0.0)
     return charged, lacking
 
 
@@ -48,19 +49,24 @@ class TripVehicles(Fleet):
         end_kwh: Floats,
         efficiency: Floats,
     ) -> None:
-        self.names, self.node, self.hours, self.upper_kw, self.slots = names, node, hours, upper_kw, upper_kw.shape[1]
-        self.rating_kw, gain = np.maximum(upper_kw.max(axis=1), 1e-3), efficiency * hours
-        stored, capacity, used = (
-            stored_kwh / gain,
-            np.maximum(capacity_kwh, stored_kwh) / gain,
-            used_kwh / gain[:, None],
-        )
+        self.names = names
+        self.node = node
+        self.hours = hours
+        self.upper_kw = upper_kw
+        self.slots = upper_kw.shape[1]
+        self.rating_kw = np.maximum(upper_kw.max(axis=1), 1e-3)
+        gain = efficiency * hours
+        stored = stored_kwh / gain
+        capacity = np.maximum(capacity_kwh, stored_kwh) / gain
+        used = used_kwh / gain[:, None]
         self._fullest, lacking = fullest_charging(upper_kw, used, stored, capacity)
-        self.lost, used = lacking.sum(axis=1), used - lacking
+        self.lost = lacking.sum(axis=1)
+        used = used - lacking
         spent = used.cumsum(axis=1) - stored[:, None]
         low = np.where((used > 0) & (np.pad(used[:, 1:], ((0, 0), (0, 1))) == 0), 0.0, -np.inf)
         low[:, -1] = np.minimum(end_kwh / gain, self._fullest.sum(axis=1) - spent[:, -1])
-        self.least_by, self.most_by = spent + low, spent + capacity[:, None]
+        self.least_by = spent + low
+        self.most_by = spent + capacity[:, None]
         """`(devices, slots)`: the bounds on all that is charged up to the end of each slot."""
         self.chain = make_chain(
             stored, 0.0, upper_kw, drift=-used, ceiling=capacity, low=low, steepness=FAIRNESS / capacity
@@ -74,7 +80,8 @@ class TripVehicles(Fleet):
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
         keys = ("max_kw", "stored_kwh", "capacity_kwh", "end_kwh", "efficiency")
         max_kw, stored_kwh, capacity_kwh, end_kwh, efficiency = (np.array(state[key], float) for key in keys)
-        trips, slots = {key: np.array(values) for key, values in state["trips"].items()}, window.slots
+        trips = {key: np.array(values) for key, values in state["trips"].items()}
+        slots = window.slots
         edges_s = window.start_s + window.step_s * np.arange(slots + DAY_S // max(window.step_s, 900) + 1.0)
         # Past the window only the sums matter, so short steps are not followed there.
         edges_s[slots:] = edges_s[slots] + max(window.step_s, 900) * np.arange(len(edges_s) - slots)
@@ -107,7 +114,8 @@ class TripVehicles(Fleet):
         import cvxpy as cp
 
         power = cp.Variable(self.upper_kw.shape, bounds=[0.0, self.upper_kw])
-        charged, (device, slot) = cp.cumsum(power, axis=1), np.nonzero(np.isfinite(self.least_by))
+        charged = cp.cumsum(power, axis=1)
+        device, slot = np.nonzero(np.isfinite(self.least_by))
         short = cp.Variable(len(device), nonneg=True)
         rules = [charged <= self.most_by, charged[device, slot] + short >= self.least_by[device, slot]]
         harm = shortfall_penalty * (cp.sum(short) + 0.5 * self.chain.steepness[device] @ cp.square(short))

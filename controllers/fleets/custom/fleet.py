@@ -24,15 +24,19 @@ class CustomFleet(Fleet):
     kind = "device"
 
     def __init__(self, models: Sequence[CustomDeviceModel], node: Ints, slots: Slots) -> None:
-        self.models, self.node, self.names = models, node, [model.name for model in models]
-        self.slots, self._slots = len(slots.times), slots
+        self.models = models
+        self.node = node
+        self.names = [model.name for model in models]
+        self.slots = len(slots.times)
+        self._slots = slots
         self._range_kw = np.array([(model.device.min_kw, model.device.max_kw) for model in models], float)
         self.rating_kw = np.maximum(np.abs(self._range_kw).max(axis=1), 1e-3)
         self._terms: Callable[[], PriceContext] | None = None
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        slots, models = Slots.starting(window.start_s, window.step_s, window.slots, state["zone"]), []
+        slots = Slots.starting(window.start_s, window.step_s, window.slots, state["zone"])
+        models = []
         for name, model, attributes in zip(state["name"], state["model"], state["attributes"], strict=True):
             # A message names a class that is already here. It never makes the controller run a file.
             if (kind := DEVICES.find(model)) is None:
@@ -74,7 +78,9 @@ class CustomFleet(Fleet):
         return ConvexModel([cp.vstack([model.power for model in self.models])], cost, constraints)
 
     def uncontrolled(self) -> Floats:
-        schedule, times, hours = self.idle(), self._slots.times, self._slots.hours
+        schedule = self.idle()
+        times = self._slots.times
+        hours = self._slots.hours
         devices = [deepcopy(model.device) for model in self.models]
         for number in range(self.slots):
             slot = Slots(times[number : number + 1], hours)

@@ -18,7 +18,8 @@ class CustomDeviceModel:
     """`missed` is in kW-slots, as `shortfall_penalty` expects."""
 
     def __init__(self, name: str, device: Device, slots: Slots) -> None:
-        self.name, self.device = name, device
+        self.name = name
+        self.device = device
         self.power = power = cp.Variable(len(slots.times))
         try:
             self.constraints = [power >= device.min_kw, power <= device.max_kw, *device.constraints(power, slots)]
@@ -34,7 +35,8 @@ class CustomDeviceModel:
 
     @cached_property
     def _step(self) -> tuple[cp.Problem, cp.Parameter, cp.Parameter]:
-        price, weights = cp.Parameter(self.power.size), cp.Parameter(3, nonneg=True)
+        price = cp.Parameter(self.power.size)
+        weights = cp.Parameter(3, nonneg=True)
         own = weights[0] * self.cost + weights[1] * self.missed + weights[2] * cp.sum_squares(self.power)
         return cp.Problem(cp.Minimize(price @ self.power + own), self.constraints), price, weights
 
@@ -42,7 +44,8 @@ class CustomDeviceModel:
         """The minimiser of the device's own cost, plus `price . power + stiffness |power|^2 / 2`."""
         program, prices, weights = self._step
         scale = float(np.abs(price).max()) or shortfall_penalty
-        prices.value, weights.value = price / scale, np.array([money, shortfall_penalty, stiffness / 2]) / scale
+        prices.value = price / scale
+        weights.value = np.array([money, shortfall_penalty, stiffness / 2]) / scale
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             program.solve(solver=cp.CLARABEL)

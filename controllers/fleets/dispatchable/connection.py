@@ -17,12 +17,16 @@ class ConnectionFleet(Fleet):
     kind = "connection"
 
     def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
-        self.names, self.node, self.slots, self.rating_kw = state["name"], node, window.slots, np.ones(1)
+        self.names = state["name"]
+        self.node = node
+        self.slots = window.slots
+        self.rating_kw = np.ones(1)
         self.limits_kw = [
             np.inf if state[key][0] is None else state[key][0] for key in ("max_import_kw", "max_export_kw")
         ]
         self.scheduled_kw: float | None = None
-        self._state, self._window = state, window
+        self._state = state
+        self._window = window
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
@@ -40,7 +44,8 @@ class ConnectionFleet(Fleet):
         return latest(signal), self._in_slots(signal)
 
     def _in_slots(self, signal: Mapping[str, Any]) -> Floats:
-        coming, window = np.array(signal["coming"], float), self._window
+        coming = np.array(signal["coming"], float)
+        window = self._window
         slot_edges = window.start_s - signal["start_s"] + window.step_s * np.arange(self.slots + 1.0)
         edges = signal["step_s"] * np.arange(coming.shape[1] + 1.0)
         edges[0], edges[-1] = min(edges[0], slot_edges[0]), max(edges[-1], slot_edges[-1])

@@ -30,11 +30,15 @@ class GeneratorFleet(SwitchedFleet):
     kind = "generator"
 
     def __init__(self, names: Sequence[str], node: Ints, units: Sequence[Generator], slots: int) -> None:
-        self.names, self.node, self.units, self.slots = names, node, units, slots
+        self.names = names
+        self.node = node
+        self.units = units
+        self.slots = slots
         self.rating_kw = np.array([unit.most for unit in units])
         self.least_kw, self.most_kw = np.stack([output_range(unit, slots) for unit in units], axis=1)
         self._floor_cost, self._widths, self._slopes = relaxed_curves(units, self.least_kw, self.most_kw)
-        self._money, self._switched = 1.0, False
+        self._money = 1.0
+        self._switched = False
         self._models: dict[int, tuple[Block, HighsModel]] = {}
 
     @classmethod
@@ -48,7 +52,8 @@ class GeneratorFleet(SwitchedFleet):
 
     def settle(self) -> None:
         """Declare that the plan is one that the units can follow, so that it is costed in full and not rounded."""
-        self._switched, self.discrete = True, False
+        self._switched = True
+        self.discrete = False
 
     def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         gain = prices[0, self.node][..., None] - self._money * self._slopes
@@ -96,9 +101,12 @@ class GeneratorFleet(SwitchedFleet):
         return self.least_kw[:, 0] > 0
 
     def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
-        self._switched, made_kw = True, np.zeros((len(index), self.slots))
+        made_kw = np.zeros((len(index), self.slots))
+        self._switched = True
         for row, device in enumerate(index.tolist()):
-            unit, (block, model), rising = self.units[device], self._model(device), charges[row, ::-1]
+            unit = self.units[device]
+            block, model = self._model(device)
+            rising = charges[row, ::-1]
             cost = self._money * block.milp.cost
             cost[block.columns["on"]] += rising[1] - rising[0]
             steps = np.maximum.accumulate(np.diff(rising[1:], axis=0), axis=0)
@@ -113,11 +121,10 @@ class GeneratorFleet(SwitchedFleet):
 
     def _model(self, device: int) -> tuple[Block, HighsModel]:
         if device not in self._models:
-            unit, block = self.units[device], Block(self.names[device])
-            made, levels = (
-                add_generator(block, unit, self.slots),
-                block.variable("levels", (LEVELS - 1, self.slots), upper=1),
-            )
+            unit = self.units[device]
+            block = Block(self.names[device])
+            made = add_generator(block, unit, self.slots)
+            levels = block.variable("levels", (LEVELS - 1, self.slots), upper=1)
             step_kw = (unit.most - unit.least) / (LEVELS - 1)
             block.require(
                 made.power == unit.least * made.on + step_kw * np.tile(np.eye(self.slots), LEVELS - 1) @ levels
@@ -141,10 +148,12 @@ def _unit(state: Mapping[str, Any], window: Window) -> Generator:
     def slots(seconds: float) -> int:
         return math.ceil(seconds / window.step_s - 1e-9)
 
-    on, ramp_kw = state["output_kw"] > 0, state["ramp_kw_per_h"] * window.hours
+    on = state["output_kw"] > 0
+    ramp_kw = state["ramp_kw_per_h"] * window.hours
     hold_s = state["min_up_s" if on else "min_down_s"]
     # Part of a slot that is still to be served counts as a whole one.
-    hold, left = max(slots(hold_s), 1), slots(hold_s - state["since_s"])
+    hold = max(slots(hold_s), 1)
+    left = slots(hold_s - state["since_s"])
     since = hold - left if left > 0 else max(int(min(state["since_s"] / window.step_s, 1e9)), hold)
     unit = Generator(
         [(kw, per_hour * window.hours) for kw, per_hour in state["curve"]],

@@ -31,19 +31,22 @@ class CurtailableLoadFleet(Fleet):
         def each(values: Any) -> Floats:
             return np.full(len(node), values, float)[:, None]
 
-        self.names, self.node, self.demand_kw, self.slots = names, node, demand_kw, demand_kw.shape[1]
-        self.least_kw, self.most_kw = demand_kw * (1 - each(max_share)), demand_kw * (1 - each(min_share))
-        self.rating_kw, self.kvar_per_kw = np.maximum(demand_kw.max(axis=1), 1e-3), each(kvar_per_kw)
+        self.names = names
+        self.node = node
+        self.demand_kw = demand_kw
+        self.slots = demand_kw.shape[1]
+        self.least_kw = demand_kw * (1 - each(max_share))
+        self.most_kw = demand_kw * (1 - each(min_share))
+        self.rating_kw = np.maximum(demand_kw.max(axis=1), 1e-3)
+        self.kvar_per_kw = each(kvar_per_kw)
         self.price = self._worth = each(price)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
         assert window.foresee is not None
         factor = np.maximum(window.foresee("demand", state["demand"]), 0.0)[state["profile"]]
-        demand_kw, price = (
-            np.array(state["peak_kw"])[:, None] * factor,
-            np.array(state["cost_per_mwh"]) * window.hours / 1e3,
-        )
+        demand_kw = np.array(state["peak_kw"])[:, None] * factor
+        price = np.array(state["cost_per_mwh"]) * window.hours / 1e3
         return cls(state["name"], node, demand_kw, price, state["max_share"], state["min_share"], state["kvar_per_kw"])
 
     def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:

@@ -33,7 +33,8 @@ def relaxed_curves(units: Sequence[Generator], least: Floats, most: Floats) -> t
     floor_cost = 0.0
     for index, unit in enumerate(units):
         kw, cost = np.array(unit.curve, float).T
-        edges, runs = np.append(0.0, kw), least[index] > 0
+        edges = np.append(0.0, kw)
+        runs = least[index] > 0
         own = np.append(0.0, np.diff(cost) / np.maximum(np.diff(kw), 1e-12))
         cheapest = int((cost / kw).argmin())
         envelope = np.where(np.arange(len(kw)) <= cheapest, cost[cheapest] / kw[cheapest], own)

@@ -40,8 +40,11 @@ class BatteryFleet(Stores):
         def each(values: Any) -> Floats:
             return np.full(len(node), values, float)
 
-        self.max_kw, self.min_kwh, self.max_kwh = each(max_kw), each(min_kwh), each(max_kwh)
-        stored_kwh, efficiency = each(stored_kwh), each(efficiency)
+        self.max_kw = each(max_kw)
+        self.min_kwh = each(min_kwh)
+        self.max_kwh = each(max_kwh)
+        stored_kwh = each(stored_kwh)
+        efficiency = each(efficiency)
         self.end_kwh = np.clip(stored_kwh if end_kwh is None else each(end_kwh), self.min_kwh, self.max_kwh)
         # What no plan can reach would only add a constant to the cost, and so loosen the gap.
         moved_kwh = np.outer(self.max_kw, hours * np.arange(1, slots + 1))

@@ -21,7 +21,9 @@ POWER_STEPS = 3
 def follow_wishes(chain: Any, power: Floats) -> None:
     """Cut `power`, `(devices, slots)`, slot by slot to the ratings and the hard bounds of a store's `Chain`."""
     for device in range(len(power)):
-        stored, up, down = chain.start[device], chain.gain_up[device], chain.gain_down[device]
+        stored = chain.start[device]
+        up = chain.gain_up[device]
+        down = chain.gain_down[device]
         for slot in range(power.shape[1]):
             least = max(value_at(chain.least, device, slot), (value_at(chain.floor, device, slot) - stored) / down)
             room = max(value_at(chain.ceiling, device, slot) - stored, 0.0)
@@ -36,7 +38,9 @@ def overflows(chain: Any, power: Floats) -> Floats:
     """`(devices, slots)`: the kWh that would not fit with one direction per slot, and that the hull wastes."""
     overflow = np.empty(power.shape)
     for device in range(len(power)):
-        stored, up, down = chain.start[device], chain.gain_up[device], chain.gain_down[device]
+        stored = chain.start[device]
+        up = chain.gain_up[device]
+        down = chain.gain_down[device]
         for slot in range(power.shape[1]):
             stored += power[device, slot] * (up if power[device, slot] > 0 else down)
             overflow[device, slot] = max(stored - value_at(chain.ceiling, device, slot), 0.0)
@@ -55,7 +59,9 @@ def choose_directions(
     """
     changed = False
     for device, overflow in enumerate(overflows(chain, power)):
-        x, up, down = power[device], chain.gain_up[device], chain.gain_down[device]
+        x = power[device]
+        up = chain.gain_up[device]
+        down = chain.gain_down[device]
         rating = max(most[device].max(), -least[device].min())
         if overflow.sum() <= OVERFLOW * rating * up or down <= up:
             continue
@@ -74,27 +80,37 @@ def choose_directions(
 @njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 def _best_with_one_direction(chain: Any, device: int, tariff: Floats, miss_price: float) -> Floats:
     """A store's cheapest powers, `(slots,)`, nearly: by dynamic programming over a ladder of states."""
-    slots, floor = len(tariff), chain.floor[device].min()
+    slots = len(tariff)
+    floor = chain.floor[device].min()
     rung = max(chain.ceiling[device].max() - floor, 1e-9) / (LEVELS - 1)
-    up, down, steepness = chain.gain_up[device], chain.gain_down[device], chain.steepness[device]
-    to_go, power = np.zeros((slots + 1, LEVELS + 1)), np.zeros(slots)
+    up = chain.gain_up[device]
+    down = chain.gain_down[device]
+    steepness = chain.steepness[device]
+    to_go = np.zeros((slots + 1, LEVELS + 1))
+    power = np.zeros(slots)
 
     def step(slot: int, stored: float) -> tuple[float, float]:
         least = max(value_at(chain.least, device, slot), (floor - stored) / down)
-        most, ceiling = value_at(chain.most, device, slot), value_at(chain.ceiling, device, slot)
+        most = value_at(chain.most, device, slot)
+        ceiling = value_at(chain.ceiling, device, slot)
         most = min(most, max(ceiling - stored, 0.0) / up)
-        low, high = value_at(chain.low, device, slot), min(value_at(chain.high, device, slot), ceiling)
-        dear, best, best_x = miss_price * value_at(chain.weight, device, slot), np.inf, 0.0
+        low = value_at(chain.low, device, slot)
+        high = min(value_at(chain.high, device, slot), ceiling)
+        dear = miss_price * value_at(chain.weight, device, slot)
+        best = np.inf
+        best_x = 0.0
         for k in range(POWER_STEPS, -POWER_STEPS - 1, -1):
             x = (most if k > 0 else -least) * k / POWER_STEPS
             after = stored + x * (up if k > 0 else down)
-            missed, position = max(low - after, after - high, 0.0), min(max((after - floor) / rung, 0.0), LEVELS - 1)
+            missed = max(low - after, after - high, 0.0)
+            position = min(max((after - floor) / rung, 0.0), LEVELS - 1)
             below = int(position)
             cost = to_go[slot + 1, below] + (position - below) * (to_go[slot + 1, below + 1] - to_go[slot + 1, below])
             cost += x * (tariff[slot] + (chain.wear_up[device] if k > 0 else -chain.wear_down[device]))
             cost += dear * missed * (1 + 0.5 * steepness * missed)
             if cost < best:
-                best, best_x = cost, x
+                best = cost
+                best_x = x
         return best, best_x
 
     for slot in range(slots - 1, 0, -1):

@@ -25,7 +25,9 @@ class InverterFleet(Fleet):
     curtails = True
 
     def __init__(self, names: Sequence[str], node: Ints, available_kw: Floats, max_kva: Floats) -> None:
-        self.names, self.node, self.slots = names, node, available_kw.shape[1]
+        self.names = names
+        self.node = node
+        self.slots = available_kw.shape[1]
         self.max_kva = np.full(len(node), max_kva, float)
         self.available_kw = np.ascontiguousarray(np.clip(available_kw, 0.0, self.max_kva[:, None]))
         self.rating_kw = self._size_kva = np.maximum(self.max_kva, 1e-3)
@@ -54,7 +56,8 @@ class InverterFleet(Fleet):
         return schedule
 
     def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
-        curtailed, reactive = self.available_kw + schedule[:, 0], schedule[:, 1]
+        curtailed = self.available_kw + schedule[:, 0]
+        reactive = schedule[:, 1]
         squares = np.einsum("ij,ij->i", curtailed, curtailed) + np.einsum("ij,ij->i", reactive, reactive)
         return float((curtailed @ self._premium).sum() + 0.5 * self._effort * squares @ (1 / self._size_kva))
 
@@ -69,7 +72,8 @@ class InverterFleet(Fleet):
         import cvxpy as cp
 
         shape = self.available_kw.shape
-        curtailed, reactive = cp.Variable(shape, bounds=[0.0, self.available_kw]), cp.Variable(shape)
+        curtailed = cp.Variable(shape, bounds=[0.0, self.available_kw])
+        reactive = cp.Variable(shape)
         active = curtailed - self.available_kw
         both = cp.vstack([cp.vec(active, order="C"), cp.vec(reactive, order="C")])
         weight = np.broadcast_to(0.5 * self._effort / self._size_kva[:, None], shape)
@@ -84,7 +88,8 @@ class InverterFleet(Fleet):
 
     def set_points(self, schedule: Floats) -> dict[str, Any]:
         """An inverter that neither curtails nor holds the voltage down is free to use sun that was not forecast."""
-        first, available_kw = schedule[:, :, :1].copy(), self.available_kw[:, 0]
+        first = schedule[:, :, :1].copy()
+        available_kw = self.available_kw[:, 0]
         free = (available_kw + first[:, 0, 0] <= 1e-6 * self.rating_kw) & (first[:, 1, 0] <= 0.01 * self.rating_kw)
         first[:, 0, 0] -= self.intra_step_kw
         first[free, 0, 0] = -self.max_kva[free]
@@ -106,7 +111,8 @@ def _nearest(
 ) -> None:
     """The cost is as round as the proximal term, so the answer is a projection onto a strip of the circle."""
     for device in range(len(node)):
-        radius, stiffness = max_kva[device], penalty / rating[device]
+        radius = max_kva[device]
+        stiffness = penalty / rating[device]
         step = 1 / (stiffness + effort / max(radius, 1e-3))
         held = stiffness * step
         for slot in range(available.shape[1]):
@@ -121,4 +127,5 @@ def _nearest(
             if active * active + q * q > radius * radius:
                 active = min(max(p * radius / np.sqrt(p * p + q * q), least), 0.0)
                 q = np.copysign(np.sqrt(max(radius * radius - active * active, 0.0)), q)
-            out[device, 0, slot], out[device, 1, slot] = active, q
+            out[device, 0, slot] = active
+            out[device, 1, slot] = q

@@ -38,8 +38,13 @@ class Stores(Fleet):
         wear_per_mwh: Floats,
         **bounds: Any,
     ) -> None:
-        self.names, self.node, self.slots, self.hours = names, node, slots, hours
-        self.stored_kwh, self.efficiency, self.wear_per_mwh = stored_kwh, efficiency, wear_per_mwh
+        self.names = names
+        self.node = node
+        self.slots = slots
+        self.hours = hours
+        self.stored_kwh = stored_kwh
+        self.efficiency = efficiency
+        self.wear_per_mwh = wear_per_mwh
         self.rating_kw = np.maximum(limit_kw.max(axis=1), 1e-3)
         gains = {"gain_up": efficiency * hours, "gain_down": hours / efficiency}
         self._free = self.chain = make_chain(stored_kwh, -limit_kw, limit_kw, **gains, **bounds)
@@ -53,14 +58,17 @@ class Stores(Fleet):
         waste = WASTE_MARGIN * (waste if given.surplus_reward is None else waste + given.surplus_reward[self.node])
         self.chain.wear_up[:] = waste * (1 - self.efficiency)
         self.chain.wear_down[:] = waste * (1 / self.efficiency - 1) + given.money * self.wear_per_mwh * self.hours / 1e3
-        self._tariff, self._need_price = np.full(self.slots, given.tariff), given.shortfall_penalty
+        self._tariff = np.full(self.slots, given.tariff)
+        self._need_price = given.shortfall_penalty
 
     def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         self.chain.prox(target, prices[0], self.node, penalty / self.rating_kw, shortfall_penalty, out)
 
     def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
         """Where wasting energy pays, the best for the directions that `fix_directions` chooses."""
-        schedule, idle, before = self.idle(), self.idle(), self.chain
+        schedule = self.idle()
+        idle = self.idle()
+        before = self.chain
         # The slightest pull towards idling breaks ties, which would otherwise be settled by pointless cycling.
         self.prox(idle, prices, 1e-9 * shortfall_penalty, shortfall_penalty, schedule)
         while self.fix_directions(schedule):
@@ -73,7 +81,8 @@ class Stores(Fleet):
 
     def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         """A schedule of the hull also wears the store by what it charges and discharges at once."""
-        chain, power = self.chain, np.ascontiguousarray(schedule[:, 0])
+        chain = self.chain
+        power = np.ascontiguousarray(schedule[:, 0])
         both_kw = overflows(chain, power).sum(axis=1) / np.maximum(chain.gain_down - chain.gain_up, 1e-3 * self.hours)
         return chain.cost(power, shortfall_penalty) + float(both_kw @ (chain.wear_up + chain.wear_down))
 
@@ -82,8 +91,10 @@ class Stores(Fleet):
             self.add_to_totals(self._full(bound)[:, None, :].copy(), totals)
 
     def fix_directions(self, schedule: Floats) -> bool:
-        chain, power = self.chain, np.ascontiguousarray(schedule[:, 0])
-        least, most = self._full(chain.least).copy(), self._full(chain.most).copy()
+        chain = self.chain
+        power = np.ascontiguousarray(schedule[:, 0])
+        least = self._full(chain.least).copy()
+        most = self._full(chain.most).copy()
         again = chain is not self._free
         self._turns *= again
         if not choose_directions(chain, power, self._tariff, self._need_price, again, least, most):
@@ -117,11 +128,13 @@ class Stores(Fleet):
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
-        chain, shape = self.chain, (len(self), self.slots)
+        chain = self.chain
+        shape = (len(self), self.slots)
         most, depth, floor, ceiling = map(
             np.array, map(self._full, (chain.most, -chain.least, chain.floor, chain.ceiling))
         )
-        up, down = cp.Variable(shape, bounds=[0.0, most]), cp.Variable(shape, bounds=[0.0, depth])
+        up = cp.Variable(shape, bounds=[0.0, most])
+        down = cp.Variable(shape, bounds=[0.0, depth])
         stored = cp.Variable(shape, bounds=[floor, ceiling])
         gain = sp.diags_array(chain.gain_up) @ up - sp.diags_array(chain.gain_down) @ down
         change = stored @ (sp.eye_array(self.slots) - sp.eye_array(self.slots, k=1))
@@ -130,14 +143,13 @@ class Stores(Fleet):
             up + down <= np.maximum(most, depth),
         ]
         wear = cp.sum(chain.wear_up @ up + chain.wear_down @ down)
-        missed, harm = [], cp.Constant(0.0)
+        missed = []
+        harm = cp.Constant(0.0)
         for side, soft, hard in ((-1, self._full(chain.low), floor), (1, self._full(chain.high), ceiling)):
             device, slot = np.nonzero(side * (hard - soft) > 0)
             if len(device):
-                beyond, price = (
-                    cp.Variable(len(device), nonneg=True),
-                    shortfall_penalty * self._full(chain.weight)[device, slot],
-                )
+                beyond = cp.Variable(len(device), nonneg=True)
+                price = shortfall_penalty * self._full(chain.weight)[device, slot]
                 rules.append(side * (stored[device, slot] - soft[device, slot]) <= beyond)
                 missed.append(beyond)
                 harm += price @ beyond

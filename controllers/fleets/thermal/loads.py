@@ -19,8 +19,12 @@ class BuildingLoads(Fleet):
     most_kw: Floats
 
     def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
-        self.names, self.buildings, self.node, self.slots = state["name"], state["building"], node, window.slots
-        self.rating_kw, self.switches = np.array(state["max_kw"], float), Switches.from_state(state, window)
+        self.names = state["name"]
+        self.buildings = state["building"]
+        self.node = node
+        self.slots = window.slots
+        self.rating_kw = np.array(state["max_kw"], float)
+        self.switches = Switches.from_state(state, window)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Any:

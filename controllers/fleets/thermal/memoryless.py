@@ -45,7 +45,8 @@ class Memoryless(BuildingLoads):
 
 class SwitchedMemoryless(Memoryless, SwitchedFleet):
     def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
-        need, rating_kw = shortfall_penalty * self.need[index], self.rating_kw[index, None]
+        need = shortfall_penalty * self.need[index]
+        rating_kw = self.rating_kw[index, None]
         p_kw = rating_kw * switch_loads(self.switches, index, charges[:, 1] - charges[:, 0] - need * rating_kw)
         return p_kw, (need * (self.most_kw[index] - p_kw)).sum(axis=1)
 

@@ -18,12 +18,14 @@ from grid_models.arrays import Floats, Ints
 SLIGHT = 1e-6
 """The stiffness that stands in for none, over the dearest price."""
 _KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
-VALUE, WARMTH = 0, 1
+VALUE = 0
+WARMTH = 1
 
 
 @njit(inline="always", **_KERNEL)
 def _put(line: Floats, at: int, value: float, other: float) -> int:
-    line[uint64(at), 0], line[uint64(at), 1] = value, other
+    line[uint64(at), 0] = value
+    line[uint64(at), 1] = other
     return at + 1
 
 
@@ -36,7 +38,8 @@ def _get(line: Floats, at: int, column: int) -> float:
 @njit(inline="always", **_KERNEL)
 def _across(line: Floats, before: int, after: int, column: int, at: float) -> float:
     """The other column, between two corners, where `column` is `at`."""
-    left, base = _get(line, before, column), _get(line, before, 1 - column)
+    left = _get(line, before, column)
+    base = _get(line, before, 1 - column)
     span = _get(line, after, column) - left
     return base + (_get(line, after, 1 - column) - base) * ((at - left) / span if span != 0 else 0.0)
 
@@ -44,7 +47,9 @@ def _across(line: Floats, before: int, after: int, column: int, at: float) -> fl
 @njit(inline="always", **_KERNEL)
 def _add_ramp(line: Floats, first: int, end: int, to: int, keep: float, ramp: tuple[float, ...]) -> int:
     """Write from `to` on the corners `first:end`, one slot later and with a ramp added. Returns the new end."""
-    (foot, top, least, most), grow, old = ramp, 1 / keep, first
+    foot, top, least, most = ramp
+    grow = 1 / keep
+    old = first
     while old < end and _get(line, old, VALUE) * grow < foot:
         to = _put(line, to, _get(line, old, VALUE) * grow, keep * _get(line, old, WARMTH) + least)
         old += 1
@@ -90,23 +95,38 @@ def _solve(
 ) -> int:
     """1 if `out` is the answer, 0 if the range of values was too narrow, and -1 if `bends` is too short."""
     line, bends, spans, cuts = scratch
-    keep, gain, half = zones.keep[0, room], zones.gain[0, room], len(line) // 2
-    least, most, low, high = zones.least_kw[room], zones.most_kw[room], zones.low[room], zones.high[room]
+    keep = zones.keep[0, room]
+    gain = zones.gain[0, room]
+    half = len(line) // 2
+    least = zones.least_kw[room]
+    most = zones.most_kw[room]
+    low = zones.low[room]
+    high = zones.high[room]
     first_price = miss * zones.weight[room]
-    rise, lowest, highest = first_price * zones.steepness, 0.0, 0.0
+    rise = first_price * zones.steepness
+    lowest = 0.0
+    highest = 0.0
     for slot in range(len(price)):
-        lowest, highest = min(lowest, price[slot] / gain), max(highest, (price[slot] + firm * most[slot]) / gain)
+        lowest = min(lowest, price[slot] / gain)
+        highest = max(highest, (price[slot] + firm * most[slot]) / gain)
     more = reach * max(highest - lowest, 1e-9 * first_price)
-    lowest, highest = lowest - more, highest + more
-    first, end, count = 2, _put(line, 2, 0.0, 0.0), 0
+    lowest = lowest - more
+    highest = highest + more
+    first = 2
+    end = _put(line, 2, 0.0, 0.0)
+    count = 0
     for slot in range(len(price)):
-        foot, top = (price[slot] + firm * least[slot]) / gain, (price[slot] + firm * most[slot]) / gain
+        foot = (price[slot] + firm * least[slot]) / gain
+        top = (price[slot] + firm * most[slot]) / gain
         to = 2 if first >= half else half + 2
-        first, end = to, _add_ramp(line, first, end, to, keep, (foot, top, gain * least[slot], gain * most[slot]))
+        end = _add_ramp(line, first, end, to, keep, (foot, top, gain * least[slot], gain * most[slot]))
+        first = to
         first, cold = _bend(line, first, end, -1, low[slot], first_price, rise)
         last, hot = _bend(line, end - 1, first - 1, 1, high[slot], first_price, rise)
-        cold_edge, hot_edge = (cold if cold < end - 1 else -1), (hot if hot > first else -1)
-        cuts[slot, 0], cuts[slot, 1] = -np.inf, np.inf
+        cold_edge = cold if cold < end - 1 else -1
+        hot_edge = hot if hot > first else -1
+        cuts[slot, 0] = -np.inf
+        cuts[slot, 1] = np.inf
         while first < last and _get(line, first + 1, VALUE) <= lowest:
             first += 1
             cuts[slot, 0] = _get(line, first, VALUE)
@@ -127,7 +147,8 @@ def _solve(
     for slot in range(len(price) - 1, -1, -1):
         if not cuts[slot, 0] <= value <= cuts[slot, 1]:
             return 0
-        corner, stop = spans[slot], spans[slot + 1]
+        corner = spans[slot]
+        stop = spans[slot + 1]
         while corner < stop and _get(bends, corner, VALUE) < value:
             corner += 1
         if spans[slot] < corner < stop:
@@ -150,11 +171,17 @@ def solve_simple_rooms(
 
     Returns the most by which the costs of those with no stiffness can together exceed the least.
     """
-    slots, excess = prices.shape[1], 0.0
-    line, bends, price = np.empty((12 * slots + 16, 2)), np.empty((16 * slots, 2)), np.empty(slots)
-    spans, cuts = np.zeros(slots + 1, np.int64), np.empty((slots, 2))
+    slots = prices.shape[1]
+    excess = 0.0
+    line = np.empty((12 * slots + 16, 2))
+    bends = np.empty((16 * slots, 2))
+    price = np.empty(slots)
+    spans = np.zeros(slots + 1, np.int64)
+    cuts = np.empty((slots, 2))
     for room in rooms:
-        rating, own, aim = zones.rating_kw[room], prices[node[room]], target[room, 0]
+        rating = zones.rating_kw[room]
+        own = prices[node[room]]
+        aim = target[room, 0]
         firm = stiffness[room] or SLIGHT * max(np.abs(own).max(), 1e-3 * miss) / rating
         for slot in range(slots):
             price[slot] = own[slot] - firm * (aim[slot] if stiffness[room] else 0.0)

@@ -20,12 +20,14 @@ class HeatedRooms(BuildingLoads):
     def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
         super().__init__(state, node, window)
         self.zones, drift_k = zones_of(state, window, self.switches)
-        self.least_kw, self.most_kw = self.zones.least_kw, self.zones.most_kw
+        self.least_kw = self.zones.least_kw
+        self.most_kw = self.zones.most_kw
         now_k = np.sign(state["cop"]) * (np.sum(state["modes_c"], axis=0) - state["setpoint_c"])
         self._thermostats = now_k, drift_k, np.array(state["deadband_k"], float)
         # Values grow by 1 / keep in each slot, so a room that forgets all within one goes with the second-order ones.
         simple = (self.zones.gain[1] == 0) & (self.zones.keep[0] > 0.1)
-        self._first, self._second = np.flatnonzero(simple), np.flatnonzero(~simple)
+        self._first = np.flatnonzero(simple)
+        self._second = np.flatnonzero(~simple)
 
     @cached_property
     def _two_modes(self) -> Zones:
@@ -46,12 +48,16 @@ class HeatedRooms(BuildingLoads):
         vars(self).pop("_two_modes", None)
 
     def overshoots(self, slot: int) -> Bools:
-        held, off_kw, zones = self.decided_slots(slot, np.ones(len(self), bool)), self.least_kw, self.zones
+        held = self.decided_slots(slot, np.ones(len(self), bool))
+        off_kw = self.least_kw
+        zones = self.zones
         on_k, off_k = (zones.warmth(p_kw) for p_kw in (np.where(held, self.most_kw, off_kw), off_kw))
         return ((on_k - zones.high).clip(0) * held).sum(axis=1) > ((zones.low - off_k).clip(0) * held).sum(axis=1)
 
     def _cheapest(self, prices: Floats, shortfall_penalty: float) -> tuple[Floats, float]:
-        best, least, slack = self.idle(), 0.0, np.zeros(len(self))
+        best = self.idle()
+        least = 0.0
+        slack = np.zeros(len(self))
         if len(first := self._first):
             least -= solve_simple_rooms(self.zones, first, best, prices[0], self.node, slack, shortfall_penalty, best)
             least += np.vdot(prices[0, self.node], best) + shortfall_penalty * self.zones.harm(best[:, 0])[first].sum()
@@ -73,9 +79,12 @@ class HeatedRooms(BuildingLoads):
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
-        zones, shape = self.zones, self.most_kw.shape
-        power, miss = cp.Variable(shape, bounds=[self.least_kw, self.most_kw]), cp.Variable(shape, nonneg=True)
-        constraints, modes = [], []
+        zones = self.zones
+        shape = self.most_kw.shape
+        power = cp.Variable(shape, bounds=[self.least_kw, self.most_kw])
+        miss = cp.Variable(shape, nonneg=True)
+        constraints = []
+        modes = []
         for keep, gain in zip(zones.keep, zones.gain, strict=True):
             if gain.any():
                 modes.append(mode := cp.Variable(shape))

@@ -32,7 +32,8 @@ class SwitchedRooms(HeatedRooms, SwitchedFleet):
         self._dip_k = DIP_K * (_outside_k(self.zones, relaxed[:, 0]).max(axis=1) < AVOIDABLE_K)
 
     def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
-        bins, zones = int(np.clip(BINS_TIMES_SLOTS // self.slots, *BINS)), self.zones.select(index)
+        bins = int(np.clip(BINS_TIMES_SLOTS // self.slots, *BINS))
+        zones = self.zones.select(index)
         charge = charges[:, 1] - charges[:, 0]
         p_kw = switch_rooms(self.zones, self.switches, index, charge, shortfall_penalty, bins, self._dip_k)
         dips_k = self._dip_k[index] * (_outside_k(zones, p_kw) > UNFELT_K).sum(axis=1)

@@ -39,20 +39,32 @@ def switch_rooms(
 
     Each slot that ends outside the band is charged like `dip_k`, `(rooms,)`, kelvin more.
     """
-    slots, steepness = charge.shape[1], zones.steepness
-    p_kw, paths = np.zeros(charge.shape), np.empty((slots + 1, 2 * (most_bins + 2 * OUTER_BINS), 4))
+    slots = charge.shape[1]
+    steepness = zones.steepness
+    p_kw = np.zeros(charge.shape)
+    paths = np.empty((slots + 1, 2 * (most_bins + 2 * OUTER_BINS), 4))
     came_from = np.empty((*paths.shape[:2], 2), np.int32)
     for member, room in enumerate(index):
-        rating, low, high, pay = zones.rating_kw[room], zones.low[room], zones.high[room], charge[member]
-        keep1, keep2, price = zones.keep[0, room], zones.keep[1, room], miss_price * zones.weight[room]
-        gain1, gain2 = zones.gain[0, room] * rating, zones.gain[1, room] * rating
-        width_k, dip = max((high - low).max(), gain1), dip_k[room]
+        rating = zones.rating_kw[room]
+        low = zones.low[room]
+        high = zones.high[room]
+        pay = charge[member]
+        keep1 = zones.keep[0, room]
+        keep2 = zones.keep[1, room]
+        price = miss_price * zones.weight[room]
+        gain1 = zones.gain[0, room] * rating
+        gain2 = zones.gain[1, room] * rating
+        width_k = max((high - low).max(), gain1)
+        dip = dip_k[room]
         inner = int(min(most_bins * width_k / (12 * gain1) + 1, most_bins))
-        per_k, outer_per_k, used = inner / width_k, 3 / gain1, 2 * (inner + 2 * OUTER_BINS)
+        per_k = inner / width_k
+        outer_per_k = 3 / gain1
+        used = 2 * (inner + 2 * OUTER_BINS)
         # Within a bin, stored heat is worth about what it costs to buy, but never enough to pay for passing a limit.
         worth = min(max(np.median(pay) / gain1, -MOST_WORTH * price), MOST_WORTH * price)
         paths[:, :used, SCORE] = np.inf
-        start, locked = int(switches.on[room]), switches.locked[room]
+        start = int(switches.on[room])
+        locked = switches.locked[room]
         holds = (max(switches.min_off[room], 1), max(switches.min_on[room], 1))
         paths[0, start] = 0.0
         for slot in range(slots):
@@ -64,18 +76,25 @@ def switch_rooms(
                     if changed and slot < locked:
                         continue
                     end = min(slot + holds[on], slots) if changed else slot + 1
-                    cost, slow, fast = paths[slot, label, COST], paths[slot, label, SLOW], paths[slot, label, FAST]
+                    cost = paths[slot, label, COST]
+                    slow = paths[slot, label, SLOW]
+                    fast = paths[slot, label, FAST]
                     for held in range(slot, end):
-                        slow, fast = keep1 * slow + on * gain1, keep2 * fast + on * gain2
+                        slow = keep1 * slow + on * gain1
+                        fast = keep2 * fast + on * gain2
                         miss = miss_cost(slow + fast, low[held], high[held], steepness)
                         cost += on * pay[held] + price * (miss + dip * (miss > UNFELT_K))
                     to = 2 * _bin(slow + fast, low[end - 1], high[end - 1], inner, per_k, outer_per_k) + on
                     score = cost - worth * slow if end < slots else cost
                     if score < paths[end, to, SCORE]:
-                        paths[end, to, SCORE], paths[end, to, COST] = score, cost
-                        paths[end, to, SLOW], paths[end, to, FAST] = slow, fast
-                        came_from[end, to, 0], came_from[end, to, 1] = slot, label
-        end, label = slots, int(paths[slots, :used, SCORE].argmin())
+                        paths[end, to, SCORE] = score
+                        paths[end, to, COST] = cost
+                        paths[end, to, SLOW] = slow
+                        paths[end, to, FAST] = fast
+                        came_from[end, to, 0] = slot
+                        came_from[end, to, 1] = label
+        end = slots
+        label = int(paths[slots, :used, SCORE].argmin())
         while end:
             p_kw[member, came_from[end, label, 0] : end] = rating * (label & 1)
             end, label = came_from[end, label, 0], came_from[end, label, 1]
@@ -86,9 +105,12 @@ def switch_rooms(
 def switch_loads(switches: Any, index: Ints, charge: Floats) -> Floats:
     """The same for loads without memory, exactly: one where a load is on, and zero where it is off."""
     slots = charge.shape[1]
-    duty, ahead, turns = np.zeros(charge.shape), np.zeros((slots + 1, 2)), np.zeros((slots, 2), np.bool_)
+    duty = np.zeros(charge.shape)
+    ahead = np.zeros((slots + 1, 2))
+    turns = np.zeros((slots, 2), np.bool_)
     for member, load in enumerate(index):
-        holds, paid = (max(switches.min_off[load], 1), max(switches.min_on[load], 1)), np.zeros(slots + 1)
+        holds = (max(switches.min_off[load], 1), max(switches.min_on[load], 1))
+        paid = np.zeros(slots + 1)
         for slot in range(slots - 1, -1, -1):
             paid[slot] = paid[slot + 1] + charge[member, slot]
             for on in range(2):
@@ -98,7 +120,8 @@ def switch_loads(switches: Any, index: Ints, charge: Floats) -> Floats:
                 # A tie is decided for off.
                 turns[slot, on] = slot >= switches.locked[load] and (turn <= stay if on else turn < stay)
                 ahead[slot, on] = turn if turns[slot, on] else stay
-        slot, on = 0, int(switches.on[load])
+        slot = 0
+        on = int(switches.on[load])
         while slot < slots:
             on, length = (1 - on, holds[1 - on]) if turns[slot, on] else (on, 1)
             duty[member, slot : slot + length] = on

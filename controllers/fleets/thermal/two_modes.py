@@ -32,7 +32,9 @@ KEEP1, KEEP2, GAIN1, GAIN2, FIRM, FIRST, RISE, GAP, REACH, CROSS, TARGET, LENGTH
 
 @njit(inline="always", **_KERNEL)
 def _slack_moves(row: Floats, k: int) -> tuple[float, float, float, float, float]:
-    duty, miss, warmth = row[D_DUTY + k], row[D_MISS + k], row[D_WARMTH + k]
+    duty = row[D_DUTY + k]
+    miss = row[D_MISS + k]
+    warmth = row[D_WARMTH + k]
     return duty, -duty, miss, miss + warmth, miss - warmth
 
 
@@ -52,9 +54,12 @@ def _factorise(work: Floats, own: Floats) -> None:
     """Take the slacks, sum the duality gap, and run the Riccati recursion. Rows 0 and -1 of `work` are margins."""
     own[GAP : GAP + LANES] = 0.0
     for slot in range(len(work) - 2, 0, -1):
-        row, later = work[slot], work[slot + 1]
+        row = work[slot]
+        later = work[slot + 1]
         for k in range(LANES):
-            duty, miss, warmth = row[DUTY + k], row[MISS + k], row[WARMTH + k]
+            duty = row[DUTY + k]
+            miss = row[MISS + k]
+            warmth = row[WARMTH + k]
             slacks = (duty, 1 - duty, miss, warmth - row[LOW + k] + miss, row[HIGH + k] - warmth + miss)
             gap = 0.0
             for bound in range(5):
@@ -63,15 +68,24 @@ def _factorise(work: Floats, own: Floats) -> None:
                 gap += slacks[bound] * row[DUAL + bound * LANES + k]
             own[GAP + k] += gap
         for k in range(LANES):
-            cold, hot, rest = _weight(row, 3, k), _weight(row, 4, k), _weight(row, 2, k) + own[RISE + k]
+            cold = _weight(row, 3, k)
+            hot = _weight(row, 4, k)
+            rest = _weight(row, 2, k) + own[RISE + k]
             soft = row[SOFT + k] = 1 / (rest + cold + hot)
             edge = (rest * (cold + hot) + 4 * cold * hot) * soft
-            p11, p12, p22 = later[P11 + k] + edge, later[P12 + k] + edge, later[P22 + k] + edge
-            gain1, gain2 = own[GAIN1 + k] * row[FREE + k], own[GAIN2 + k] * row[FREE + k]
-            first, second = p11 * gain1 + p12 * gain2, p12 * gain1 + p22 * gain2
+            p11 = later[P11 + k] + edge
+            p12 = later[P12 + k] + edge
+            p22 = later[P22 + k] + edge
+            gain1 = own[GAIN1 + k] * row[FREE + k]
+            gain2 = own[GAIN2 + k] * row[FREE + k]
+            first = p11 * gain1 + p12 * gain2
+            second = p12 * gain1 + p22 * gain2
             pivot = 1 / (own[FIRM + k] + _weight(row, 0, k) + _weight(row, 1, k) + first * gain1 + second * gain2)
-            keep1, keep2 = own[KEEP1 + k], own[KEEP2 + k]
-            row[PIVOT + k], row[FEED1 + k], row[FEED2 + k] = pivot, first * pivot * keep1, second * pivot * keep2
+            keep1 = own[KEEP1 + k]
+            keep2 = own[KEEP2 + k]
+            row[PIVOT + k] = pivot
+            row[FEED1 + k] = first * pivot * keep1
+            row[FEED2 + k] = second * pivot * keep2
             row[P11 + k] = keep1 * keep1 * (p11 - first * first * pivot)
             row[P12 + k] = keep1 * keep2 * (p12 - first * second * pivot)
             row[P22 + k] = keep2 * keep2 * (p22 - second * second * pivot)
@@ -81,11 +95,13 @@ def _factorise(work: Floats, own: Floats) -> None:
 def _direct(work: Floats, own: Floats) -> None:
     """Newton's step towards the aims. `REACH` becomes one over the longest step that stays inside."""
     for slot in range(len(work) - 2, 0, -1):
-        row, later = work[slot], work[slot + 1]
+        row = work[slot]
+        later = work[slot + 1]
         for k in range(LANES):
             lean = (_weight(row, 3, k) - _weight(row, 4, k)) * row[SOFT + k]
             edge = row[AIM + 4 * LANES + k] - row[AIM + 3 * LANES + k] - lean * _miss_slope(row, own, k)
-            line1, line2 = later[LINE1 + k] + edge, later[LINE2 + k] + edge
+            line1 = later[LINE1 + k] + edge
+            line2 = later[LINE2 + k] + edge
             slope = own[FIRM + k] * row[DUTY + k] + row[PRICE + k] - row[AIM + k] + row[AIM + LANES + k]
             slope += row[FREE + k] * (own[GAIN1 + k] * line1 + own[GAIN2 + k] * line2)
             row[D_DUTY + k] = -slope * row[PIVOT + k]
@@ -93,9 +109,11 @@ def _direct(work: Floats, own: Floats) -> None:
             row[LINE2 + k] = own[KEEP2 + k] * line2 - row[FEED2 + k] * slope
     own[REACH : CROSS + LANES] = 0.0
     for slot in range(1, len(work) - 1):
-        row, before = work[slot], work[slot - 1]
+        row = work[slot]
+        before = work[slot - 1]
         for k in range(LANES):
-            mode1, mode2 = before[MODE1 + k], before[MODE2 + k]
+            mode1 = before[MODE1 + k]
+            mode2 = before[MODE2 + k]
             duty = row[D_DUTY + k] = row[D_DUTY + k] - row[FEED1 + k] * mode1 - row[FEED2 + k] * mode2
             mode1 = row[MODE1 + k] = own[KEEP1 + k] * mode1 + own[GAIN1 + k] * row[FREE + k] * duty
             mode2 = row[MODE2 + k] = own[KEEP2 + k] * mode2 + own[GAIN2 + k] * row[FREE + k] * duty
@@ -103,7 +121,9 @@ def _direct(work: Floats, own: Floats) -> None:
             lean = _weight(row, 3, k) - _weight(row, 4, k)
             row[D_MISS + k] = -(_miss_slope(row, own, k) + lean * warmth) * row[SOFT + k]
         for k in range(LANES):
-            moves, reach, cross = _slack_moves(row, k), own[REACH + k], 0.0
+            moves = _slack_moves(row, k)
+            reach = own[REACH + k]
+            cross = 0.0
             for bound in range(5):
                 at = bound * LANES + k
                 grown = moves[bound] * row[INVERSE + at]
@@ -133,7 +153,8 @@ def _advance(work: Floats, own: Floats) -> None:
     for slot in range(1, len(work) - 1):
         row = work[slot]
         for k in range(LANES):
-            moves, length = _slack_moves(row, k), own[LENGTH + k]
+            moves = _slack_moves(row, k)
+            length = own[LENGTH + k]
             for bound in range(5):
                 at = bound * LANES + k
                 row[DUAL + at] += length * (row[AIM + at] - row[DUAL + at] * (1 + moves[bound] * row[INVERSE + at]))
@@ -144,7 +165,8 @@ def _advance(work: Floats, own: Floats) -> None:
 
 @njit(**_KERNEL)
 def _iterate(work: Floats, own: Floats) -> None:
-    pairs, left = 5 * (len(work) - 2), np.ones(LANES)
+    pairs = 5 * (len(work) - 2)
+    left = np.ones(LANES)
     for _ in range(MOST_STEPS):
         _factorise(work, own)
         busy = np.maximum(own[GAP : GAP + LANES] / pairs, 1e-2 * left) > TOLERANCE
@@ -152,9 +174,11 @@ def _iterate(work: Floats, own: Floats) -> None:
             break
         _direct(work, own)
         for k in range(LANES):
-            length, gap = 1 / max(own[REACH + k], 1.0), own[GAP + k]
+            length = 1 / max(own[REACH + k], 1.0)
+            gap = own[GAP + k]
             shrunk = min(max(1 - length + length * length * own[CROSS + k] / gap, 0.0), 1.0)
-            own[TARGET + k], own[LENGTH + k] = max(shrunk**3 * gap / pairs, 0.1 * TOLERANCE), length
+            own[TARGET + k] = max(shrunk**3 * gap / pairs, 0.1 * TOLERANCE)
+            own[LENGTH + k] = length
         _aim(work, own)
         _direct(work, own)
         for k in range(LANES):
@@ -166,27 +190,39 @@ def _iterate(work: Floats, own: Floats) -> None:
 @njit(**_KERNEL)
 def _load(work: Floats, own: Floats, k: int, zones: Any, room: int, price: Floats, firm: float, miss: float) -> float:
     """Put a room into lane `k`, at an inner point. Returns the unit in which the lane counts money."""
-    rating, slots = zones.rating_kw[room], len(price)
+    rating = zones.rating_kw[room]
+    slots = len(price)
     unit_k = rating * (zones.gain[0, room] + zones.gain[1, room])
     first = miss * zones.weight[room] * unit_k
     money = max(np.abs(price).max() * rating, firm * rating**2, 1e-6 * first, 1e-300)
-    own[KEEP1 + k], own[KEEP2 + k] = zones.keep[0, room], zones.keep[1, room]
-    own[GAIN1 + k], own[GAIN2 + k] = zones.gain[0, room] * rating / unit_k, zones.gain[1, room] * rating / unit_k
-    own[FIRM + k], own[FIRST + k] = firm * rating**2 / money, first / money
+    own[KEEP1 + k] = zones.keep[0, room]
+    own[KEEP2 + k] = zones.keep[1, room]
+    own[GAIN1 + k] = zones.gain[0, room] * rating / unit_k
+    own[GAIN2 + k] = zones.gain[1, room] * rating / unit_k
+    own[FIRM + k] = firm * rating**2 / money
+    own[FIRST + k] = first / money
     own[RISE + k] = own[FIRST + k] * zones.steepness * unit_k
     mode1 = mode2 = 0.0
     for slot in range(slots):
-        row, least = work[slot + 1], zones.least_kw[room, slot]
+        row = work[slot + 1]
+        least = zones.least_kw[room, slot]
         free = row[FREE + k] = 1.0 if zones.most_kw[room, slot] > least else 0.0
-        low, high = zones.low[room, slot] / unit_k, zones.high[room, slot] / unit_k
-        mode1, mode2 = own[KEEP1 + k] * mode1, own[KEEP2 + k] * mode2
+        low = zones.low[room, slot] / unit_k
+        high = zones.high[room, slot] / unit_k
+        mode1 = own[KEEP1 + k] * mode1
+        mode2 = own[KEEP2 + k] * mode2
         duty = min(max((low + high) / 2 - mode1 - mode2, 0.1), 0.9)
         heat = free * duty + least / rating
-        mode1, mode2 = mode1 + own[GAIN1 + k] * heat, mode2 + own[GAIN2 + k] * heat
+        mode1 = mode1 + own[GAIN1 + k] * heat
+        mode2 = mode2 + own[GAIN2 + k] * heat
         warmth = mode1 + mode2
         outside = max(low - warmth, warmth - high, 0.0) + 1 / (1 + own[FIRST + k])
-        row[PRICE + k], row[LOW + k], row[HIGH + k] = free * price[slot] * rating / money, low, high
-        row[DUTY + k], row[MISS + k], row[WARMTH + k] = duty, outside, warmth
+        row[PRICE + k] = free * price[slot] * rating / money
+        row[LOW + k] = low
+        row[HIGH + k] = high
+        row[DUTY + k] = duty
+        row[MISS + k] = outside
+        row[WARMTH + k] = warmth
         for bound, slack in enumerate((duty, 1 - duty, outside, warmth - low + outside, high - warmth + outside)):
             row[DUAL + bound * LANES + k] = 0.3 / slack
         row[DUAL + 2 * LANES + k] += own[FIRST + k] + own[RISE + k] * outside
@@ -204,7 +240,8 @@ def _dual_value(work: Floats, own: Floats, k: int) -> float:
             value -= max(abs(push) - own[FIRST + k], 0.0) ** 2 / (2 * own[RISE + k])
         else:
             push = min(max(push, -own[FIRST + k]), own[FIRST + k])
-        line1, line2 = own[KEEP1 + k] * line1 + push, own[KEEP2 + k] * line2 + push
+        line1 = own[KEEP1 + k] * line1 + push
+        line2 = own[KEEP2 + k] * line2 + push
         worth = row[FREE + k] * (own[GAIN1 + k] * line1 + own[GAIN2 + k] * line2)
         value += push * (row[WARMTH + k] - (row[HIGH + k] if push > 0 else row[LOW + k]))
         value += min(row[PRICE + k] + worth, 0.0) - worth * row[DUTY + k]
@@ -217,8 +254,11 @@ def solve_rooms(zones: Any, prices: Floats, stiffness: Floats, miss_price: float
 
     Where `stiffness` is zero, the number returned is proven to lie at or below the sum of the minima.
     """
-    (rooms, slots), total = prices.shape, 0.0
-    work, own, money = np.zeros((slots + 2, FIELDS)), np.zeros(OWN), np.zeros(LANES)
+    rooms, slots = prices.shape
+    total = 0.0
+    work = np.zeros((slots + 2, FIELDS))
+    own = np.zeros(OWN)
+    money = np.zeros(LANES)
     for start in range(0, rooms, LANES):
         for k in range(LANES):
             room = min(start + k, rooms - 1)
@@ -226,10 +266,13 @@ def solve_rooms(zones: Any, prices: Floats, stiffness: Floats, miss_price: float
         _iterate(work, own)
         for k in range(min(LANES, rooms - start)):
             # An idle room must cost exactly nothing, or no relative gap could be proven for a fleet of them.
-            room, carefree = start + k, 0.0
+            room = start + k
+            carefree = 0.0
             for slot in range(slots):
-                least, duty = zones.least_kw[room, slot], min(work[slot + 1, DUTY + k], 1.0)
-                duty, carefree = duty * (duty > NOTHING), carefree + min(work[slot + 1, PRICE + k], 0.0)
+                least = zones.least_kw[room, slot]
+                duty = min(work[slot + 1, DUTY + k], 1.0)
+                duty = duty * (duty > NOTHING)
+                carefree = carefree + min(work[slot + 1, PRICE + k], 0.0)
                 total += prices[room, slot] * least
                 out[room, slot] = least + duty * (zones.most_kw[room, slot] - least)
             total += money[k] * max(_dual_value(work, own, k), carefree)

@@ -73,7 +73,8 @@ class Switches(NamedTuple):
 
     def bounds(self, rating_kw: Floats, slots: int) -> tuple[Floats, Floats]:
         """The least and the most power, `(devices, slots)`."""
-        held, on = np.arange(slots) < self.locked[:, None], self.on[:, None]
+        held = np.arange(slots) < self.locked[:, None]
+        on = self.on[:, None]
         return rating_kw[:, None] * (held & on), rating_kw[:, None] * (on | ~held)
 
 
@@ -82,12 +83,14 @@ def zones_of(state: Mapping[str, Any], window: Window, switches: Switches) -> tu
     keys = ("max_kw", "cop", "gains_kw", "min_c", "max_c", "margin_k", "setpoint_c", "modes_c")
     rating_kw, cop, gains_kw, min_c, max_c, margin_k, setpoint_c, modes_c = (np.array(state[k], float) for k in keys)
     rooms = Rooms(np.array(state["resistance_k_per_kw"], float), np.array(state["lag_h"], float))
-    (keep, gain), sign = rooms.discrete(window.hours), np.sign(cop)[:, None]
+    keep, gain = rooms.discrete(window.hours)
+    sign = np.sign(cop)[:, None]
     outdoor_c = INDOOR_C + window_signal(state, "weather_k", window)
     drift_c = _lagged(keep, gain, modes_c, gains_kw[:, None] + outdoor_c * rooms.conductance[:, None])
     margin_k = np.minimum(MARGINS * margin_k, (max_c - min_c) / 4)
     edges = [sign * (edge[:, None] - drift_c) for edge in (min_c + margin_k, max_c - margin_k)]
-    gain, (least_kw, most_kw) = gain * np.abs(cop), switches.bounds(rating_kw, window.slots)
+    gain = gain * np.abs(cop)
+    least_kw, most_kw = switches.bounds(rating_kw, window.slots)
     # What no plan could change is left out of the cost, as it is for a vehicle whose charger is too weak.
     low = np.minimum(np.minimum(*edges), _lagged(keep, gain, 0 * keep, most_kw))
     high = np.maximum(np.maximum(*edges), _lagged(keep, gain, 0 * keep, least_kw))
@@ -109,7 +112,8 @@ def _lagged(keep: Floats, gain: Floats, start: Floats, heat: Floats) -> Floats:
     """`(rooms, slots)`: the sum of both modes at the end of each slot."""
     total = np.empty(heat.shape)
     for room in range(len(heat)):
-        slow, fast = start[0, room], start[1, room]
+        slow = start[0, room]
+        fast = start[1, room]
         for slot in range(heat.shape[1]):
             slow = keep[0, room] * slow + gain[0, room] * heat[room, slot]
             fast = keep[1, room] * fast + gain[1, room] * heat[room, slot]
@@ -125,8 +129,10 @@ def miss_cost(warmth: float, low: float, high: float, steepness: float) -> float
 
 @njit(cache=True)
 def _harm(zones: Any, p_kw: Floats) -> Floats:
-    warmth, harm = _lagged(zones.keep, zones.gain, 0 * zones.keep, p_kw), np.zeros(len(p_kw))
-    low, high = zones.low, zones.high
+    warmth = _lagged(zones.keep, zones.gain, 0 * zones.keep, p_kw)
+    harm = np.zeros(len(p_kw))
+    low = zones.low
+    high = zones.high
     for room in range(len(p_kw)):
         for slot in range(p_kw.shape[1]):
             harm[room] += miss_cost(warmth[room, slot], low[room, slot], high[room, slot], zones.steepness)
@@ -136,13 +142,22 @@ def _harm(zones: Any, p_kw: Floats) -> Floats:
 @njit(cache=True)
 def thermostat_powers(zones: Any, switches: Any, now_k: Floats, drift_k: Floats, deadband_k: Floats) -> Floats:
     """`(rooms, slots)`: what the thermostats would do. `now_k` and `drift_k` are measured from their set-points."""
-    p_kw, keep, gain = np.zeros_like(drift_k), zones.keep, zones.gain
+    p_kw = np.zeros_like(drift_k)
+    keep = zones.keep
+    gain = zones.gain
     for room in range(len(p_kw)):
-        on, locked, past_k, slow, fast = switches.on[room], switches.locked[room], now_k[room], 0.0, 0.0
+        on = switches.on[room]
+        locked = switches.locked[room]
+        past_k = now_k[room]
+        slow = 0.0
+        fast = 0.0
         for slot in range(p_kw.shape[1]):
             if locked <= 0 and _thermostat(on, past_k, deadband_k[room]) != on:
-                on, locked = not on, switches.min_off[room] if on else switches.min_on[room]
+                locked = switches.min_off[room] if on else switches.min_on[room]
+                on = not on
             power = p_kw[room, slot] = zones.rating_kw[room] * on
-            slow, fast = keep[0, room] * slow + gain[0, room] * power, keep[1, room] * fast + gain[1, room] * power
-            locked, past_k = locked - 1, drift_k[room, slot] + slow + fast
+            slow = keep[0, room] * slow + gain[0, room] * power
+            fast = keep[1, room] * fast + gain[1, room] * power
+            locked = locked - 1
+            past_k = drift_k[room, slot] + slow + fast
     return p_kw

@@ -20,7 +20,8 @@ def least_kept_kwh(state: Mapping[str, Any], window: Window, crowded_share: floa
     On a crowded grid, a plan would book all the room of the night for buying back, and leave none for vehicles that
     are yet to arrive.
     """
-    least_kwh, left_s = np.array(state["min_kwh"]), np.array(state["departure_s"]) - window.start_s
+    least_kwh = np.array(state["min_kwh"])
+    left_s = np.array(state["departure_s"]) - window.start_s
     if window.crowded:
         sure_kwh = crowded_share * np.array(state["max_kw"]) * left_s / 3600
         spare_kwh = np.array(state["efficiency"]) * (sure_kwh - state["remaining_kwh"])
@@ -61,15 +62,15 @@ class BidirectionalVehicles(Stores):
         wear_per_mwh: Any = 0.0,
         owed_kwh: Any = None,
     ) -> None:
-        self.charging, hours, slots = charging, charging.hours, charging.slots
+        self.charging = charging
+        hours = charging.hours
+        slots = charging.slots
         given = (stored_kwh, max_kwh, efficiency, min_kwh, wear_per_mwh)
         stored_kwh, self.max_kwh, efficiency, self.min_kwh, wear = (np.full(len(charging), v, float) for v in given)
         gain = efficiency * hours
         owed = charging.need if owed_kwh is None else np.asarray(owed_kwh) / hours
-        low, ceiling = (
-            np.full((len(charging), slots), -np.inf),
-            np.maximum(self.max_kwh, stored_kwh)[:, None].repeat(slots, 1),
-        )
+        low = np.full((len(charging), slots), -np.inf)
+        ceiling = np.maximum(self.max_kwh, stored_kwh)[:, None].repeat(slots, 1)
         ceiling[:, -1] = np.minimum(ceiling[:, -1], stored_kwh + gain * np.maximum(owed, 0.0))
         self.end_kwh = low[:, -1] = np.minimum(
             stored_kwh + gain * np.minimum(charging.need - charging.lost, owed), ceiling[:, -1]

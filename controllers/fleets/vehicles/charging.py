@@ -32,7 +32,9 @@ class EvFleet(Fleet):
         hours: float,
         requested_kwh: Floats | None = None,
     ) -> None:
-        self.names, self.node, self.hours = names, node, hours
+        self.names = names
+        self.node = node
+        self.hours = hours
         self.upper_kw = np.ascontiguousarray(upper_kw, dtype=float)
         self.slots = upper_kw.shape[1]
         self.rating_kw = np.maximum(upper_kw.max(axis=1), 1e-3)
@@ -51,7 +53,8 @@ class EvFleet(Fleet):
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        max_kw, remaining_kwh = np.array(state["max_kw"], float), np.array(state["remaining_kwh"], float)
+        max_kw = np.array(state["max_kw"], float)
+        remaining_kwh = np.array(state["remaining_kwh"], float)
         arrival, departure = (
             (np.array(state[key]) - window.start_s) / window.step_s for key in ("arrival_s", "departure_s")
         )

@@ -16,7 +16,8 @@ VECTOR_MATH = {"reassoc", "contract", "nsz", "nnan", "arcp"}
 @njit(cache=True, fastmath=VECTOR_MATH, inline="always")
 def _drawn(point: Floats, upper: Floats, level: float) -> tuple[float, float]:
     """The sum of `clip(point + level, 0, upper)`, and its slope in `level`."""
-    total, slope = 0.0, 0.0
+    total = 0.0
+    slope = 0.0
     for slot in range(len(upper)):
         value = point[slot] + level
         clipped = min(max(value, 0.0), upper[slot])
@@ -31,11 +32,14 @@ def _fill_level(point: Floats, upper: Floats, need: float, level: float, knee: f
 
     The sum is piecewise linear and rising, so Newton steps from the last level, guarded by a bracket, end exactly.
     """
-    low, high, stride = -np.inf, np.inf, 1e-6
+    low = -np.inf
+    high = np.inf
+    stride = 1e-6
     for _ in range(200):
         total, slope = _drawn(point, upper, level)
         if level > knee:
-            total, slope = total + give * (level - knee), slope + give
+            total = total + give * (level - knee)
+            slope = slope + give
         missing = need - total
         if abs(missing) <= 1e-11 * need:
             break
@@ -75,11 +79,16 @@ def nearest_schedules(
     """Each vehicle's proximal step. `value`, its marginal value of energy, is the next call's starting point."""
     scratch = np.empty(upper.shape[1])
     for vehicle in range(len(node)):
-        a, b, size = first[vehicle], last[vehicle], step[vehicle]
+        a = first[vehicle]
+        b = last[vehicle]
+        size = step[vehicle]
         if need[vehicle] <= 0:
             continue
-        point, most = scratch[: b - a], upper[vehicle, a:b]
-        wanted, price, result = target[vehicle, 0, a:b], prices[node[vehicle], a:b], out[vehicle, 0, a:b]
+        point = scratch[: b - a]
+        most = upper[vehicle, a:b]
+        wanted = target[vehicle, 0, a:b]
+        price = prices[node[vehicle], a:b]
+        result = out[vehicle, 0, a:b]
         for slot in range(b - a):
             point[slot] = wanted[slot] - size * price[slot]
         knee = size * shortfall_penalty
@@ -124,7 +133,8 @@ def cheapest_schedules(
 def add_most(upper: Floats, need: Floats, node: Ints, totals: Floats) -> None:
     """Add to `totals`, `(nodes, slots)`, the most that each vehicle could draw in each slot."""
     for vehicle in range(len(node)):
-        sums, most = totals[node[vehicle]], upper[vehicle]
+        sums = totals[node[vehicle]]
+        most = upper[vehicle]
         for slot in range(len(most)):
             sums[slot] += min(most[slot], need[vehicle])
 

@@ -58,10 +58,8 @@ def shifted(values: np.ndarray, slots: int, by: int = 1) -> np.ndarray:
 
 def bus_powers(grid_forecast: GridForecast, totals: Floats) -> Complexes:
     """Totals as kVA, `(buses, slots)`."""
-    nodes, device_kva = (
-        len(grid_forecast.node_bus),
-        np.zeros((len(grid_forecast.background_kva), totals.shape[1]), complex),
-    )
+    nodes = len(grid_forecast.node_bus)
+    device_kva = np.zeros((len(grid_forecast.background_kva), totals.shape[1]), complex)
     device_kva[grid_forecast.node_bus] = totals[:nodes] + 1j * totals[nodes:] if len(totals) > nodes else totals
     return device_kva
 
@@ -86,12 +84,12 @@ class AcLimits(Limits):
         tightening: ConstraintTightening | None = None,
         warm_start: LimitsWarmStart | None = None,
     ) -> None:
-        self.grid_forecast, self.network, self.power_bounds = grid_forecast, grid_forecast.network, power_bounds
-        operating_limits, slots, buses = (
-            grid_forecast.operating_limits,
-            grid_forecast.window.slots,
-            len(grid_forecast.network.buses),
-        )
+        self.grid_forecast = grid_forecast
+        self.network = grid_forecast.network
+        self.power_bounds = power_bounds
+        operating_limits = grid_forecast.operating_limits
+        slots = grid_forecast.window.slots
+        buses = len(grid_forecast.network.buses)
         nothing = (np.zeros(buses), np.zeros(buses), np.zeros(len(self.network.branch_index)))
         tightening = tightening or ConstraintTightening(nothing, nothing)
         self._components = len(power_bounds[0]) // len(grid_forecast.node_bus)
@@ -108,9 +106,12 @@ class AcLimits(Limits):
         self._cap_kw = grid_forecast.cap_kw.copy()
         self._room = np.zeros(0)
         """`(rows,)`: the least distance from the limit at the last correction, in units of `NEAR`."""
-        self.rows, self.multipliers, self._voltage = LinearRows.none(buses), np.zeros((POWER_ROWS, slots)), None
+        self.rows = LinearRows.none(buses)
+        self.multipliers = np.zeros((POWER_ROWS, slots))
+        self._voltage = None
         if warm_start is not None and warm_start.network is self.network:
-            self.rows, self.multipliers = warm_start.rows, np.ascontiguousarray(shifted(warm_start.multipliers, slots))
+            self.rows = warm_start.rows
+            self.multipliers = np.ascontiguousarray(shifted(warm_start.multipliers, slots))
             self._voltage = None if warm_start.voltage is None else shifted(warm_start.voltage, slots)
         self._assemble()
         self._set_bounds(np.full((len(self.rows), slots), np.inf))
@@ -119,7 +120,8 @@ class AcLimits(Limits):
         self.rows.unused = np.where(self.multipliers[POWER_ROWS:].any(axis=1), 0, self.rows.unused + 1)
         kept = self.rows.unused <= FORGET_AFTER_STEPS
         # Each round pays for every row, so of those without a price only the ones nearest their limits stay.
-        spare, most = np.flatnonzero(kept & (self.rows.unused > 0)), SPARE_ROWS + (self.rows.unused == 0).sum() // 2
+        spare = np.flatnonzero(kept & (self.rows.unused > 0))
+        most = SPARE_ROWS + (self.rows.unused == 0).sum() // 2
         if len(spare) > most and len(self._room) == len(kept):
             kept[spare[np.argsort(self._room[spare], kind="stable")[most:]]] = False
         multipliers = self.multipliers[np.append([True] * POWER_ROWS, kept)]
@@ -129,7 +131,8 @@ class AcLimits(Limits):
 
     def correct(self, totals: Floats) -> bool:
         flow, share = self._solvable(totals)
-        excesses, count = self._excesses(flow), len(self.rows)
+        excesses = self._excesses(flow)
+        count = len(self.rows)
         self._watch(flow, excesses)
         if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=True)):
             flow, share = self._nearer(flow, excesses, totals, share)
@@ -161,7 +164,8 @@ class AcLimits(Limits):
 
     def _solvable(self, totals: Floats) -> tuple[Flow, Floats]:
         """The flow at `totals`, and the share of them, `(slots,)`, to which slots that diverge had to be cut."""
-        share, flow = np.ones(totals.shape[1]), self._flow(totals)
+        share = np.ones(totals.shape[1])
+        flow = self._flow(totals)
         if flow.converged.all():
             return flow, share
         # Where even the base load has no solution, all that can be asked of the devices is to add nothing.
@@ -228,7 +232,8 @@ class AcLimits(Limits):
 
     def _refresh_slopes(self, flow: Flow, values: Floats, first_new: int) -> None:
         """Take slopes for the new rows, and for those that now work far from where theirs were taken."""
-        rows, near = self.rows, NEAR[self.rows.kind]
+        rows = self.rows
+        near = NEAR[self.rows.kind]
         values = np.where(np.isnan(values), -np.inf, values)
         highest = values.max(axis=1)
         stale = (highest > self._row_ceilings()[:, 1] - near / 10) & (np.abs(highest - rows.made_at) > near)
@@ -250,7 +255,8 @@ class AcLimits(Limits):
     def _assemble(self) -> None:
         nodes = len(self.grid_forecast.node_bus)
         self.matrix = np.zeros((POWER_ROWS + len(self.rows), self._components * nodes))
-        self.matrix[0, :nodes], self.matrix[1, :nodes] = 1.0, -1.0
+        self.matrix[0, :nodes] = 1.0
+        self.matrix[1, :nodes] = -1.0
         self.rows.write_slopes(self.grid_forecast.node_bus, self.matrix[POWER_ROWS:])
         self.tolerance = (
             np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness

@@ -10,7 +10,8 @@ from grid_models.arrays import Bools, Floats, Ints
 
 LARGE_MATRIX = 100_000
 """Below this many entries, the plain product is the fastest."""
-GATHER_ROWS, BLOCK_ENTRIES = 4, 300
+GATHER_ROWS = 4
+BLOCK_ENTRIES = 300
 """A block costs about as much as this many more rows, for gathering its columns, and this many more entries."""
 
 
@@ -56,7 +57,8 @@ class RowGroups:
         """`matrix.T @ values`, for values that are zero in most slots."""
         if self.matrix.size < LARGE_MATRIX:
             return self.matrix.T @ values
-        product, used = np.zeros((self.matrix.shape[1], values.shape[1])), np.flatnonzero(values.any(axis=0))
+        product = np.zeros((self.matrix.shape[1], values.shape[1]))
+        used = np.flatnonzero(values.any(axis=0))
         if not len(used):
             return product
         slots = slice(used[0], used[-1] + 1)
@@ -74,7 +76,8 @@ def _alike(used: Bools) -> list[Ints]:
     members: list[list[int]] = []
     columns: list[int] = []
     for row in sorted(range(len(used)), key=lambda row: -supports[row].bit_count()):
-        support, added = supports[row], []
+        support = supports[row]
+        added = []
         for rows, shared in zip(members, columns, strict=True):
             size = len(rows) + GATHER_ROWS
             added.append((size + 1) * (shared | support).bit_count() - size * shared.bit_count())

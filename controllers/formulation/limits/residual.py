@@ -8,7 +8,8 @@ class ResidualLimits(Limits):
     """`whole`, less the room that the `fixed` totals take. Where these break a limit alone, it asks for relief."""
 
     def __init__(self, whole: Limits, fixed: Floats) -> None:
-        self._whole, self._fixed = whole, fixed
+        self._whole = whole
+        self._fixed = fixed
         self._follow()
 
     def correct(self, totals: Floats) -> bool:
@@ -18,7 +19,9 @@ class ResidualLimits(Limits):
 
     def _follow(self) -> None:
         whole = self._whole
-        self.matrix, self.tolerance, self.multipliers = whole.matrix, whole.tolerance, whole.multipliers
+        self.matrix = whole.matrix
+        self.tolerance = whole.tolerance
+        self.multipliers = whole.multipliers
         self._groups = whole.groups
         self.bound = whole.bound - self.groups.times(self._fixed)
         # Devices that were planned up to a limit may use its tolerance, and that is no call for relief.

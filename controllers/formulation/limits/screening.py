@@ -11,7 +11,8 @@ class Neighbours:
     """Elements are neighbours if they share a group. `element` and `group` list the memberships."""
 
     def __init__(self, element: Ints, group: Ints) -> None:
-        self.element, self.group = np.ascontiguousarray(element, np.int64), np.ascontiguousarray(group, np.int64)
+        self.element = np.ascontiguousarray(element, np.int64)
+        self.group = np.ascontiguousarray(group, np.int64)
 
     @classmethod
     def of_buses(cls, network: Network) -> "Neighbours":
@@ -28,7 +29,8 @@ class Neighbours:
     @classmethod
     def of_ends(cls, network: Network) -> "Neighbours":
         """The ends of one branch are a group, and so are the ends at one node."""
-        ends, live = np.arange(len(network.end_node)), network.end_node >= 0
+        ends = np.arange(len(network.end_node))
+        live = network.end_node >= 0
         at_node = len(network.branch_index) + network.end_node[live]
         return cls(np.append(ends, ends[live]), np.append(network.end_branch, at_node))
 
@@ -53,7 +55,8 @@ def _drop_lesser(excess: Floats, over: np.ndarray, element: Ints, group: Ints) -
         for member in members:
             worst[group[member]] = element[member]
         for member in members:
-            mine, leader = element[member], worst[group[member]]
+            mine = element[member]
+            leader = worst[group[member]]
             if (excess[mine, slot], leader) > (excess[leader, slot], mine):
                 worst[group[member]] = mine
         for member in members:

@@ -75,7 +75,8 @@ class LinearRows:
 
     def linearise(self, rows: Ints, slot: int, network: Network, flow: Flow) -> None:
         """Take the slopes of `rows` at one slot of a flow."""
-        buses, ends = rows[self.kind[rows] != CURRENT], rows[self.kind[rows] == CURRENT]
+        buses = rows[self.kind[rows] != CURRENT]
+        ends = rows[self.kind[rows] == CURRENT]
         self.slope[np.append(buses, ends)] = network.sensitivities(
             flow.voltage[:, slot],
             np.arange(len(network.buses)),

@@ -27,11 +27,9 @@ class Buildings:
         names, first, roof = np.unique(np.concatenate([f.buildings for f in fleets]), True, True)
         places = Members.of(problem)
         self.members = Members(names.tolist(), np.asarray(places.bus)[first], places.network)
-        self.shortfall_penalty, self.rng, self.fleets = (
-            problem.shortfall_penalty,
-            rng,
-            [_private(fleet) for fleet in fleets],
-        )
+        self.shortfall_penalty = problem.shortfall_penalty
+        self.rng = rng
+        self.fleets = [_private(fleet) for fleet in fleets]
         for fleet in self.fleets:
             fleet.node, roof = roof[: len(fleet)], roof[len(fleet) :]
         self._sums = [
@@ -88,7 +86,9 @@ class Buildings:
 
     def _switches(self, k: int, slot: int, thresholds: tuple[float, float, float]) -> Bools:
         """The thresholds are for all loads, for those whose start binds later slots, and for overruling the guard."""
-        fleet, urgency, (general, lasting, forced) = self.fleets[k], self._urgency[k], thresholds
+        fleet = self.fleets[k]
+        urgency = self._urgency[k]
+        general, lasting, forced = thresholds
         binds = ~fleet.was_on(slot) & (fleet.switches.min_on > 1)
         on = ((urgency >= general) & ~self._guarded[k]) | (urgency >= forced)
         on &= ~binds | (urgency >= lasting)

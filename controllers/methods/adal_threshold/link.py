@@ -14,7 +14,9 @@ class BuildingLink:
     """`alone`, `(buildings, slots)`, is what each draws if it hears nothing more: the rest of its last plan."""
 
     def __init__(self, channel: Channel, members: Members, alone: Floats) -> None:
-        self.channel, self.star, self.alone = channel, channel.star(members), alone
+        self.channel = channel
+        self.star = channel.star(members)
+        self.alone = alone
         self.silent = np.zeros(len(members), bool)
         self._boxes: dict[str, Mailbox] = {}
 
@@ -41,10 +43,12 @@ class BuildingLink:
 
     def ask(self, topic: str, question: Sequence[float] | Floats, totals: Floats) -> Floats:
         """The sum of the answers to a question that is repeated until all have answered or are `silent`."""
-        channel, count = self.channel, len(totals)
+        channel = self.channel
+        count = len(totals)
         if channel.perfect:
             self.tell(topic, np.array(question))
             return self.hear(totals).sum(axis=0)
-        sizes, rounds = (np.size(question), totals.shape[1]), self.star.patience(1e-4)
+        sizes = (np.size(question), totals.shape[1])
+        rounds = self.star.patience(1e-4)
         self.silent |= ~self.star.call(topic, ~self.silent, [question] * count, list(totals), sizes, rounds)[1]
         return np.where(self.silent[:, None], self.alone, totals).sum(axis=0)

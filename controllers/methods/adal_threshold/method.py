@@ -56,8 +56,10 @@ class AdalThreshold(Method):
         if self._replays and problem.start is not None:
             self._replays -= 1
             return Plan([x.copy() for x in problem.start], "open loop")
-        manager, most_rounds = self.manager(problem), self.options.max_rounds
-        buildings, whole = manager.buildings, self.options.open_loop
+        manager = self.manager(problem)
+        most_rounds = self.options.max_rounds
+        buildings = manager.buildings
+        whole = self.options.open_loop
         settled = manager.solve(most_rounds if self._warm else COLD_FACTOR * most_rounds)
         bound = _observed_bound(problem, manager)
         if whole:
@@ -65,7 +67,8 @@ class AdalThreshold(Method):
         else:
             relaxed = [x.copy() for x in buildings.schedules]
             self._warm = [fleet.names for fleet in problem.fleets], relaxed, manager.multipliers.copy()
-        switched, slots = [fleet.discrete for fleet in problem.fleets], problem.slots if whole else 1
+        switched = [fleet.discrete for fleet in problem.fleets]
+        slots = problem.slots if whole else 1
         for slot in range(slots if any(switched) else 0):
             switch_slot(manager, slot)
             if slot + 1 < slots or not all(switched):
@@ -87,7 +90,8 @@ class AdalThreshold(Method):
 
 def _observed_bound(problem: Problem, manager: Manager) -> float:
     """The dual function at the manager's prices. An observer's figure for the results: no message carries it."""
-    total_kw, multipliers = manager.buildings.totals().sum(axis=0), manager.multipliers
+    total_kw = manager.buildings.totals().sum(axis=0)
+    multipliers = manager.multipliers
     bound_kw = np.where(multipliers > 0, manager.cap_kw, manager.floor_kw)
     priced = np.isfinite(bound_kw)
     prices = problem.by_node(np.tile(manager.prices(total_kw) - multipliers * ~priced, (problem.ports, 1)))

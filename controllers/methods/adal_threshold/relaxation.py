@@ -23,8 +23,11 @@ class Manager(ABC):
     """Knows the bounds on the total, the objective, and the buildings' totals. `multipliers` price the bounds."""
 
     def __init__(self, problem: Problem, buildings: Buildings, link: BuildingLink, step: float | None = None) -> None:
-        self.problem, self.buildings, self.link = problem, buildings, link
-        grid_forecast, unbounded = problem.grid_forecast, np.full(problem.slots, np.inf)
+        self.problem = problem
+        self.buildings = buildings
+        self.link = link
+        grid_forecast = problem.grid_forecast
+        unbounded = np.full(problem.slots, np.inf)
         self.floor_kw: Floats = grid_forecast.floor_kw if grid_forecast else -unbounded
         self.cap_kw: Floats = grid_forecast.cap_kw if grid_forecast else unbounded
         self.bounded = np.isfinite(self.floor_kw) | np.isfinite(self.cap_kw)
@@ -94,7 +97,8 @@ class Adal(Manager):
     def _round(self, count: int) -> float:
         if count % RESCALE_EVERY == 0:
             self._rescale()
-        before, total_kw = self._totals, self._totals.sum(axis=0)
+        before = self._totals
+        total_kw = self._totals.sum(axis=0)
         excess = self.bounded * (total_kw - self.allows)
         heard, fresh = self.link.tell("price and excess", np.array([self.prices(total_kw), excess]))
         self._totals = self.link.hear(

@@ -28,7 +28,9 @@ def bisect(holds: Callable[[float], bool], safe: float, wanted: float) -> float:
 
 def switch_slot(manager: Manager, slot: int) -> None:
     """Give the slot's power to the most urgent on/off loads, and fix their switches."""
-    buildings, cap_kw, floor_kw = manager.buildings, manager.cap_kw + ROUNDING_KW, manager.floor_kw[slot] - ROUNDING_KW
+    buildings = manager.buildings
+    cap_kw = manager.cap_kw + ROUNDING_KW
+    floor_kw = manager.floor_kw[slot] - ROUNDING_KW
     buildings.take_urgency(slot)
 
     def total(*thresholds: float) -> Floats:
@@ -36,7 +38,9 @@ def switch_slot(manager: Manager, slot: int) -> None:
         return manager.link.ask("threshold", thresholds, buildings.thresholded(slot, (general, lasting, forced)))
 
     # A load that starts now may have to stay on into a later cap, so those caps come first.
-    lasting, forced, later = 0.0, NONE, slice(slot + 1, None)
+    lasting = 0.0
+    forced = NONE
+    later = slice(slot + 1, None)
     lowest = 0.0 if np.isfinite(floor_kw) else NONE
     if np.isfinite(cap_kw[later]).any():
         room_kw = np.maximum(cap_kw, total(IDLE, NONE, lowest))[later]
@@ -53,7 +57,8 @@ def trim(manager: Manager) -> None:
     """Take what the relaxation's tolerance has left past a bound out of the loads that are still free."""
     if not manager.bounded.any():
         return
-    (least_kw, most_kw), total_kw = manager.reach(), manager.link.ask("total", (), manager.buildings.totals())
+    least_kw, most_kw = manager.reach()
+    total_kw = manager.link.ask("total", (), manager.buildings.totals())
     down = np.clip((total_kw - manager.cap_kw + ROUNDING_KW) / np.maximum(total_kw - least_kw, 1e-12), 0.0, 1.0)
     up = np.clip((manager.floor_kw - total_kw) / np.maximum(most_kw - total_kw, 1e-12), 0.0, 1.0) * (down == 0)
     manager.buildings.squeeze(down, up)

@@ -21,8 +21,12 @@ def solve_duals(gram: Floats, excess: Floats, ceiling: Floats, multipliers: Floa
     unit = gram * np.outer(scale, scale)
     for row in range(rows):
         unit[row, row] = 1 + PULL
-    value, pull, top, move = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
-    free, factor = np.empty(rows, np.int64), np.empty((rows, rows))
+    value = np.empty(rows)
+    pull = np.empty(rows)
+    top = np.empty(rows)
+    move = np.empty(rows)
+    free = np.empty(rows, np.int64)
+    factor = np.empty((rows, rows))
     for slot in range(excess.shape[1]):
         busy = False
         for row in range(rows):
@@ -42,7 +46,8 @@ def _solve_box(
     gram: Floats, pull: Floats, top: Floats, value: Floats, free: Ints, factor: Floats, move: Floats
 ) -> None:
     """A primal active-set method. `pull` becomes the negative gradient; the last three arguments are scratch."""
-    rows, count = len(gram), 0
+    rows = len(gram)
+    count = 0
     noise = 1e-11 * max(pull.max(), value.max())
     for row in range(rows):
         if value[row] > 0:
@@ -54,11 +59,13 @@ def _solve_box(
     for _ in range(20 + 6 * rows):
         _newton_step(gram, pull, free, count, factored, factor, move)
         factored = count
-        length, blocker = 1.0, -1
+        length = 1.0
+        blocker = -1
         for k in range(count):
             room = -value[free[k]] if move[k] < 0 else top[free[k]] - value[free[k]]
             if abs(move[k]) * length > abs(room):
-                length, blocker = room / move[k], k
+                length = room / move[k]
+                blocker = k
         for k in range(count):
             value[free[k]] = max(value[free[k]] + length * move[k], 0.0)
             _shift(gram[free[k]], length * move[k], pull)
@@ -70,11 +77,13 @@ def _solve_box(
             continue
         for k in range(count):
             pull[free[k]] = 0.0
-        strongest, entering = noise, -1
+        strongest = noise
+        entering = -1
         for row in range(rows):
             can_move = value[row] < top[row] if pull[row] > 0 else value[row] > 0
             if can_move and abs(pull[row]) > strongest:
-                strongest, entering = abs(pull[row]), row
+                strongest = abs(pull[row])
+                entering = row
         if entering < 0:
             return
         free[count] = entering

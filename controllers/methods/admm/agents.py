@@ -28,7 +28,9 @@ class Agents:
     """
 
     def __init__(self, problem: Problem, channel: Channel) -> None:
-        self.problem, self.channel, self.fleets = problem, channel, problem.fleets
+        self.problem = problem
+        self.channel = channel
+        self.fleets = problem.fleets
         self.schedules = [fleet.idle() for fleet in self.fleets]
         self._anchors = (
             [fleet.idle() for fleet in self.fleets] if problem.start is None else [x.copy() for x in problem.start]
@@ -51,12 +53,15 @@ class Agents:
         """The new schedules' totals, and their squared distances from points and anchors, over the ratings."""
         prices = self.problem.by_node(prices)
         self._step(prices, penalty)
-        totals, step, drift = np.zeros(prices.shape), 0.0, 0.0
+        totals = np.zeros(prices.shape)
+        step = 0.0
+        drift = 0.0
         for fleet, point, anchor, schedule in zip(
             self.fleets, self._points, self._anchors, self.schedules, strict=True
         ):
             moves = move_on(schedule, point, anchor, halpern_weight, fleet.node, fleet.rating_kw, totals)
-            step, drift = step + moves[0], drift + moves[1]
+            step = step + moves[0]
+            drift = drift + moves[1]
         return totals.reshape(-1, self.problem.slots), step, drift
 
     def restart(self) -> None:
@@ -66,7 +71,8 @@ class Agents:
 
     def costs(self, prices: Floats) -> tuple[float, float]:
         """The sum of their own costs now, and of the least that each could pay in all at `prices`."""
-        prices, shortfall_penalty = self.problem.by_node(prices), self.problem.shortfall_penalty
+        prices = self.problem.by_node(prices)
+        shortfall_penalty = self.problem.shortfall_penalty
         own = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.schedules, strict=True))
         if self.channel.spent:
             return own, -np.inf

@@ -18,10 +18,14 @@ class Coordinator:
     """
 
     def __init__(self, objective: Objective, limits: Limits, weight: Floats) -> None:
-        self.objective, self.limits, self.curvature, self.weight = objective, limits, objective.curvature, weight
+        self.objective = objective
+        self.limits = limits
+        self.curvature = objective.curvature
+        self.weight = weight
         self.quadratic_dual = np.zeros((self.curvature.shape[0], objective.price.shape[1]))
         """`Objective.quadratic_dual` at the projected totals."""
-        self.ceiling, self._point = np.zeros(0), np.empty(objective.price.shape)
+        self.ceiling = np.zeros(0)
+        self._point = np.empty(objective.price.shape)
         self._gram: Floats = np.zeros((0, 0))
         self._factorised: tuple[Floats, float] = (np.zeros(0), 0.0)
 
@@ -49,10 +53,12 @@ class Coordinator:
 
     def _factorise(self, penalty: float) -> None:
         """Eliminate the curvature's multipliers, which are unbounded, and leave a dual in the rows' alone."""
-        rows, curvature = self.limits.matrix, self.curvature
+        rows = self.limits.matrix
+        curvature = self.curvature
         self._step_size = self.weight / penalty
         if self.objective.linear:
-            self._rows, same = self.limits.groups, self._factorised[0] is rows
+            self._rows = self.limits.groups
+            same = self._factorised[0] is rows
             self._gram = self._gram * (self._factorised[1] / penalty) if same else self._rows.gram(self._step_size)
         else:
             self._relax = self.objective.relaxation(self._step_size)

@@ -34,7 +34,10 @@ class AdmmIteration:
     price_adder: Floats
 
     def __init__(self, problem: Problem, agents: Agents, penalty: float) -> None:
-        self.problem, self.limits, self.agents, self.penalty = problem, problem.limits, agents, penalty
+        self.problem = problem
+        self.limits = problem.limits
+        self.agents = agents
+        self.penalty = penalty
         self.weight, self.totals = agents.introduce()
         self.coordinator = Coordinator(problem.objective, problem.limits, self.weight)
         self.coordinator.quadratic_dual = problem.objective.quadratic_dual(self.totals)
@@ -46,7 +49,8 @@ class AdmmIteration:
         """What was proven before stores had their directions fixed."""
         self._correct()
         self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
-        self._age, self._drift = 0, 0.0
+        self._age = 0
+        self._drift = 0.0
         self._residual = self._first_residual = self._checked_residual = np.inf
 
     def run(self, most_rounds: int) -> str:
@@ -94,7 +98,8 @@ class AdmmIteration:
         return self.limits.hold(self.totals) and self.certify().gap_percent <= self._goal_percent
 
     def _round(self) -> None:
-        (totals, price_adder), halpern_weight = self._point, 1 / (self._age + 2)
+        totals, price_adder = self._point
+        halpern_weight = 1 / (self._age + 2)
         prices = self.problem.objective.price + price_adder
         self.totals, step, self._drift = self.agents.answer(prices, self.penalty, halpern_weight)
         self.price_adder = self.coordinator.project(self.totals, totals, price_adder, self.penalty)
@@ -105,7 +110,8 @@ class AdmmIteration:
         self._residual = max(self.penalty * step - 2 * crossed + size / self.penalty, 0.0) ** 0.5
         if not self._age:
             self._first_residual = self._checked_residual = self._residual
-        self._age, self._costs = self._age + 1, None
+        self._age = self._age + 1
+        self._costs = None
 
     def _fix_directions(self) -> bool:
         """Each store looks at its own schedule. True if any had to choose, so that the iteration must go on."""
@@ -122,7 +128,8 @@ class AdmmIteration:
         for fleet, schedule in zip(self.problem.fleets, self.agents.schedules, strict=True):
             fleet.free_directions(schedule)
         if not unchanged:
-            self.totals, self._costs = self.problem.totals(self.agents.schedules), None
+            self.totals = self.problem.totals(self.agents.schedules)
+            self._costs = None
 
     def _size(self, prices: Floats) -> float:
         return float(np.vdot(prices * self.weight[:, None], prices))
@@ -134,7 +141,8 @@ class AdmmIteration:
 
     def _restart(self, count: int) -> None:
         """The best penalty makes prices and powers travel equally far. It never moves against the test that fails."""
-        repriced, factor = self._size(self.price_adder - self._anchor[1]), 1.0
+        repriced = self._size(self.price_adder - self._anchor[1])
+        factor = 1.0
         if self._drift > 0 and repriced > 0:
             factor = float(np.clip((repriced / self._drift) ** 0.5 / self.penalty, 0.1, 10)) ** 0.5
         elif repriced > 0 or self._drift > 0:
@@ -179,11 +187,15 @@ def _move_on(
     weight: Floats,
 ) -> tuple[float, float]:
     """Mirror the point in place. Returns the product of both changes, and the weighted square of the surcharge's."""
-    crossed, size = 0.0, 0.0
+    crossed = 0.0
+    size = 0.0
     for port in range(len(weight)):
-        powers, prices, square = point_totals[port], point_adder[port], 0.0
+        powers = point_totals[port]
+        prices = point_adder[port]
+        square = 0.0
         for slot in range(len(powers)):
-            moved, repriced = totals[port, slot] - powers[slot], price_adder[port, slot] - prices[slot]
+            moved = totals[port, slot] - powers[slot]
+            repriced = price_adder[port, slot] - prices[slot]
             crossed += moved * repriced
             square += repriced * repriced
             powers[slot] = (1 - halpern_weight) * (totals[port, slot] + moved) + halpern_weight * anchor_totals[

@@ -32,10 +32,12 @@ class RemoteAgents(Agents):
     """
 
     def __init__(self, problem: Problem, channel: Channel) -> None:
-        self.whole, self.star = problem, channel.star(problem)
+        self.whole = problem
+        self.star = channel.star(problem)
         self._alone = list(problem.start or [fleet.safe() for fleet in problem.fleets])
         super().__init__(replace(problem, start=self._alone), channel)
-        self._steps, self.schedules = self.schedules, [x.copy() for x in self._alone]
+        self._steps = self.schedules
+        self.schedules = [x.copy() for x in self._alone]
         self.unresponsive, self._silent_for = np.zeros(self.star.agents, bool), np.zeros(self.star.agents, np.int64)
         self._sizes = np.concatenate([np.full(len(fleet), fleet.components * fleet.slots) for fleet in self.fleets])
         self._wait = self.star.patience(LATE_SHARE)
@@ -46,7 +48,8 @@ class RemoteAgents(Agents):
 
     def reduced(self) -> Problem:
         """The problem of the devices that still answer. Their next iteration starts where the last one ended."""
-        whole, masks = self.whole, by_fleet(self.unresponsive, self.fleets)
+        whole = self.whole
+        masks = by_fleet(self.unresponsive, self.fleets)
         if self.unresponsive.any():
             fixed = whole.totals([x * mask[:, None, None] for x, mask in zip(self._alone, masks, strict=True)])
             self.problem = replace(
@@ -70,17 +73,16 @@ class RemoteAgents(Agents):
 
     def costs(self, prices: Floats) -> tuple[float, float]:
         """The bound needs an answer to these very prices from everyone, so none is replaced."""
-        prices, shortfall_penalty = self.problem.by_node(prices), self.problem.shortfall_penalty
+        prices = self.problem.by_node(prices)
+        shortfall_penalty = self.problem.shortfall_penalty
         own = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.outcome(), strict=True))
         answers = self._own_costs(prices) if self.channel.log is not None else ()
         if not self._call("costs", prices, answers, 2, self.star.patience(), 0)[~self.unresponsive].all():
             return own, -np.inf
         if not self.unresponsive.any():
             return own, sum(fleet.dual_value(prices, shortfall_penalty) for fleet in self.fleets)
-        best, masks = (
-            [fleet.best_response(prices, shortfall_penalty) for fleet in self.fleets],
-            by_fleet(self.unresponsive, self.fleets),
-        )
+        best = [fleet.best_response(prices, shortfall_penalty) for fleet in self.fleets]
+        masks = by_fleet(self.unresponsive, self.fleets)
         paying = self.problem.totals([x * ~mask[:, None, None] for x, mask in zip(best, masks, strict=True)])
         least = sum(
             fleet.cost(x, shortfall_penalty)
@@ -106,7 +108,8 @@ class RemoteAgents(Agents):
         self, topic: str, prices: Floats, answers: Sequence[Floats], size: np.ndarray | int, wait: int, spare: int
     ) -> Bools:
         """Who answers within `wait` rounds. `spare` rounds of the budget are left over."""
-        channel, began = self.channel, self.channel.traffic.rounds
+        channel = self.channel
+        began = self.channel.traffic.rounds
         if channel.conditions.rounds is not None:
             wait = min(wait, max(channel.conditions.rounds - spare, 1) - began)
         if time.monotonic() > self.problem.deadline:
@@ -129,9 +132,11 @@ class RemoteAgents(Agents):
 
         A fleet gives only the sums, which are all that the coordinator uses.
         """
-        shortfall_penalty, rows = self.problem.shortfall_penalty, []
+        shortfall_penalty = self.problem.shortfall_penalty
+        rows = []
         for fleet, schedule in zip(self.fleets, self.schedules, strict=True):
-            best, trial = fleet.best_response(prices, shortfall_penalty), fleet.idle()
+            best = fleet.best_response(prices, shortfall_penalty)
+            trial = fleet.idle()
             idle = fleet.cost(trial, shortfall_penalty)
             for device, node in enumerate(fleet.node):
                 costs = np.array([-idle, np.vdot(prices[: fleet.components, node], best[device]) - idle])

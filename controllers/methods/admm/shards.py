@@ -19,19 +19,18 @@ class Shard:
     """`point`, `anchor` and `schedule` are as in `Agents`, and are changed in place."""
 
     def __init__(self, fleet: Fleet, point: Floats, anchor: Floats, schedule: Floats, shortfall_penalty: float) -> None:
-        self.fleet, self.point, self.anchor, self.schedule, self.shortfall_penalty = (
-            fleet,
-            point,
-            anchor,
-            schedule,
-            shortfall_penalty,
-        )
+        self.fleet = fleet
+        self.point = point
+        self.anchor = anchor
+        self.schedule = schedule
+        self.shortfall_penalty = shortfall_penalty
 
     def divided(self, count: int) -> list["Shard"]:
         """As views of the same arrays."""
         if count < 2 or not divisible(self.fleet):
             return [self]
-        edges, shards = np.unique(np.linspace(0, len(self.fleet), count + 1).astype(int)), []
+        edges = np.unique(np.linspace(0, len(self.fleet), count + 1).astype(int))
+        shards = []
         for run in map(slice, edges, edges[1:]):
             part = copy(self.fleet)
             vars(part).update({key: v[run] for key, v in vars(part).items() if isinstance(v, np.ndarray | list)})
@@ -40,7 +39,8 @@ class Shard:
 
     def answer(self, prices: Floats, penalty: float, halpern_weight: float) -> tuple[Floats, float, float]:
         self.fleet.prox(self.point, prices, penalty, self.shortfall_penalty, self.schedule)
-        totals, fleet = np.zeros(prices.shape), self.fleet
+        totals = np.zeros(prices.shape)
+        fleet = self.fleet
         step, drift = move_on(
             self.schedule, self.point, self.anchor, halpern_weight, fleet.node, fleet.rating_kw, totals
         )
@@ -59,16 +59,22 @@ class Shard:
 def move_on(
     schedule: Floats, point: Floats, anchor: Floats, halpern_weight: float, node: Ints, rating: Floats, totals: Floats
 ) -> tuple[float, float]:
-    step, drift = 0.0, 0.0
+    step = 0.0
+    drift = 0.0
     for device in range(schedule.shape[0]):
         for component in range(schedule.shape[1]):
-            new, old, home = schedule[device, component], point[device, component], anchor[device, component]
-            sums, own_step, own_drift = totals[component, node[device]], 0.0, 0.0
+            new = schedule[device, component]
+            old = point[device, component]
+            home = anchor[device, component]
+            sums = totals[component, node[device]]
+            own_step = 0.0
+            own_drift = 0.0
             for slot in range(len(new)):
                 change = new[slot] - old[slot]
                 sums[slot] += new[slot]
                 own_step += change * change
                 own_drift += (new[slot] - home[slot]) ** 2
                 old[slot] = (1 - halpern_weight) * (new[slot] + change) + halpern_weight * home[slot]
-            step, drift = step + own_step / rating[device], drift + own_drift / rating[device]
+            step = step + own_step / rating[device]
+            drift = drift + own_drift / rating[device]
     return step, drift

@@ -89,7 +89,8 @@ class WorkerPool:
     """A keeper on each worker of a cluster."""
 
     def __init__(self, client: "Client") -> None:
-        self.client, self._keepers = client, dict[str, Any]()
+        self.client = client
+        self._keepers = dict[str, Any]()
 
     def keepers(self) -> list[Any]:
         """Looked up anew at each step, so that a lost worker costs one step's plan and no more."""
@@ -116,7 +117,8 @@ class ClusterAgents(SplitAgents):
     """Workers get their vehicles as a step begins. They return sums by node in each round, and schedules at the end."""
 
     def __init__(self, problem: Problem, channel: Channel, pool: WorkerPool) -> None:
-        self._keepers, self._stale = pool.keepers(), False
+        self._keepers = pool.keepers()
+        self._stale = False
         super().__init__(problem, channel)
 
     @property

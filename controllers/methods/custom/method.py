@@ -30,7 +30,8 @@ class CustomMethod(Method):
         except Exception as error:
             # The fallback draws a plausible curve, which in a notebook would pass for the controller's own.
             if not self._warned:
-                name, self._warned = self.user_class.__name__, True
+                name = self.user_class.__name__
+                self._warned = True
                 logging.getLogger("gridloop").warning("%s.step failed, so devices fall back: %s", name, failure(error))
             raise SolverError(failure(error)) from error
 

@@ -34,18 +34,22 @@ class Trial:
 class View:
     def __init__(self, problem: Problem) -> None:
         assert problem.grid_forecast is not None
-        self._problem, self._outlook = problem, problem.grid_forecast
-        grid_forecast, window = problem.grid_forecast, problem.grid_forecast.window
+        self._problem = problem
+        self._outlook = problem.grid_forecast
+        grid_forecast = problem.grid_forecast
+        window = problem.grid_forecast.window
         self.time = pd.Timestamp(window.start_s, unit="s", tz=grid_forecast.zone)
         self.hours = window.hours
-        self.price_per_mwh, self.base_kw = grid_forecast.price_per_mwh.copy(), grid_forecast.base_kw
+        self.price_per_mwh = grid_forecast.price_per_mwh.copy()
+        self.base_kw = grid_forecast.base_kw
         self.cap_kw = grid_forecast.cap_kw.copy()
         self.limits = grid_forecast.operating_limits
 
     @cached_property
     def vm_pu(self) -> dict[int, float]:
         """As measured in the last interval. Where there is no reading, as at the start, the model's with no devices."""
-        grid_forecast, vm_pu = self._outlook, self._outlook.vm_pu
+        grid_forecast = self._outlook
+        vm_pu = self._outlook.vm_pu
         if np.isnan(vm_pu).any():
             vm_pu = np.where(
                 np.isnan(vm_pu), grid_forecast.network.solve(grid_forecast.background_kva[:, :1]).vm_pu[:, 0], vm_pu
@@ -72,12 +76,14 @@ class View:
 
     def power_flow(self, set_points: SetPoints) -> Trial:
         """Try set-points before giving them."""
-        problem, grid_forecast = self._problem, self._outlook
+        problem = self._problem
+        grid_forecast = self._outlook
         first = problem.by_node(problem.totals(schedules_of(problem, set_points)))[:, :, 0]
         device_kva = np.zeros((len(grid_forecast.network.buses), 1), complex)
         device_kva[grid_forecast.node_bus, 0] = np.array([1, 1j])[: len(first)] @ first
         flow = grid_forecast.network.solve(grid_forecast.background_kva[:, :1], device_kva)
-        vm_pu, loading = flow.vm_pu[:, 0], float(flow.loading_percent.max(initial=0.0))
+        vm_pu = flow.vm_pu[:, 0]
+        loading = float(flow.loading_percent.max(initial=0.0))
         holds = flow.converged[0] and not any(
             grid_forecast.operating_limits.broken(np.nanmin(vm_pu), np.nanmax(vm_pu), loading)
         )

@@ -43,7 +43,9 @@ class ExactAgent:
     """A block gives each pattern of its binaries a label, a number that tells others nothing about it."""
 
     def __init__(self, block: Block, coupling: sparse.csr_array, place: int, blocks: int, deadline: float) -> None:
-        self._local, self._coupling, self._place = Local(block, deadline), coupling, place
+        self._local = Local(block, deadline)
+        self._coupling = coupling
+        self._place = place
         self._patterns: list[Pattern] = []
         self._labels: dict[Pattern, int] = {}
         self._points: list[Floats] = []
@@ -86,7 +88,8 @@ class ExactAgent:
     def penalise(self, label: int | None, penalty: Floats) -> None:
         """Begin a run of ADMM on a pattern, or on the relaxed set."""
         bounds = self._local.bounds(None if label is None else self._patterns[label])
-        self._penalty, self._proximal = penalty, Proximal(self._local.milp, bounds, self._coupling, penalty)
+        self._proximal = Proximal(self._local.milp, bounds, self._coupling, penalty)
+        self._penalty = penalty
 
     def approach(self, prices: Floats, target: Floats) -> BlockOffer | None:
         """As `offer`, with the penalty on the contribution's distance from a target."""
@@ -162,7 +165,8 @@ class ExactAgent:
 
     def choose_binaries(self, multipliers: Sequence[Floats], exhausted: Sequence[int]) -> Choice:
         """Problem (65). Another block's binaries may be any but those that it has called impossible."""
-        costs, patterns = [], []
+        costs = []
+        patterns = []
         for block, (listed, weights) in enumerate(zip(self._listed, multipliers, strict=True)):
             if block == self._place:  # Its own multipliers are in its values already.
                 x = self._options[UNLISTED].x

@@ -31,7 +31,9 @@ class Ascent:
     """A step length that is given is the thesis's constant. Otherwise it is Polyak's, which needs no units."""
 
     def __init__(self, rows: Rows, prices: Floats, price_step: float | None, consensus_step: float | None) -> None:
-        self._rows, self._price_step, self._consensus_step = rows, price_step, consensus_step
+        self._rows = rows
+        self._price_step = price_step
+        self._consensus_step = consensus_step
         self.prices = prices
         self.multipliers: list[Floats] = []
         self._boldness = 0.5

@@ -35,23 +35,29 @@ class AugmentedLagrangian(BlockMethod):
     iterations: Annotated[Whole, Field(ge=1)] = 300
 
     def run(self, problem: BlockProblem) -> BlockResult:
-        began, deadline = time.perf_counter(), self.deadline()
+        began = time.perf_counter()
+        deadline = self.deadline()
         central = Central(time_limit_s=self.time_limit_s and self.time_limit_s / 2, gap_percent=0).run(problem)
         if central.solution is None:
             return central
-        milp, cost, count = problem.milp(), problem.cost(central.solution), len(problem.lower)
+        milp = problem.milp()
+        cost = problem.cost(central.solution)
+        count = len(problem.lower)
         rows = Rows(problem.lower, problem.upper, np.ones(count))
         linear = HighsModel(replace(milp, integer=np.zeros_like(milp.integer)))
-        lower, upper = linear.solve(deadline - time.perf_counter()).bound, cost
+        lower = linear.solve(deadline - time.perf_counter()).bound
+        upper = cost
         best = prices = rows.allowed(linear.row_prices()[len(milp.row_lower) - count :])
-        relaxation, planes = _Relaxation(milp, count, self.penalty, self.augmenting == "square"), _planes(rows, cost)
+        relaxation = _Relaxation(milp, count, self.penalty, self.augmenting == "square")
+        planes = _planes(rows, cost)
         history: list[Progress] = []
         while upper - lower > 10 * tolerance(upper) and len(history) < self.iterations:
             if time.perf_counter() > deadline:
                 break
             bound, point = relaxation.solve(prices, deadline - time.perf_counter())
             if bound > lower:
-                lower, best = bound, prices
+                lower = bound
+                best = prices
             history.append(Progress(len(history) + 1, time.perf_counter() - began, cost, lower))
             if point is None:
                 prices = (prices + best) / 2
@@ -72,7 +78,8 @@ class AugmentedLagrangian(BlockMethod):
 
 def _planes(rows: Rows, cost: float) -> HighsModel:
     """The cheapest mix of relaxed points whose misses cancel. Its first point is a solution, which misses nothing."""
-    count, one = len(rows.lower), np.ones(1)
+    count = len(rows.lower)
+    one = np.ones(1)
     lower, upper = (np.append(np.where(np.isfinite(side), 0.0, side), 1.0) for side in (rows.lower, rows.upper))
     column = sparse.csr_array(np.append(np.zeros(count), 1.0)[:, None])
     return HighsModel(Milp(cost * one, 0 * one, np.inf * one, one < 0, column, lower, upper))
@@ -86,7 +93,10 @@ class _Relaxation:
     """
 
     def __init__(self, milp: Milp, count: int, penalty: float, square: bool) -> None:
-        self._milp, self._penalty, self._square, self._model = milp, penalty, square, HighsModel(milp)
+        self._milp = milp
+        self._penalty = penalty
+        self._square = square
+        self._model = HighsModel(milp)
         shared = -sparse.eye_array(count, len(milp.row_lower), k=len(milp.row_lower) - count) if count else None
         self._misses = self._model.add_columns(np.zeros(count), -np.inf, np.inf, entries=shared)
         self._model.add_columns(np.ones(count), 0.0, np.inf)
@@ -101,7 +111,8 @@ class _Relaxation:
         answer = self._model.solve(seconds)
         if answer.x is None:
             return (-math.inf if answer.status == "infeasible" else answer.bound), None
-        misses, milp = answer.x[self._misses], self._milp
+        misses = answer.x[self._misses]
+        milp = self._milp
         if self._square:
             self._support(2 * misses, misses**2)
         size = (misses**2 if self._square else np.abs(misses)).sum()
@@ -110,7 +121,8 @@ class _Relaxation:
     def _support(self, slopes: Floats, drops: Floats) -> None:
         """Each row's term is at least `penalty * (slope * miss - drop)`."""
         # In units of cost, so that a large penalty does not multiply the solver's tolerance.
-        slopes, drops = self._penalty * slopes, self._penalty * drops
+        slopes = self._penalty * slopes
+        drops = self._penalty * drops
         if count := len(slopes):
             parts = [
                 sparse.csr_array((count, len(self._milp.cost))),

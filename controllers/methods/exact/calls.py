@@ -16,7 +16,9 @@ class Calls:
     """A bound needs every agent's answer to the same question, so faults cost rounds, and never accuracy."""
 
     def __init__(self, channel: Channel, agents: Sequence[ExactAgent], deadline: float) -> None:
-        self.channel, self._agents, self._deadline = channel, agents, deadline
+        self.channel = channel
+        self._agents = agents
+        self._deadline = deadline
         self.blocks = len(agents)
         self._star = channel.star(self.blocks)
 
@@ -34,7 +36,8 @@ class Calls:
             for numbers in (*asked.tolist(), *answered.tolist()):
                 channel.count(1, numbers)
             return answers
-        everyone, patience = np.ones(self.blocks, bool), self._star.patience(1e-12)
+        everyone = np.ones(self.blocks, bool)
+        patience = self._star.patience(1e-12)
         if not self._star.call(topic, everyone, questions, answers, (asked, answered), patience)[1].all():
             raise Interrupted("a block that could not be reached")
         return answers

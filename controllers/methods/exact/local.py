@@ -23,7 +23,9 @@ class Local:
     """Call `restrict` and `extremes` first, then `encode`, then the rest."""
 
     def __init__(self, block: Block, deadline: float) -> None:
-        self.block, self.deadline, self.milp = block, deadline, block.milp
+        self.block = block
+        self.deadline = deadline
+        self.milp = block.milp
         self._whole = np.flatnonzero(self.milp.integer)
         self._relaxed = _relaxation(self.milp)
 
@@ -37,8 +39,10 @@ class Local:
         found = self.extremes(sparse.eye_array(self.block.size, format="csr")[self._whole])
         if found is None:
             return False
-        lower, upper = self.milp.lower.copy(), self.milp.upper.copy()
-        lower[self._whole], upper[self._whole] = np.ceil(found[0] - 1e-6), np.floor(found[1] + 1e-6)
+        lower = self.milp.lower.copy()
+        upper = self.milp.upper.copy()
+        lower[self._whole] = np.ceil(found[0] - 1e-6)
+        upper[self._whole] = np.floor(found[1] + 1e-6)
         if (lower > upper).any():
             return False
         self.milp = replace(self.milp, lower=lower, upper=upper)
@@ -68,7 +72,8 @@ class Local:
 
     def encode(self) -> None:
         """Find the binaries: an integer with two values is one, and one with more gets its binary digits."""
-        milp, size = self.milp, self.block.size
+        milp = self.milp
+        size = self.block.size
         span = (milp.upper - milp.lower)[self._whole]
         if len(wide := self._whole[span >= MOST_VALUES]):
             name = next(name for name, columns in self.block.columns.items() if wide[0] in columns)
@@ -113,7 +118,8 @@ class Local:
 
     def bounds(self, pattern: Pattern | None) -> tuple[Floats, Floats]:
         """Of all columns, with the binaries fixed at a pattern, or else relaxed."""
-        lower, upper = self.milp.lower.copy(), self.milp.upper.copy()
+        lower = self.milp.lower.copy()
+        upper = self.milp.upper.copy()
         if pattern is not None:
             lower[self.binaries] = upper[self.binaries] = self._zero + pattern
         return lower, upper

@@ -47,7 +47,8 @@ class Exact(DistributedMethod):
         return self.coordinate(problem, self.channel())
 
     def coordinate(self, problem: BlockProblem, channel: Channel) -> BlockResult:
-        deadline, blocks = self.deadline(), len(problem.blocks)
+        deadline = self.deadline()
+        blocks = len(problem.blocks)
         parts = enumerate(zip(problem.blocks, problem.coupling, strict=True))
         agents = [ExactAgent(block, coupling, place, blocks, deadline) for place, (block, coupling) in parts]
         search = ExactSearch(Calls(channel, agents, deadline), self)

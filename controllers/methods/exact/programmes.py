@@ -49,7 +49,9 @@ class Programmes:
     """Offers are remembered by block and pattern, since many combinations share a pattern."""
 
     def __init__(self, calls: Calls, rows: Rows, admm_rounds: int) -> None:
-        self._calls, self._rows, self._admm_rounds = calls, rows, admm_rounds
+        self._calls = calls
+        self._rows = rows
+        self._admm_rounds = admm_rounds
         self._offers: dict[tuple[int, int | None], dict[bytes, BlockOffer]] = defaultdict(dict)
         self.impossible: set[tuple[int, int | None]] = set()
         """Each `(block, label)` at which the block's own set is empty."""
@@ -63,7 +65,8 @@ class Programmes:
         def probe(prices: Floats) -> list[tuple[int, BlockOffer]]:
             bound, new = self._ask(labels, prices, 1.0)
             if bound > found.bound:
-                found.bound, found.prices = bound, prices
+                found.bound = bound
+                found.prices = prices
                 if report:
                     report(bound)
             return new
@@ -125,7 +128,8 @@ class Programmes:
 
     def _admm(self, labels: Labels, prices: Floats) -> Floats:
         """The prices from Algorithm 3, run on contributions in place of all variables. Its iterates become offers."""
-        rows, blocks = self._rows, len(labels)
+        rows = self._rows
+        blocks = len(labels)
         latest = [next(reversed(self._offers[key].values())) for key in enumerate(labels)]
         targets = np.array([offer.contribution for offer in latest])
         money = max(sum(abs(offer.cost) for offer in latest), float(np.abs(prices) @ rows.scale), 1.0)
@@ -139,7 +143,8 @@ class Programmes:
             wanted = np.array([offer.contribution for offer in offers]) + prices / penalty
             excess = (wanted.sum(axis=0) - np.clip(wanted.sum(axis=0), rows.lower, rows.upper)) / blocks
             moved = np.abs(wanted - excess - targets).max(axis=0) + np.abs(excess - prices / penalty)
-            targets, prices = wanted - excess, penalty * excess
+            targets = wanted - excess
+            prices = penalty * excess
             if (moved < 1e-5 * rows.scale).all():
                 break
         return prices
@@ -149,9 +154,12 @@ class _Master:
     """Weights on offers that sum to 1 for each block. It minimises the rows' misses until `price_offers`."""
 
     def __init__(self, rows: Rows, blocks: int) -> None:
-        self._rows, self._blocks, count = rows, blocks, len(rows.lower)
+        self._rows = rows
+        self._blocks = blocks
+        count = len(rows.lower)
         self._misses = np.arange(2 * count)
-        each, ones = np.ones(2 * count), np.ones(blocks)
+        each = np.ones(2 * count)
+        ones = np.ones(blocks)
         misses = sparse.csr_array(
             (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), self._misses)), (count + blocks, 2 * count)
         )

@@ -13,10 +13,15 @@ class Proximal:
 
     def __init__(self, milp: Milp, bounds: tuple[Floats, Floats], coupling: sparse.csr_array, penalty: Floats) -> None:
         rows = sparse.vstack([milp.matrix, sparse.eye_array(len(milp.cost))], format="csr")
-        lower, upper = np.append(milp.row_lower, bounds[0]), np.append(milp.row_upper, bounds[1])
+        lower = np.append(milp.row_lower, bounds[0])
+        upper = np.append(milp.row_upper, bounds[1])
         equal = lower == upper
-        above, below = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
-        self._bounds, self._rows, self._lower, self._upper = bounds, rows, lower, upper
+        above = np.isfinite(lower) & ~equal
+        below = np.isfinite(upper) & ~equal
+        self._bounds = bounds
+        self._rows = rows
+        self._lower = lower
+        self._upper = upper
         self._square = sparse.csc_matrix(sparse.triu(coupling.T @ sparse.diags_array(penalty) @ coupling))
         self._conditions = (
             sparse.csc_matrix(sparse.vstack([rows[equal], rows[below], -rows[above]])),
@@ -27,7 +32,8 @@ class Proximal:
     def solve(self, cost: Floats) -> Floats | None:
         """None unless the point is feasible closely enough to become part of a solution."""
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.tol_feas = False, 1e-10
+        settings.verbose = False
+        settings.tol_feas = 1e-10
         found = clarabel.DefaultSolver(self._square, cost, *self._conditions, settings).solve()
         x = np.clip(found.x, *self._bounds)
         off = np.maximum(self._lower - self._rows @ x, self._rows @ x - self._upper)

@@ -24,7 +24,10 @@ class Auxiliary:
     choosing = "choose_options"
 
     def __init__(self, calls: Calls, rows: Rows, safe: Floats, share: bool = False) -> None:
-        self._calls, self._rows, self._safe, self._share = calls, rows, safe, share
+        self._calls = calls
+        self._rows = rows
+        self._safe = safe
+        self._share = share
         self._listed: list[list[int]] = [[] for _ in range(calls.blocks)]
         self._alerted: set[tuple[int, int | None]] = set()
         self._valued: tuple[Floats, list[tuple[int | None, Floats]]] | None = None
@@ -63,7 +66,8 @@ class Auxiliary:
         new = [sorted({labels[block] for labels in explored} - set(old)) for block, old in enumerate(self._listed)]
         self._calls.all("cut", explored, self._described(new), sorted(impossible - self._alerted))
         self._listed = [old + more for old, more in zip(self._listed, new, strict=True)]
-        self._alerted, self._valued = set(impossible), None
+        self._alerted = set(impossible)
+        self._valued = None
         return self._extended(multipliers, new)
 
     def _described(self, labels: Sequence[Sequence[int]]) -> list[dict[int, Pattern]]:

@@ -43,7 +43,8 @@ def survey(calls: Calls, lower: Floats, upper: Floats, tighten: bool) -> Rows | 
         least, most = np.stack(answers, axis=1)
         if not tighten or turn == PASSES:
             break
-        needed, room = lower - _of_others(most, np.inf), upper - _of_others(least, -np.inf)
+        needed = lower - _of_others(most, np.inf)
+        room = upper - _of_others(least, -np.inf)
         needed[needed <= least + 1e-6 * np.maximum(np.abs(np.nan_to_num(least, neginf=0)), 1)] = -np.inf
         room[room >= most - 1e-6 * np.maximum(np.abs(np.nan_to_num(most, posinf=0)), 1)] = np.inf
         if np.isinf(needed).all() and np.isinf(room).all():

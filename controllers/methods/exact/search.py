@@ -28,8 +28,11 @@ class _Closed(Exception):
 
 class ExactSearch:
     def __init__(self, calls: Calls, options: "Exact") -> None:
-        self._calls, self._options, self._began = calls, options, time.perf_counter()
-        self.upper, self.lower = math.inf, -math.inf
+        self._calls = calls
+        self._options = options
+        self._began = time.perf_counter()
+        self.upper = math.inf
+        self.lower = -math.inf
         self.improvements = 0
         """The blocks keep their part of each better solution, and the last of this many is the answer."""
         self.history: list[Progress] = []
@@ -48,7 +51,8 @@ class ExactSearch:
         return "the limit on iterations"
 
     def _search(self, lower: Floats, upper: Floats) -> None:
-        calls, options = self._calls, self._options
+        calls = self._calls
+        options = self._options
         if (rows := survey(calls, lower, upper, options.tighten)) is None:
             return self._bound(math.inf)
         binaries = calls.all("encode")
@@ -95,7 +99,9 @@ class ExactSearch:
             self.details["explored"] += 1
             if found.cost < self.upper:
                 self._calls.each("keep", [(weights,) for weights in found.weights])
-                self.upper, self._prices, self.improvements = found.cost, found.prices, self.improvements + 1
+                self.upper = found.cost
+                self._prices = found.prices
+                self.improvements = self.improvements + 1
                 self._record()
 
     def _bound(self, value: float) -> None:

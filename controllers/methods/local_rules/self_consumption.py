@@ -11,7 +11,8 @@ class SelfConsumption(Method):
     """Batteries store their own bus's surplus and cover its demand, in shares by rating. Others are uncontrolled."""
 
     def plan(self, problem: Problem) -> Plan:
-        grid_forecast, schedules = problem.grid_forecast, [fleet.uncontrolled() for fleet in problem.fleets]
+        grid_forecast = problem.grid_forecast
+        schedules = [fleet.uncontrolled() for fleet in problem.fleets]
         assert grid_forecast is not None
         self.channel.coordinated = False  # The rule runs in each device, so no set-points travel.
         batteries = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, BatteryFleet)]

@@ -22,11 +22,14 @@ class VoltVar(Method):
     """
 
     def plan(self, problem: Problem) -> Plan:
-        grid_forecast, schedules = problem.grid_forecast, [fleet.uncontrolled() for fleet in problem.fleets]
+        grid_forecast = problem.grid_forecast
+        schedules = [fleet.uncontrolled() for fleet in problem.fleets]
         assert grid_forecast is not None
         self.channel.coordinated = False  # The rule runs in each device, so no set-points travel.
         inverters = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, InverterFleet)]
-        share, damping, last_error = np.zeros(problem.nodes), 0.7, np.inf
+        share = np.zeros(problem.nodes)
+        damping = 0.7
+        last_error = np.inf
         for _ in range(MOST_PASSES if inverters else 0):
             first = np.zeros((problem.ports // problem.nodes, problem.nodes, 1))
             for fleet, schedule in inverters:
@@ -42,7 +45,8 @@ class VoltVar(Method):
             change = np.interp(vm_pu, CURVE_PU, CURVE_SHARE) - share
             if (error := float(np.abs(change).max())) < SETTLED:
                 break
-            damping, last_error = damping if error < 0.98 * last_error else max(damping / 2, 0.02), error
+            damping = damping if error < 0.98 * last_error else max(damping / 2, 0.02)
+            last_error = error
             share += damping * change
         else:
             if inverters:

@@ -2,7 +2,8 @@
 
 from controllers.methods.spec import MethodSpec
 
-_MODULE, _OBJECTIVES = "controllers.methods.microgrid.method", ("losses", "losses+cost")
+_MODULE = "controllers.methods.microgrid.method"
+_OBJECTIVES = ("losses", "losses+cost")
 
 METHODS = {
     "microgrid-dual": MethodSpec(f"{_MODULE}:MicrogridDual", ("battery", "pv"), _OBJECTIVES, ("voltage",)),

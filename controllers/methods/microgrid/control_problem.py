@@ -27,18 +27,15 @@ class ControlProblem:
             raise InputError(
                 "control.loss_price_per_mwh: the microgrid algorithms need losses in the objective. Set it above zero."
             )
-        self.problem, self.grid, self.grid_forecast, grid_forecast = (
-            problem,
-            grid,
-            objective.grid_forecast,
-            objective.grid_forecast,
-        )
-        self.curvature, self.energy_price = objective.weight * grid.turn.real, objective.energy_price[0]
+        grid_forecast = objective.grid_forecast
+        self.grid_forecast = objective.grid_forecast
+        self.grid = grid
+        self.problem = problem
+        self.curvature = objective.weight * grid.turn.real
+        self.energy_price = objective.energy_price[0]
         squared = np.abs(grid.nominal[:, None]) ** 2
-        self.least, self.most = (
-            grid_forecast.operating_limits.vm_min_pu**2 / squared,
-            grid_forecast.operating_limits.vm_max_pu**2 / squared,
-        )
+        self.least = grid_forecast.operating_limits.vm_min_pu**2 / squared
+        self.most = grid_forecast.operating_limits.vm_max_pu**2 / squared
         node, agent = np.nonzero(grid_forecast.network.electrical_node[grid_forecast.node_bus, None] == grid.nodes)
         self.agent: Ints = np.full(problem.nodes, -1)
         """`(nodes,)`, -1 where devices cannot affect the grid: at an external grid, or unsupplied."""
@@ -72,14 +69,17 @@ class ControlProblem:
 
     def members(self, layer: bool, outages: list[Outage]) -> Members:
         """An agent goes by the name of one of its devices, so an outage of any of them silences it."""
-        devices, network = Members.of(self.problem), self.grid_forecast.network
+        devices = Members.of(self.problem)
+        network = self.grid_forecast.network
         at = self.agent[np.concatenate([fleet.node for fleet in self.problem.fleets])].tolist()
         struck = {name for outage in outages for name in outage.devices}
         named = dict(
             sorted(zip(at, devices.names, strict=True), key=lambda pair: bool({pair[1], vehicle_of(pair[1])} & struck))
         )
-        names, buses = [named[agent] for agent in range(len(self.grid))], self.grid.buses
+        names = [named[agent] for agent in range(len(self.grid))]
+        buses = self.grid.buses
         if layer:
             root = np.flatnonzero(network.supplied & network.equations.slack[network.electrical_node])[0]
-            names, buses = [*names, "power-flow layer"], np.append(buses, root)
+            names = [*names, "power-flow layer"]
+            buses = np.append(buses, root)
         return Members(names, buses, network)

@@ -32,7 +32,10 @@ class DualAscent(MicrogridIteration):
     _moved_kva = np.inf
 
     def advance(self) -> None:
-        task, talk, grid, power_kva = self.task, self.talk, self.grid, self._power()
+        task = self.task
+        talk = self.talk
+        grid = self.grid
+        power_kva = self._power()
         view = self.predictor.predict(talk, power_kva)
         # Equation (5.12), for the powers that the last multipliers gave.
         pace = self.pace * talk.ready[:, None] * (self._power_kva is not None)
@@ -55,9 +58,12 @@ class DualAscent(MicrogridIteration):
 
     def schedules(self) -> list[Floats]:
         """An agent shares its powers among its devices by their limits, and each takes the nearest that it can do."""
-        power_kva, (sun_kw, bounds), wanted = self._power(), self._resources, []
+        power_kva = self._power()
+        sun_kw, bounds = self._resources
+        wanted = []
         for fleet, start in zip(self.problem.fleets, self.start, strict=True):
-            at, x = self.task.agent[fleet.node], fleet.safe()
+            at = self.task.agent[fleet.node]
+            x = fleet.safe()
             if isinstance(fleet, InverterFleet):
                 share = power_kva.imag / np.maximum(bounds["reactive"][0], 1e-9)
                 x[:, 1] = _spare_kvar(fleet) * np.clip(share[at], -1.0, 1.0)
@@ -69,7 +75,8 @@ class DualAscent(MicrogridIteration):
 
     def distance(self) -> float:
         """What the multipliers charge for the distances from their limits. It is zero at a fixed point."""
-        excesses, widths = self._excesses(self._power()), self._widths
+        excesses = self._excesses(self._power())
+        widths = self._widths
         if self._moved_kva > LOCAL_TOLERANCE * widths["active"].max():
             return np.inf
         if any((excesses[name] > LOCAL_TOLERANCE * widths[name]).any() for name in LOCAL):
@@ -94,7 +101,8 @@ class DualAscent(MicrogridIteration):
         return self.task.power_kva(self.start) if self._power_kva is None else self._power_kva
 
     def _excesses(self, power_kva: Complexes) -> dict[str, Floats]:
-        stored_kw, sides = power_kva.real - self._resources.sun_kw, np.array([1.0, -1.0])[:, None, None]
+        stored_kw = power_kva.real - self._resources.sun_kw
+        sides = np.array([1.0, -1.0])[:, None, None]
         values = zip(LOCAL, (stored_kw, stored_kw.cumsum(axis=1), power_kva.imag), strict=True)
         return {name: sides * (value - self._resources.bounds[name]) for name, value in values}
 
@@ -126,7 +134,8 @@ class DualAscent(MicrogridIteration):
     @cached_property
     def _steps(self) -> dict[str, Floats]:
         """`(agents, 1)` for each kind of multiplier: one gamma times a weight."""
-        grid, curvature = self.grid, self.task.curvature
+        grid = self.grid
+        curvature = self.task.curvature
         # The squared norm of a running sum over the slots.
         summing = 1 / (2 * np.sin(np.pi / (4 * self.problem.slots + 2))) ** 2
         if self.published:

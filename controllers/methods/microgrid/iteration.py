@@ -15,8 +15,12 @@ class MicrogridIteration(ABC):
     """One plan of one algorithm. With `published`, steps follow the thesis's rule and not ours."""
 
     def __init__(self, task: ControlProblem, talk: Neighbourhood, predictor: Predictor, published: bool) -> None:
-        self.task, self.talk, self.predictor, self.published = task, talk, predictor, published
-        self.problem, self.grid = task.problem, task.grid
+        self.task = task
+        self.talk = talk
+        self.predictor = predictor
+        self.published = published
+        self.problem = task.problem
+        self.grid = task.grid
         self.multipliers = {"voltage": np.zeros((2, len(self.grid), self.problem.slots))}
         """Each `(2, agents, slots)`, the upper limit's first. A warm start may replace them."""
         self.start = list(self.problem.start or [fleet.safe() for fleet in self.problem.fleets])
@@ -40,7 +44,8 @@ class MicrogridIteration(ABC):
 
     def within_limits(self, wanted: list[Floats]) -> list[Floats]:
         """Each device's nearest feasible schedule. One that belongs to no agent takes its best at the energy price."""
-        problem, schedules = self.problem, []
+        problem = self.problem
+        schedules = []
         prices = problem.by_node(np.zeros((problem.ports, problem.slots)))
         prices[0] = self.task.energy_price
         for fleet, x in zip(problem.fleets, wanted, strict=True):

@@ -43,7 +43,8 @@ class Microgrid(Method):
 
     def begin(self, problem: Problem) -> MicrogridIteration:
         """The algorithm before its first iteration."""
-        task, layer = ControlProblem(problem, _reduction(problem)), self.options.predictor == "power-flow"
+        task = ControlProblem(problem, _reduction(problem))
+        layer = self.options.predictor == "power-flow"
         talk = Neighbourhood(self.channel, task.members(layer, self.channel.outages), task.grid, self.options.sweeps)
         predictor = (PowerFlowLayer if layer else JacobiPredictor)(task.grid_forecast, task.grid)
         run = self.algorithm(task, talk, predictor, self.options.step_rule == "thesis")
@@ -54,7 +55,9 @@ class Microgrid(Method):
     def plan(self, problem: Problem) -> Plan:
         if not len(_reduction(problem)):
             return PriceOnly(self.channel).plan(problem)
-        run, status, gap_percent = self.begin(problem), "round limit", np.nan
+        run = self.begin(problem)
+        status = "round limit"
+        gap_percent = np.nan
         for iteration in range(1, self.options.iterations + 1):
             if run.talk.spent:
                 break
@@ -98,7 +101,8 @@ def _gap_percent(run: MicrogridIteration) -> float:
     """NaN while a limit is broken."""
     if not np.isfinite(distance := run.distance()):
         return np.nan
-    problem, schedules = run.problem, run.schedules()
+    problem = run.problem
+    schedules = run.schedules()
     return 100 * distance / problem.scale(problem.cost(schedules), problem.totals(schedules))
 
 

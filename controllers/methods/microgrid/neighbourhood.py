@@ -36,7 +36,9 @@ class Neighbourhood:
     _boxes: dict[str, Mailbox] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        channel, grid, agents = self.channel, self.grid, len(self.grid)
+        channel = self.channel
+        grid = self.grid
+        agents = len(self.grid)
         layer = [(agent, agents) for agent in range(agents) if len(self.members) > agents]
         self.peers = peers = channel.peers(self.members, np.array([*grid.links, *layer], np.int64).reshape(-1, 2))
         self._direct = channel.reliable and channel.log is None
@@ -113,7 +115,8 @@ class Neighbourhood:
     def _send(self, topic: str, values: np.ndarray, sending: Bools) -> np.ndarray:
         if topic not in self._boxes:
             self._boxes[topic] = self.peers.mailbox(topic, np.zeros_like(values))
-        box, self._silenced = self._boxes[topic], self.spent
+        box = self._boxes[topic]
+        self._silenced = self.spent
         if not self.spent:
             self.channel.begin_round()
             box.send(values, sending)

@@ -38,7 +38,8 @@ class Anchor(NamedTuple):
 
 
 def find_anchor(grid_forecast: GridForecast, grid: Reduction) -> Anchor:
-    network, background_kva = grid_forecast.network, grid_forecast.background_kva[:, :1]
+    network = grid_forecast.network
+    background_kva = grid_forecast.background_kva[:, :1]
     phasor = (grid_forecast.vm_pu * np.exp(1j * np.radians(grid_forecast.va_degree)))[grid.buses]
     if grid_forecast.power_kva is not None and np.isfinite(grid_forecast.power_kva[grid.buses]).all():
         power_kva = np.where(np.isfinite(grid_forecast.power_kva), grid_forecast.power_kva, background_kva[:, 0])[
@@ -63,7 +64,9 @@ class Predictor(ABC):
     """The most that the dual algorithm's multipliers bear with it, as found by trial."""
 
     def __init__(self, grid_forecast: GridForecast, grid: Reduction) -> None:
-        self.grid_forecast, self.grid, self.anchor = grid_forecast, grid, find_anchor(grid_forecast, grid)
+        self.grid_forecast = grid_forecast
+        self.grid = grid
+        self.anchor = find_anchor(grid_forecast, grid)
         # Ours: the thesis holds the loads between the agents constant, and we use their forecast.
         self._change_kva = grid.share @ (grid_forecast.background_kva - self.anchor.power_kva)
         self._load_kva = self._change_kva + np.conj(grid.admittance @ self.anchor.drop / grid.turn)
@@ -96,11 +99,13 @@ class JacobiPredictor(Predictor):
 
     def predict(self, talk: Neighbourhood, power_kva: Complexes) -> PredictorView:
         if self._change is None:
-            self._change, self._heard_kva = np.zeros_like(power_kva), self._load_kva
+            self._change = np.zeros_like(power_kva)
+            self._heard_kva = self._load_kva
             self._told = False
         if not self._told:
             flow_kva = np.conj(talk.combine("measured", self.anchor.drop) / self.grid.turn)
-            self._heard_kva, self._told = self._change_kva + flow_kva, talk.channel.reliable
+            self._heard_kva = self._change_kva + flow_kva
+            self._told = talk.channel.reliable
         self._change = talk.solve("voltage", self.grid.turn * np.conj(self._change_kva + power_kva), self._change)
         return self._view(self._change)._replace(load_kva=self._heard_kva)
 
@@ -125,7 +130,8 @@ class PowerFlowLayer(Predictor):
         return PredictorView(drop.copy(), np.abs(1 - drop) ** 2, load_kva.copy())
 
     def exact(self, power_kva: Complexes) -> PredictorView:
-        grid, grid_forecast = self.grid, self.grid_forecast
+        grid = self.grid
+        grid_forecast = self.grid_forecast
         pull = grid.turn * grid.impedance @ np.conj(power_kva)
         share = LARGEST_DROP / np.maximum(np.abs(pull).max(axis=0), LARGEST_DROP)
         device_kva = np.zeros_like(grid_forecast.background_kva)

@@ -24,14 +24,17 @@ class Projection(MicrogridIteration):
     _gain: Floats | float = 1.0
 
     def advance(self) -> None:
-        task, talk, schedules = self.task, self.talk, self.schedules()
+        task = self.task
+        talk = self.talk
+        schedules = self.schedules()
         view = self.predictor.predict(talk, task.power_kva(schedules))
         self._ascend(task.excess(view))
         # Of mu = W zeta in (5.40), the part that comes from the powers is the agent's own drop. Only the multipliers'
         # part is left to the Jacobi iteration.
         upper, lower = self.multipliers["voltage"]
         self._pressure = talk.solve("pressure", upper - lower, self._pressure + np.zeros_like(upper))
-        prices, ready = task.prices(view, self._pressure), np.append(talk.ready, True)[task.agent]
+        prices = task.prices(view, self._pressure)
+        ready = np.append(talk.ready, True)[task.agent]
         for k, (fleet, steps) in enumerate(zip(self.problem.fleets, self._steps, strict=True)):
             moved = step_each(fleet, schedules[k], prices, steps, self.problem.shortfall_penalty)
             schedules[k] = np.where(ready[fleet.node, None, None], moved, schedules[k])
@@ -43,7 +46,10 @@ class Projection(MicrogridIteration):
 
     def distance(self) -> float:
         """The duality gap, which each device's best answer to the present prices gives."""
-        task, problem, schedules, multipliers = self.task, self.problem, self.schedules(), self.multipliers["voltage"]
+        task = self.task
+        problem = self.problem
+        schedules = self.schedules()
+        multipliers = self.multipliers["voltage"]
         view = self.predictor.exact(task.power_kva(schedules))
         if not task.holds(view, multipliers):
             return np.inf
@@ -55,7 +61,8 @@ class Projection(MicrogridIteration):
 
     def _ascend(self, excess: Floats) -> None:
         """Equation (5.33)."""
-        multipliers, ready = self.multipliers["voltage"], self.talk.ready[:, None]
+        multipliers = self.multipliers["voltage"]
+        ready = self.talk.ready[:, None]
         if not self.published:
             # Ours. Once reactive power is used up, a price must climb far before the next resource answers, and at
             # the safe step that takes thousands of iterations. So a step grows for as long as nothing happens.
@@ -69,7 +76,8 @@ class Projection(MicrogridIteration):
     @cached_property
     def _steps(self) -> list[Floats]:
         """For each fleet: eta over the curvature at the device's agent, whose devices share one step."""
-        task, fleets = self.task, self.problem.fleets
+        task = self.task
+        fleets = self.problem.fleets
         # All agents move at once, so together they overshoot by `overlap`.
         eta = PUBLISHED_STEP if self.published else min(PUBLISHED_STEP, 1 / self.grid.overlap)
         places = [task.agent[fleet.node] for fleet in fleets]

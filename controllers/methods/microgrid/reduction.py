@@ -77,7 +77,8 @@ def reduce_to_agents(network: Network, device_buses: tuple[int, ...]) -> Reducti
             f"control.method: the microgrid algorithms take devices at up to {MOST_AGENTS:,} buses, "
             f"not {len(nodes):,}. Use admm."
         )
-    nominal, free = _nominal_phasors(network), np.flatnonzero(~slack)
+    nominal = _nominal_phasors(network)
+    free = np.flatnonzero(~slack)
     a, b = network.edges.T
     series = -np.conj(nominal[a]) * np.asarray(network.admittance[a, b]) * nominal[b] * network.base_kva
     incidence = sparse.eye_array(len(slack), format="csr")[a] - sparse.eye_array(len(slack), format="csr")[b]
@@ -91,7 +92,8 @@ def reduce_to_agents(network: Network, device_buses: tuple[int, ...]) -> Reducti
             drops[free] = splu(laplacian).solve((free[:, None] == nodes).astype(weights.dtype))
         return drops
 
-    reach, links = response(np.abs(series)), _neighbours(network, nodes)
+    reach = response(np.abs(series))
+    links = _neighbours(network, nodes)
     impedance = (reach[nodes] + reach[nodes].T) / 2
     inverse = np.linalg.inv(impedance)
     admittance = np.diag(np.diag(inverse))
@@ -110,9 +112,12 @@ def _nominal_phasors(network: Network) -> Complexes:
     ends = np.flatnonzero((network.branch_kind[network.end_branch] != "line") & (network.end_node >= 0))
     ratio: dict[tuple[int, int], complex] = {}
     for end in ends:
-        near, far, (own, mutual) = network.end_node[end], network.end_far_node[end], network.end_admittance[end]
+        near = network.end_node[end]
+        far = network.end_far_node[end]
+        own, mutual = network.end_admittance[end]
         if mutual:
-            ratio[near, far], ratio[far, near] = -own / mutual, -mutual / own
+            ratio[near, far] = -own / mutual
+            ratio[far, near] = -mutual / own
     graph = nx.Graph(network.edges.tolist())
     graph.add_edges_from((-1, node) for node in network.slack_nodes.tolist())
     nominal = network.equations.flat.copy()
@@ -124,7 +129,8 @@ def _nominal_phasors(network: Network) -> Complexes:
 
 def _neighbours(network: Network, nodes: Ints) -> Ints:
     """Definition 5.1. Two agents are joined directly, or border on the same stretch of grid without agents."""
-    size, (a, b) = len(network.equations.slack), network.edges.T
+    size = len(network.equations.slack)
+    a, b = network.edges.T
     joined = sparse.csr_array((np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, a])), shape=(size, size))
     passive = np.flatnonzero(~network.equations.slack & ~np.isin(np.arange(size), nodes))
     count, stretch = connected_components(joined[passive][:, passive], directed=False)

@@ -36,7 +36,8 @@ class PeerAlgorithm(ABC):
     """The agents of one plan. All know the tariff, the units and the stopping window beforehand."""
 
     def __init__(self, problem: Problem, peers: Peers, room: Floats) -> None:
-        self.owners, self.peers = Owners(problem), peers
+        self.owners = Owners(problem)
+        self.peers = peers
         self.unit_kw = float(np.mean(np.concatenate([fleet.rating_kw for fleet in problem.fleets])))
         self.unit_price = problem.price_level
         self.room = room / self.unit_kw
@@ -74,9 +75,11 @@ class PeerMethod(Method):
     """Called after every round, for experiments."""
 
     def plan(self, problem: Problem) -> Plan:
-        channel, room = self.channel, room_kw(problem)
+        channel = self.channel
+        room = room_kw(problem)
         peers = channel.peers(problem)
-        agents, status = self.protocol(problem, peers, room), "round limit"
+        agents = self.protocol(problem, peers, room)
+        status = "round limit"
         peers.present[max(peers.agents - round(self.options.late_share * peers.agents), 1) :] = False
         for count in range(1, MOST_ROUNDS + 1):
             if channel.spent:
@@ -98,7 +101,8 @@ class PeerMethod(Method):
 
 def _judged(problem: Problem, plan: Plan, room: Floats, price: Floats) -> Plan:
     """Add the cost and a bound by weak duality. That takes an observer who sees all; no agent acts on it."""
-    totals, price = problem.totals(plan.schedules), np.where(np.isfinite(room), np.maximum(price, 0.0), 0.0)
+    totals = problem.totals(plan.schedules)
+    price = np.where(np.isfinite(room), np.maximum(price, 0.0), 0.0)
     prices = problem.by_node(problem.objective.price + price)
     plan.objective = problem.cost(plan.schedules)
     least = sum(fleet.dual_value(prices, problem.shortfall_penalty) for fleet in problem.fleets)

@@ -34,7 +34,8 @@ class CutSet:
 
     @classmethod
     def empty(cls, slots: int, room: Floats | None) -> "CutSet":
-        numbers, none = np.zeros(0, np.int64), np.zeros(0)
+        numbers = np.zeros(0, np.int64)
+        none = np.zeros(0)
         room = None if room is None else np.minimum(room, _AMPLE)
         return cls(numbers, numbers, none, np.zeros((0, slots)), none, np.zeros(slots), np.zeros(slots, bool), room, 0)
 
@@ -95,7 +96,10 @@ def combine(sets: Sequence[CutSet], gap: float) -> CutSet:
     )
     if not len(owner):
         return best
-    weight, price, priced, value = np.zeros(len(owner)), best.price.copy(), best.priced.copy(), best.value
+    weight = np.zeros(len(owner))
+    price = best.price.copy()
+    priced = best.priced.copy()
+    value = best.value
     weight[: len(best.weight)] = best.weight
     room = np.full(len(price), _AMPLE) if best.room is None else best.room
     if solve_master(owner, intercept, slope, room, weight, price, priced, 0.1 * best.epsilon(gap)):

@@ -24,14 +24,19 @@ class CutExchange(PeerAlgorithm):
         self._changed_in = np.zeros(peers.agents, np.int64)
 
     def exchange(self) -> None:
-        peers, now = self.peers, self.peers.channel.traffic.rounds
-        awake, behind = np.flatnonzero(peers.awake), np.zeros(peers.agents, bool)
+        peers = self.peers
+        now = self.peers.channel.traffic.rounds
+        awake = np.flatnonzero(peers.awake)
+        behind = np.zeros(peers.agents, bool)
         for i in awake.tolist():
-            before, heard = self.sets[i], [message.payload for message in peers.receive(i)]
+            before = self.sets[i]
+            heard = [message.payload for message in peers.receive(i)]
             self.sets[i] = after = combine([before, *heard], self.tolerance)
             behind[i] = any(cuts.rank != after.rank for cuts in heard)
             if after.rank != before.rank:
-                self.prices[i], self._changed_in[i], self.satisfied[i] = after.price, now, False
+                self.prices[i] = after.price
+                self._changed_in[i] = now
+                self.satisfied[i] = False
         self._cut(awake[~self.satisfied[awake]], now)
         # Condition 1. No cut is made within epsilon, so J comes to rest altogether.
         self.stopped[awake] = (self.satisfied & (now - self._changed_in >= self.window))[awake]

@@ -27,8 +27,11 @@ def room_kw(problem: Problem) -> Floats:
 def head_branches(network: Network) -> Ints:
     """The branches from the external grids up to the first node at which the feeder forks."""
     live = network.end_node >= 0
-    near, far, branch = network.end_node[live], network.end_far_node[live], network.end_branch[live]
-    passed, head = network.equations.slack.astype(bool), np.zeros(len(network.branch_index), bool)
+    near = network.end_node[live]
+    far = network.end_far_node[live]
+    branch = network.end_branch[live]
+    passed = network.equations.slack.astype(bool)
+    head = np.zeros(len(network.branch_index), bool)
     leaving = passed[near] & ~passed[far]
     head[branch[leaving]] = True
     while len(np.unique(far[leaving])) == 1:
@@ -40,8 +43,10 @@ def head_branches(network: Network) -> Ints:
 
 def head_room_kw(grid_forecast: GridForecast, rating_kw: Floats) -> Floats:
     """`(slots,)`: the largest sum, spread like `rating_kw` (nodes,), that the head carries under the AC flow."""
-    network, slots = grid_forecast.network, grid_forecast.background_kva.shape[1]
-    head, full_kva = head_branches(network), np.zeros(len(network.buses), complex)
+    network = grid_forecast.network
+    slots = grid_forecast.background_kva.shape[1]
+    head = head_branches(network)
+    full_kva = np.zeros(len(network.buses), complex)
     full_kva[grid_forecast.node_bus] = rating_kw
     # A branch that the base load alone overloads stops the vehicles only if they add to it.
     idle = network.solve(grid_forecast.background_kva).loading_percent[head]

@@ -18,7 +18,9 @@ from grid_models.arrays import Bools, Floats, Ints
 REGULARISER = 1e-8
 """Twice the paper's rho, for prices and powers of order one. The mix exceeds `room` by this times the price."""
 _NOISE = 1e-9
-_NEW_OWNER, _CUT, _SLOT = 0, 1, 2
+_NEW_OWNER = 0
+_CUT = 1
+_SLOT = 2
 
 
 @njit(cache=True, fastmath=VECTOR_MATH, inline="always")
@@ -64,7 +66,8 @@ def _most_violated(
     worst = -1
     for cut in range(len(owner)):
         if weight[cut] == 0 and value[key[owner[cut]]] - value[cut] > tolerance:
-            worst, tolerance = cut, value[key[owner[cut]]] - value[cut]
+            worst = cut
+            tolerance = value[key[owner[cut]]] - value[cut]
     return _CUT, worst
 
 
@@ -84,7 +87,9 @@ def solve_master(
     `slope` is (cuts, slots). A cut that is violated by less than `tolerance` stays out. Returns the number of steps.
     """
     cuts, slots = slope.shape
-    key, extra, extras = np.full(owner.max() + 1, -1), np.empty(slots + 1, np.int64), 0
+    key = np.full(owner.max() + 1, -1)
+    extra = np.empty(slots + 1, np.int64)
+    extras = 0
     slack = room + REGULARISER * price
     for cut in range(cuts):
         if weight[cut] > 0:
@@ -93,10 +98,18 @@ def solve_master(
             if key[owner[cut]] < 0:
                 key[owner[cut]] = cut
             else:
-                extra[extras], extras = cut, extras + 1
-    basis, triangle = np.empty((slots + 1, slots)), np.empty((slots + 1, slots + 1))
-    normal, use, move, change = np.empty(slots), np.empty(slots), np.empty(slots + 1), np.zeros(cuts)
-    free, factorised, kind, entering = np.flatnonzero(priced), 0, _CUT, -1
+                extra[extras] = cut
+                extras = extras + 1
+    basis = np.empty((slots + 1, slots))
+    triangle = np.empty((slots + 1, slots + 1))
+    normal = np.empty(slots)
+    use = np.empty(slots)
+    move = np.empty(slots + 1)
+    change = np.zeros(cuts)
+    free = np.flatnonzero(priced)
+    factorised = 0
+    kind = _CUT
+    entering = -1
     for steps in range(100 * (cuts + slots)):
         if entering < 0:
             kind, entering = _most_violated(owner, intercept, slope, key, weight, price, tolerance)
@@ -128,7 +141,8 @@ def solve_master(
             move[row] /= triangle[row, row]
             for other in range(row):
                 move[other] -= triangle[row, other] * move[row]
-            cut, its_key = extra[row], key[owner[extra[row]]]
+            cut = extra[row]
+            its_key = key[owner[extra[row]]]
             change[cut] -= move[row]
             change[its_key] += move[row]
             for slot in range(slots):
@@ -144,13 +158,17 @@ def solve_master(
         else:
             violation = -_dot(normal, price, slots) - (intercept[entering] - intercept[rival] if rival >= 0 else 0.0)
             length = max(violation, 0.0) * REGULARISER / left if left > 0 else 1e300
-        spent, filled = -1, -1
+        spent = -1
+        filled = -1
         for cut in range(cuts):
             if change[cut] < -_NOISE and weight[cut] < -length * change[cut]:
-                length, spent = -weight[cut] / change[cut], cut
+                length = -weight[cut] / change[cut]
+                spent = cut
         for slot in range(slots):
             if not priced[slot] and use[slot] > _NOISE and max(slack[slot], 0.0) < length * use[slot]:
-                length, spent, filled = max(slack[slot], 0.0) / use[slot], -1, slot
+                length = max(slack[slot], 0.0) / use[slot]
+                spent = -1
+                filled = slot
         if length == 1e300:
             break
         for cut in range(cuts):
@@ -165,28 +183,36 @@ def solve_master(
                 price[free[k]] += length * basis[extras, k] / REGULARISER
 
         if filled >= 0:
-            priced[filled], slack[filled] = True, 0.0
-            free, factorised = np.flatnonzero(priced), 0
+            priced[filled] = True
+            slack[filled] = 0.0
+            free = np.flatnonzero(priced)
+            factorised = 0
         elif spent >= 0:
-            weight[spent], row = 0.0, 0
+            weight[spent] = 0.0
+            row = 0
             was_key = key[owner[spent]] == spent
             while row < extras and (owner[extra[row]] != owner[spent] if was_key else extra[row] != spent):
                 row += 1
             if row == extras:  # The entering cut has taken all of its owner's weight.
-                key[owner[spent]], entering = entering, -1
+                key[owner[spent]] = entering
+                entering = -1
                 continue
             if was_key:
                 key[owner[spent]] = extra[row]
-            extras, factorised = extras - 1, row
+            extras = extras - 1
+            factorised = row
             for later in range(row, extras):
                 extra[later] = extra[later + 1]
         else:
             if kind == _NEW_OWNER:
                 key[owner[entering]] = entering
             elif kind == _CUT:
-                extra[extras], extras = entering, extras + 1
+                extra[extras] = entering
+                extras = extras + 1
             else:
-                priced[entering], price[entering] = False, 0.0
-                free, factorised = np.flatnonzero(priced), 0
+                priced[entering] = False
+                price[entering] = 0.0
+                free = np.flatnonzero(priced)
+                factorised = 0
             entering = -1
     raise FloatingPointError("the cutting planes are too nearly parallel to solve")

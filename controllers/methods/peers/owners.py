@@ -23,7 +23,8 @@ class Owners:
             for name in ("upper_kw", "need", "lost", "steepness", "first", "last")
         )
         self.tariff = problem.objective.price[np.concatenate([fleet.node for fleet in fleets])]
-        self._need_price, self._energy_value = problem.shortfall_penalty, np.zeros(len(self.need))
+        self._need_price = problem.shortfall_penalty
+        self._energy_value = np.zeros(len(self.need))
         self._ends = np.cumsum([len(fleet) for fleet in fleets])[:-1]
 
     def __len__(self) -> int:
@@ -31,7 +32,8 @@ class Owners:
 
     def respond(self, who: Ints, prices: Floats, step: Floats | float) -> Floats:
         """For the vehicles `who`, the minimisers of `missed_cost + prices . x + |x|^2 / (2 step)`."""
-        schedules, value = np.zeros((len(who), 1, self.upper_kw.shape[1])), self._energy_value[who]
+        schedules = np.zeros((len(who), 1, self.upper_kw.shape[1]))
+        value = self._energy_value[who]
         nearest_schedules(
             np.zeros_like(schedules),
             np.ascontiguousarray(prices),

@@ -25,14 +25,16 @@ class PriceConsensus(PeerAlgorithm):
 
     def __init__(self, problem: Problem, peers: Peers, room: Floats) -> None:
         super().__init__(problem, peers, room)
-        agents, slots = peers.agents, problem.slots
+        agents = peers.agents
+        slots = problem.slots
         self._two_way = peers.reverse >= 0
         if not self._two_way.all():
             peers.channel.notices["topology"] = "peer-admm needs links that work both ways, and leaves out the others."
         self._multipliers = peers.mailbox("multiplier", np.zeros((len(peers), slots)))
         self._shares = peers.mailbox("share", np.zeros((len(peers), slots)))
         self._share = np.zeros((agents, slots))
-        self._share[INFORMED], self._reached = self.room / agents, np.arange(agents) == INFORMED
+        self._share[INFORMED] = self.room / agents
+        self._reached = np.arange(agents) == INFORMED
         self._held = np.zeros((len(peers), slots))
         """Each link's multiplier, kept at its receiving end."""
         self._inner = np.zeros((2, agents, slots))
@@ -45,8 +47,11 @@ class PriceConsensus(PeerAlgorithm):
         return self.owners.respond(who, prices, self.unit_kw / (self.unit_price * stiffness)) / self.unit_kw
 
     def exchange(self) -> None:
-        peers, box, now = self.peers, self._multipliers, self.peers.channel.traffic.rounds
-        who, alive = np.flatnonzero(peers.awake & self._reached), box.sent_in >= 0
+        peers = self.peers
+        box = self._multipliers
+        now = self.peers.channel.traffic.rounds
+        who = np.flatnonzero(peers.awake & self._reached)
+        alive = box.sent_in >= 0
         # The proximal step of each dual function, by way of the schedule. A link counts once it has carried a word.
         weight = (SHARE_PENALTY + PENALTY * peers.sum_in(1.0 * alive))[who]
         pull = (self._inner[0] + peers.sum_in(self._held))[who] / weight[:, None]
@@ -66,7 +71,8 @@ class PriceConsensus(PeerAlgorithm):
     def _pass_share_on(self, sending: Bools) -> None:
         heard = self._shares.send(self._share[self.peers.sender], sending)
         told = self.peers.receiver[self._shares.fresh]
-        self._share[told], self._reached[told] = heard[self._shares.fresh], True
+        self._share[told] = heard[self._shares.fresh]
+        self._reached[told] = True
 
     def _meet_share(self, who: Ints) -> Floats:
         at_vehicle, at_share = inner = self._inner[:, who]

@@ -40,7 +40,8 @@ def trigger_time(linear: Floats, square: Floats, threat: Floats, epsilon: Floats
     With a share `q = exp(-t)` of the way still to go, the gain is `linear q + square q^2`, and the others can have
     spoilt `threat (1 - q)` of it.
     """
-    b, c = linear + threat, threat + epsilon
+    b = linear + threat
+    c = threat + epsilon
     return -np.log(2 * c / (b + np.sqrt(b * b + 4 * square * c)))
 
 
@@ -69,7 +70,8 @@ class Legs:
 class Players:
     def __init__(self, problem: Problem, options: TriggerOptions) -> None:
         self.owners = owners = Owners(problem)
-        self.options, count = options, len(owners)
+        self.options = options
+        count = len(owners)
         self.tick = options.min_wait or 1 / count
         self.rest = 1 if options.periodic else math.ceil(options.rest_wait / self.tick)
         self.bend = float(np.square(problem.objective.curvature[:, 0]).sum())
@@ -89,11 +91,13 @@ class Players:
         best = self.owners.respond(who, prices, 1 / self.bend)
         linear = np.maximum(((prices + self.bend * best) * (here - best)).sum(axis=1), 0.0)
         square = 0.5 * self.bend * np.square(here - best).sum(axis=1)
-        moving, moves = linear + square > self.epsilon[who], np.zeros(len(who))
+        moving = linear + square > self.epsilon[who]
+        moves = np.zeros(len(who))
         threat = 2 * self.bend * self.longest[who] * news[:, -1]
         safe = trigger_time(linear[moving], square[moving], threat[moving], self.epsilon[who][moving])
         moves[moving] = 1 if self.options.periodic else np.maximum(safe // self.tick, 1)
-        wait, target = np.where(moving, moves, self.rest), np.where(moving[:, None], best, here)
+        wait = np.where(moving, moves, self.rest)
+        target = np.where(moving[:, None], best, here)
         self.words[who] = np.column_stack([here, target, dated, moves, wait])
         self.legs.began[who] = now
 
@@ -104,32 +108,38 @@ class SelfTriggered(Method):
     Options = TriggerOptions
 
     def plan(self, problem: Problem) -> Plan:
-        players, star = Players(problem, self.options), self.channel.star(problem)
+        players = Players(problem, self.options)
+        star = self.channel.star(problem)
         self.channel.coordinated = False  # Each player has its own schedule, so no set-points travel.
         status = self._play(players, star, problem)
         schedules = players.owners.by_fleet(players.legs.position(self.channel.traffic.rounds + 1, players.tick))
         # An observer's bound, from the tangent of the convex cost. No player acts on it.
-        totals, cost = problem.totals(schedules), problem.cost(schedules)
+        totals = problem.totals(schedules)
+        cost = problem.cost(schedules)
         slope = problem.objective.gradient(totals)
         least = sum(fleet.dual_value(problem.by_node(slope), problem.shortfall_penalty) for fleet in problem.fleets)
         bound = problem.objective.value(totals) - float(np.vdot(slope, totals)) + least
         return Plan(schedules, status, cost, bound, 100 * max(cost - bound, 0.0) / problem.scale(cost, totals))
 
     def _play(self, players: Players, star: Star, problem: Problem) -> str:
-        channel, count = self.channel, star.agents
+        channel = self.channel
+        count = star.agents
         down = star.broadcast("others", np.zeros((count, problem.slots + 1)))
         up = star.gather("leg", np.zeros_like(players.words))
         # A word and its answer may each be relayed by every player.
         relays = 1 if set(channel.conditions.shapes) <= {"star", "complete"} or channel.reliable else count
         patience = 2 * players.rest + 4 * rounds_to_cross(channel.conditions, relays)
         known = Legs(up.heard, up.sent_in)  # A view: it follows the meter's mailbox.
-        total, still_since = np.zeros(problem.slots + 1), channel.traffic.rounds + 2
-        read, lag = np.full(count, -1), np.zeros(count, np.int64)
+        total = np.zeros(problem.slots + 1)
+        still_since = channel.traffic.rounds + 2
+        read = np.full(count, -1)
+        lag = np.zeros(count, np.int64)
         for turn in range(MOST_ROUNDS):
             now = channel.traffic.rounds + 1
             position = known.position(now, players.tick)
             each = np.column_stack([position, radius(position)])
-            before, total = total, each.sum(axis=0)
+            before = total
+            total = each.sum(axis=0)
             if not np.allclose(before, total, rtol=1e-12, atol=1e-12):
                 still_since = now
             # An equilibrium: everyone has seen the sum as it is now, and has stayed.

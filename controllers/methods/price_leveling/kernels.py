@@ -25,7 +25,8 @@ def label(power: Floats, order: Ints, period: Ints, due: Floats, which: Bools, p
             for slot in order:
                 if 0 <= period[vehicle, slot] <= trip:
                     parts[vehicle, trip, slot] = taken = min(left[slot], owed)
-                    left[slot], owed = left[slot] - taken, owed - taken
+                    left[slot] = left[slot] - taken
+                    owed = owed - taken
 
 
 @njit(cache=True, fastmath={"reassoc", "contract", "nsz"})
@@ -35,17 +36,23 @@ def level(parts: Floats, urge: Floats, period: Ints, upper: Floats, room: Floats
     `urge[q, t]`, from 0 to 1, is psi of what slot q costs more than slot t. `room`, `(vehicles, periods)`, is the most
     that can have been charged by the end of each period.
     """
-    periods, slots = parts.shape[1], parts.shape[2]
+    periods = parts.shape[1]
+    slots = parts.shape[2]
     for vehicle in range(len(parts)):
-        own, power, last = period[vehicle], parts[vehicle].sum(axis=0), period[vehicle].max()
-        size, charged, ends = np.zeros(periods), np.zeros(periods), np.zeros(periods, np.int64)
+        own = period[vehicle]
+        power = parts[vehicle].sum(axis=0)
+        last = period[vehicle].max()
+        size = np.zeros(periods)
+        charged = np.zeros(periods)
+        ends = np.zeros(periods, np.int64)
         for slot in range(slots):
             if own[slot] >= 0:
                 size[own[slot] :] += 1
                 charged[own[slot] :] += power[slot]
                 ends[own[slot]] = slot + 1
         # Gamma 1 and gamma 2 share out the charger's and the battery's room among all the moves that could use it.
-        by_charger, by_battery = np.zeros(slots), np.full(periods, 1e300)
+        by_charger = np.zeros(slots)
+        by_battery = np.full(periods, 1e300)
         for slot in range(slots):
             if own[slot] >= 0:
                 spare = max(upper[vehicle, slot] - power[slot], 0.0)
@@ -57,14 +64,17 @@ def level(parts: Floats, urge: Floats, period: Ints, upper: Floats, room: Floats
         for trip in range(last + 1):
             new = out[vehicle, trip]
             for source in range(ends[trip]):
-                most, moved = parts[vehicle, trip, source], 0.0
+                most = parts[vehicle, trip, source]
+                moved = 0.0
                 if most < 1e-12:
                     continue
                 for r in range(trip, -1, -1):
                     if r < own[source]:
                         most = min(most, by_battery[r])
                     first = ends[r - 1] if r else 0
-                    into, cap, wish = new[first : ends[r]], by_charger[first : ends[r]], urge[source, first : ends[r]]
+                    into = new[first : ends[r]]
+                    cap = by_charger[first : ends[r]]
+                    wish = urge[source, first : ends[r]]
                     for k in range(len(into)):
                         move = min(most, cap[k]) * wish[k] * (1 / slots)
                         into[k] += move

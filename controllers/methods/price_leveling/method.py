@@ -59,12 +59,18 @@ class PriceLeveling(Method):
         return plan
 
     def _iterate(self, problem: Problem, groups: list[Levelers]) -> str:
-        star, channel, options = self.star, self.channel, self.options
+        star = self.star
+        channel = self.channel
+        options = self.options
         # For valley filling, the objective's slope is this many times the load.
         steepness = float(problem.objective.curvature[0, 0]) ** 2
-        base_kw, everyone = problem.objective.price[0] / steepness, np.ones(star.agents, bool)
-        heard, regrets = np.zeros((star.agents, problem.slots)), np.full(star.agents, np.inf)
-        answered_in, wait, patience = np.zeros(star.agents), star.patience(1.0), star.patience()
+        base_kw = problem.objective.price[0] / steepness
+        everyone = np.ones(star.agents, bool)
+        heard = np.zeros((star.agents, problem.slots))
+        regrets = np.full(star.agents, np.inf)
+        answered_in = np.zeros(star.agents)
+        wait = star.patience(1.0)
+        patience = star.patience()
         for count in range(options.iterations):
             if channel.spent or time.monotonic() > problem.deadline:
                 return "round limit" if channel.spent else "deadline"
@@ -83,7 +89,8 @@ class PriceLeveling(Method):
             self.loads_kw.append(np.vstack([group.power for group in groups]).sum(axis=0))
             if options.anonymous:
                 heard[:] = 0.0
-            heard[answered], answered_in[answered] = proposed[answered], channel.traffic.rounds
+            heard[answered] = proposed[answered]
+            answered_in[answered] = channel.traffic.rounds
             live = channel.traffic.rounds - answered_in < patience
             if not live.any():
                 return "no contact"
@@ -113,7 +120,8 @@ def _messages(load_kw: Floats, peak_kw: float, profiles: Floats, regrets: Floats
 
 def _judged(problem: Problem, schedules: list[Floats], status: str) -> Plan:
     """The gap as an observer finds it, by the tangent at the true load. It takes no account of the grid's limits."""
-    totals, cost = problem.totals(schedules), problem.cost(schedules)
+    totals = problem.totals(schedules)
+    cost = problem.cost(schedules)
     prices = problem.objective.gradient(totals)
     least = sum(fleet.dual_value(problem.by_node(prices), problem.shortfall_penalty) for fleet in problem.fleets)
     bound = min(problem.objective.value(totals) - float(np.vdot(prices, totals)) + least, cost)

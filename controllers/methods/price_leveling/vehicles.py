@@ -17,18 +17,24 @@ class Levelers:
 
     def __init__(self, fleet: Fleet, start: Floats | None, nodes: int, relabel: bool) -> None:
         assert isinstance(fleet, EvFleet | TripVehicles)
-        self.fleet, self._relabel, self._nodes = fleet, relabel, nodes
+        self.fleet = fleet
+        self._relabel = relabel
+        self._nodes = nodes
         self.lost_kwh = fleet.lost * fleet.hours
         if isinstance(fleet, EvFleet):
-            least_by, most_by = np.zeros_like(fleet.upper_kw), np.full_like(fleet.upper_kw, 1e100)
+            least_by = np.zeros_like(fleet.upper_kw)
+            most_by = np.full_like(fleet.upper_kw, 1e100)
             least_by[:, -1] = fleet.need - fleet.lost
         else:
-            least_by, most_by = np.maximum(fleet.least_by, 0.0), fleet.most_by
+            least_by = np.maximum(fleet.least_by, 0.0)
+            most_by = fleet.most_by
         plugged = fleet.upper_kw > 0
         begun = np.cumsum(plugged & ~np.pad(plugged[:, :-1], ((0, 0), (1, 0))), axis=1) - 1
-        self._period, where = np.where(plugged, begun, -1), (np.arange(len(fleet))[:, None], np.maximum(begun, 0))
+        self._period = np.where(plugged, begun, -1)
+        where = (np.arange(len(fleet))[:, None], np.maximum(begun, 0))
         shape = (len(fleet), int(begun.max(initial=0)) + 1)
-        needed, self._room = np.zeros(shape), np.full(shape, 1e100)
+        needed = np.zeros(shape)
+        self._room = np.full(shape, 1e100)
         np.maximum.at(needed, where, least_by)
         np.minimum.at(self._room, where, np.where(plugged, most_by, 1e100))
         self._due = np.diff(np.maximum.accumulate(needed, axis=1), axis=1, prepend=0.0)

@@ -38,7 +38,8 @@ class AreaData:
 
 def area_data(network: DcNetwork, demand_mw: Floats, region: Ints, fed: Ints, number: int) -> AreaData:
     inside = region[network.ends] == number
-    lines, own = inside.any(axis=1), np.flatnonzero(region == number)
+    lines = inside.any(axis=1)
+    own = np.flatnonzero(region == number)
     nodes = np.append(own, np.setdiff1d(network.ends[lines], own))
     position = np.zeros(network.nodes, np.int64)
     position[nodes] = np.arange(len(nodes))
@@ -60,9 +61,14 @@ class Area:
     """
 
     def __init__(self, data: AreaData, fed_size: Floats) -> None:
-        self.data, network, own = data, data.network, len(data.demand_mw)
-        self.laplacian, flows = network.laplacian.toarray()[:own], network.flow_matrix.toarray()
-        self.fed, rows, sizes = slice(len(data.fed)), [self.laplacian[data.fed]], [fed_size]
+        self.data = data
+        network = data.network
+        own = len(data.demand_mw)
+        self.laplacian = network.laplacian.toarray()[:own]
+        flows = network.flow_matrix.toarray()
+        sizes = [fed_size]
+        rows = [self.laplacian[data.fed]]
+        self.fed = slice(len(data.fed))
         self.links: dict[int, slice] = {}
         count = len(data.fed)
         for neighbour in np.unique(data.region[own:]).tolist():
@@ -70,18 +76,22 @@ class Area:
             ends = np.unique(network.ends[ties])
             rows += [data.mw_per_rad * np.eye(network.nodes)[ends[np.argsort(data.nodes[ends])]], flows[ties]]
             self.links[neighbour] = slice(count, count := count + len(ends) + len(ties))
-        self.shared, self.lines = slice(len(data.fed), count), slice(count, None)
+        self.shared = slice(len(data.fed), count)
+        self.lines = slice(count, None)
         self.weight = np.concatenate(
             [1 / sizes[0], np.full(count - len(data.fed), 1 / data.size_mw), np.zeros(len(flows))]
         )
         """Times the penalty, this turns MW into prices."""
-        quantities, passive = np.vstack([*rows, flows]), np.setdiff1d(np.arange(own), data.fed)
+        quantities = np.vstack([*rows, flows])
+        passive = np.setdiff1d(np.arange(own), data.fed)
         balances = self.laplacian[passive]
         free = linalg.null_space(balances) if len(passive) else np.eye(network.nodes)
-        self._by_angle, self._directions = quantities, quantities @ free
+        self._by_angle = quantities
+        self._directions = quantities @ free
         self._base = -quantities @ np.linalg.pinv(balances) @ data.demand_mw[passive]
         self._base[self.fed] += data.demand_mw[data.fed]
-        self.low, self.high = network.low_mw[:, None], network.high_mw[:, None]
+        self.low = network.low_mw[:, None]
+        self.high = network.high_mw[:, None]
         self._line_weight = LINE_WEIGHT / np.clip((network.high_mw - network.low_mw) / 2, 1e-6, data.size_mw)
         self.centre, self.value = np.zeros((2, *self._base.shape))
         self._weigh()
@@ -135,7 +145,8 @@ class Area:
         """One step of the consensus, (115), (117) and (119). Where nothing was heard, the old values stand."""
         for neighbour, theirs in heard.items():
             self.centre[self.links[neighbour]] += (theirs - self.centre[self.links[neighbour]]) / 2
-        flows, centre = self.value[self.lines], self.centre[self.lines]
+        flows = self.value[self.lines]
+        centre = self.centre[self.lines]
         centre += np.clip(2 * flows - centre, self.low, self.high) - flows
         self.project()
         return self.words()
@@ -147,14 +158,16 @@ class Area:
     @cached_property
     def _reduction(self) -> tuple[Ints, Ints, Floats]:
         """The ports, the inner nodes, and the inverse of the Laplacian among those."""
-        data, own = self.data, len(self.laplacian)
+        data = self.data
+        own = len(self.laplacian)
         ports = np.union1d(data.network.ends[(data.network.ends >= own).any(axis=1)], np.flatnonzero(data.nodes == 0))
         inner = np.setdiff1d(np.arange(own), ports)
         return ports, inner, np.linalg.inv(self.laplacian[np.ix_(inner, inner)])
 
     def equivalent(self) -> tuple[Ints, Floats]:
         """The boundary nodes by their numbers, and the Kron reduction of the own nodes' balances to them."""
-        (ports, inner, inverse), full = self._reduction, np.zeros((len(self.data.nodes),) * 2)
+        ports, inner, inverse = self._reduction
+        full = np.zeros((len(self.data.nodes),) * 2)
         full[: len(self.laplacian)] = self.laplacian
         to_inner = full[np.ix_(ports, inner)]
         return self.data.nodes[ports], full[np.ix_(ports, ports)] - to_inner @ inverse @ full[np.ix_(inner, ports)]
@@ -166,11 +179,10 @@ class Area:
 
     def angles(self, fed: Floats, at_ports: Floats) -> Floats:
         """At all nodes, from those at the boundary."""
-        (ports, inner, inverse), angles = self._reduction, np.zeros(fed.shape)
-        angles[ports], angles[inner] = (
-            at_ports,
-            inverse @ (fed[inner] - self.laplacian[np.ix_(inner, ports)] @ at_ports),
-        )
+        ports, inner, inverse = self._reduction
+        angles = np.zeros(fed.shape)
+        angles[ports] = at_ports
+        angles[inner] = inverse @ (fed[inner] - self.laplacian[np.ix_(inner, ports)] @ at_ports)
         return angles
 
     def net_output(self, output: Floats) -> Floats:

@@ -48,7 +48,8 @@ class RollingCommitment(Method):
         lines = DcNetwork.of(
             grid_forecast.network, grid_forecast.operating_limits.max_loading_percent, join_slacks=True
         )
-        window, best = CommitmentWindow(problem, lines, self.options.reserves), None
+        window = CommitmentWindow(problem, lines, self.options.reserves)
+        best = None
         schedules = list(problem.start or [fleet.safe() for fleet in problem.fleets])
         flow = window.flow(schedules)
         for _ in range(MOST_PASSES):
@@ -71,13 +72,16 @@ class RollingCommitment(Method):
                 fleet.settle()
         if window.connection is not None and flow.converged[0]:
             window.connection.scheduled_kw = float(flow.import_kw[0])
-        status, notices = "optimal" if gap <= problem.gap_percent else "feasible", _notices(window, flow)
+        status = "optimal" if gap <= problem.gap_percent else "feasible"
+        notices = _notices(window, flow)
         gap = gap if np.isfinite(gap) else np.nan
         return Plan(schedules, "overloaded" if notices else status, problem.cost(schedules), np.nan, gap, notices)
 
     def _commit(self, problem: Problem, system: System) -> BlockResult:
         assert problem.grid_forecast is not None
-        options, network, slots = self.options, problem.grid_forecast.network, problem.grid_forecast.window
+        options = self.options
+        network = problem.grid_forecast.network
+        slots = problem.grid_forecast.window
         if self._client is None and (options.workers or options.scheduler):
             self._client = self.hold(open_client(options.scheduler, options.workers))
         try:
@@ -114,6 +118,7 @@ def _notices(window: CommitmentWindow, flow: Flow) -> dict[str, str]:
         return {"overload": "The dispatch has no AC power flow solution."}
     if _excess(window, flow) <= 0:
         return {}
-    network, worst = flow.network, int(flow.loading_percent[:, 0].argmax())
+    network = flow.network
+    worst = int(flow.loading_percent[:, 0].argmax())
     branch = f"{network.branch_kind[worst]} {network.branch_index[worst]}"
     return {"overload": f"The dispatch loads {branch} to {flow.loading_percent[worst, 0]:.1f} % in the AC power flow."}

@@ -26,12 +26,14 @@ class SelfCommitment(ReleaseAndFix):
 
     def _search(self, stages: Stages) -> None:
         admm = stages.admm
-        price, step = admm.price, np.full(admm.need.shape, 0.25 * admm.level)
+        price = admm.price
+        step = np.full(admm.need.shape, 0.25 * admm.level)
         short = np.ones(admm.need.shape, bool)
         for done in range(1, 2 * self.iterations + 1):
             stages.counts["auctions"] = done
             admm.reports = admm.team.tell("offer", price, max(admm.seconds_left, 0.0))
-            was_short, short = short, admm.lacking > 0
+            was_short = short
+            short = admm.lacking > 0
             # Later prices only rise: no price clears a market with binaries, and too little is not an answer.
             if ((closing := 2 * done > self.iterations) and not short.any()) or admm.seconds_left <= 0:
                 break

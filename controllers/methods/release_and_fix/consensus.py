@@ -40,17 +40,21 @@ class Consensus:
     """
 
     def __init__(self, team: RegionPool, need: Floats, deadline: float) -> None:
-        self.team, self.need, self.deadline = team, need, deadline
+        self.team = team
+        self.need = need
+        self.deadline = deadline
         sizes, costs, equivalents = zip(*team.tell("introduce"), strict=True)
         self.size = np.array(sizes)[:, :, None]
         self.share = self.size / self.size.sum(axis=0)
         self.level = max(abs(sum(costs)) / float(self.size[:, 0].sum()), 1e-6)
         self.demand = max(float(abs(need[0]).sum()), 1e-3 * float(self.size[:, 0].sum()))
-        self.penalty, self.centre = 1.0, self.share * need
+        self.centre = self.share * need
+        self.penalty = 1.0
         self.centre[:, 0] -= 0.5 * self.size[:, 0]
         self.reports = [Report(totals, 0.0, 0.0) for totals in self.share * need]
         self._stages: Sequence[str] = ()
-        self.iterations, self.networked = 0, equivalents[0] is not None
+        self.iterations = 0
+        self.networked = equivalents[0] is not None
         if self.networked:
             ports = np.unique(np.concatenate([nodes for nodes, _ in equivalents]))
             self._ports = [np.searchsorted(ports, nodes) for nodes, _ in equivalents]
@@ -98,19 +102,23 @@ class Consensus:
 
     def set_penalty(self, penalty: float) -> None:
         targets = self._targets()
-        self.centre, self.penalty = targets + (self.centre - targets) * self.penalty / penalty, penalty
+        self.centre = targets + (self.centre - targets) * self.penalty / penalty
+        self.penalty = penalty
 
     def set_price(self, price: Floats) -> None:
         self.centre = self._targets() - self.size * price / (self.penalty * self.level)
 
     def iterate(self, stage: str | Sequence[str]) -> Residuals:
         """One iteration with the binaries of all regions, or of each, in the stage relax, release or fix."""
-        team, targets, price = self.team, self._targets(), self.price
+        team = self.team
+        targets = self._targets()
+        price = self.price
         stages = [stage] * team.count if isinstance(stage, str) else stage
         shared = self.penalty * self.level, self._tolerance, max(self.seconds_left, 0.0)
         orders = {k: (stages[k], price, targets[k], *shared) for k in team.everyone}
         # A new stage has to reach everyone. Within one, a silent region's old values stand.
-        heard, self._stages = team.ask("step", orders, insist=stages != self._stages), stages
+        heard = team.ask("step", orders, insist=stages != self._stages)
+        self._stages = stages
         for k, report in heard.items():
             self.centre[k] += report.totals - targets[k]
             self.reports[k] = report
@@ -166,10 +174,12 @@ class Consensus:
 
     def bound(self) -> float:
         """The Lagrangian bound at the present multipliers, with whole binaries. It holds for any multipliers."""
-        price, fixed = self.price, 0.0
+        price = self.price
+        fixed = 0.0
         if self.networked:
             levels, parts = zip(*self._at_boundary("congestion", self.team.tell("line_prices")), strict=True)
-            price[0], fixed = price[0] + sum(levels) / self.size[:, 0].sum(), sum(parts)
+            price[0] = price[0] + sum(levels) / self.size[:, 0].sum()
+            fixed = sum(parts)
         return (
             fixed + float((price * self.need).sum()) + sum(self.team.tell("least", price, max(self.seconds_left, 0.0)))
         )

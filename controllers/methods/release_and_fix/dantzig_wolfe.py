@@ -14,7 +14,10 @@ from controllers.milp.highs import HighsModel
 from grid_models.arrays import Floats, Ints
 
 MOST_ROUNDS = 200
-FIRST_SHARE, GROWTH, LAST_SHARE, EARLY_ROUNDS = 0.02, 1.3, 0.3, 12
+FIRST_SHARE = 0.02
+GROWTH = 1.3
+LAST_SHARE = 0.3
+EARLY_ROUNDS = 12
 """How far a region's prices move towards the LP's in a round. While offers are few, the LP's prices are wild."""
 PULL = 2.0
 """The penalty that keeps an offer near the last blend, in price levels."""
@@ -23,7 +26,8 @@ SETTLED = 1e-4
 """What `PATIENCE` rounds must save, as a share of the cost."""
 STUCK = 0.5
 """What they must save of the worth of what the rows lack. Less calls for other binaries."""
-FIRST_WORTH, LAST_WORTH = 30.0, 1e5
+FIRST_WORTH = 30.0
+LAST_WORTH = 1e5
 """Of one MW of overload, in price levels. It rises for as long as one remains."""
 LINE_TOLERANCE_MW = 5e-7
 
@@ -32,17 +36,21 @@ class Blend:
     """The *rows* are the totals and then the lines' flows, in each slot. A row joins the LP once it is broken."""
 
     def __init__(self, admm: Consensus) -> None:
-        self.admm, self.rounds = admm, 0
+        self.admm = admm
+        self.rounds = 0
         low, high, self._first = admm.open_offers()
         reserves = np.arange(len(admm.need))[:, None] > 0
-        slots, at_first = admm.need.shape[1], np.sum([offer.rows for offer in self._first], axis=0)
+        slots = admm.need.shape[1]
+        at_first = np.sum([offer.rows for offer in self._first], axis=0)
         self._low = (np.vstack([admm.need, low[:, None].repeat(slots, 1)]) - at_first).ravel()
         self._high = (
             np.vstack([np.where(reserves, np.inf, admm.need), high[:, None].repeat(slots, 1)]) - at_first
         ).ravel()
-        self._shape, self._exact = at_first.shape, np.full(at_first.size, LINE_TOLERANCE_MW)
+        self._shape = at_first.shape
+        self._exact = np.full(at_first.size, LINE_TOLERANCE_MW)
         self._exact[: admm.need.size] = EXACT * max(float(abs(admm.need[0]).max()), 1.0)
-        ones, none = np.ones(admm.team.count), np.zeros(0)
+        ones = np.ones(admm.team.count)
+        none = np.zeros(0)
         self._model = HighsModel(Milp(none, none, none, none > 0, sparse.csr_array((len(ones), 0)), ones, ones))
         self._model.highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
         self._changes = sparse.csr_array((0, len(self._low)))
@@ -54,13 +62,16 @@ class Blend:
 
     def run(self, needed: bool) -> bool:
         """Whether the regions now run a dispatch that meets every row. It outlasts the deadline if `needed`."""
-        admm, values = self.admm, list[float]()
+        admm = self.admm
+        values = list[float]()
         scale = max(abs(admm.cost), 0.1 * admm.level * admm.demand)
         able = np.flatnonzero(admm.size[:, 0, 0]).tolist()
         while True:
             value, weights, price, lacking = self._solve()
             values.append(value)
-            held, owed, late = not lacking.any(), abs(price * lacking).sum(axis=0), admm.seconds_left <= 0
+            held = not lacking.any()
+            owed = abs(price * lacking).sum(axis=0)
+            late = admm.seconds_left <= 0
             saved = values[-PATIENCE - 1] - value if len(values) > PATIENCE else np.inf
             if (held and saved < SETTLED * scale) or (late and (held or not needed)):
                 break
@@ -77,9 +88,11 @@ class Blend:
 
     def _switch(self, able: list[int], price: Floats, owed: Floats) -> None:
         """Let regions change their binaries until they cover `owed`: by slot, the worth of what the rows lack."""
-        team, least = self.admm.team, 0.02 * float(owed.sum())
+        team = self.admm.team
+        least = 0.02 * float(owed.sum())
         order = price, 1.2 * owed, least, max(self.admm.seconds_left, LAST_RESORT_S)
-        tried, chosen = team.ask("try_switch", dict.fromkeys(able, order)), list[int]()
+        tried = team.ask("try_switch", dict.fromkeys(able, order))
+        chosen = list[int]()
         for k, (gain, relief) in sorted(tried.items(), key=lambda item: -min(item[1][0], item[1][1].sum())):
             covered = np.minimum(relief, owed)
             if gain > 0 and covered.sum() > max(least, 0.3 * relief.sum()):

@@ -82,7 +82,8 @@ class ReleaseAndFix(DistributedMethod, Options):
     def run(self, problem: BlockProblem) -> BlockResult:
         if not isinstance(problem, CommitmentProblem):
             raise InputError("This method commits generators. Give it a PGLib-UC file or a [commitment] file.")
-        deadline, regions = self.deadline(), find_regions(problem.system, self.regions)
+        deadline = self.deadline()
+        regions = find_regions(problem.system, self.regions)
         with client_for(self.workers, self.scheduler) as client:
             result, _ = self.coordinate(problem.system, regions, self.channel(), deadline, client)
         return replace(result, solution=result.solution and problem.completed(result.solution))
@@ -98,7 +99,9 @@ class ReleaseAndFix(DistributedMethod, Options):
         members: Members | None = None,
     ) -> tuple[BlockResult, CommitmentWarmStart | None]:
         """The result holds only the plants' values, and has not been checked."""
-        began, notes, stages = time.perf_counter(), [], None
+        began = time.perf_counter()
+        notes = []
+        stages = None
         team = RegionPool(region_data(system, regions), members or Members.of(regions.count), channel, client)
         try:
             admm = Consensus(team, np.array([system.demand_mw.sum(axis=0), *system.rules.required.values()]), deadline)
@@ -120,7 +123,8 @@ class ReleaseAndFix(DistributedMethod, Options):
                 f"The search was stopped at its limit of {'time' if admm.seconds_left <= 0 else 'iterations'}."
             )
         solution: Solution | None = None
-        memory, nothing = None, dict.fromkeys(team.everyone, ())
+        memory = None
+        nothing = dict.fromkeys(team.everyone, ())
         if stages.objective < math.inf:
             solution = {name: own for part in team.run("schedule", nothing).values() for name, own in part.items()}
             on = {unit.name: solution[unit.name]["on"] for unit in system.units}
@@ -136,13 +140,16 @@ class ReleaseAndFix(DistributedMethod, Options):
             "lost_messages": channel.traffic.lost,
             "core_per_region_s": team.core_per_region_s,
         }
-        rounds, messages = channel.traffic.rounds, channel.traffic.messages
+        rounds = channel.traffic.rounds
+        messages = channel.traffic.messages
         return BlockResult(solution, math.inf, stages.bound, rounds, stages.history, notes, details, messages), memory
 
     def _search(self, stages: Stages) -> None:
-        admm, rng = stages.admm, np.random.default_rng(self.seed)
+        admm = stages.admm
+        rng = np.random.default_rng(self.seed)
         stages.relax(self.cuts)
-        able, idle = np.flatnonzero(admm.size[:, 0, 0]), 0
+        able = np.flatnonzero(admm.size[:, 0, 0])
+        idle = 0
         stages.release_in_turn(_groups(able, MOST_GROUPS))
         for cycle in range(1, self.cycles + SPARE_CYCLES + 1):
             stages.counts["cycles"] = cycle

@@ -21,7 +21,8 @@ class Offers:
 
         `price` is that of the plants' quantities as ADMM left it.
         """
-        self._plants, self._to_rows = plants, linalg.block_diag(np.eye(totals), factors)
+        self._plants = plants
+        self._to_rows = linalg.block_diag(np.eye(totals), factors)
         self._idle = np.vstack([np.zeros((totals, idle_mw.shape[1])), idle_mw])
         self._price = price
         self._made = [plants.x] if plants else []
@@ -46,7 +47,8 @@ class Offers:
         plants.aim(self._price, plants.quantities, np.full(len(plants.size), pull))
         plants.solve(fixed=True)
         self._made.append(plants.x)
-        offer, plants.x = self.present(), blend
+        offer = self.present()
+        plants.x = blend
         return offer
 
     def try_switch(
@@ -56,13 +58,17 @@ class Offers:
 
         `needed` is `(slots,)`. All else is valued at `aim`, ADMM's prices and penalties, so that little else changes.
         """
-        plants, slots, relief = self._plants, np.flatnonzero(needed), np.zeros(len(needed))
+        plants = self._plants
+        slots = np.flatnonzero(needed)
+        relief = np.zeros(len(needed))
         assert plants is not None
-        before, quantities = (plants.x, plants.pattern), plants.quantities
+        before = (plants.x, plants.pattern)
+        quantities = plants.quantities
         terms = ((self._to_rows.T @ price) * np.eye(plants.slots)[slots, None, :]).reshape(len(slots), -1)
         plants.aim(aim[0], quantities, aim[1])
         gain, relief[slots] = plants.release_for(terms, terms @ quantities.ravel() + needed[slots], tolerance, seconds)
-        self._released, (plants.x, plants.pattern) = (plants.x, plants.pattern), before
+        self._released = (plants.x, plants.pattern)
+        plants.x, plants.pattern = before
         return gain, relief
 
     def switch(self) -> DispatchOffer:

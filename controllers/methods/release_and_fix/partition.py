@@ -34,7 +34,8 @@ def find_regions(
 
     Buses that are `cut_off` may be listed, and are passed over.
     """
-    plants, nodes = system.plants, len(system.demand_mw)
+    plants = system.plants
+    nodes = len(system.demand_mw)
     at = np.array([plant.node for plant in plants])
     places = len(plants) if system.network is None else nodes
     if wanted is None:
@@ -80,7 +81,8 @@ def assigned(regions: Sequence[Sequence[int | str]], position: dict, size: int, 
 
 def spread(region: Ints, ends: Ints) -> Ints:
     """Nodes of no region join a neighbour's. The graph must be connected."""
-    region, (near, far) = region.copy(), np.vstack([ends, ends[:, ::-1]]).T
+    region = region.copy()
+    near, far = np.vstack([ends, ends[:, ::-1]]).T
     while (joining := (region[near] < 0) & (region[far] >= 0)).any():
         region[near[joining]] = region[far[joining]]
     return region
@@ -90,7 +92,8 @@ def partition(ends: Ints, weight: Floats, count: int) -> Ints:
     """The region of each node of a connected graph: by repeated spectral bisection, then by moving single nodes."""
     size = len(weight)
     graph = sparse.csr_array((np.ones(2 * len(ends)), (ends.ravel(), ends[:, ::-1].ravel())), shape=(size, size))
-    region, waiting = np.zeros(size, np.int64), [(np.arange(size), 0, count)]
+    region = np.zeros(size, np.int64)
+    waiting = [(np.arange(size), 0, count)]
     while waiting:
         nodes, first, parts = waiting.pop()
         region[nodes] = first
@@ -105,15 +108,18 @@ def partition(ends: Ints, weight: Floats, count: int) -> Ints:
 
 
 def _bisect(graph: sparse.csr_array, weight: Floats, parts: int, others: int) -> tuple[Ints, Ints]:
-    size, laplacian = len(weight), sparse.csc_array(csgraph.laplacian(graph))
+    size = len(weight)
+    laplacian = sparse.csc_array(csgraph.laplacian(graph))
     if size < 300:
         vectors = eigh(laplacian.toarray(), subset_by_index=(1, min(3, size - 1)))[1]
     else:
         vectors = eigsh(laplacian, 4, sigma=-1e-4, v0=np.cos(np.arange(size)))[1]
-    taken, cuts = np.arange(parts, size - others + 1), []
+    taken = np.arange(parts, size - others + 1)
+    cuts = []
     for vector in np.hstack([vectors, -vectors]).T:
         order = np.argsort(vector, kind="stable")
-        rank, (a, b) = np.argsort(order), sparse.triu(graph).nonzero()
+        rank = np.argsort(order)
+        a, b = sparse.triu(graph).nonzero()
         opened, closed = (np.bincount(side(rank[a], rank[b]), minlength=size) for side in (np.minimum, np.maximum))
         miss = abs(np.cumsum(weight[order])[taken - 1] / weight.sum() * (parts + others) / parts - 1)
         score = np.cumsum(opened - closed)[taken - 1] * (1 + miss) + 1e6 * np.maximum(miss - IMBALANCE, 0)
@@ -126,7 +132,8 @@ def _smoothed(region: Ints, graph: sparse.csr_array, weight: Floats) -> Ints:
     """Move nodes to where more of their neighbours are, or as many if that evens out the weights."""
     load = np.bincount(region, weight)
     for node in np.tile(np.arange(len(region)), 3):
-        own, links = region[node], np.bincount(region[graph.indices[slice(*graph.indptr[node : node + 2])]])
+        own = region[node]
+        links = np.bincount(region[graph.indices[slice(*graph.indptr[node : node + 2])]])
         kept = links[own] if own < len(links) else 0
         # With two links into its own region, the node may be all that holds that region together.
         for other in np.flatnonzero(links >= 1) if kept == 1 else ():

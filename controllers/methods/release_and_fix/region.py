@@ -41,10 +41,12 @@ class Region:
     """The *totals* are its output and each required reserve, `(1 + reserves, slots)`."""
 
     def __init__(self, data: RegionData) -> None:
-        self.totals, self.slots = 1 + len(data.rules.required), data.rules.slots
+        self.totals = 1 + len(data.rules.required)
+        self.slots = data.rules.slots
         self.plants = Plants(data.plants, data.rules, data.area is not None, data.reserve_size) if data.plants else None
         sizes = self.plants.size if self.plants else np.zeros(self.totals)
-        self.size, self.area = sizes[: self.totals], None
+        self.size = sizes[: self.totals]
+        self.area = None
         if data.area is not None:
             self.area = Area(data.area, sizes[self.totals :])
         self.penalty = 0.0
@@ -70,7 +72,9 @@ class Region:
         self, stage: str, price: Floats, target: Floats, penalty: float, tolerance: float, seconds: float
     ) -> Report:
         """Minimise (118), with the binaries as in `stage`: relax, release or fix."""
-        area, plants, penalties = self.area, self.plants, np.full(self.totals, penalty)
+        area = self.area
+        plants = self.plants
+        penalties = np.full(self.totals, penalty)
         if area is not None:
             if self.penalty not in (0.0, penalty):
                 area.rescale(penalty / self.penalty)
@@ -78,7 +82,8 @@ class Region:
             price = np.vstack([price, area.prices(NODE_WEIGHT * penalty)[area.fed]])
             target = np.vstack([target, area.value[area.fed]])
             penalties = np.append(penalties, np.full(len(area.data.fed), NODE_WEIGHT * penalty))
-        self.penalty, self._aim = penalty, (price, target, penalties)
+        self.penalty = penalty
+        self._aim = (price, target, penalties)
         if plants is None:
             return self.report()
         plants.aim(*self._aim)
@@ -119,9 +124,11 @@ class Region:
         Spare reserve may be given up. With a `tolerance` it may start and stop units.
         """
         assert self.plants is not None
-        (price, _, penalties), target = self._aim, self.plants.quantities
+        price, _, penalties = self._aim
+        target = self.plants.quantities
         target[: self.totals] += lacking
-        missing, price = np.zeros((2, len(target))), price.copy()
+        missing = np.zeros((2, len(target)))
+        price = price.copy()
         missing[:, 0], missing[1, 1 : self.totals], price[: self.totals] = *worth, 0.0
         self.plants.aim(price, target, penalties, missing)
         if tolerance is None:
@@ -133,7 +140,8 @@ class Region:
     def quote(self, lacking: Floats, worth: tuple[float, float], tolerance: float, seconds: float) -> float:
         """What `absorb` would add to its cost, plus the worth of what would still be lacking."""
         assert self.plants is not None
-        state, before = (self.plants.x, self.plants.pattern), self.report()
+        state = (self.plants.x, self.plants.pattern)
+        before = self.report()
         after = self.absorb(lacking, worth, tolerance, seconds)
         self.plants.x, self.plants.pattern = state
         left = lacking + before.totals - after.totals
@@ -194,7 +202,8 @@ class Region:
     def watched(self) -> tuple[Floats, Floats]:
         """The limits of its lines that have come near one."""
         assert self.area is not None
-        network, lines = self.area.data.network, self.area.watched
+        network = self.area.data.network
+        lines = self.area.watched
         return network.low_mw[lines], network.high_mw[lines]
 
     def probes(self, first: int, count: int) -> Floats:
@@ -207,7 +216,8 @@ class Region:
     def open_offers(self, at_boundary: Floats) -> DispatchOffer:
         """After `probes`: learn how its nodes load those lines, and offer the present dispatch."""
         assert self.area is not None
-        factors, data = self.area.angles(self._fed, at_boundary).T, self.area.data
+        factors = self.area.angles(self._fed, at_boundary).T
+        data = self.area.data
         idle_mw = -factors[:, : len(data.demand_mw)] @ data.demand_mw
         self._offers = Offers(self.plants, self.totals, factors[:, data.fed], idle_mw, self._aim[0])
         return self._offers.present()
@@ -236,7 +246,9 @@ class Region:
     def congestion(self, at_boundary: Floats) -> tuple[Floats, float]:
         """After `line_prices`: the system price that its nodes imply, times its size, and its part of the bound."""
         assert self.area is not None
-        area, network, prices = self.area, self.area.data.network, self._line_prices
+        area = self.area
+        network = self.area.data.network
+        prices = self._line_prices
         discount = area.angles(self._fed, at_boundary)
         self._discount = discount[area.data.fed]
         limits = np.where(prices > 0, network.high_mw[:, None], np.where(prices < 0, network.low_mw[:, None], 0.0))
@@ -256,7 +268,8 @@ class RegionHost:
     """The regions of one process, which keeps their models for as long as it lives."""
 
     def __init__(self, data: dict[int, RegionData]) -> None:
-        self._data, self._regions = data, dict[int, Region]()
+        self._data = data
+        self._regions = dict[int, Region]()
 
     def call(self, order: str, arguments: dict[int, tuple]) -> dict[int, tuple[object, float]]:
         """Each region's answer, and the CPU time that it took."""

@@ -31,7 +31,9 @@ class NoAnswer(Exception):
 
 class RegionPool:
     def __init__(self, data: Sequence[RegionData], members: Members, channel: Channel, client: "Client | None") -> None:
-        self.channel, self.count, self.client = channel, len(data), client
+        self.channel = channel
+        self.count = len(data)
+        self.client = client
         self.everyone = range(self.count)
         workers = [None] if client is None else sorted(client.nthreads())[: self.count]
         shares = [{k: data[k] for k in self.everyone[first :: len(workers)]} for first in range(len(workers))]
@@ -45,7 +47,9 @@ class RegionPool:
         self._networked = data[0].area is not None
         self._words: dict[int, dict[int, Floats]] = {}
         self._serial = 0
-        self._began_s, self._in_regions_s, self._slowest_s = time.thread_time(), 0.0, 0.0
+        self._began_s = time.thread_time()
+        self._in_regions_s = 0.0
+        self._slowest_s = 0.0
 
     @property
     def core_per_region_s(self) -> float:
@@ -54,7 +58,8 @@ class RegionPool:
 
     def run(self, order: str, arguments: dict[int, tuple]) -> dict[int, Any]:
         """Let the regions work, side by side if they are on workers. No message is sent."""
-        began, hosts = time.thread_time(), len(self._hosts)
+        began = time.thread_time()
+        hosts = len(self._hosts)
         shares = [{k: given for k, given in arguments.items() if k % hosts == host} for host in range(hosts)]
         if self.client is None:
             done = self._hosts[0].call(order, arguments)
@@ -71,13 +76,16 @@ class RegionPool:
 
     def ask(self, order: str, arguments: dict[int, tuple], insist: bool = True) -> dict[int, Any]:
         """Send an order, and repeat it until each region has answered. Unless `insist`, go on without the silent."""
-        star, answers, worked = self.star, dict[int, Any](), dict[int, Any]()
+        star = self.star
+        answers = dict[int, Any]()
+        worked = dict[int, Any]()
         self._serial += 1
         for _ in range(star.patience(1e-9 if insist else 0.25)):
             if len(answers) == len(arguments):
                 break
             self._begin_round()
-            waiting, awake = [k for k in arguments if k not in answers], star.awake
+            waiting = [k for k in arguments if k not in answers]
+            awake = star.awake
             for k in waiting:
                 star.send(COORDINATOR, k, order, (self._serial, arguments[k]))
             asked = [k for k in waiting if awake[k] and any(m.payload[0] == self._serial for m in star.receive(k))]
@@ -140,11 +148,13 @@ def client_for(workers: int | None, scheduler: str | None) -> Iterator["Client |
 
 
 def region_data(system: System, regions: Regions) -> list[RegionData]:
-    data, capacity_mw = [], max(sum(plant.size_mw for plant in system.plants), 1e-3)
+    data = []
+    capacity_mw = max(sum(plant.size_mw for plant in system.plants), 1e-3)
     reserve_size = np.minimum([RESERVE_SIZE * need.max() / capacity_mw for need in system.rules.required.values()], 1)
     for number in range(regions.count):
         plants = [plant for plant, region in zip(system.plants, regions.of_plant, strict=True) if region == number]
-        fed, area = np.unique([plant.node for plant in plants]).astype(np.int64), None
+        fed = np.unique([plant.node for plant in plants]).astype(np.int64)
+        area = None
         if system.network is not None:
             area = area_data(system.network, system.demand_mw, regions.of_node, fed, number)
         data.append(RegionData(plants, system.rules, area, reserve_size))

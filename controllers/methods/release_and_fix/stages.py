@@ -15,20 +15,27 @@ CONVERGED = 2e-3
 """Of both residuals."""
 NEAR_PERCENT = 0.05
 """A dispatch that is further from the bound is refined for longer."""
-MOST_RELAX, MOST_RELEASE, MOST_FIX = 150, 16, 30
+MOST_RELAX = 150
+MOST_RELEASE = 16
+MOST_FIX = 30
 """Iterations in one stage."""
 MOST_CHECKS = 8
 """Of a dispatch against all lines. A blend can overload one that was not watched."""
-LOWEST_PENALTY, HIGHEST_PENALTY = 0.05, 1000.0
+LOWEST_PENALTY = 0.05
+HIGHEST_PENALTY = 1000.0
 
 
 class Stages:
     """Once time or iterations are used up, every stage takes the shortest way to a feasible schedule."""
 
     def __init__(self, admm: Consensus, iterations: int, began: float) -> None:
-        self.admm, self._iterations, self._began = admm, iterations, began
-        self.objective, self.bound = math.inf, -math.inf
-        self.best_price, self.relaxed_penalty = admm.price, admm.penalty
+        self.admm = admm
+        self._iterations = iterations
+        self._began = began
+        self.objective = math.inf
+        self.bound = -math.inf
+        self.best_price = admm.price
+        self.relaxed_penalty = admm.penalty
         self.history: list[Progress] = []
         self.counts = Counter[str]()
         self._tried: set[tuple[int, ...]] = set()
@@ -146,7 +153,8 @@ class Stages:
     def _keep(self) -> None:
         if self.admm.cost < self.objective:
             self.admm.team.tell("keep")
-            self.objective, self.best_price = self.admm.cost, self.admm.price
+            self.objective = self.admm.cost
+            self.best_price = self.admm.price
             self._note()
 
     def _note(self) -> None:

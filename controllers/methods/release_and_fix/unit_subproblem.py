@@ -33,7 +33,8 @@ class Plants:
         self, plants: Sequence[GeneratingUnit | Source], rules: Rules, at_nodes: bool, reserve_size: Floats
     ) -> None:
         """`reserve_size` is the size of each required reserve, as a share of the capacity."""
-        self.plants, self.slots = plants, rules.slots
+        self.plants = plants
+        self.slots = rules.slots
         self.units = [plant for plant in plants if isinstance(plant, GeneratingUnit)]
         blocks = [plant_block(plant, rules, at_nodes) for plant in plants]
         nodes = sorted({plant.node for plant in plants}) if at_nodes else []
@@ -42,7 +43,8 @@ class Plants:
             blocks[0].contribute(name, np.zeros(self.slots))
         self.problem = BlockProblem(blocks, dict.fromkeys(names, (0.0, 0.0)))
         self.shared = sparse.hstack(self.problem.coupling, format="csr")
-        whole, count = self.problem.milp(), self.shared.shape[0]
+        whole = self.problem.milp()
+        count = self.shared.shape[0]
         self.milp = replace(
             whole, matrix=whole.matrix[:-count], row_lower=whole.row_lower[:-count], row_upper=whole.row_upper[:-count]
         )
@@ -50,7 +52,8 @@ class Plants:
         self.x = np.zeros(len(whole.cost))
         self.pattern: Floats | None = None
         """The latest whole values of `on`."""
-        self._bounds, self._cuts = (whole.lower[self.on], whole.upper[self.on]), list[int]()
+        self._bounds = (whole.lower[self.on], whole.upper[self.on])
+        self._cuts = list[int]()
         total = max(sum(plant.size_mw for plant in plants), 1e-3)
         at_node = [sum(plant.size_mw for plant in plants if plant.node == node) for node in nodes]
         self.size = np.maximum([total, *total * reserve_size, *at_node], 1e-3 * total)
@@ -158,7 +161,8 @@ class Plants:
         rows = self._model.add_rows(sparse.csr_array(terms / scale) @ self.shared, least / scale, np.inf)
         each = sparse.eye_array(len(rows), rows[-1] + 1, k=rows[0])
         lacking = self._model.add_columns(np.full(len(rows), scale), 0.0, np.inf, entries=each)
-        kept, before = self.solve(fixed=True), np.minimum(terms @ self.quantities.ravel(), least)
+        kept = self.solve(fixed=True)
+        before = np.minimum(terms @ self.quantities.ravel(), least)
         saved = kept - self.solve(fixed=True) if self.release(tolerance, time_limit_s) else 0.0
         self._model.delete(rows, lacking)
         return saved, np.minimum(terms @ self.quantities.ravel(), least) - before
@@ -177,7 +181,8 @@ class Plants:
 
     def strengthen(self, price: Floats, time_limit_s: float) -> bool:
         """Add the cut (56) along the augmented Lagrangian's gradient, if it cuts off the relaxed point."""
-        gradient, least = self.milp.cost - self.shared.T @ price.ravel(), self.least(price, time_limit_s)
+        gradient = self.milp.cost - self.shared.T @ price.ravel()
+        least = self.least(price, time_limit_s)
         least -= 1e-6 * (abs(least) + abs(self.cost()))
         if cuts := bool(gradient @ self.x < least):
             scale = abs(gradient).max()

@@ -26,9 +26,13 @@ class CommitmentWindow:
 
     def __init__(self, problem: Problem, lines: DcNetwork, reserves: Sequence[float]) -> None:
         assert problem.grid_forecast is not None
-        self.problem, self.grid_forecast, self.lines = problem, problem.grid_forecast, lines
-        network, slots = self.grid_forecast.network, problem.slots
-        self.slack, self.node = int(network.slack_nodes[0]), network.electrical_node[self.grid_forecast.node_bus]
+        self.problem = problem
+        self.grid_forecast = problem.grid_forecast
+        self.lines = lines
+        network = self.grid_forecast.network
+        slots = problem.slots
+        self.slack = int(network.slack_nodes[0])
+        self.node = network.electrical_node[self.grid_forecast.node_bus]
         self.demand_mw = np.zeros((lines.nodes, slots))
         np.add.at(
             self.demand_mw,
@@ -37,7 +41,8 @@ class CommitmentWindow:
         )
         reserve_mw = np.outer(reserves, np.maximum(self.demand_mw.sum(axis=0), 0.0))
         self.rules = Rules(reserve_mw, self.grid_forecast.window.hours)
-        self.units, self.sources = list[GeneratingUnit](), list[Source]()
+        self.units = list[GeneratingUnit]()
+        self.sources = list[Source]()
         self.connection: ConnectionFleet | None = None
         for fleet in problem.fleets:
             if isinstance(fleet, ConnectionFleet):
@@ -51,7 +56,8 @@ class CommitmentWindow:
                 self.sources += [Source(name, 0 * mw, mw, node) for name, mw, node in placed if node >= 0]
 
     def flow(self, schedules: Sequence[Floats]) -> Flow:
-        grid_forecast, device_kva = self.grid_forecast, np.zeros_like(self.grid_forecast.background_kva)
+        grid_forecast = self.grid_forecast
+        device_kva = np.zeros_like(self.grid_forecast.background_kva)
         device_kva[grid_forecast.node_bus] = self.problem.totals(schedules)[: self.problem.nodes]
         return grid_forecast.network.solve(grid_forecast.background_kva, device_kva)
 
@@ -86,21 +92,27 @@ class CommitmentWindow:
         return self.lines.flows(balanced)
 
     def _corrected(self, fed_mw: Floats, flow: Flow) -> DcNetwork:
-        lines, rated = self.lines, np.flatnonzero(np.isfinite(self.lines.high_mw))
-        low, high = lines.low_mw.copy(), lines.high_mw.copy()
-        half, middle = (high[rated] - low[rated]) / 2, (high[rated] + low[rated]) / 2
+        lines = self.lines
+        rated = np.flatnonzero(np.isfinite(self.lines.high_mw))
+        low = lines.low_mw.copy()
+        high = lines.high_mw.copy()
+        half = (high[rated] - low[rated]) / 2
+        middle = (high[rated] + low[rated]) / 2
         loading = largest_by_line(flow.network, np.nan_to_num(abs(flow.current)))[rated]
         loading /= self.grid_forecast.operating_limits.max_loading_percent
         missed = loading - abs(self._flows(fed_mw)[rated] - middle[:, None]) / half[:, None]
         cut = half * np.minimum(np.where(loading > NEAR, missed + MARGIN, 0.0).max(axis=1).clip(0.0), 0.7)
-        low[rated], high[rated] = low[rated] + cut, high[rated] - cut
+        low[rated] = low[rated] + cut
+        high[rated] = high[rated] - cut
         # A line that no output could bring within its limit must not make the whole window infeasible.
         least, most = (-self._by_node(kw) for kw in total_power_bounds(self.problem.fleets, self.problem.nodes)[::-1])
         at = np.flatnonzero((most > least).any(axis=1))
         factors = self._flows((np.arange(lines.nodes)[:, None] == at).astype(float))
-        base, room = self._flows(least - self.demand_mw), (most - least)[at]
+        base = self._flows(least - self.demand_mw)
+        room = (most - least)[at]
         lowest, highest = (base + side(factors, 0.0) @ room for side in (np.minimum, np.maximum))
-        lowest, highest = lowest.max(axis=1, initial=-np.inf), highest.min(axis=1, initial=np.inf)
+        lowest = lowest.max(axis=1, initial=-np.inf)
+        highest = highest.min(axis=1, initial=np.inf)
         swing = 0.2 * (abs(factors) @ room).max(axis=1, initial=0.0) + 0.01 * np.maximum(abs(lowest), abs(highest))
         return replace(
             lines,
@@ -110,17 +122,20 @@ class CommitmentWindow:
 
     def _exchange(self, demand_mw: Floats) -> list[Source]:
         """Import and export, and beyond a connection's limits more of each at its fees."""
-        hours, buy, zero = (
-            self.grid_forecast.window.hours,
-            self.grid_forecast.price_per_mwh,
-            np.zeros(self.problem.slots),
-        )
-        total, capacity = demand_mw.sum(axis=0), sum(p.capacity_mw for ps in (self.units, self.sources) for p in ps)
-        most, deepest = np.maximum(total, 0.0), np.minimum(total - capacity, 0.0)
+        hours = self.grid_forecast.window.hours
+        buy = self.grid_forecast.price_per_mwh
+        zero = np.zeros(self.problem.slots)
+        total = demand_mw.sum(axis=0)
+        capacity = sum(p.capacity_mw for ps in (self.units, self.sources) for p in ps)
+        most = np.maximum(total, 0.0)
+        deepest = np.minimum(total - capacity, 0.0)
         if self.connection is None:
             return [Source("(exchange)", deepest, most, self.slack, hours * buy)]
-        tariff, (into, out) = self.connection.tariff(buy), np.array(self.connection.limits_kw) / 1000
-        sell, bought, sold = np.minimum(tariff.sell, buy), np.minimum(most, into), np.maximum(deepest, -out)
+        tariff = self.connection.tariff(buy)
+        into, out = np.array(self.connection.limits_kw) / 1000
+        sell = np.minimum(tariff.sell, buy)
+        bought = np.minimum(most, into)
+        sold = np.maximum(deepest, -out)
         offers = {
             "(import)": (zero, bought, buy),
             "(export)": (sold, zero, sell),

@@ -19,9 +19,12 @@ MOST_STATES = 10**9
 
 class BlockAgent:
     def __init__(self, block: Block, coupling: sparse.csr_array, deadline: float) -> None:
-        self.block, self.milp, self.deadline = block, block.milp, deadline
+        self.block = block
+        self.milp = block.milp
+        self.deadline = deadline
         rows = np.flatnonzero(np.diff(coupling.indptr))
-        self.directions, self._use = coupling, coupling[rows]
+        self.directions = coupling
+        self._use = coupling[rows]
         self.rows = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (coupling.shape[0], len(rows)))
         self.ports: Ints = np.arange(len(rows))[None]
         self.groups: Ints = np.zeros(1, np.int64)
@@ -36,7 +39,8 @@ class BlockAgent:
         # A variable that costs nothing and uses a shared row needs its ties broken too.
         free = (size == 0) & (abs(self._use).sum(axis=0) > 0)
         size = np.where(free, size[size > 0].min() if size.any() else 1.0, size)
-        self._cost, self._answers = self.milp.cost + share * size * rng.uniform(-1, 1, len(size)), {}
+        self._cost = self.milp.cost + share * size * rng.uniform(-1, 1, len(size))
+        self._answers = {}
 
     def _solve(self, cost: Floats) -> Floats | None:
         self._model.set_cost(cost)
@@ -79,7 +83,8 @@ class BlockAgent:
         return self._offering(np.where(self.milp.integer, np.round(x), x))
 
     def rest(self, request: Floats) -> Floats:
-        reply, milp = self._offering(np.zeros(self.block.size)), self.milp
+        reply = self._offering(np.zeros(self.block.size))
+        milp = self.milp
         if (np.concatenate([milp.lower, -milp.upper, milp.row_lower, -milp.row_upper]) > 0).any():
             reply[0, -1] = np.inf
         return reply
@@ -91,7 +96,8 @@ class BlockAgent:
         self._model.set_bounds(whole, low[whole], high[whole])
         self._model.set_integer(whole, not frozen)
         if frozen:
-            self._kept, self._answers = self._answers, {}
+            self._kept = self._answers
+            self._answers = {}
         else:
             self._answers = self._kept
 
@@ -114,7 +120,8 @@ class VehicleAgents:
     divisible = False
 
     def __init__(self, fleet: Vehicles, coupling: sparse.csr_array) -> None:
-        self.block, slots = fleet, fleet.shape[1]
+        self.block = fleet
+        slots = fleet.shape[1]
         self.rows = self.directions = coupling[:, fleet.columns["total_kw"].flat[0] :]
         self.ports: Ints = fleet.node[:, None] * slots + np.arange(slots)
         self.groups = groups_by_node(fleet.node, coupling.shape[0])
@@ -136,7 +143,9 @@ class VehicleAgents:
         )
 
     def _cheapest(self, prices: Floats, box: Floats) -> Floats:
-        fleet, prices, box = self.block, np.ascontiguousarray(prices), np.ascontiguousarray(box)
+        fleet = self.block
+        prices = np.ascontiguousarray(prices)
+        box = np.ascontiguousarray(box)
         reply = cheapest(self._figures, fleet.v2g, fleet.available, self._buy, self._sell, prices, box)
         self._offer = reply[:, :-1]
         return reply

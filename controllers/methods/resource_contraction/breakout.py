@@ -17,7 +17,9 @@ def break_out(point: PrimalPoint, surcharge: float, rounds: int, rng: np.random.
     A price common to all cannot say that a slot has room for a small agent and not for a large one. So each is quoted
     the excess that its own full use of a port would cause. Unlike a repair, a move may break one row to mend another.
     """
-    coupling, exchange, weights = point.coupling, point.exchange, np.ones(len(point.totals))
+    coupling = point.coupling
+    exchange = point.exchange
+    weights = np.ones(len(point.totals))
     sizes = {k: np.maximum(np.split(reply, 2, axis=1)[1], 1e-9) for k, reply in exchange.ask_all("extremes").items()}
     columns = {k: coupling.by_port[:, ports.ravel()] for k, ports in enumerate(coupling.ports)}
     lump = LUMP * np.max([abs(columns[k] * size.ravel()).max(axis=1).toarray() for k, size in sizes.items()], axis=0)
@@ -31,7 +33,8 @@ def break_out(point: PrimalPoint, surcharge: float, rounds: int, rng: np.random.
             return
         requests = {}
         for k, size in sizes.items():
-            use, entries = point.replies[k][:, :-1], columns[k].tocoo()
+            use = point.replies[k][:, :-1]
+            entries = columns[k].tocoo()
             without = point.totals[entries.row] - entries.data * use.ravel()[entries.col]
             before, after = (penalty(without + entries.data * x, entries.row) for x in (0, size.ravel()[entries.col]))
             quote, broken = (
@@ -40,15 +43,18 @@ def break_out(point: PrimalPoint, surcharge: float, rounds: int, rng: np.random.
             # The noise keeps agents moving among equals, which opens up room for others.
             prices = surcharge * (quote / size + rng.uniform(0, 0.01, size.shape))
             requests[k] = np.hstack([prices, np.where(broken > 0, -np.inf, np.minimum(use, 0)), size + np.inf])
-        offers, totals = exchange.ask("respond_within", requests), point.totals
+        offers = exchange.ask("respond_within", requests)
+        totals = point.totals
         accepted = {k: np.zeros(len(size), bool) for k, size in sizes.items()}
-        agents, first = [(k, i) for k, size in sizes.items() for i in range(len(size))], penalty(totals).sum()
+        agents = [(k, i) for k, size in sizes.items() for i in range(len(size))]
+        first = penalty(totals).sum()
         for k, i in rng.permutation(agents)[:MOST_OFFERS]:
             step = np.zeros(coupling.matrix.shape[1])
             step[coupling.ports[k][i]] = (offers[k][i] - point.replies[k][i])[:-1]
             moved = totals + coupling.matrix @ step
             if np.isfinite(offers[k][i, -1]) and penalty(moved).sum() <= penalty(totals).sum():
-                accepted[k][i], totals = True, moved
+                accepted[k][i] = True
+                totals = moved
         point.take(offers, accepted)
         if penalty(totals).sum() >= first:
             weights[point.excess != 0] += 1

@@ -40,7 +40,8 @@ class ResourceContractionMethod(Method):
 
     Options = ContractionOptions
     handles_integers = True
-    _priced_in, _distance = 0, 0.0
+    _priced_in = 0
+    _distance = 0.0
 
     def plan(self, problem: Problem) -> Plan:
         start = list(problem.start or [fleet.safe() for fleet in problem.fleets])
@@ -62,7 +63,8 @@ class ResourceContractionMethod(Method):
 
     def _roll_call(self, star: Star | None, devices: int) -> Bools:
         """Every question waits for all who are asked, so first find out who can be reached."""
-        everyone, channel = np.ones(devices, bool), self.channel
+        everyone = np.ones(devices, bool)
+        channel = self.channel
         if star is None:
             return everyone
         rounds = min(star.patience(), max((channel.conditions.rounds or 2**62) // 4, 1))
@@ -73,18 +75,23 @@ class ResourceContractionMethod(Method):
             masks = by_fleet(present, problem.fleets)
             return problem.totals([x * mask[:, None, None] for x, mask in zip(schedules, masks, strict=True)])
 
-        limits, published, notices = problem.limits, self.options.contraction != "adaptive", {}
+        limits = problem.limits
+        published = self.options.contraction != "adaptive"
+        notices = {}
         limits.correct(totals())
-        holds, watched = False, -1
+        holds = False
+        watched = -1
         for _ in range(MOST_CORRECTIONS):
-            market, stopped = Market(problem, schedules, present, self.channel, star), False
+            market = Market(problem, schedules, present, self.channel, star)
+            stopped = False
             search = self._search(market, published)
             try:
                 if published:
                     market.prices = search.as_published(market.prices, market.least / market.coupling.scale)
                 if published and search.vectors is None:
                     notices["adapted"] = f"{search.notes[-1].partition('. ')[0]}, so contraction=adaptive stepped in."
-                    published, market = False, Market(problem, schedules, present, self.channel, star)
+                    published = False
+                    market = Market(problem, schedules, present, self.channel, star)
                     search = self._search(market, published)
                 if not published:
                     # A small correction of the rows needs only a repair, and a new limit needs new prices.
@@ -106,7 +113,8 @@ class ResourceContractionMethod(Method):
         return plan
 
     def _search(self, market: Market, published: bool) -> ContractionSearch:
-        options, problem = self.options, market.problem
+        options = self.options
+        problem = market.problem
         iterations = options.iterations or (100 if published or problem.start is None else 15)
         settings = Settings(
             options.contraction, options.perturbation, iterations, problem.gap_percent, self.channel.step
@@ -124,7 +132,8 @@ class ResourceContractionMethod(Method):
         dual = search.certify(market.prices)
         market.prices = dual.prices
         search.adapt(dual)
-        self._priced_in, self._distance = self.channel.step, search.objective - search.bound
+        self._priced_in = self.channel.step
+        self._distance = search.objective - search.bound
 
     def _due(self, market: Market, cost: float) -> bool:
         """Whether the prices are old, or the plan lies further from their bound than it did when they were new."""

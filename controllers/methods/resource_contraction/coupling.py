@@ -62,6 +62,7 @@ class Coupling:
 
 def row_families(matrix: sparse.sparray) -> Ints:
     """A label for each row, the same for rows that are linked through common columns."""
-    rows, entries = matrix.shape[0], matrix.tocoo()
+    rows = matrix.shape[0]
+    entries = matrix.tocoo()
     graph = sparse.coo_array((np.ones(entries.nnz), (entries.row, rows + entries.col)), (sum(matrix.shape),) * 2)
     return connected_components(graph, directed=False)[1][:rows]

@@ -25,20 +25,22 @@ class Market:
     def __init__(
         self, problem: Problem, schedules: Sequence[Floats], present: Bools, channel: Channel, star: Star | None
     ) -> None:
-        self.problem, self._others, limits = problem, schedules, problem.limits
-        rising, falling, (least, most) = (
-            np.maximum(limits.matrix, 0),
-            np.minimum(limits.matrix, 0),
-            problem.power_bounds,
-        )
+        self.problem = problem
+        self._others = schedules
+        limits = problem.limits
+        rising = np.maximum(limits.matrix, 0)
+        falling = np.minimum(limits.matrix, 0)
+        least, most = problem.power_bounds
         self.kept = (rising @ most + falling @ least > limits.bound) & limits.matrix.any(axis=1, keepdims=True)
         """`(limits, slots)`: those that have a shared row."""
-        (limit, slot), bound = np.nonzero(self.kept), limits.bound[self.kept]
+        limit, slot = np.nonzero(self.kept)
+        bound = limits.bound[self.kept]
         picked = sparse.csr_array(limits.matrix)[limit].tocoo()
         entries = (picked.data, (picked.row, picked.col * problem.slots + slot[picked.row]))
         rows = sparse.csr_array(entries, (len(limit), problem.ports * problem.slots))
         self._chargers: dict[int, ChargerGroup] = {}
-        places, numbers = [], by_fleet(np.arange(len(present)), problem.fleets)
+        places = []
+        numbers = by_fleet(np.arange(len(present)), problem.fleets)
         for k, mask in enumerate(by_fleet(present, problem.fleets)):
             if mask.any():
                 fleet = cast(SwitchingVehicles, problem.fleets[k])

@@ -14,7 +14,8 @@ from grid_models.arrays import Floats, Ints
 
 SMOOTHING = 0.8
 """The next prices lie this far from the model's maximum towards the best so far (Wentges, 1997)."""
-PRIMAL, DUAL = 4, 1
+PRIMAL = 4
+DUAL = 1
 """HiGHS's simplex strategies. New columns keep the basis feasible for the one, and new rows for the other."""
 SMALL = 30_000
 """A programme with fewer rows times cuts than this is not worth pruning."""
@@ -26,10 +27,14 @@ class Cuts(ABC):
     """Each group's replies to earlier prices, and a mix of them. Prices are positive on an upper limit."""
 
     def __init__(self, coupling: Coupling, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> None:
-        self.coupling, self._ask, self.lower, self.upper = coupling, ask, coupling.lower, coupling.upper
+        self.coupling = coupling
+        self._ask = ask
+        self.lower = coupling.lower
+        self.upper = coupling.upper
         self.asked: list[Floats] = []
         """The prices of each iteration."""
-        self.prices, self.value = start, -np.inf
+        self.prices = start
+        self.value = -np.inf
         """The best prices so far, and the dual function there."""
         self.roomy = True
         """False if the limits seem to leave no room."""
@@ -53,7 +58,9 @@ class Cuts(ABC):
 
     def limit(self, lower: Floats, upper: Floats) -> None:
         """Go on with other limits. The cuts stay valid."""
-        self.lower, self.upper, self.value = lower, upper, -np.inf
+        self.lower = lower
+        self.upper = upper
+        self.value = -np.inf
 
     def mix(self) -> list[tuple[Ints, Floats]]:
         """For each group, the iterations whose replies the last mix takes, and their weights."""
@@ -72,7 +79,9 @@ class Cuts(ABC):
         cost, use = coupling.summed(self._ask(prices))
         totals = coupling.matrix @ use.sum(axis=0)
         if (value := float(cost.sum() + self._rent(prices, totals))) > self.value:
-            self.prices, self.value, self.totals = prices, value, totals
+            self.prices = prices
+            self.value = value
+            self.totals = totals
         if not self.asked:
             reach = abs(coupling.by_port).max(axis=0).toarray().ravel() if coupling.matrix.nnz else 0.0
             self.price_scale = (abs(cost).sum() or 1.0) / ((abs(use).sum(axis=0) * reach).sum() or 1.0)
@@ -102,7 +111,8 @@ class CuttingPlaneDual(Cuts):
     def __init__(self, coupling: Coupling, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> None:
         super().__init__(coupling, ask, start)
         groups = coupling.group_count
-        none, one = np.zeros(0), np.ones(groups)
+        none = np.zeros(0)
+        one = np.ones(groups)
         self._model = HighsModel(Milp(none, none, none, np.zeros(0, bool), sparse.csr_array((groups, 0)), one, one))
         self._model.highs.setOptionValue("presolve", "off")
         self._excess = self._model.add_columns(np.ones(self._family.max(initial=0) + 1), 0.0, np.inf)
@@ -153,7 +163,8 @@ class CuttingPlaneDual(Cuts):
 
     def _evaluate(self, prices: Floats) -> int:
         """Ask the agents, and add the cuts that the model's last maximum breaks. Returns their number."""
-        (cost, use, _), coupling = self._answers(prices), self.coupling
+        cost, use, _ = self._answers(prices)
+        coupling = self.coupling
         new = np.arange(len(cost))
         if self.asked:
             self._prune()
@@ -181,7 +192,8 @@ class CuttingPlaneDual(Cuts):
             self._model.highs.setOptionValue("simplex_strategy", DUAL if done else PRIMAL)
             if (answer := self._model.solve()).x is None:
                 raise Interrupted("numerical trouble in the coordinator's programme")
-            self._weights, excess = answer.x[len(self._excess) :], answer.x[self._excess]
+            excess = answer.x[self._excess]
+            self._weights = answer.x[len(self._excess) :]
             if done >= passes:
                 break
             totals = self._mixed_totals()
@@ -198,7 +210,9 @@ class CuttingPlaneDual(Cuts):
 
     def _prune(self) -> None:
         """Take out the rows and cuts that are far from binding. They come back if they are needed."""
-        highs, groups, first = self._model.highs, self.coupling.group_count, len(self._excess)
+        highs = self._model.highs
+        groups = self.coupling.group_count
+        first = len(self._excess)
         if len(self._rows) * len(self._cost) < SMALL or len(self.asked) % 4:
             return
         solution = highs.getSolution()
@@ -207,17 +221,23 @@ class CuttingPlaneDual(Cuts):
         rows = limit - np.array(solution.row_value)[groups:] <= 1e-3
         cuts = loss <= max(np.quantile(loss, 0.6), 1e-6)
         self._model.delete(groups + np.flatnonzero(~rows), first + np.flatnonzero(~cuts))
-        self._rows, self._signs, self._signed = self._rows[rows], self._signs[rows], self._signed[:, rows]
-        self._group, self._iteration = self._group[cuts], self._iteration[cuts]
-        self._use, self._cost = self._use[cuts], self._cost[cuts]
+        self._rows = self._rows[rows]
+        self._signs = self._signs[rows]
+        self._signed = self._signed[:, rows]
+        self._group = self._group[cuts]
+        self._iteration = self._iteration[cuts]
+        self._cost = self._cost[cuts]
+        self._use = self._use[cuts]
 
     def _add_rows(self, rows: Ints, signs: Ints) -> None:
-        entries, count = (self.coupling.matrix[rows] @ self._use.T).tocoo(), len(rows)
+        entries = (self.coupling.matrix[rows] @ self._use.T).tocoo()
+        count = len(rows)
         weights = np.append(entries.data * signs[entries.row], -np.ones(count))
         columns = np.append(len(self._excess) + entries.col, self._excess[self._family[rows]])
         matrix = sparse.csr_array((weights, (np.append(entries.row, np.arange(count)), columns)))
         self._model.add_rows(matrix, -np.inf, np.where(signs > 0, self.upper[rows], -self.lower[rows]))
-        self._rows, self._signs = np.append(self._rows, rows), np.append(self._signs, signs)
+        self._rows = np.append(self._rows, rows)
+        self._signs = np.append(self._signs, signs)
         self._signed = sparse.csc_array((sparse.diags_array(self._signs * 1.0) @ self.coupling.matrix[self._rows]).T)
 
 

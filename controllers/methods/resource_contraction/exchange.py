@@ -33,7 +33,9 @@ class Exchange:
         star: Star | None = None,
         places: Sequence[Ints] = (),
     ) -> None:
-        self.channel, self.teams, self.deadline = channel, teams, deadline
+        self.channel = channel
+        self.teams = teams
+        self.deadline = deadline
         ends = np.cumsum([len(team.ports) for team in teams])
         self._places = places or np.split(np.arange(ends[-1]), ends[:-1])
         self._star = None if channel.perfect else star or channel.star(int(ends[-1]))
@@ -64,7 +66,8 @@ class Exchange:
     @property
     def half_spent(self) -> bool:
         """Whether half of the time or of the rounds that were left at the start has gone."""
-        (began, rounds), budget = self._began, self.channel.conditions.rounds or np.inf
+        began, rounds = self._began
+        budget = self.channel.conditions.rounds or np.inf
         return 2 * time.perf_counter() > began + self.deadline or 2 * self.channel.traffic.rounds > rounds + budget
 
     def check_time(self) -> None:
@@ -82,17 +85,20 @@ class Exchange:
 
     def _carry(self, topic: str, requests: Mapping[int, np.ndarray], replies: Mapping[int, Floats]) -> None:
         """Returns once every request has reached its agent, and the reply has come back."""
-        channel, star = self.channel, self._star
+        channel = self.channel
+        star = self._star
         if star is None:
             channel.begin_round()
             for k, payload in (*requests.items(), *replies.items()):
                 channel.count(len(self._places[k]), payload.shape[1])
             return
-        whom, sizes = np.zeros(star.agents, bool), np.zeros((2, star.agents), np.int64)
+        whom = np.zeros(star.agents, bool)
+        sizes = np.zeros((2, star.agents), np.int64)
         payloads: list[list[Any]] = [[None] * star.agents, [None] * star.agents]
         for way, side in enumerate((requests, replies)):
             for k, payload in side.items():
-                whom[self._places[k]], sizes[way, self._places[k]] = True, payload.shape[1]
+                whom[self._places[k]] = True
+                sizes[way, self._places[k]] = payload.shape[1]
                 for place, row in zip(self._places[k] if channel.log is not None else (), payload, strict=False):
                     payloads[way][place] = row
         rounds = min(PATIENCE, (channel.conditions.rounds or 2**62) - channel.traffic.rounds)

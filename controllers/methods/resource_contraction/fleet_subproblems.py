@@ -14,7 +14,8 @@ class _Holders:
 
     def __init__(self, rows: sparse.csr_array, ports: Ints, groups: Ints) -> None:
         self.rows = self.directions = rows
-        self.ports, self.groups = ports, groups
+        self.ports = ports
+        self.groups = groups
         self._held = self._offer = np.zeros(ports.shape)
 
     def adopt(self, accepted: Bools) -> None:
@@ -34,12 +35,10 @@ class ChargerGroup(_Holders):
         super().__init__(
             rows, node[:, None] * fleet.slots + np.arange(fleet.slots), groups_by_node(node, rows.shape[0])
         )
-        self.fleet, self.index, self._need_price, self._level = (
-            fleet,
-            index,
-            problem.shortfall_penalty,
-            problem.price_level,
-        )
+        self.fleet = fleet
+        self.index = index
+        self._need_price = problem.shortfall_penalty
+        self._level = problem.price_level
         self._tariff = self._true_tariff = problem.objective.price[node]
         self._last_kw = schedule[index, 0]
         self._held = self.recall(self._last_kw)[:, :-1]
@@ -86,7 +85,8 @@ class Waivers(_Holders):
 
     def __init__(self, rows: sparse.csr_array, most: Floats, price: float) -> None:
         super().__init__(rows, np.arange(len(most))[:, None], np.arange(len(most)))
-        self._most, self._price = most[:, None], price
+        self._most = most[:, None]
+        self._price = price
 
     def perturb(self, share: float, rng: np.random.Generator) -> None:
         pass

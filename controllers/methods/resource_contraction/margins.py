@@ -26,7 +26,8 @@ def margins(rule: str, coupling: Coupling, exchange: Exchange) -> Floats:
     rho = np.zeros(len(limited))
     for row in np.flatnonzero((limited > 0) & (np.diff(swings.indptr) > 0)):
         within = slice(swings.indptr[row], swings.indptr[row + 1])
-        agents, swing = swings.indices[within], swings.data[within]
+        agents = swings.indices[within]
+        swing = swings.data[within]
         if rule == "uniform":
             rho[row] = limited.sum() * swing.max()
             continue
@@ -41,7 +42,8 @@ def margins(rule: str, coupling: Coupling, exchange: Exchange) -> Floats:
 
 def _rank(matrix: sparse.csr_array) -> int:
     matrix = matrix[np.flatnonzero(np.diff(matrix.indptr))]
-    family, rank = row_families(matrix), 0
+    family = row_families(matrix)
+    rank = 0
     for label in np.unique(family):
         part = matrix[np.flatnonzero(family == label)]
         rank += np.linalg.matrix_rank(part[:, np.unique(part.indices)].toarray())

@@ -44,7 +44,8 @@ class ResourceContraction(DistributedMethod):
             for block, rows in zip(problem.blocks, problem.coupling, strict=True)
         ]
         settings = Settings(self.contraction, self.perturbation, self.iterations, self.gap_percent, self.seed)
-        coupling, exchange = Coupling(teams, problem.lower, problem.upper), Exchange(channel, teams, deadline)
+        coupling = Coupling(teams, problem.lower, problem.upper)
+        exchange = Exchange(channel, teams, deadline)
         run = ContractionSearch(settings, coupling, exchange, lambda vectors: problem.cost(problem.named(vectors)))
         try:
             dual = run.certify(np.zeros(len(problem.lower)) if prices is None else prices * coupling.scale)

@@ -29,7 +29,9 @@ class ProximalDual(Cuts):
 
     def __init__(self, coupling: Coupling, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> None:
         super().__init__(coupling, ask, start)
-        self._watched, self._step, self._last_used = start != 0, 0.0, np.zeros(0, np.int64)
+        self._watched = start != 0
+        self._step = 0.0
+        self._last_used = np.zeros(0, np.int64)
         self._size = np.bincount(np.concatenate(coupling.groups))
 
     def maximise(
@@ -39,7 +41,9 @@ class ProximalDual(Cuts):
         enough: Callable[[], bool] = lambda: True,
         stop: Callable[[], bool] = lambda: False,
     ) -> bool:
-        prices, hoped, self.roomy = self.prices, np.inf, True
+        prices = self.prices
+        hoped = np.inf
+        self.roomy = True
         for _ in range(iterations):
             before = self.value
             cost, use, value = self._answers(prices)
@@ -53,7 +57,8 @@ class ProximalDual(Cuts):
                 self._step *= 2
             elif before - value > 1.5 * hoped:
                 self._step /= 1.5
-            prices, totals = self._propose(np.arange(len(self._size))), self._mixed_totals()
+            prices = self._propose(np.arange(len(self._size)))
+            totals = self._mixed_totals()
             self.cap = max(2 * np.bincount(self._family, abs(self.prices)).max(), self.price_scale / 4)
             hoped = float(self._cost @ self._weights) + self._rent(prices, totals) - self.value
             tightening = max(tolerance, 1e-9) * max(abs(self.value), 1e-6 * self.price_scale)
@@ -71,19 +76,19 @@ class ProximalDual(Cuts):
 
     def shares(self) -> list[tuple[Ints, Floats]]:
         """A few groups at a time take whole replies, and the others answer new prices to make up for them."""
-        dive, free = copy(self), np.arange(len(self._size))
-        dive._weights, dive._last_used, dive._watched = (
-            self._weights.copy(),
-            self._last_used.copy(),
-            self._watched.copy(),
-        )
+        dive = copy(self)
+        free = np.arange(len(self._size))
+        dive._weights = self._weights.copy()
+        dive._last_used = self._last_used.copy()
+        dive._watched = self._watched.copy()
         dive._step *= 3  # Keeping the limits now counts for more than staying near the best prices.
         for left in range(STAGES, 0, -1):
             starts = dive._starts()
             decided = np.argsort(-np.maximum.reduceat(dive._weights, starts[:-1])[free], kind="stable")
             fixed, free = np.split(free[decided], [-(-len(free) // min(left, 5))])
             for group in fixed:
-                part, size = slice(starts[group], starts[group + 1]), self._size[group]
+                part = slice(starts[group], starts[group + 1])
+                size = self._size[group]
                 agents, rest = np.divmod(dive._weights[part] * size, 1)
                 agents[np.argsort(-rest)[: round(size - agents.sum())]] += 1
                 dive._weights[part] = agents / size
@@ -97,17 +102,16 @@ class ProximalDual(Cuts):
 
     def _add(self, cost: Floats, use: sparse.csr_array) -> None:
         """Keep the replies in the order of their groups."""
-        now, count = len(self.asked), len(cost)
+        now = len(self.asked)
+        count = len(cost)
         self._last_used[self._weights > 0] = now
         group = np.append(self._group, np.arange(count))
         self._last_used = np.append(self._last_used, np.full(count, now))
         order = np.argsort(group, kind="stable")
         order = order[self._last_used[order] >= now - IDLE_ITERATIONS]
-        self._group, self._last_used, self._cost = (
-            group[order],
-            self._last_used[order],
-            np.append(self._cost, cost)[order],
-        )
+        self._cost = np.append(self._cost, cost)[order]
+        self._last_used = self._last_used[order]
+        self._group = group[order]
         self._iteration = np.append(self._iteration, np.full(count, now))[order]
         self._weights = np.append(self._weights, np.full(count, float(not now)))[order]
         self._use = sparse.vstack([self._use, use], format="csr")[order]
@@ -121,7 +125,8 @@ class ProximalDual(Cuts):
     def _propose(self, groups: Ints) -> Floats:
         """Mix these groups anew, for the next prices. Of the rows without one, only each family's worst takes part."""
         self._watched[self._worst(abs(self._off(self._mixed_totals())) * ~self._watched)] = True
-        rows, prices = np.flatnonzero(self._watched), np.zeros(len(self.prices))
+        rows = np.flatnonzero(self._watched)
+        prices = np.zeros(len(self.prices))
         use = (self._use @ self.coupling.matrix[rows].T).toarray()
         limits = np.clip([self.upper[rows], self.lower[rows]], -_FAR, _FAR)
         sides = self.prices[rows] + self._step * (self._weights @ use - limits)

@@ -23,24 +23,36 @@ def remix(
     holds the centre's prices plus `step` times the mix's distance from the upper and from the lower limits, and is kept
     up to date. Each move shifts weight from a group's dearest reply to its cheapest (pairwise Frank-Wolfe).
     """
-    above, below, rows = sides[0], sides[1], sides.shape[1]
-    prices, change = np.empty(rows), np.empty(rows)
+    above = sides[0]
+    below = sides[1]
+    rows = sides.shape[1]
+    prices = np.empty(rows)
+    change = np.empty(rows)
     for row in range(rows):
         prices[row] = _price(above[row], below[row], 0.0)
     for _ in range(passes):
         for group in groups:
-            best, worst, least, most = -1, -1, np.inf, -np.inf
+            best = -1
+            worst = -1
+            least = np.inf
+            most = -np.inf
             for reply in range(starts[group], starts[group + 1]):
-                paid, own = cost[reply], use[reply]
+                paid = cost[reply]
+                own = use[reply]
                 for row in range(rows):
                     paid += own[row] * prices[row]
                 if paid < least:
-                    best, least = reply, paid
+                    best = reply
+                    least = paid
                 if paid > most and weights[reply] > 0:
-                    worst, most = reply, paid
+                    worst = reply
+                    most = paid
             if most - least <= 1e-12 * abs(most):
                 continue
-            share, curvature, gained, given = weights[worst], 0.0, use[best], use[worst]
+            share = weights[worst]
+            curvature = 0.0
+            gained = use[best]
+            given = use[worst]
             for row in range(rows):
                 change[row] = step * (gained[row] - given[row])
                 curvature += change[row] ** 2 * (prices[row] != 0)
@@ -54,6 +66,7 @@ def remix(
                 share *= step * (most - least) / rise
             weights[best], weights[worst] = weights[best] + share, weights[worst] - share
             for row in range(rows):
-                above[row], below[row] = above[row] + share * change[row], below[row] + share * change[row]
+                above[row] = above[row] + share * change[row]
+                below[row] = below[row] + share * change[row]
                 prices[row] = _price(above[row], below[row], 0.0)
     return prices

@@ -20,19 +20,24 @@ class PrimalPoint:
     """The replies that the agents hold at present, as the coordinator knows them."""
 
     def __init__(self, coupling: Coupling, exchange: Exchange, replies: dict[int, Floats]) -> None:
-        self.coupling, self.exchange, self.replies = coupling, exchange, replies
+        self.coupling = coupling
+        self.exchange = exchange
+        self.replies = replies
         self.take(replies, {k: np.ones(len(reply), bool) for k, reply in replies.items()})
 
     @classmethod
     def from_mix(cls, dual: Cuts, exchange: Exchange, rng: np.random.Generator, offset: float) -> "PrimalPoint":
         """Each group's agents share out its mixed replies by their weights, rounded at `offset`, from 0 to 1."""
-        coupling, mix, requests = dual.coupling, dual.shares(), {}
+        coupling = dual.coupling
+        mix = dual.shares()
+        requests = {}
         used = np.unique(np.concatenate([iterations for iterations, _ in mix]))
         prices = np.array([coupling.by_port.T @ dual.asked[iteration] for iteration in used])
         for k, (groups, ports) in enumerate(zip(coupling.groups, coupling.ports, strict=True)):
             chosen = np.empty(len(groups), np.int64)
             for group in np.unique(groups):
-                (iterations, weights), members = mix[group], rng.permutation(np.flatnonzero(groups == group))
+                iterations, weights = mix[group]
+                members = rng.permutation(np.flatnonzero(groups == group))
                 places = (np.arange(len(members)) + offset) / len(members) * weights.sum()
                 chosen[members] = iterations[np.searchsorted(np.cumsum(weights)[:-1], places)]
             requests[k] = prices[np.searchsorted(used, chosen)[:, None], ports]
@@ -61,10 +66,13 @@ class PrimalPoint:
 
     def force(self, prices: Floats, surcharge: float, rng: np.random.Generator) -> bool:
         """Let one agent relieve the worst row even if it breaks others, as a unit with a minimum output may have to."""
-        coupling, worst = self.coupling, np.argmax(abs(self.excess))
+        coupling = self.coupling
+        worst = np.argmax(abs(self.excess))
         push = np.sign(self.excess) * (np.arange(len(prices)) == worst)
         offers = self.exchange.ask("respond", coupling.at_ports(prices + surcharge * push))
-        pushed, priced, ranks = coupling.at_ports(push), coupling.at_ports(prices), []
+        pushed = coupling.at_ports(push)
+        priced = coupling.at_ports(prices)
+        ranks = []
         for k, offer in offers.items():
             step = offer - self.replies[k]
             helps = (step[:, :-1] * pushed[k]).sum(axis=1) < -coupling.tolerance[worst]
@@ -88,7 +96,8 @@ class PrimalPoint:
 
     def settle(self, prices: Floats, iterations: int) -> None:
         """With all integers held the rest is convex, so a mix of replies is itself feasible, even for equalities."""
-        coupling, exchange = self.coupling, self.exchange
+        coupling = self.coupling
+        exchange = self.exchange
         if not (free := [k for k, team in enumerate(exchange.teams) if team.divisible]):
             return
 
@@ -99,7 +108,8 @@ class PrimalPoint:
         exchange.freeze(free, True)
         dual = CuttingPlaneDual(coupling, ask, prices)
         if dual.maximise(1e-6, iterations) and (dual.roomy or not self.feasible):
-            mix, requests = dual.mix(), {}
+            mix = dual.mix()
+            requests = {}
             asked = np.array([coupling.by_port.T @ prices for prices in dual.asked])
             for k in free:
                 taken, weights = mix[coupling.groups[k][0]]
@@ -109,9 +119,11 @@ class PrimalPoint:
 
     def _trade(self, asking: Floats, prices: Floats) -> bool:
         """One round of offers at the prices `asking`, ranked at `prices`. Whether any was accepted."""
-        coupling, by_port = self.coupling, self.coupling.by_port
+        coupling = self.coupling
+        by_port = self.coupling.by_port
         matrix = (by_port.indptr.astype(np.int64), by_port.indices.astype(np.int64), by_port.data)
-        below, above = np.maximum(self.totals - coupling.lower, 0), np.maximum(coupling.upper - self.totals, 0)
+        below = np.maximum(self.totals - coupling.lower, 0)
+        above = np.maximum(coupling.upper - self.totals, 0)
         fall, rise = port_room(*matrix, below, above)
         requests = coupling.at_ports(asking)
         for k, ports in enumerate(coupling.ports):
@@ -138,7 +150,8 @@ class PrimalPoint:
             helped = np.bincount(relief.row, useful, len(loss))
             wanted = np.flatnonzero((helped > 0) & np.isfinite(dearer))
             rank = loss[wanted] / helped[wanted]
-        limits, order = np.array([coupling.lower, coupling.upper, coupling.tolerance]), wanted[np.argsort(rank)]
+        limits = np.array([coupling.lower, coupling.upper, coupling.tolerance])
+        order = wanted[np.argsort(rank)]
         accepted = admit(*matrix, limits, self.totals.copy(), order, starts, places, amounts, not self.feasible)
         if accepted.any():
             self.take(offers, self._by_team(accepted))

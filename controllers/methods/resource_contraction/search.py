@@ -40,12 +40,18 @@ class ContractionSearch:
     def __init__(
         self, options: Settings, coupling: Coupling, exchange: Exchange, true_cost: Callable[[list[Floats]], float]
     ) -> None:
-        self.options, self.coupling, self.exchange, self._true_cost = options, coupling, exchange, true_cost
-        self.teams, self.began = exchange.teams, time.perf_counter()
-        self.rng, self.tolerance = np.random.default_rng(options.seed), options.gap_percent / 100 / 4
+        self.options = options
+        self.coupling = coupling
+        self.exchange = exchange
+        self._true_cost = true_cost
+        self.teams = exchange.teams
+        self.began = time.perf_counter()
+        self.rng = np.random.default_rng(options.seed)
+        self.tolerance = options.gap_percent / 100 / 4
         self.vectors: list[Floats] | None = None
         """The best feasible point so far."""
-        self.objective, self.bound = np.inf, -np.inf
+        self.objective = np.inf
+        self.bound = -np.inf
         self.history: list[Progress] = []
         self.notes: list[str] = []
         self.details: dict[str, Any] = {}
@@ -78,7 +84,8 @@ class ContractionSearch:
 
         def note_bound() -> None:
             if dual.asked:
-                self.bound, self.details["prices"] = dual.value, (dual.prices / coupling.scale).tolist()
+                self.bound = dual.value
+                self.details["prices"] = (dual.prices / coupling.scale).tolist()
                 self._record()
 
         def ask(prices: Floats) -> dict[int, Floats]:
@@ -101,10 +108,12 @@ class ContractionSearch:
         return dual
 
     def adapt(self, dual: Cuts) -> None:
-        coupling, iterations = self.coupling, self.options.iterations
+        coupling = self.coupling
+        iterations = self.options.iterations
         rho = np.zeros((2, len(coupling.lower)))
         half = (coupling.upper - coupling.lower) / 2
-        prices, roomy = dual.prices, dual.roomy
+        prices = dual.prices
+        roomy = dual.roomy
         for attempt in range(MOST_CONTRACTIONS if roomy else 1):
             self.details["contraction"] = (rho.max(axis=0) * coupling.scale).tolist()
             # A light surcharge finds the agents that hardly mind moving; a heavy one lets all of them compete.
@@ -146,7 +155,9 @@ class ContractionSearch:
 
     def as_published(self, prices: Floats, least: Floats | float = -np.inf) -> Floats:
         """Returns the last prices. `least` is the lowest that the rows' totals can be, if that is known."""
-        coupling, options, dropping = self.coupling, self.options, self.options.contraction == "drop"
+        coupling = self.coupling
+        options = self.options
+        dropping = self.options.contraction == "drop"
         rho = self._no_margins() if dropping else margins(options.contraction, coupling, self.exchange)
         self.details["contraction"] = (rho * coupling.scale).tolist()
         no_room = "The contraction leaves no room in the shared rows. The default, contraction=adaptive, needs less."
@@ -185,7 +196,9 @@ class ContractionSearch:
 
     def _drop(self, point: PrimalPoint, dual: Cuts) -> None:
         """Set blocks to zero until the rows hold, first those that differ from the convexified optimum."""
-        coupling, resting, totals = self.coupling, self.exchange.ask_all("rest"), point.totals.copy()
+        coupling = self.coupling
+        resting = self.exchange.ask_all("rest")
+        totals = point.totals.copy()
         certain = np.array([weights.max() > 1 - 1e-9 for _, weights in dual.mix()])
         agents = [(k, i) for k, groups in enumerate(coupling.groups) for i in range(len(groups))]
         dropped = {k: np.zeros(len(groups), bool) for k, groups in enumerate(coupling.groups)}
@@ -193,5 +206,6 @@ class ContractionSearch:
             k, i = agents[number]
             freed = coupling.by_port[:, coupling.ports[k][i]] @ (point.replies[k][i] - resting[k][i])[:-1]
             if freed @ coupling.excess(totals) > 0:
-                dropped[k][i], totals = True, totals - freed
+                dropped[k][i] = True
+                totals = totals - freed
         point.take(resting, dropped)

@@ -13,7 +13,8 @@ def port_room(starts: Ints, rows: Ints, weights: Floats, below: Floats, above: F
     for port in range(len(starts) - 1):
         for k in range(starts[port], starts[port + 1]):
             if weights[k] != 0:
-                fall, rise = below[rows[k]] / abs(weights[k]), above[rows[k]] / abs(weights[k])
+                fall = below[rows[k]] / abs(weights[k])
+                rise = above[rows[k]] / abs(weights[k])
                 room[0, port] = min(room[0, port], fall if weights[k] > 0 else rise)
                 room[1, port] = min(room[1, port], rise if weights[k] > 0 else fall)
     return room
@@ -37,21 +38,29 @@ def admit(
     `limits` is `(3, rows)`: lower, upper and tolerance. An offer is a row of a sparse matrix of changes by port.
     """
     accepted = np.zeros(len(offer_starts) - 1, np.bool_)
-    change, seen, touched = np.zeros(len(totals)), np.full(len(totals), -1), np.empty(len(totals), np.int64)
+    change = np.zeros(len(totals))
+    seen = np.full(len(totals), -1)
+    touched = np.empty(len(totals), np.int64)
     for offer in order:
         count = 0
         for j in range(offer_starts[offer], offer_starts[offer + 1]):
             for k in range(starts[offer_ports[j]], starts[offer_ports[j] + 1]):
                 if seen[rows[k]] != offer:
-                    seen[rows[k]], change[rows[k]], touched[count] = offer, 0.0, rows[k]
+                    seen[rows[k]] = offer
+                    change[rows[k]] = 0.0
+                    touched[count] = rows[k]
                     count += 1
                 change[rows[k]] += weights[k] * changes[j]
-        fits, helps = True, not relieving
+        fits = True
+        helps = not relieving
         for row in touched[:count]:
-            lower, upper, tolerance = limits[0, row], limits[1, row], limits[2, row]
+            lower = limits[0, row]
+            upper = limits[1, row]
+            tolerance = limits[2, row]
             before = max(totals[row] - upper, lower - totals[row], tolerance)
             after = max(totals[row] + change[row] - upper, lower - totals[row] - change[row], tolerance)
-            fits, helps = fits and after <= before, helps or after < before
+            fits = fits and after <= before
+            helps = helps or after < before
         if fits and helps:
             accepted[offer] = True
             for row in touched[:count]:

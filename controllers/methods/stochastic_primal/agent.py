@@ -23,7 +23,9 @@ class PrimalAgent:
     """`matrix`, `(amounts, variables)`, gives its amounts."""
 
     def __init__(self, name: str, milp: Milp, matrix: sparse.csr_array) -> None:
-        self.name, self.milp, self.matrix = name, milp, matrix
+        self.name = name
+        self.milp = milp
+        self.matrix = matrix
         self._whole = np.flatnonzero(milp.integer)
         self._models: dict[tuple[int, bool], CurveColumns] = {}
 
@@ -41,7 +43,8 @@ class PrimalAgent:
             return x
         if like is None:
             like = self._point(self._priced(curve, integer=True).model.solve(gap_percent=GAP_PERCENT))
-        model, whole = self._models[curve.kinks.shape[1], False].model, self._whole
+        model = self._models[curve.kinks.shape[1], False].model
+        whole = self._whole
         model.set_bounds(whole, like[whole], like[whole])
         x = model.solve().x
         model.set_bounds(whole, self.milp.lower[whole], self.milp.upper[whole])
@@ -49,7 +52,8 @@ class PrimalAgent:
 
     def cheapest(self, price: Floats) -> tuple[Floats, float]:
         """The best point at a linear price on the amounts, and a number that its cost is proven not to lie below."""
-        cost, (linear, mixed) = self.milp.cost + price @ self.matrix, self._plain
+        cost = self.milp.cost + price @ self.matrix
+        linear, mixed = self._plain
         linear.set_cost(cost)
         if (answer := linear.solve()).status == "unbounded":
             return np.zeros(0), -np.inf
@@ -61,7 +65,8 @@ class PrimalAgent:
 
     def made_whole(self, x: Floats, cost: Floats | None = None) -> Floats | None:
         """`x` with its integers rounded, if that breaks no row and costs nothing."""
-        milp, cost = self.milp, self.milp.cost if cost is None else cost
+        milp = self.milp
+        cost = self.milp.cost if cost is None else cost
         split = milp.integer & (np.abs(x - np.round(x)) > 1e-9)
         whole = np.where(milp.integer, np.round(x), x) + 0.0
         if not split.any():

@@ -27,7 +27,10 @@ class Allocations:
     """
 
     def __init__(self, rows: PricedRows, agents: list[PrimalAgent], peers: Peers, start: Floats, points: int) -> None:
-        self.rows, self.agents, self.peers, self.points = rows, agents, peers, points
+        self.rows = rows
+        self.agents = agents
+        self.peers = peers
+        self.points = points
         self.start = self.shares = start
         self.multipliers = np.zeros_like(start)
         self._transfers = Transfers(peers, "multipliers", start.shape[1:])
@@ -62,7 +65,9 @@ class Allocations:
 
     def _term(self, k: int, x: Floats) -> Floats:
         """One agent's part. Any `l` below its share will do, so the bounds of its variables stand in for (29)'s."""
-        rows, agent, own = self.rows, self.agents[k], self._allocation(k)
+        rows = self.rows
+        agent = self.agents[k]
+        own = self._allocation(k)
         relaxed = agent.relaxed(own.curve)[0]
         cost, least = (agent.cost(point) + own.curve.value(agent.matrix @ point) for point in (x, relaxed))
         if cost <= least + 1e-7 * max(abs(least), 1.0):
@@ -77,10 +82,12 @@ class Allocations:
 
 def averaged(peers: Peers, values: Floats, deadline: float = np.inf) -> Floats | None:
     """The mean by average consensus, as the highest of the estimates. None if the agents do not agree in time."""
-    given, transfers = peers.channel.conditions, Transfers(peers, "consensus", values.shape[1:])
+    given = peers.channel.conditions
+    transfers = Transfers(peers, "consensus", values.shape[1:])
     # Late news acts like a longer step.
     lateness = (1 + given.delay + given.jitter) * given.burst * peers.period * given.slowest_clock
-    weight, estimates = max(1 - given.loss, 0.01) / (peers.degree.max() + 1) / lateness, values
+    weight = max(1 - given.loss, 0.01) / (peers.degree.max() + 1) / lateness
+    estimates = values
     for _ in range(MOST_CONSENSUS_ROUNDS):
         if np.ptp(estimates, axis=0).max() <= AGREEMENT * np.abs(estimates).max():
             return estimates.max(axis=0)

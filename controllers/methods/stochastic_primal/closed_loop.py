@@ -33,10 +33,13 @@ class TwoStageMethod(Method):
     """Solves, corrects the limits by the AC flow of the plan, and solves again until they hold."""
 
     def plan(self, problem: Problem) -> Plan:
-        model, limits = TwoStage(problem), problem.limits
+        model = TwoStage(problem)
+        limits = problem.limits
         schedules = list(problem.start or [fleet.safe() for fleet in problem.fleets])
         limits.correct(totals := problem.totals(schedules))
-        last, solved_for, status = None, np.zeros(0), "round limit"
+        last = None
+        solved_for = np.zeros(0)
+        status = "round limit"
         for _ in range(MOST_PASSES):
             near = solved_for.shape == limits.bound.shape and bool(
                 np.isclose(solved_for, limits.bound, rtol=0, atol=NEAR * limits.tolerance).all()
@@ -46,7 +49,8 @@ class TwoStageMethod(Method):
             last, finished = self._solve(model, blocks, schedules, last if near else None)
             if last.solution is None:
                 raise SolverError("The two-stage problem was not solved in time.")
-            schedules, expected_kw = model.schedules(last.solution), model.base_kw(totals)
+            schedules = model.schedules(last.solution)
+            expected_kw = model.base_kw(totals)
             totals = problem.totals(schedules)
             # The next step corrects the later slots again, so only the losses of the first must be right.
             losses_known = abs(model.base_kw(totals)[0] - expected_kw[0]) <= 0.005 * np.abs(totals[:, 0]).sum() + 0.01

@@ -28,7 +28,8 @@ class Allocation:
     """
 
     def __init__(self, sign: Floats, limit: Floats, price: Floats) -> None:
-        self.sign, self.price = sign, price
+        self.sign = sign
+        self.price = price
         self._order = np.arange(len(sign))[:, None], np.argsort(sign * limit, axis=1)
         falling = -(price * (sign < 0)).sum(axis=1, keepdims=True)
         self.curve = Curve((sign * limit)[self._order], np.hstack([falling, price[self._order]]).cumsum(axis=1))
@@ -46,15 +47,19 @@ class CurveColumns:
     def __init__(self, model: HighsModel, rows: Ints, kinks: int) -> None:
         count = len(rows) * (kinks + 1)
         entries = sparse.csr_array((-np.ones(count), rows.repeat(kinks + 1), np.arange(count + 1)))
-        self.model, self.rows = model, rows
+        self.model = model
+        self.rows = rows
         self.columns = model.add_columns(np.zeros(count), 0.0, 0.0, entries=entries).astype(np.int32)
         self._lower, self._upper = np.zeros((2, len(rows), kinks + 1))
-        self._lower[:, 0], self._upper[:, -1] = -np.inf, np.inf
+        self._lower[:, 0] = -np.inf
+        self._upper[:, -1] = np.inf
 
     def set(self, curve: Curve) -> None:
-        self._upper[:, 0], self._upper[:, 1:-1] = curve.kinks[:, 0], np.diff(curve.kinks)
+        self._upper[:, 0] = curve.kinks[:, 0]
+        self._upper[:, 1:-1] = np.diff(curve.kinks)
         # Straight to HiGHS, since this runs for every agent in every iteration.
-        highs, count = self.model.highs, len(self.columns)
+        highs = self.model.highs
+        count = len(self.columns)
         highs.changeColsBounds(count, self.columns, self._lower.ravel(), self._upper.ravel())
         highs.changeColsCost(count, self.columns, curve.slopes.ravel())
 

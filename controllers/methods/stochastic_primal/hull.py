@@ -19,9 +19,12 @@ class Hull:
 
     def __init__(self, agent: PrimalAgent, kinks: int) -> None:
         amounts = agent.matrix.shape[0]
-        self.agent, none, sides = agent, np.zeros(0), np.append(np.zeros(amounts), 1.0)
+        self.agent = agent
+        none = np.zeros(0)
+        sides = np.append(np.zeros(amounts), 1.0)
         self.model = HighsModel(Milp(none, none, none, none > 0, sparse.csr_array((amounts + 1, 0)), sides, sides))
-        self.pieces, self._empty = CurveColumns(self.model, np.arange(amounts), kinks), True
+        self.pieces = CurveColumns(self.model, np.arange(amounts), kinks)
+        self._empty = True
 
     def slope(self, curve: Curve, most_points: int) -> Floats:
         """The curve's slope at the optimum: exact, unless that needs more than `most_points` new points."""
@@ -33,7 +36,8 @@ class Hull:
             self._add(self.agent.respond(curve))
         self.pieces.set(curve)
         for left in range(most_points, -1, -1):
-            weights, prices = self.model.solve().x, self.model.row_prices()
+            weights = self.model.solve().x
+            prices = self.model.row_prices()
             if not left:
                 break
             point, least = self.agent.cheapest(prices[:-1])

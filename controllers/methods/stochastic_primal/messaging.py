@@ -21,13 +21,17 @@ class Transfers:
     """
 
     def __init__(self, peers: Peers, topic: str, shape: tuple[int, ...]) -> None:
-        self.peers, self._sums = peers, np.zeros((peers.agents, *shape))
+        self.peers = peers
+        self._sums = np.zeros((peers.agents, *shape))
         self._box = peers.mailbox(topic, self._sums[peers.sender])
-        self._gains, self._past = np.zeros_like(self._box.heard), dict[int, Floats]()
+        self._gains = np.zeros_like(self._box.heard)
+        self._past = dict[int, Floats]()
 
     def exchange(self, offers: Floats) -> Floats:
         """One round. Returns all that each agent has gained so far, `(agents, ...)`."""
-        peers, box, channel = self.peers, self._box, self.peers.channel
+        peers = self.peers
+        box = self._box
+        channel = self.peers.channel
         channel.begin_round()
         self._sums = self._past[channel.traffic.rounds] = self._sums + offers
         heard = box.send(self._sums[peers.sender])
@@ -42,7 +46,10 @@ class Tour:
     """A token that walks the graph depth first. Each hop is repeated until it is acknowledged."""
 
     def __init__(self, peers: Peers) -> None:
-        self.peers, self.holder, self._hops, given = peers, 0, 0, peers.channel.conditions
+        self.peers = peers
+        self.holder = 0
+        self._hops = 0
+        given = peers.channel.conditions
         self._neighbours = [peers.receiver[peers.sender == agent].tolist() for agent in range(peers.agents)]
         failing = 1 - (1 - given.loss) ** 2
         tries = 1 if not failing else MOST_TRIES if failing == 1 else given.burst * math.log(1e-6) / math.log(failing)
@@ -53,7 +60,9 @@ class Tour:
 
     def lap(self, token: T, visit: Callable[[int, T], T]) -> T | None:
         """The token after every agent has had it once. None if some cannot be reached, or the rounds run out."""
-        path, seen, token = [self.holder], {self.holder}, visit(self.holder, token)
+        path = [self.holder]
+        seen = {self.holder}
+        token = visit(self.holder, token)
         while len(seen) < self.peers.agents:
             ahead = [agent for agent in self._neighbours[self.holder] if agent not in seen]
             if self.peers.channel.spent or not (ahead or len(path) > 1):
@@ -64,15 +73,20 @@ class Tour:
                     return None
                 self._neighbours[self.holder].remove(target)
                 continue
-            self.holder, token = target, arrived[0]
+            self.holder = target
+            token = arrived[0]
             if ahead:
-                path, seen, token = [*path, target], seen | {target}, visit(target, token)
+                path = [*path, target]
+                seen = seen | {target}
+                token = visit(target, token)
             else:
                 path.pop()
         return token
 
     def _hop(self, target: int, payload: T) -> T | None:
-        peers, channel, arrived = self.peers, self.peers.channel, None
+        peers = self.peers
+        channel = self.peers.channel
+        arrived = None
         self._hops += 1
         for _ in range(self._patience):
             if channel.spent:

@@ -56,7 +56,10 @@ class Decomposition:
     def __init__(self, rows: PricedRows, peers: Peers, options: PrimalOptions) -> None:
         if (peers.reverse < 0).any():
             raise InputError("stochastic-primal needs links that work both ways. Remove communication.directed.")
-        self.rows, self.peers, self.options, self.tour = rows, peers, options, Tour(peers)
+        self.rows = rows
+        self.peers = peers
+        self.options = options
+        self.tour = Tour(peers)
         names = [rows.problem.blocks[k].name for k in rows.agents]
         self.agents = [PrimalAgent(*parts) for parts in zip(names, rows.milps, rows.matrices, strict=True)]
         self.finished = True
@@ -65,7 +68,8 @@ class Decomposition:
         """Those behind the bound."""
         self.trace: list[tuple[int, Solution]] = []
         """An observer's record: the joint schedule after so many iterations and laps."""
-        self._began, self._history = time.perf_counter(), list[Progress]()
+        self._began = time.perf_counter()
+        self._history = list[Progress]()
 
     def solve(
         self,
@@ -75,12 +79,17 @@ class Decomposition:
         trace_every: int = 0,
     ) -> BlockResult:
         """`start` is a guess at each agent's vector. `certify` asks for Theorem 1's bound."""
-        options, channel, settling = self.options, self.peers.channel, self.options.mode == "settled"
+        options = self.options
+        channel = self.peers.channel
+        settling = self.options.mode == "settled"
         allocations = Allocations(
             self.rows, self.agents, self.peers, self._shares(start), 0 if settling else HULL_POINTS
         )
-        part, budget, now = 0.25 if settling else 0.9, channel.conditions.rounds, time.perf_counter()
-        iterations, until = options.iterations, now + part * (deadline - now)
+        part = 0.25 if settling else 0.9
+        budget = channel.conditions.rounds
+        now = time.perf_counter()
+        iterations = options.iterations
+        until = now + part * (deadline - now)
         if budget is not None:
             iterations = min(iterations, int((part if settling else 1) * (budget - channel.traffic.rounds)))
         done = 0
@@ -112,7 +121,8 @@ class Decomposition:
 
     def _shares(self, start: Sequence[Floats] | None) -> Floats:
         """Each agent gets what it needs for its guess, and an equal part of what the guesses leave."""
-        rows, count = self.rows, len(self.agents)
+        rows = self.rows
+        count = len(self.agents)
         if start is not None:
             own = np.array([agent.matrix @ x for agent, x in zip(self.agents, start, strict=True)])
             total = self.tour.lap(np.zeros(own.shape[1]), lambda k, total: total + own[k])
@@ -123,7 +133,8 @@ class Decomposition:
     def _settled(
         self, schedules: list[Floats], prices: Floats, laps: int, deadline: float, details: dict[str, Any], traced: bool
     ) -> BlockResult:
-        settlement, count = Settlement(self.rows, self.agents, self.tour, schedules), details.get("iterations", 0)
+        settlement = Settlement(self.rows, self.agents, self.tour, schedules)
+        count = details.get("iterations", 0)
 
         def on_lap() -> None:
             nonlocal count
@@ -137,13 +148,15 @@ class Decomposition:
         return self._result(settlement.kept, settlement.bound, details)
 
     def _observe(self, count: int, schedules: list[Floats]) -> None:
-        problem, seconds = self.rows.problem, time.perf_counter() - self._began
+        problem = self.rows.problem
+        seconds = time.perf_counter() - self._began
         self.trace.append((count, solution := problem.named(self.rows.completed(schedules))))
         cost = np.inf if self.rows.hard.any() and problem.violations(solution) else problem.cost(solution)
         self._history.append(Progress(self.peers.channel.traffic.rounds, seconds, cost, -np.inf))
 
     def _result(self, schedules: list[Floats], bound: float, details: dict[str, Any]) -> BlockResult:
-        traffic, solution = self.peers.channel.traffic, self.rows.problem.named(self.rows.completed(schedules))
+        traffic = self.peers.channel.traffic
+        solution = self.rows.problem.named(self.rows.completed(schedules))
         history = [*self._history[:-1], self._history[-1]._replace(bound=bound)]
         notes = [] if self.finished else ["The agents were stopped early, and this is the schedule that they had."]
         return BlockResult(

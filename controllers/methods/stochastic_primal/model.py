@@ -16,7 +16,9 @@ from grid_models.arrays import Floats
 from grid_models.tariff import Tariff
 
 # No device can have these names, which TOML and JSON would have to escape.
-RECOURSE, EXCESS, CONNECTION = "\0recourse", "\0excess", "\0connection"
+RECOURSE = "\0recourse"
+EXCESS = "\0excess"
+CONNECTION = "\0connection"
 
 
 class TwoStage:
@@ -24,14 +26,14 @@ class TwoStage:
 
     def __init__(self, problem: Problem) -> None:
         assert problem.grid_forecast is not None
-        self.problem, self.grid_forecast, self.hours = (
-            problem,
-            problem.grid_forecast,
-            problem.grid_forecast.window.hours,
-        )
+        self.hours = problem.grid_forecast.window.hours
+        self.grid_forecast = problem.grid_forecast
+        self.problem = problem
         self.connection = next((fleet for fleet in problem.fleets if isinstance(fleet, ConnectionFleet)), None)
-        buy, devices = self.grid_forecast.price_per_mwh, Members.of(problem)
-        self.tariff, self.members = Tariff(buy, buy), devices
+        buy = self.grid_forecast.price_per_mwh
+        devices = Members.of(problem)
+        self.tariff = Tariff(buy, buy)
+        self.members = devices
         if self.connection is not None:
             self.tariff = self.connection.tariff(buy)
         elif devices.bus is not None:
@@ -53,7 +55,9 @@ class TwoStage:
 
     def blocks(self, totals: Floats) -> BlockProblem:
         """The problem, with the losses of `totals` and the limits as they stand."""
-        problem, limits, scenarios = self.problem, self.problem.limits, len(self._surprise_kw)
+        problem = self.problem
+        limits = self.problem.limits
+        scenarios = len(self._surprise_kw)
         free_kw = self._surprise_kw - self.base_kw(totals)
         reach = (
             np.maximum(limits.matrix, 0.0) @ problem.power_bounds[1]
@@ -80,7 +84,8 @@ class TwoStage:
         rows: dict[str, tuple[Floats | None, Floats]] = {"balance": (free_kw, free_kw)}
         if len(row):
             # Every limit is priced, since a unit that must run can leave one out of reach.
-            excess, steepest = Block(EXCESS), np.abs(limits.matrix).max(axis=1, initial=1e-12)[row]
+            excess = Block(EXCESS)
+            steepest = np.abs(limits.matrix).max(axis=1, initial=1e-12)[row]
             beyond_kw = excess.variable("beyond_kw", len(row))
             excess.minimise(SOFT_LIMIT_FACTOR * problem.shortfall_penalty * beyond_kw)
             excess.contribute("limits", -steepest * beyond_kw)
@@ -100,7 +105,8 @@ class TwoStage:
 
     def guess(self, blocks: BlockProblem, schedules: list[Floats]) -> list[Floats]:
         """A vector for each agent in which only the power is filled in."""
-        totals, vectors = self.problem.totals(schedules), []
+        totals = self.problem.totals(schedules)
+        vectors = []
         export_kw = (
             self._surprise_kw.mean(axis=0) - self.grid_forecast.base_kw - totals[: self.problem.nodes].sum(axis=0)
         )
@@ -125,5 +131,6 @@ class TwoStage:
             if isinstance(fleet, GeneratorFleet):
                 p_kw *= np.array([solution[name]["on"] for name in fleet.names])
                 fleet.settle()
-            schedule[:, 0], schedule[:, 1:] = p_kw, (ratios[:, None] * p_kw)[:, None]
+            schedule[:, 0] = p_kw
+            schedule[:, 1:] = (ratios[:, None] * p_kw)[:, None]
         return schedules

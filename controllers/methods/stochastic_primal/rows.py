@@ -41,7 +41,9 @@ class PricedRows:
         self._offers = self._cheapest_recourse()
         side, row = np.nonzero(np.isfinite([problem.upper, problem.lower]))
         order = np.argsort(amount[row], kind="stable")
-        side, row, group = side[order], row[order], amount[row][order]
+        group = amount[row][order]
+        row = row[order]
+        side = side[order]
         place = group, np.arange(len(row)) - np.searchsorted(group, group)
         self.sign, self.limit, self.price = np.zeros((3, len(first), place[1].max(initial=0) + 1))
         self.sign[place] = (1 - 2 * side) * np.sign(factor[row])
@@ -66,9 +68,11 @@ class PricedRows:
         """By side (upper, lower) and row of the problem: price, block, column and weight."""
         offers: dict[tuple[int, int], tuple[float, int, int, float]] = {}
         for k in sorted(set(range(len(self.problem.blocks))) - set(self.agents)):
-            entries, cost = self.problem.coupling[k].tocoo(), self.problem.blocks[k].milp.cost
+            entries = self.problem.coupling[k].tocoo()
+            cost = self.problem.blocks[k].milp.cost
             for row, column, weight in zip(entries.row, entries.col, entries.data, strict=True):
-                key, offer = (int(weight > 0), int(row)), (cost[column] / abs(weight), k, column, abs(weight))
+                key = (int(weight > 0), int(row))
+                offer = (cost[column] / abs(weight), k, column, abs(weight))
                 offers[key] = min(offers.get(key, offer), offer)
         return offers
 
@@ -82,7 +86,8 @@ class PricedRows:
 
     def completed(self, vectors: list[Floats]) -> list[Floats]:
         """A vector for every block: the agents', and the least recourse that their joint schedule needs."""
-        problem, whole = self.problem, [np.zeros(block.size) for block in self.problem.blocks]
+        problem = self.problem
+        whole = [np.zeros(block.size) for block in self.problem.blocks]
         for k, x in zip(self.agents, vectors, strict=True):
             whole[k] = x
         total = sum(a @ x for a, x in zip(problem.coupling, whole, strict=True))
@@ -103,7 +108,8 @@ def _directions(matrix: sparse.csr_array) -> tuple[Ints, Floats, Ints]:
     matrix.eliminate_zeros()
     matrix.sort_indices()
     known: dict[bytes, int] = {}
-    direction, factor = np.zeros(matrix.shape[0], np.int64), np.ones(matrix.shape[0])
+    direction = np.zeros(matrix.shape[0], np.int64)
+    factor = np.ones(matrix.shape[0])
     for row in range(matrix.shape[0]):
         entries = slice(*matrix.indptr[row : row + 2])
         if len(weights := matrix.data[entries]):
@@ -124,8 +130,10 @@ def _price_level(milps: list[Milp], matrices: list[sparse.csr_array]) -> float:
     """What the agents' own costs come to, per unit of the amounts that they can move."""
     cost = moved = 0.0
     for milp, matrix in zip(milps, matrices, strict=True):
-        span, weight = milp.upper - milp.lower, np.zeros(len(milp.cost))
+        span = milp.upper - milp.lower
+        weight = np.zeros(len(milp.cost))
         span = np.where(np.isfinite(span), span, span[np.isfinite(span)].max(initial=1.0))
         np.maximum.at(weight, matrix.indices, np.abs(matrix.data))
-        cost, moved = cost + float(np.abs(milp.cost) @ span), moved + float(weight @ span)
+        cost = cost + float(np.abs(milp.cost) @ span)
+        moved = moved + float(weight @ span)
     return float(cost / moved) if moved else 0.0

@@ -43,18 +43,25 @@ class Settlement:
     """Each agent holds in `kept` its part of the best joint schedule that it has been told of."""
 
     def __init__(self, rows: PricedRows, agents: list[PrimalAgent], tour: Tour, schedules: list[Floats]) -> None:
-        self.rows, self.agents, self.tour = rows, agents, tour
-        self.now, self.kept = list(schedules), list(schedules)
-        self.best, self.bound = np.inf, -np.inf
+        self.rows = rows
+        self.agents = agents
+        self.tour = tour
+        self.now = list(schedules)
+        self.kept = list(schedules)
+        self.best = np.inf
+        self.bound = -np.inf
         self._whole = list(schedules)
         self.bounding_prices = np.zeros_like(rows.price)
 
     def run(self, multipliers: Floats, laps: int, deadline: float, on_lap: Callable[[], None]) -> bool:
         """From the agents' `multipliers`. With no `laps`, only the exact ones. False if the token was lost or late."""
-        rows, channel, began = self.rows, self.tour.peers.channel, time.perf_counter()
+        rows = self.rows
+        channel = self.tour.peers.channel
+        began = time.perf_counter()
 
         def join(k: int, token: Token) -> Token:
-            agent, x = self.agents[k], self.now[k]
+            agent = self.agents[k]
+            x = self.now[k]
             prices = token.prices + multipliers[k] / len(self.agents)
             return Token(token.amount + agent.matrix @ x, token.cost + agent.cost(x), prices, False)
 
@@ -80,7 +87,8 @@ class Settlement:
             if relaxed:
                 self.bounding_prices = token.prices
             else:
-                token, switched = self._judged(token), switched + 1
+                token = self._judged(token)
+                switched = switched + 1
             on_lap()
         for _ in range(EXACT_LAPS):
             if (token := self._lap(token, self._exact)) is None:
@@ -93,17 +101,20 @@ class Settlement:
 
     def _judged(self, token: Token) -> Token:
         cost = token.cost + self.rows.recourse_cost(token.amount)
-        keep, self.best = cost < self.best, min(cost, self.best)
+        keep = cost < self.best
+        self.best = min(cost, self.best)
         return token._replace(keep=keep)
 
     def _lap(self, token: Token, answer: Callable[[int, Floats, Token], Floats]) -> Token | None:
         def visit(k: int, token: Token) -> Token:
-            agent, old = self.agents[k], self.now[k]
+            agent = self.agents[k]
+            old = self.now[k]
             if token.keep:
                 self.kept[k] = old
             own = agent.matrix @ old
             new = self.now[k] = answer(k, own, token)
-            amount, cost = token.amount + agent.matrix @ new - own, token.cost + agent.cost(new) - agent.cost(old)
+            amount = token.amount + agent.matrix @ new - own
+            cost = token.cost + agent.cost(new) - agent.cost(old)
             return Token(amount, cost, token.prices, token.keep)
 
         after = self.tour.lap(token, visit)
@@ -117,7 +128,8 @@ class Settlement:
         rows = self.rows
 
         def answer(k: int, own: Floats, token: Token) -> Floats:
-            width, pushed = rows.width[k][:, None], token.prices + penalty * rows.excess(token.amount)
+            width = rows.width[k][:, None]
+            pushed = token.prices + penalty * rows.excess(token.amount)
             moved = pushed[:, :, None] + (penalty * rows.sign)[:, :, None] * (width * _MIDDLES)[:, None, :]
             slopes = (rows.sign[:, :, None] * np.clip(moved, 0.0, rows.price[:, :, None])).sum(axis=1)
             curve = Curve(own[:, None] + width * _OFFSETS, slopes)

@@ -66,14 +66,16 @@ def _vehicles(fleet: EvFleet, terms: PriceContext) -> Iterator[Block]:
 
 @device_blocks.register
 def _stores(fleet: Stores, terms: PriceContext) -> Iterator[Block]:
-    chain, slots = fleet.chain, fleet.slots
+    chain = fleet.chain
+    slots = fleet.slots
     for k, name in enumerate(fleet.names):
         least, most, floor, ceiling, low, high, weight = (
             np.broadcast_to(getattr(chain, key), (len(fleet), slots))[k]
             for key in ("least", "most", "floor", "ceiling", "low", "high", "weight")
         )
         block, p_kw = _block(name, least, most)
-        up, down = block.variable("up_kw", slots, upper=most), block.variable("down_kw", slots, upper=-least)
+        up = block.variable("up_kw", slots, upper=most)
+        down = block.variable("down_kw", slots, upper=-least)
         charging = block.variable("charging", slots, upper=1, integer=True)
         stored = block.variable("stored_kwh", slots, lower=floor, upper=ceiling)
         before = np.eye(slots, k=-1) @ stored + chain.start[k] * (np.arange(slots) == 0)
@@ -92,10 +94,8 @@ def connection_block(name: str, tariff: Tariff, hours: float, import_kw: Floats,
     """Its `p_kw` is the scheduled export. Only a slot in which selling earns more than buying costs needs a switch."""
     block, p_kw = _block(name, -import_kw, export_kw)
     slots = len(import_kw)
-    bought, sold = (
-        block.variable("bought_kw", slots, upper=import_kw),
-        block.variable("sold_kw", slots, upper=export_kw),
-    )
+    bought = block.variable("bought_kw", slots, upper=import_kw)
+    sold = block.variable("sold_kw", slots, upper=export_kw)
     block.require(p_kw == sold - bought)
     block.minimise(hours / 1e3 * (tariff.buy * bought - tariff.sell * sold))
     if len(odd := np.flatnonzero(np.broadcast_to(np.greater(tariff.sell, tariff.buy), slots))):

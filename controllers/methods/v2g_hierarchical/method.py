@@ -50,8 +50,11 @@ class Hierarchical(Method):
         return self.plan_on(problem, feeder_tree(problem.grid_forecast))
 
     def plan_on(self, problem: Problem, tree: Tree) -> Plan:
-        run, status, moved_in = _Run(self, problem, tree), "round limit", 0
-        penalties, adapts = run.penalties, self.options.penalty_rule == "auto"
+        run = _Run(self, problem, tree)
+        status = "round limit"
+        moved_in = 0
+        penalties = run.penalties
+        adapts = self.options.penalty_rule == "auto"
         if adapts:
             penalties.inherit(
                 np.array([self._weights.get(bus, 0.0) for bus in tree.position.tolist()]), run.first_price
@@ -85,7 +88,9 @@ class _Run:
     """One plan. `power_kw` is `(vehicles, slots)`, fleet after fleet."""
 
     def __init__(self, method: Hierarchical, problem: Problem, tree: Tree) -> None:
-        self.problem, self.tree, self.options = problem, tree, method.options
+        self.problem = problem
+        self.tree = tree
+        self.options = method.options
         cars = Members.of(problem)
         assert cars.bus is not None
         names = [*(f"bus {position}" for position in tree.position), *cars.names]
@@ -125,18 +130,22 @@ class _Run:
             # Ours: inequality (3.24) asks no more than this of each vehicle.
             steps = 1 / np.maximum(signal.stiffness, 1 / self._longest)
         steps = steps / (1 + signal.age)
-        before, answer = self.power_kw, self._nearest(self.power_kw - steps[:, None] * signal.price, steps)
+        before = self.power_kw
+        answer = self._nearest(self.power_kw - steps[:, None] * signal.price, steps)
         self.power_kw = np.where(signal.fresh[:, None], answer, before)
         return bool(np.abs(self.power_kw - before).max() > 1e-7)
 
     def judge(self) -> tuple[bool, float, float, float]:
         """As an observer: whether Problem 2 is solved, the cost, its gap to Problem 1 (NaN if overloaded), a scale."""
-        problem, schedules = self.problem, self.schedules
-        demand_kw, totals = self.sweeps.true_demand_kw(self.power_kw), problem.totals(schedules)
+        problem = self.problem
+        schedules = self.schedules
+        demand_kw = self.sweeps.true_demand_kw(self.power_kw)
+        totals = problem.totals(schedules)
         prices = (self.tree.above @ self.prices(demand_kw))[self.tree.bus_of_node]
         own = sum(fleet.cost(x, problem.shortfall_penalty) for fleet, x in zip(problem.fleets, schedules, strict=True))
         least = sum(fleet.dual_value(problem.by_node(prices), problem.shortfall_penalty) for fleet in problem.fleets)
-        cost, regret = problem.objective.value(totals) + own, own + float(np.vdot(prices, totals)) - least
+        cost = problem.objective.value(totals) + own
+        regret = own + float(np.vdot(prices, totals)) - least
         scale = problem.scale(cost, totals)
         if self.penalties.overload_kw(demand_kw).any():
             return False, cost, np.nan, scale
@@ -145,7 +154,8 @@ class _Run:
 
     def most_cost(self) -> float:
         """J_max: the root's cost at the most that it may be asked for."""
-        base_kw, price = self.tree.base_kw[0], self.problem.objective.price[0]
+        base_kw = self.tree.base_kw[0]
+        price = self.problem.objective.price[0]
         most_kw = np.abs(np.minimum(base_kw + self.problem.power_bounds[1].sum(axis=0), self.tree.most_kw[0]))
         return float(np.abs(price - self._curvature * base_kw) @ most_kw + self._curvature / 2 * most_kw @ most_kw)
 

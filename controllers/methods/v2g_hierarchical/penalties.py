@@ -25,12 +25,14 @@ class Penalties:
         size_kw[:, 0] = np.maximum(np.abs([tree.least_kw[0], tree.most_kw[0]] - tree.base_kw[0]), vehicles[0])
         limited = np.isfinite(size_kw)
         margin_kw = np.where(limited, np.maximum(size_kw, 1.0) * tolerance / (1 + tolerance), 0.0)
-        self.least_kw, self.most_kw = tree.least_kw + margin_kw[0], tree.most_kw - margin_kw[1]
+        self.least_kw = tree.least_kw + margin_kw[0]
+        self.most_kw = tree.most_kw - margin_kw[1]
         self.margin_kw = margin_kw.min(axis=(0, 2), where=limited, initial=np.inf)
         """`(buses,)`: the narrowest, infinite at a bus without a limit."""
         self.weight = np.zeros(len(tree))
         """`(buses,)`: kappa, in units of the objective per kW^2."""
-        self._reviewed_kw, self._waited = np.zeros(len(tree)), np.full(len(tree), PATIENCE - 2.0)
+        self._reviewed_kw = np.zeros(len(tree))
+        self._waited = np.full(len(tree), PATIENCE - 2.0)
 
     def price(self, demand_kw: Floats) -> Floats:
         """`(buses, slots)`: the penalties' derivatives at these flows."""
@@ -62,10 +64,12 @@ class Penalties:
         self._waited += 1 / (1 + age)
         if not (due := self._waited >= PATIENCE).any():
             return
-        overload_kw, self._waited[due] = np.where(due, self.overload_kw(demand_kw), self._reviewed_kw), 0.0
+        overload_kw = np.where(due, self.overload_kw(demand_kw), self._reviewed_kw)
+        self._waited[due] = 0.0
         stuck = due & (overload_kw > PROGRESS * self._reviewed_kw)
         raised = np.clip(2 * self.weight, least_price / (2 * self.margin_kw), most_price / (2 * self.margin_kw))
-        self.weight, self._reviewed_kw = np.where(stuck, raised, self.weight), overload_kw
+        self.weight = np.where(stuck, raised, self.weight)
+        self._reviewed_kw = overload_kw
 
     def proposition_weight(self, most_cost: float) -> float:
         """Proposition 3.1, for a fleet that can keep within the bounds as drawn in: that margin is Slater's epsilon."""

@@ -32,9 +32,14 @@ class Sweeps:
     """
 
     def __init__(self, channel: Channel, members: Members, tree: Tree, bus: Ints) -> None:
-        self.channel, self.tree, self.bus = channel, tree, bus
-        buses, vehicles, self._slots = len(tree), len(bus), tree.load_kw.shape[1]
-        parent, child = np.append(tree.parent[1:], bus), np.arange(1, buses + vehicles)
+        self.channel = channel
+        self.tree = tree
+        self.bus = bus
+        buses = len(tree)
+        vehicles = len(bus)
+        self._slots = tree.load_kw.shape[1]
+        parent = np.append(tree.parent[1:], bus)
+        child = np.arange(1, buses + vehicles)
         self._peers = peers = channel.peers(members, np.column_stack([child, parent]))
         self._under = tree.below @ sparse.csr_array((np.ones(vehicles), (bus, np.arange(vehicles))), (buses, vehicles))
         self.vehicles = self._under.sum(axis=1).astype(np.int64)
@@ -76,15 +81,20 @@ class Sweeps:
 
     def down(self, price: Floats, curvature: Floats) -> Signal:
         """Each bus adds its own `price`, `(buses, slots)`, and that price's slope per kW, `(buses,)`."""
-        tree, now = self.tree, self.channel.traffic.rounds
+        tree = self.tree
+        now = self.channel.traffic.rounds
         if self._direct:
             stiffness = (tree.above @ (curvature * self.vehicles))[self.bus]
             return Signal((tree.above @ price)[self.bus], stiffness, 0 * stiffness, np.ones(len(self.bus), bool))
-        buses, (count, rounds) = len(tree), self._sums[: len(tree), -2:].T
+        buses = len(tree)
+        count, rounds = self._sums[: len(tree), -2:].T
         own = np.zeros_like(self._signals)
-        own[:buses, :-2], own[:buses, -2], own[:, -1] = price, curvature * np.maximum(count, 1), now
+        own[:buses, :-2] = price
+        own[:buses, -2] = curvature * np.maximum(count, 1)
+        own[:, -1] = now
         np.divide(rounds, count, out=own[:buses, -1], where=count > 0)
-        self._signals[0], before = own[0], self._prices.sent_in[self._down]
+        self._signals[0] = own[0]
+        before = self._prices.sent_in[self._down]
         informed = np.append(True, before >= 0)
         for level in range(1, self._depth.max() + 1):
             sending = ~self._upward & (self._level == level) & informed[self._peers.sender]

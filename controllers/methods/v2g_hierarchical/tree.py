@@ -56,12 +56,14 @@ class Tree:
 
 
 def _descendants(parent: Ints) -> sparse.csr_array:
-    rows, columns = [], []
+    rows = []
+    columns = []
     above = bus = np.arange(len(parent))
     while len(bus):
         rows.append(above)
         columns.append(bus)
-        above, bus = parent[above][parent[above] >= 0], bus[parent[above] >= 0]
+        bus = bus[parent[above] >= 0]
+        above = parent[above][parent[above] >= 0]
     where = np.concatenate(rows), np.concatenate(columns)
     return sparse.csr_array((np.ones(len(where[0])), where), shape=(len(parent), len(parent)))
 
@@ -77,7 +79,8 @@ def feeder_tree(grid_forecast: GridForecast) -> Tree:
     parent = np.append(-1, nearest[parent[used[1:]]])
     load_kva = np.zeros((len(used), grid_forecast.window.slots), complex)
     np.add.at(load_kva, nearest[place], grid_forecast.background_kva * grid_forecast.network.supplied[:, None])
-    base_kva, operating_limits = _descendants(parent) @ load_kva, grid_forecast.operating_limits
+    base_kva = _descendants(parent) @ load_kva
+    operating_limits = grid_forecast.operating_limits
     limit_kva = (
         rating_kva[used, None]
         * operating_limits.max_loading_percent
@@ -86,8 +89,10 @@ def feeder_tree(grid_forecast: GridForecast) -> Tree:
     )
     limit_kw = np.sqrt(np.maximum(limit_kva**2 - base_kva.imag**2, 0.0))
     # A line that the other load overloads by itself must not be made worse; no penalty could ask for more.
-    least_kw, most_kw = np.minimum(-limit_kw, base_kva.real), np.maximum(limit_kw, base_kva.real)
-    least_kw[0], most_kw[0] = base_kva[0].real + grid_forecast.floor_kw, base_kva[0].real + grid_forecast.cap_kw
+    least_kw = np.minimum(-limit_kw, base_kva.real)
+    most_kw = np.maximum(limit_kw, base_kva.real)
+    least_kw[0] = base_kva[0].real + grid_forecast.floor_kw
+    most_kw[0] = base_kva[0].real + grid_forecast.cap_kw
     position = np.zeros(len(nearest), np.int64)
     supplied = np.flatnonzero(grid_forecast.network.supplied)[::-1]
     position[place[supplied]] = supplied
@@ -112,10 +117,14 @@ def _radial(network: Network) -> tuple[Ints, Ints, Floats, bool]:
     bridges = [(a, b, graph[a][b][0]["ends"]) for a, b in nx.bridges(graph)]
     graph.remove_edges_from((a, b) for a, b, _ in bridges)
     group = {node: min(members) for members in nx.connected_components(graph) for node in members}
-    ratings, tree, root = _ratings(network), nx.Graph(), group[network.slack_nodes[0]]
+    ratings = _ratings(network)
+    tree = nx.Graph()
+    root = group[network.slack_nodes[0]]
     tree.add_node(root)
     tree.add_edges_from((group[a], group[b], {"kva": ratings.get(ends, np.inf)}) for a, b, ends in bridges)
-    number, parent, rating_kva = {root: 0}, [-1], [np.inf]
+    number = {root: 0}
+    parent = [-1]
+    rating_kva = [np.inf]
     for above, bus in nx.bfs_edges(tree, root):
         number[bus] = len(parent)
         parent.append(number[above])
@@ -135,7 +144,8 @@ def _ratings(network: Network) -> dict[tuple[int, int], float]:
     ratings: dict[tuple[int, int], float] = {}
     ends = np.flatnonzero((network.end_node >= 0) & (network.end_admittance[:, 1] != 0))
     if len(ends):
-        near, far = network.end_node[ends], network.end_far_node[ends]
+        near = network.end_node[ends]
+        far = network.end_far_node[ends]
         kva = 100 * network.base_kva * np.abs(network.admittance[near, far] / network.end_admittance[ends, 1])
         for a, b, rating in zip(np.minimum(near, far).tolist(), np.maximum(near, far).tolist(), kva, strict=True):
             ratings[a, b] = min(rating, ratings.get((a, b), np.inf))

@@ -30,7 +30,8 @@ def _faults(system: System, schedule: Solution) -> Iterator[str]:
         power = schedule[source.name]["power"]
         outside = np.maximum(source.low_mw - power, power - source.high_mw)
         yield from _over(f"{source.name}: output is outside its range", outside, source.capacity_mw)
-    fed, size = -system.demand_mw, float(abs(system.demand_mw).sum(axis=0).max())
+    fed = -system.demand_mw
+    size = float(abs(system.demand_mw).sum(axis=0).max())
     for plant in system.plants:
         fed[plant.node] += schedule[plant.name]["power"]
     yield from _over("output misses demand", abs(fed.sum(axis=0)), size)
@@ -47,7 +48,9 @@ def _faults(system: System, schedule: Solution) -> Iterator[str]:
 
 
 def _unit_faults(unit: GeneratingUnit, rules: Rules, values: Mapping[str, Floats]) -> Iterator[str]:
-    g, power, on = unit.generator, values["power"], values["on"] > 0.5
+    g = unit.generator
+    power = values["power"]
+    on = values["on"] > 0.5
     spinning, non_spinning, operating = (values.get(name, 0 * power) for name in RESERVES)
     was_on = np.append(g.on, on[:-1])
     above = power - g.least * on
@@ -78,13 +81,15 @@ def _unit_faults(unit: GeneratingUnit, rules: Rules, values: Mapping[str, Floats
 
 
 def _timing_faults(generator: Generator, on: Bools) -> Iterator[str]:
-    state, since = generator.on, generator.since
+    state = generator.on
+    since = generator.since
     for slot, now in enumerate(on):
         if generator.must_run and not now:
             yield f"it must run, and is off in slot {slot}"
         if now != state and since < (generator.min_up if state else generator.min_down):
             yield f"it {'stops' if state else 'starts'} in slot {slot}, after only {since}"
-        state, since = now, since + 1 if now == state else 1
+        since = since + 1 if now == state else 1
+        state = now
 
 
 def _over(what: str, excess: Floats, size: float) -> Iterator[str]:

@@ -31,7 +31,8 @@ class CommitmentProblem(BlockProblem):
     """
 
     def __init__(self, system: System, form: Literal["angles", "sensitivities"] = "angles") -> None:
-        self.system, self.form = system, form
+        self.system = system
+        self.form = form
         self.fed: Ints = np.unique([plant.node for plant in system.plants])
         blocks = [plant_block(plant, system.rules, system.network is not None) for plant in system.plants]
         rows: dict[str, Any] = {"balance": (system.demand_mw.sum(axis=0),) * 2}
@@ -44,12 +45,15 @@ class CommitmentProblem(BlockProblem):
             self.defaults = _LARGE_DEFAULTS  # type: ignore[misc]
 
     def _network_block(self, network: DcNetwork) -> Block:
-        block, demand, slots = Block(NETWORK), self.system.demand_mw, self.system.rules.slots
+        block = Block(NETWORK)
+        demand = self.system.demand_mw
+        slots = self.system.rules.slots
         fed = block.variable("fed", (len(self.fed), slots), lower=-np.inf)
         for index, node in enumerate(self.fed):
             block.contribute(f"node {node}", -fed[index * slots : (index + 1) * slots])
         placed = sparse.eye_array(network.nodes, format="csc")[:, self.fed]
-        factors, base = network.flows(placed.toarray()), network.flows(-demand)
+        factors = network.flows(placed.toarray())
+        base = network.flows(-demand)
         lines = self._can_bind(network, factors, base)
 
         def each_slot(matrix: Any) -> sparse.sparray:
@@ -143,8 +147,10 @@ def plant_block(plant: GeneratingUnit | Source, rules: Rules, at_node: bool) -> 
 
 def _add_reserves(block: Block, unit: GeneratingUnit, made: Commitment, rules: Rules) -> None:
     """(90) to (94). Ten minutes are a sixth of the hourly ramp."""
-    most, generator = unit.capacity_mw, unit.generator
-    running, starting = min(generator.ramp_up / rules.slot_h / 6, most), min(generator.start_limit, most) / 6
+    most = unit.capacity_mw
+    generator = unit.generator
+    running = min(generator.ramp_up / rules.slot_h / 6, most)
+    starting = min(generator.start_limit, most) / 6
     held = {name: block.variable(name, rules.slots, upper=most) for name in rules.required}
     if "spinning" in held:
         block.require(held["spinning"] <= running * made.on, made.power + held["spinning"] <= most * made.on)

@@ -45,7 +45,8 @@ class _Thermal(Table):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        generator, limits = self.generator(), (self.power_output_minimum, self.power_output_maximum)
+        generator = self.generator()
+        limits = (self.power_output_minimum, self.power_output_maximum)
         if fault := generator.fault():
             raise ValueError(fault)
         if not np.allclose((generator.least, generator.most), limits, rtol=1e-6, atol=1e-6):
@@ -87,7 +88,8 @@ class _Case(Table):
 
 
 def read(document: dict[str, Any], place: str) -> CommitmentProblem:
-    case, problems = _Case.parse(document, place), Problems()
+    case = _Case.parse(document, place)
+    problems = Problems()
     slots = case.time_periods
 
     def series(key: str, values: list[float]) -> np.ndarray:
@@ -95,7 +97,8 @@ def read(document: dict[str, Any], place: str) -> CommitmentProblem:
             problems.add(f"{place}{key}: it has {len(values)} values. Give one for each of the {slots} time_periods.")
         return np.resize(np.array(values, float), slots)
 
-    demand, reserves = series("demand", case.demand), np.zeros((3, slots))
+    demand = series("demand", case.demand)
+    reserves = np.zeros((3, slots))
     if case.reserves is not None:
         reserves[0] = series("reserves", case.reserves)
     sources = []

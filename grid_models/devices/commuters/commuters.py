@@ -28,14 +28,19 @@ class Commuters(Devices):
     agent = "commuter"
 
     def __init__(self, names: Sequence[str], bus: Ints, values: Floats, trips: Floats, context: StudyContext) -> None:
-        self.names, self.bus, self.timeline = names, bus.astype(np.int64), context.timeline
+        self.names = names
+        self.bus = bus.astype(np.int64)
+        self.timeline = context.timeline
         self.capacity_kwh, self.max_kw, self.efficiency = values[:3]
         self.stored_kwh, self.end_kwh = values[3:] * self.capacity_kwh
-        self._edges_s, step_s = context.timeline.edges_s, context.timeline.step_s
+        self._edges_s = context.timeline.edges_s
+        step_s = context.timeline.step_s
         # A day past the horizon, so that a short one still prepares for tomorrow's trips.
         self._sight_s = context.horizon_steps * step_s + DAY_S
-        start_s, trips = self._edges_s[0], trips[np.argsort(trips[:, 1], kind="stable")]
-        self._vehicle, self._trip_kwh = trips[:, 0].astype(np.int64), trips[:, 3]
+        start_s = self._edges_s[0]
+        trips = trips[np.argsort(trips[:, 1], kind="stable")]
+        self._vehicle = trips[:, 0].astype(np.int64)
+        self._trip_kwh = trips[:, 3]
         self._leave_s = start_s + step_s * np.floor((trips[:, 1] - start_s) / step_s)
         self._back_s = np.maximum(start_s + step_s * np.ceil((trips[:, 2] - start_s) / step_s), self._leave_s + step_s)
         self._longest_s = float((self._back_s - self._leave_s).max(initial=0.0))
@@ -53,7 +58,8 @@ class Commuters(Devices):
         }
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        edges_s, gain = self._edges_s[step : step + 2], self.efficiency * self.timeline.hours
+        edges_s = self._edges_s[step : step + 2]
+        gain = self.efficiency * self.timeline.hours
         near = self._trips(*edges_s)
         shares = trip_shares(self._leave_s[near], self._back_s[near], edges_s)[:, 0]
         used_kwh = np.bincount(self._vehicle[near], shares * self._trip_kwh[near], len(self))

@@ -67,10 +67,15 @@ class CommuterTable(DeviceTable):
 
     @classmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
-        problems, names, buses, values, trips = Problems(), list[str](), [], [], []
+        problems = Problems()
+        names = list[str]()
+        buses = []
+        values = []
+        trips = []
         for number, table in tables.items():
             with problems.collect(f"commuter[{number}]: "):
-                count, rng = table.size, np.random.default_rng(context.seed_for("commuter", number))
+                count = table.size
+                rng = np.random.default_rng(context.seed_for("commuter", number))
                 places = context.grid.load_buses if table.bus is None else context.check_buses([table.bus])
                 if count and not len(places):
                     raise InputError("the grid has no supplied load to stand at. Add bus.")
@@ -102,6 +107,7 @@ class CommuterTable(DeviceTable):
         midnights = DAY_S * np.arange(first - 1, last + 1)
         if len(midnights) * daily[:, :, 0].size > MOST_TRIPS:
             raise InputError(f"the study has more than {MOST_TRIPS:,} trips. Lower count or time.duration.")
-        vehicle, rows = np.repeat(np.arange(self.size), daily.shape[1]), daily.reshape(-1, 3)
+        vehicle = np.repeat(np.arange(self.size), daily.shape[1])
+        rows = daily.reshape(-1, 3)
         times = (from_clock(np.add.outer(midnights, rows[:, k]).ravel(), timeline.start.tz) for k in (0, 1))
         return np.column_stack([np.tile(vehicle, len(midnights)), *times, np.tile(rows[:, 2], len(midnights))])

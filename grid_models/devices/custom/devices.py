@@ -40,8 +40,11 @@ class CustomDevices(Devices):
     def __init__(
         self, names: list[str], bus: list[int], models: list[str], devices: Sequence[Device], timeline: Timeline
     ) -> None:
-        self.names, self.bus, self.models = names, np.array(bus, np.int64), models
-        self.devices, self.timeline = devices, timeline
+        self.names = names
+        self.bus = np.array(bus, np.int64)
+        self.models = models
+        self.devices = devices
+        self.timeline = timeline
 
     def state_message(self, step: int) -> dict[str, Any]:
         return {
@@ -53,8 +56,10 @@ class CustomDevices(Devices):
         }
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        start, step_s = self.timeline.start, self.timeline.step_s
-        slot, p_kw = Slots.starting(start.timestamp() + step * step_s, step_s, 1, str(start.tz)), np.zeros(len(self))
+        start = self.timeline.start
+        step_s = self.timeline.step_s
+        slot = Slots.starting(start.timestamp() + step * step_s, step_s, 1, str(start.tz))
+        p_kw = np.zeros(len(self))
         for index, device in enumerate(self.devices):
             try:
                 p_kw[index] = drawn_kw(device, orders.p_kw[index], slot, orders.supplied[index])

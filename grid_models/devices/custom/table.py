@@ -26,14 +26,16 @@ class CustomTable(DeviceTable):
 
     @classmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
-        problems, made = Problems(), []
+        problems = Problems()
+        made = []
         for number, table in tables.items():
             with problems.collect(f"device[{number}]: "):
                 context.check_buses([table.bus])
                 made.append(table.device())
         problems.raise_any()
         names = [table.name or f"device{number}" for number, table in tables.items()]
-        models, buses = [table.model for table in tables.values()], [table.bus for table in tables.values()]
+        models = [table.model for table in tables.values()]
+        buses = [table.bus for table in tables.values()]
         return CustomDevices(names, buses, models, made, context.timeline)
 
     def device(self) -> Device:

@@ -36,7 +36,9 @@ class ConnectionTable(DeviceTable):
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         if len(tables) > 1:
             raise InputError("connection: one table stands for all external grids together. Remove the others.")
-        (table,), problems, paths = tables.values(), Problems(), {}
+        (table,) = tables.values()
+        problems = Problems()
+        paths = {}
         sell_per_mwh = None
         with problems.collect("connection.sell: "):
             if table.sell is not None:
@@ -47,7 +49,8 @@ class ConnectionTable(DeviceTable):
                     weather, getattr(table, f"{weather}_history"), context.grid, context.timeline, context.notes
                 )
                 # One seed for both, so that sun and wind come from the same days if their histories allow.
-                ahead, seed = context.timeline.extended(context.horizon_steps), context.seed_for("connection", 1)
+                ahead = context.timeline.extended(context.horizon_steps)
+                seed = context.seed_for("connection", 1)
                 paths[weather] = drawn_paths(days, ahead, table.scenarios, table.draw, seed)
         problems.raise_any()
         return Connection(table, context, sell_per_mwh, paths)
@@ -65,10 +68,14 @@ class Connection(Devices):
     def __init__(
         self, table: ConnectionTable, context: StudyContext, sell_per_mwh: Floats | None, paths: Mapping[str, Floats]
     ) -> None:
-        self.table, self.context, self.sell_per_mwh, self.paths = table, context, sell_per_mwh, paths
+        self.table = table
+        self.context = context
+        self.sell_per_mwh = sell_per_mwh
+        self.paths = paths
         external = context.grid.net.ext_grid
         at = external["bus"][external["in_service"].to_numpy(bool) & external["bus"].isin(context.buses)]
-        self.names, self.bus = [table.name], np.array([*at, *context.buses][:1], np.int64)
+        self.names = [table.name]
+        self.bus = np.array([*at, *context.buses][:1], np.int64)
 
     def state_message(self, step: int) -> dict[str, Any]:
         keys = ("max_import_kw", "max_export_kw", "shortage_fee_per_mwh", "surplus_fee_per_mwh")

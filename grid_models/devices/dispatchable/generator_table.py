@@ -81,7 +81,8 @@ class GeneratorTable(PlacedTable):
             )
         else:
             names, rows = self.own_elements(context, lambda rows: True)
-            bus, labels = rows["bus"].to_numpy(np.int64), rows.index.tolist()
+            bus = rows["bus"].to_numpy(np.int64)
+            labels = rows.index.tolist()
             rated = np.fmax(saved(rows, "sn_mva"), saved(rows, "p_mw"))
             max_kw = np.full(
                 len(bus), self.max_kw or 1e3 * np.where(saved(rows, "max_p_mw") > 0, saved(rows, "max_p_mw"), rated)
@@ -92,7 +93,8 @@ class GeneratorTable(PlacedTable):
             for ends in np.column_stack([min_kw, max_kw]):
                 curves.append(np.column_stack([ends, (self.no_load_per_h or 0.0) + per_kwh * ends]))
         else:
-            min_kw[:], max_kw[:] = self.cost_curve[0][0], self.cost_curve[-1][0]
+            min_kw[:] = self.cost_curve[0][0]
+            max_kw[:] = self.cost_curve[-1][0]
             curves += [np.array(self.cost_curve)] * len(bus)
         self._check_range(names, min_kw, max_kw)
         values = {

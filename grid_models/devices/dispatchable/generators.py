@@ -24,17 +24,25 @@ class Generators(Devices):
     agent = "generator"
 
     def __init__(self, units: Units, curves: Sequence[Floats], step_s: int) -> None:
-        self.values, self.curves, self.step_s = units.values, curves, step_s
-        self.names, self.bus, self.adopted = units.names, units.bus, {"sgen": units.adopted} if units.adopted else {}
+        self.values = units.values
+        self.curves = curves
+        self.step_s = step_s
+        self.names = units.names
+        self.bus = units.bus
+        self.adopted = {"sgen": units.adopted} if units.adopted else {}
 
     def state_message(self, step: int) -> dict[str, Any]:
         state = {key: values.tolist() for key, values in self.values.items()}
         return {"name": self.names, "bus": self.bus.tolist(), "curve": [c.tolist() for c in self.curves], **state}
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        unit, hours = self.values, self.step_s / 3600
-        was_kw, since_s, least_kw = unit["output_kw"], unit["since_s"], unit["min_kw"]
-        wanted_kw, was_on = np.where(np.isnan(orders.p_kw), was_kw, -orders.p_kw), was_kw > 0
+        unit = self.values
+        hours = self.step_s / 3600
+        was_kw = unit["output_kw"]
+        since_s = unit["since_s"]
+        least_kw = unit["min_kw"]
+        wanted_kw = np.where(np.isnan(orders.p_kw), was_kw, -orders.p_kw)
+        was_on = was_kw > 0
         ramp_kw = unit["ramp_kw_per_h"] * hours
         too_high = was_kw > np.minimum(unit["stop_kw"], least_kw + ramp_kw) + ROUNDING * unit["max_kw"]
         wants = (wanted_kw >= least_kw / 2) | (unit["must_run"] > 0)
@@ -45,7 +53,8 @@ class Generators(Devices):
         start_cost = np.where(since_s >= unit["cold_after_s"], unit["cold_start_cost"], unit["start_cost"])
         per_hour = np.array([np.interp(kw, *curve.T) for kw, curve in zip(made_kw, self.curves, strict=True)])
         cost = on * per_hour * hours + (on & ~was_on) * start_cost + (was_on & ~on) * unit["stop_cost"]
-        unit["output_kw"], unit["since_s"] = made_kw, np.where(on == was_on, since_s, 0.0) + self.step_s
+        unit["output_kw"] = made_kw
+        unit["since_s"] = np.where(on == was_on, since_s, 0.0) + self.step_s
         totals = {
             "generator_kwh": float(made_kw.sum()) * hours,
             "generator_cost": float(cost.sum()),

@@ -22,8 +22,11 @@ class CurtailableLoads(Devices):
     agent = "curtailable"
 
     def __init__(self, units: Units, context: StudyContext) -> None:
-        self.units, self.context = units, context
-        self.names, self.bus, self.adopted = units.names, units.bus, {"load": units.adopted} if units.adopted else {}
+        self.units = units
+        self.context = context
+        self.names = units.names
+        self.bus = units.bus
+        self.adopted = {"load": units.adopted} if units.adopted else {}
 
     def state_message(self, step: int) -> dict[str, Any]:
         return {
@@ -35,7 +38,9 @@ class CurtailableLoads(Devices):
         }
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        units, load, hours = self.units, self.units.values, self.context.timeline.hours
+        units = self.units
+        load = self.units.values
+        hours = self.context.timeline.hours
         demand_kw = load["peak_kw"] * units.profiles[units.profile, step]
         most_kw = demand_kw * (1 - load["min_share"])
         p_kw = np.maximum(np.fmin(most_kw, orders.p_kw), demand_kw * (1 - load["max_share"])) * orders.supplied
@@ -72,15 +77,19 @@ class CurtailableTable(PlacedTable, SeriesTable):
         return CurtailableLoads(gather_units(tables, lambda table, number: table.units(number, context)), context)
 
     def units(self, number: int, context: StudyContext) -> Units:
-        labels, ahead = list[int](), context.timeline.extended(context.horizon_steps)
+        labels = list[int]()
+        ahead = context.timeline.extended(context.horizon_steps)
         if self.loads is None:
             names, bus = self.places(number, context)
             rng = np.random.default_rng(context.seed_for(self.agent, number))
-            peak_kw, ratio = self.drawn(self.peak_kw, PEAK_KW, len(bus), rng), np.zeros(len(bus))
-            profiles, profile = np.ones((1, ahead.steps)), np.zeros_like(bus)
+            peak_kw = self.drawn(self.peak_kw, PEAK_KW, len(bus), rng)
+            ratio = np.zeros(len(bus))
+            profiles = np.ones((1, ahead.steps))
+            profile = np.zeros_like(bus)
         else:
             names, rows = self.own_elements(context, lambda rows: rows["p_mw"] * rows["scaling"] > 0)
-            bus, labels = rows["bus"].to_numpy(np.int64), rows.index.tolist()
+            bus = rows["bus"].to_numpy(np.int64)
+            labels = rows.index.tolist()
             background_kva, profiles, profile = context.grid.element_profiles("load", labels, ahead)
             if (background_kva.real <= 0).any():
                 raise InputError(f"loads: load {labels[background_kva.real.argmin()]} consumes nothing. Leave it out.")

@@ -16,7 +16,8 @@ _STATE = ("max_kw", "efficiency", "stored_kwh", "min_kwh", "max_kwh", "end_kwh",
 
 def within_store(wanted_kw: Floats, room_kwh: Floats, spare_kwh: Floats, efficiency: Floats, hours: float) -> Floats:
     """`wanted_kw` at the meter, cut to what the cells have room for and can spare over an interval."""
-    least, most = -np.maximum(spare_kwh, 0.0) * efficiency / hours, np.maximum(room_kwh, 0.0) / efficiency / hours
+    least = -np.maximum(spare_kwh, 0.0) * efficiency / hours
+    most = np.maximum(room_kwh, 0.0) / efficiency / hours
     return np.clip(wanted_kw, least, most) + 0.0
 
 
@@ -32,15 +33,20 @@ class Batteries(Devices):
     agent = "battery"
 
     def __init__(self, units: Units, hours: float) -> None:
-        self.hours, self.values = hours, units.values
-        self.names, self.bus, self.adopted = units.names, units.bus, {"storage": units.adopted} if units.adopted else {}
+        self.hours = hours
+        self.values = units.values
+        self.names = units.names
+        self.bus = units.bus
+        self.adopted = {"storage": units.adopted} if units.adopted else {}
 
     def state_message(self, step: int) -> dict[str, Any]:
         state = {key: self.values[key].tolist() for key in _STATE}
         return {"name": self.names, "bus": self.bus.tolist(), **state}
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        values, hours, efficiency = self.values, self.hours, self.values["efficiency"]
+        values = self.values
+        hours = self.hours
+        efficiency = self.values["efficiency"]
         wanted_kw = np.clip(np.nan_to_num(orders.p_kw), -values["max_kw"], values["max_kw"]) * orders.supplied
         stored_kwh = values["stored_kwh"]
         p_kw = within_store(

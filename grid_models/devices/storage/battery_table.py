@@ -61,7 +61,9 @@ class BatteryTable(PlacedTable):
             found = {"capacity_kwh": self.drawn(self.capacity_kwh, CAPACITY_KWH, len(bus), rng)}
         else:
             names, rows = self.own_elements(context, lambda rows: True)
-            bus, labels, found = rows["bus"].to_numpy(np.int64), rows.index.tolist(), _as_saved(rows)
+            bus = rows["bus"].to_numpy(np.int64)
+            labels = rows.index.tolist()
+            found = _as_saved(rows)
             context.notes.append("Storages under control leave their saved power and profile, and idle if left alone.")
 
         def value(key: str, default: Any) -> Floats:
@@ -72,7 +74,8 @@ class BatteryTable(PlacedTable):
         capacity_kwh = value("capacity_kwh", np.nan)
         if (unknown := np.isnan(capacity_kwh)).any():
             raise InputError(f"storage {labels[unknown.argmax()]} has no max_e_mwh above 0. Add capacity_kwh.")
-        soc, min_soc = value("soc", SOC), np.minimum(value("min_soc", 0.0), self.max_soc)
+        soc = value("soc", SOC)
+        min_soc = np.minimum(value("min_soc", 0.0), self.max_soc)
         values = {
             "capacity_kwh": capacity_kwh,
             "max_kw": value("max_kw", capacity_kwh / HOURS_TO_FILL),

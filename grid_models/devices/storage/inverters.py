@@ -18,9 +18,13 @@ class Inverters(Devices):
     agent = "pv"
 
     def __init__(self, units: Units, context: StudyContext) -> None:
-        self.units, self.context = units, context
-        self.names, self.bus, self.adopted = units.names, units.bus, {"sgen": units.adopted} if units.adopted else {}
-        self.peak_kw, self.max_kva = units.values["peak_kw"], units.values["max_kva"]
+        self.units = units
+        self.context = context
+        self.names = units.names
+        self.bus = units.bus
+        self.adopted = {"sgen": units.adopted} if units.adopted else {}
+        self.peak_kw = units.values["peak_kw"]
+        self.max_kva = units.values["max_kva"]
 
     def state_message(self, step: int) -> dict[str, Any]:
         return {
@@ -33,7 +37,8 @@ class Inverters(Devices):
         }
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        units, hours = self.units, self.context.timeline.hours
+        units = self.units
+        hours = self.context.timeline.hours
         available_kw = np.minimum(self.peak_kw * units.profiles[units.profile, step], self.max_kva) * orders.supplied
         q_kvar = np.where(
             np.isnan(orders.q_kvar), 0.0 if orders.controlled else units.values["own_kvar"], orders.q_kvar

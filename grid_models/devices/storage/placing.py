@@ -91,7 +91,8 @@ class PlacedTable(DeviceTable):
         self, context: StudyContext, usable: Callable[[pd.DataFrame], Any]
     ) -> tuple[list[str], pd.DataFrame]:
         """The names and rows of the elements to take over. A word takes all that are live and `usable`."""
-        rows, key = context.grid.net[self.element], f"{self.element}s"
+        rows = context.grid.net[self.element]
+        key = f"{self.element}s"
         live = rows["in_service"].to_numpy(bool) & rows["bus"].isin(context.buses).to_numpy()
         if isinstance(self.taken, str):
             rows = rows[live & np.asarray(usable(rows), bool)]
@@ -117,7 +118,8 @@ T = TypeVar("T", bound=PlacedTable)
 
 
 def gather_units(tables: Mapping[int, T], make: Callable[[T, int], Units]) -> Units:
-    problems, parts = Problems(), []
+    problems = Problems()
+    parts = []
     for number, table in tables.items():
         with problems.collect(f"{table.agent}[{number}]: "):
             parts.append(make(table, number))

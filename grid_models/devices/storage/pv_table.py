@@ -42,7 +42,8 @@ class PvTable(PlacedTable, SeriesTable):
         """`suns` keeps what has been read, for the many tables that name the same column."""
         if self.max_kva is not None and self.kva_ratio is not None:
             raise InputError("give either max_kva or kva_ratio.")
-        labels, profiles = list[int](), None
+        labels = list[int]()
+        profiles = None
         if self.sgens is None:
             names, bus = self.places(number, context)
             rng = np.random.default_rng(context.seed_for("pv", number))
@@ -50,14 +51,13 @@ class PvTable(PlacedTable, SeriesTable):
             own_kvar = np.zeros(len(bus))
         else:
             names, rows = self.own_elements(context, self._usable)
-            bus, labels = rows["bus"].to_numpy(np.int64), rows.index.tolist()
+            bus = rows["bus"].to_numpy(np.int64)
+            labels = rows.index.tolist()
             background_kva, profiles, profile = context.grid.element_profiles("sgen", labels, _ahead(context))
             if (background_kva.real < 0).any():
                 raise InputError(f"sgens: sgen {labels[background_kva.real.argmin()]} consumes power. Leave it out.")
-            peak_kw, own_kvar = (
-                background_kva.real if self.peak_kw is None else np.full(len(bus), self.peak_kw),
-                -background_kva.imag,
-            )
+            peak_kw = background_kva.real if self.peak_kw is None else np.full(len(bus), self.peak_kw)
+            own_kvar = -background_kva.imag
             # A rating below what the element is saved to make would change the grid by the mere taking over.
             most_kva = np.hypot(peak_kw * np.maximum(profiles.max(axis=1, initial=0.0), 1.0)[profile], own_kvar)
             rating_kva = np.fmax(1e3 * saved(rows, "sn_mva"), most_kva)
@@ -65,7 +65,8 @@ class PvTable(PlacedTable, SeriesTable):
             key = repr([getattr(self, name) for name in SeriesTable.model_fields])
             if key not in suns:
                 suns[key] = self._sun(context)
-            profiles, profile = suns[key][None, :], np.zeros_like(bus)
+            profiles = suns[key][None, :]
+            profile = np.zeros_like(bus)
         profiles = np.maximum(profiles, 0.0)
         max_kva = self.max_kva or (rating_kva if self.kva_ratio is None else self.kva_ratio * peak_kw)
         values = {"peak_kw": peak_kw, "max_kva": np.asarray(max_kva), "own_kvar": own_kvar}
@@ -81,7 +82,8 @@ class PvTable(PlacedTable, SeriesTable):
             if -sun.min() > max(sun.max(), 0.05):
                 raise InputError(f"{self.file}: its values are factors on peak_kw, but are negative. Turn their sign.")
             return sun
-        timeline, own = _ahead(context), context.grid.net.sgen
+        timeline = _ahead(context)
+        own = context.grid.net.sgen
         if context.grid.has_profiles and "profile" in own and (solar := _solar(own[["profile"]])).any():
             context.notes.append("PV without a file follows the mean of the grid's own PV profiles.")
             return context.grid.element_profiles("sgen", own.index[solar].tolist(), timeline)[1].mean(axis=0)

@@ -33,11 +33,14 @@ class HeatPumps(FlexibleLoads):
 
     def __init__(self, agent: str, stock: RoomStock, profiles: Floats, context: StudyContext) -> None:
         super().__init__(agent, stock, profiles, context)
-        self.real, self.model, hours = stock.real(), stock.believed(), context.timeline.hours
+        self.real = stock.real()
+        self.model = stock.believed()
+        hours = context.timeline.hours
         self._real_step, self._model_step = self.real.discrete(hours), self.model.discrete(hours)
         self.modes_c, self.believed_c = self.real.settled(stock.initial_c), self.model.settled(stock.initial_c)
         self.gains_kw, self.margin_k = stock.gains_kw.copy(), np.zeros(len(self))
-        self._air_only, self._weather = self.model.air_only(), profiles - INDOOR_C
+        self._air_only = self.model.air_only()
+        self._weather = profiles - INDOOR_C
         # Thermostats that all began switched off would start in step, and make the baseline's peak an artefact.
         duty = ((stock.initial_c - profiles[stock.profile, 0]) * self.real.conductance - stock.gains_kw) / stock.cop
         self.on = np.random.default_rng(context.seed_for(agent, 0)).random(len(self)) * stock.max_kw < duty
@@ -51,7 +54,8 @@ class HeatPumps(FlexibleLoads):
         return super().state_message(step) | {key: values.tolist() for key, values in learnt.items()} | weather
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        stock, outdoor_c = self.stock, self.profiles[self.stock.profile, step]
+        stock = self.stock
+        outdoor_c = self.profiles[self.stock.profile, step]
         warmth_k = np.sign(stock.cop) * (self.modes_c.sum(axis=0) - stock.setpoint_c)
         p_kw = self._draw(orders, stock.max_kw * thermostat(self.on, warmth_k, stock.deadband_k))
         heat_kw = stock.error[2] * stock.cop * p_kw + stock.gains_kw + outdoor_c * self.real.conductance
@@ -73,7 +77,8 @@ class HeatPumps(FlexibleLoads):
         return outcome
 
     def _learn(self, measured_c: Floats, heat_kw: Floats) -> None:
-        (keep, gain), hours = self._model_step, self.context.timeline.hours
+        keep, gain = self._model_step
+        hours = self.context.timeline.hours
         expected_c = keep * self.believed_c + gain * heat_kw
         error_k = measured_c - expected_c.sum(axis=0)
         self.believed_c = expected_c + self._air_only * error_k

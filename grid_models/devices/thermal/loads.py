@@ -17,8 +17,13 @@ class FlexibleLoads(Devices):
     kind = "thermal"
 
     def __init__(self, agent: str, stock: Stock, profiles: Floats, context: StudyContext) -> None:
-        self.agent, self.stock, self.profiles, self.context = agent, stock, profiles, context
-        self.names, self.bus, self.on_off = stock.name.tolist(), stock.bus, agent.endswith("on-off")
+        self.agent = agent
+        self.stock = stock
+        self.profiles = profiles
+        self.context = context
+        self.names = stock.name.tolist()
+        self.bus = stock.bus
+        self.on_off = agent.endswith("on-off")
         self.on = np.zeros(len(self), bool)
         self.locked_s = np.zeros(len(self))
         """How long each must still stay as it is."""
@@ -36,7 +41,8 @@ class FlexibleLoads(Devices):
             return p_kw * orders.supplied
         on = orders.supplied & np.where(self.locked_s > 0, self.on, p_kw >= stock.max_kw / 2)
         locked_s = np.where(on == self.on, self.locked_s, np.where(on, stock.min_on_s, stock.min_off_s))
-        self.on, self.locked_s = on, np.maximum(locked_s - self.context.timeline.step_s, 0.0)
+        self.on = on
+        self.locked_s = np.maximum(locked_s - self.context.timeline.step_s, 0.0)
         return stock.max_kw * on
 
 

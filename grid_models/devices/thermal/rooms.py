@@ -25,9 +25,11 @@ class Rooms:
     @classmethod
     def of_circuit(cls, resistance: Floats, capacity: Floats, air_share: Floats, coupling: Floats) -> "Rooms":
         """From K/kW to the outdoors, kWh/K in all, the air's share of that (first order: 1), and K/kW to the mass."""
-        air, mass_h = capacity * air_share, capacity * (1 - air_share) * coupling
+        air = capacity * air_share
+        mass_h = capacity * (1 - air_share) * coupling
         # The lags are the roots of the impedance's denominator, and the modes its partial fractions.
-        total, product = resistance * capacity + mass_h, resistance * air * mass_h
+        total = resistance * capacity + mass_h
+        product = resistance * air * mass_h
         slow = (total + np.sqrt(total**2 - 4 * product)) / 2
         fast = product / slow
         first = resistance * (slow - mass_h) / (slow - fast)

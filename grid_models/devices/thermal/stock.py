@@ -48,5 +48,6 @@ class RoomStock(Stock):
         return Rooms.of_circuit(*self.circuit)
 
     def real(self) -> Rooms:
-        (resistance, capacity, air_share, coupling), error = self.circuit, self.error
+        resistance, capacity, air_share, coupling = self.circuit
+        error = self.error
         return Rooms.of_circuit(resistance * error[0], capacity * error[1], air_share, coupling * error[0])

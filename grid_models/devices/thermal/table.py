@@ -85,7 +85,9 @@ class ThermalTable(DeviceTable, SeriesTable):
 
     @classmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
-        problems, parts, profiles = Problems(), list[Any](), list[Floats]()
+        problems = Problems()
+        parts = list[Any]()
+        profiles = list[Floats]()
         for number, table in tables.items():
             with problems.collect(f"thermal[{number}]: "):
                 # Tables with the same weather share its forecast.
@@ -100,7 +102,9 @@ class ThermalTable(DeviceTable, SeriesTable):
     def _band(self) -> tuple[float, float]:
         """An edge that is left out keeps the preset's, unless the other edge has passed it."""
         preset = presets.PRESETS[self.preset]
-        width, low, high = preset.max_c - preset.min_c, self.min_c, self.max_c
+        width = preset.max_c - preset.min_c
+        low = self.min_c
+        high = self.max_c
         if low is None:
             low = preset.min_c if high is None or high > preset.min_c else high - width
         if high is None:
@@ -108,7 +112,8 @@ class ThermalTable(DeviceTable, SeriesTable):
         return low, high
 
     def _profile(self, context: StudyContext) -> Floats:
-        timeline, beyond = context.timeline, context.horizon_steps
+        timeline = context.timeline
+        beyond = context.horizon_steps
         if self.preset == "memoryless":
             return Series.daily(self.need or presets.NEED).on(timeline, beyond)
         if self.file is not None:
@@ -127,7 +132,8 @@ class ThermalTable(DeviceTable, SeriesTable):
         if self.bus is not None:
             name = self.name or f"{_PREFIXES[self.preset]}-{number}"
             return [name], [self.building or name], context.check_buses([self.bus])
-        count, prefix = self.count or 0, self.name or _PREFIXES[self.preset] + ("" if number == 1 else f"{number}-")
+        count = self.count or 0
+        prefix = self.name or _PREFIXES[self.preset] + ("" if number == 1 else f"{number}-")
         buses = context.grid.load_buses if self.buses is None else context.check_buses(self.buses)
         if count and not len(buses):
             raise InputError("a seeded fleet needs buses to stand at, and there is none with a load. Name the buses.")
@@ -137,7 +143,8 @@ class ThermalTable(DeviceTable, SeriesTable):
 
     def _stock(self, number: int, profile: int, context: StudyContext) -> Stock:
         names, buildings, bus = self._places(number, context)
-        rng, count = np.random.default_rng(context.seed_for("rooms", number)), len(bus)
+        rng = np.random.default_rng(context.seed_for("rooms", number))
+        count = len(bus)
         seeded = float(self.count is not None)
 
         def column(given: float | None, usual: Any, spread: float = 0.0) -> Floats:
@@ -149,7 +156,8 @@ class ThermalTable(DeviceTable, SeriesTable):
         common |= {"profile": np.full(count, profile)}
         if self.preset == "memoryless":
             return Stock(**common, max_kw=column(self.max_kw, presets.MEMORYLESS_KW, presets.SPREAD))
-        preset, (low, high) = presets.PRESETS[self.preset], self._band()
+        preset = presets.PRESETS[self.preset]
+        low, high = self._band()
         resistance = column(self.resistance_k_per_kw, presets.RESISTANCE_K_PER_KW, presets.SPREAD)
         capacity = column(self.capacity_kwh_per_k, presets.CAPACITY_KWH_PER_K, presets.SPREAD)
         air_share = column(self.air_share, presets.AIR_SHARE if self.order == 2 else 1.0)

@@ -23,7 +23,8 @@ class BidirectionalChargers(Chargers):
     def __init__(self, sessions: Sessions, timeline: Timeline) -> None:
         super().__init__(sessions, timeline)
         extra = self.sessions.extra
-        self.capacity_kwh, self.efficiency = extra["capacity_kwh"], extra["efficiency"]
+        self.capacity_kwh = extra["capacity_kwh"]
+        self.efficiency = extra["efficiency"]
         self.min_kwh = extra["min_soc"] * self.capacity_kwh
         self._goal_kwh = extra["soc"] * self.capacity_kwh + self.efficiency * self.sessions.energy_kwh
 
@@ -52,12 +53,15 @@ class BidirectionalChargers(Chargers):
         return super()._columns(index) | {"stored_kwh": stored_kwh, "soc": stored_kwh / self.capacity_kwh[index]}
 
     def _drawn(self, index: Ints, present: Floats, orders: Orders) -> Floats:
-        hours, most_kw, stored_kwh = self.timeline.hours, self.sessions.max_kw[index] * present, self._stored_kwh(index)
+        hours = self.timeline.hours
+        most_kw = self.sessions.max_kw[index] * present
+        stored_kwh = self._stored_kwh(index)
         told_kw = orders.p_kw[index] * (present if orders.zero_order_hold else 1.0)
         wanted_kw = np.clip(
             np.where(np.isnan(told_kw), super()._drawn(index, present, orders), told_kw), -most_kw, most_kw
         )
-        room_kwh, spare_kwh = self.capacity_kwh[index] - stored_kwh, stored_kwh - self.min_kwh[index]
+        room_kwh = self.capacity_kwh[index] - stored_kwh
+        spare_kwh = stored_kwh - self.min_kwh[index]
         return within_store(wanted_kw, room_kwh, spare_kwh, self.efficiency[index], hours)
 
     def _served_kwh(self, index: Ints, p_kw: Floats) -> Floats:

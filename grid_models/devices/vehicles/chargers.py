@@ -21,7 +21,8 @@ class Chargers(Devices):
     def __init__(self, sessions: Sessions, timeline: Timeline) -> None:
         self.sessions = sessions.select(np.argsort(sessions.arrival_s, kind="stable"))
         self.names, self.bus = self.sessions.name.tolist(), self.sessions.bus
-        self.timeline, self._start_s = timeline, timeline.start.timestamp()
+        self.timeline = timeline
+        self._start_s = timeline.start.timestamp()
         self.remaining_kwh = self.sessions.energy_kwh.copy()
         self._staying: Ints = np.zeros(0, np.int64)
         self._arrived = 0
@@ -32,14 +33,16 @@ class Chargers(Devices):
         One that arrives inside an interval waits for the next plan. If waiting would cost it energy, it joins this
         interval's plan instead, as if its arrival had triggered one.
         """
-        sessions, (start_s, end_s) = self.sessions, self._edges_s(step)
+        sessions = self.sessions
+        start_s, end_s = self._edges_s(step)
         index = self._plugged(end_s)
         later_kwh = sessions.max_kw[index] * (sessions.departure_s[index] - end_s) / 3600
         index = index[(sessions.arrival_s[index] <= start_s) | (self.remaining_kwh[index] > later_kwh)]
         return self._described(index)
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        sessions, (start_s, end_s) = self.sessions, self._edges_s(step)
+        sessions = self.sessions
+        start_s, end_s = self._edges_s(step)
         index = self._plugged(end_s)
         stay_s = np.minimum(sessions.departure_s[index], end_s) - np.maximum(sessions.arrival_s[index], start_s)
         present = orders.supplied[index] * stay_s / self.timeline.step_s

@@ -25,7 +25,8 @@ class SwitchedChargers(Chargers):
         return super()._described(index) | {"min_kw": self.sessions.extra["min_kw"][index].tolist()}
 
     def _drawn(self, index: Ints, present: Floats, orders: Orders) -> Floats:
-        least_kw, most_kw = self.sessions.extra["min_kw"][index] * present, self.sessions.max_kw[index] * present
+        least_kw = self.sessions.extra["min_kw"][index] * present
+        most_kw = self.sessions.max_kw[index] * present
         filling_kw = self.remaining_kwh[index] / self.timeline.hours
         return switched_kw(super()._drawn(index, present, orders), least_kw, most_kw, filling_kw)
 
@@ -36,8 +37,11 @@ class SwitchedBidirectionalChargers(BidirectionalChargers):
     agent = "v2g-on-off"
 
     def _drawn(self, index: Ints, present: Floats, orders: Orders) -> Floats:
-        wanted_kw, most_kw = super()._drawn(index, present, orders), self.sessions.max_kw[index] * present
-        stored_kwh, efficiency, hours = self._stored_kwh(index), self.efficiency[index], self.timeline.hours
+        wanted_kw = super()._drawn(index, present, orders)
+        most_kw = self.sessions.max_kw[index] * present
+        stored_kwh = self._stored_kwh(index)
+        efficiency = self.efficiency[index]
+        hours = self.timeline.hours
         filling_kw = (self.capacity_kwh[index] - stored_kwh) / efficiency / hours
         spare = stored_kwh - most_kw * hours / efficiency >= self.min_kwh[index] - NEGLIGIBLE_KWH
         fed_kw = most_kw * (spare & (wanted_kw <= -most_kw / 2))

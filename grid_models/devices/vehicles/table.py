@@ -79,7 +79,8 @@ class VehicleTable(DeviceTable):
 
     @classmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
-        problems, parts = Problems(), []
+        problems = Problems()
+        parts = []
         for number, table in tables.items():
             with problems.collect(f"ev[{number}]: "):
                 sessions = table.placed(number, context)
@@ -104,11 +105,13 @@ class VehicleTable(DeviceTable):
         """A session's own `capacity_kwh` and `soc` win over the table's. What neither gives is made to fit the need."""
 
         def value(key: str, default: Floats | float) -> Floats:
-            own, given = sessions.extra.get(key, np.full(len(sessions), np.nan)), getattr(self, key)
+            own = sessions.extra.get(key, np.full(len(sessions), np.nan))
+            given = getattr(self, key)
             return np.where(np.isnan(own), default if given is None else given, own)
 
         efficiency = value("efficiency", EFFICIENCY)
-        need_kwh, free_share = efficiency * sessions.energy_kwh, np.maximum(1 - value("soc", 0.0), 0.01)
+        need_kwh = efficiency * sessions.energy_kwh
+        free_share = np.maximum(1 - value("soc", 0.0), 0.01)
         capacity_kwh = np.maximum(value("capacity_kwh", np.maximum(CAPACITY_KWH, need_kwh / free_share)), 1e-6)
         soc = value("soc", np.maximum(LEAVING_SOC - need_kwh / capacity_kwh, 0.0))
         if (over := need_kwh > (1 - soc) * capacity_kwh + 1e-6).any():

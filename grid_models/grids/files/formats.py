@@ -32,7 +32,8 @@ _REFUSED_STARTS = {
 def read_grid_file(path: Path) -> tuple[pandapowerNet, list[str]]:
     """The grid in a file, and notes for the user on what was repaired, assumed or left out."""
     path = Path(path)
-    name, suffix = str(path), path.suffix.lower()
+    name = str(path)
+    suffix = path.suffix.lower()
     data = read_bytes(path, MOST_FILE_BYTES)
     if suffix in (".p", ".pkl", ".pickle"):
         raise InputError(f"{name}: {_PICKLE}")

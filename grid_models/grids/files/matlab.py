@@ -51,7 +51,9 @@ def statements(text: str, name: str) -> list[Statement]:
         )
     code = _ASIDE.sub(lambda aside: aside[1] or (_CONTINUED if aside[2] else ""), _without_block_comments(text)) + "\n"
     found: list[Statement] = []
-    line, start, depth = 1, 0, 0
+    line = 1
+    start = 0
+    depth = 0
     for mark in _STRUCTURE.finditer(code):
         sign = mark[0][0]
         depth += (sign in "([{") - (sign in ")]}")
@@ -59,7 +61,8 @@ def statements(text: str, name: str) -> list[Statement]:
             if body := code[start : mark.start()].strip():
                 found.append(Statement(line, body))
             line += _line_breaks(code[start : mark.end()])
-            start, depth = mark.end(), 0
+            start = mark.end()
+            depth = 0
             if len(found) > MOST_STATEMENTS:
                 raise InputError(f"{name}: it has more than the limit of {MOST_STATEMENTS:,} statements. No case does.")
     if depth:
@@ -81,7 +84,9 @@ def _line_breaks(code: str) -> int:
 
 
 def _without_block_comments(text: str) -> str:
-    kept, start, depth = [], 0, 0
+    kept = []
+    start = 0
+    depth = 0
     for mark in _BLOCK_MARK.finditer(text):
         if mark[1] == "{" or depth:
             piece = text[start : mark.start()]

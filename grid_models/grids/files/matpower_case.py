@@ -162,7 +162,9 @@ class _CaseReader:
             product = product.left
         if not isinstance(product, ast.Constant):
             return False
-        to, of, factor = self.columns(table, to_text), self.columns(table, of_text), self.value("1 " + scaling)
+        to = self.columns(table, to_text)
+        of = self.columns(table, of_text)
+        factor = self.value("1 " + scaling)
         if (to, of) == (["QD"], ["PD"]) and "acos" in scaling and 0 <= factor < 1 and "kVA" not in self.converted:
             self.power_factor = math.sqrt(1 - factor**2)
             self.converted.add("kVA")

@@ -11,8 +11,12 @@ from grid_models.grids.files.matpower_case import COLUMNS, POSITION, MatpowerCas
 from grid_models.grids.files.repairs import UNRATED
 
 ASSUMED_KV = 100.0
-_PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
-_PIECEWISE, _POLYNOMIAL = 1, 2
+_PQ = 1
+_PV = 2
+_REFERENCE = 3
+_ISOLATED = 4
+_PIECEWISE = 1
+_POLYNOMIAL = 2
 _COEFFICIENTS = (("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"), ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"))
 _MAY_BE_INFINITE = {"QMAX", "QMIN", "PMAX", "PMIN", "RATE_A", "RATE_B", "RATE_C", "VMAX", "VMIN", "MBASE"}
 
@@ -24,7 +28,8 @@ def net_from_case(case: MatpowerCase, name: str) -> tuple[pp.pandapowerNet, list
     )
     _check(bus, gen, branch, name)
     bus.index = pd.Index(bus.BUS_I.to_numpy(dtype=np.int64))
-    gen, branch = gen.astype({"GEN_BUS": np.int64}), branch.astype({"F_BUS": np.int64, "T_BUS": np.int64})
+    gen = gen.astype({"GEN_BUS": np.int64})
+    branch = branch.astype({"F_BUS": np.int64, "T_BUS": np.int64})
     notes = [*case.notes, "Buses keep the numbers that they have in the file."]
     if (unknown := bus.BASE_KV <= 0).any():
         bus.loc[unknown, "BASE_KV"] = ASSUMED_KV
@@ -176,7 +181,8 @@ def _add_generators(
 
     for table, rows in units.groupby("et").groups.items():
         own = gen.loc[rows]
-        at, p_mw = own.GEN_BUS.to_numpy(), own.PG.to_numpy()
+        at = own.GEN_BUS.to_numpy()
+        p_mw = own.PG.to_numpy()
         if table == "ext_grid":
             held_at = zip(at, own.VG, strict=True)
             labels = [pp.create_ext_grid(net, b, vm_pu=vm_pu, va_degree=bus.VA[b]) for b, vm_pu in held_at]
@@ -196,7 +202,9 @@ def _add_costs(net: pp.pandapowerNet, gencost: NDArray[np.float64], units: pd.Da
     if len(gencost) not in (len(units), 2 * len(units)) or gencost.shape[1] < 5:
         return [f"Costs are left out: mpc.gencost does not have a whole row for each of the {len(units)} generators."]
     polynomial: dict[int, dict[str, object]] = {}
-    piecewise, higher, broken = [], [], []
+    piecewise = []
+    higher = []
+    broken = []
     owners = units.to_dict("records")
     for row, (model, startup, shutdown, count, *numbers) in enumerate(gencost.tolist()):
         reactive, unit = divmod(row, len(units))

@@ -127,7 +127,9 @@ class _Screen:
         return text
 
     def visit_object(self, entry: dict[str, Any], keys: tuple[str, ...], depth: int) -> Any:
-        module, name, content = str(entry["_module"]), str(entry["_class"]), entry.get("_object")
+        module = str(entry["_module"])
+        name = str(entry["_class"])
+        content = entry.get("_object")
         if name in _TABLES and module in ("pandas", _TABLES[name]):
             return self.visit_table(entry | {"_module": _TABLES[name]}, keys, depth)
         if (module, name) == ("geopandas.geodataframe", "GeoDataFrame"):
@@ -209,13 +211,15 @@ def _cells(table: Any) -> int:
 
 def _plain_geodata(collection: Any) -> dict[str, Any]:
     """A table of geopandas as the plain one that pandapower 2 also knew, so that geopandas is not needed."""
-    index, rows = [], []
+    index = []
+    rows = []
     try:
         for feature in collection["features"]:
             points = (feature["geometry"] or {}).get("coordinates")
             rows.append([*points[:2], None] if points and not isinstance(points[0], list) else [None, None, points])
             index.append(int(feature["id"]))
     except (AttributeError, LookupError, TypeError, ValueError):
-        index, rows = [], []  # Positions play no part in a study.
+        index = []
+        rows = []  # Positions play no part in a study.
     table = json.dumps({"columns": ["x", "y", "coords"], "index": index, "data": rows})
     return {"_module": _TABLES["DataFrame"], "_class": "DataFrame", "_object": table, "orient": "split"}

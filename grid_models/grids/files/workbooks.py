@@ -53,7 +53,8 @@ def _read_sheets(data: bytes, name: str) -> dict[str, pd.DataFrame]:
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()
-                rows, width = [], 1
+                rows = []
+                width = 1
                 for count, row in enumerate(sheet.iter_rows(values_only=True), 1):
                     width = max(width, len(row))
                     if count * width > room:
@@ -99,7 +100,8 @@ def _check_archive(data: bytes, name: str) -> None:
 def _table(rows: list[tuple[Any, ...]], width: int) -> pd.DataFrame | None:
     """The first column in use is the index. Rows with nothing beyond it, above the header, are titles."""
     if left := min((next(at for at, cell in enumerate(row) if cell is not None) for row in rows), default=0):
-        rows, width = [row[left:] for row in rows], width - left
+        rows = [row[left:] for row in rows]
+        width = width - left
     start = next((at for at, row in enumerate(rows) if any(cell is not None for cell in row[1:])), None)
     if start is None:
         return None

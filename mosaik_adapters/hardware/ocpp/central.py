@@ -53,7 +53,8 @@ def _charger_id(request: Any) -> str:
 
 class CentralSystem:
     def __init__(self, table: OcppTable, terms: LinkSettings) -> None:
-        self.table, self.terms = table, terms
+        self.table = table
+        self.terms = terms
         self.connectors = {
             charger.id: [Connector(charger, number + 1, terms) for number in range(charger.connectors)]
             for charger in table.charger
@@ -100,7 +101,8 @@ class CentralSystem:
         if (name := _charger_id(request)) not in self.connectors:
             self.faults[""] = f"the charger {name[:48]!r} was turned away, since the scenario lacks it"
             return connection.respond(HTTPStatus.NOT_FOUND, "Unknown charger.\n")
-        expected, given = self._credentials[name], "".join(request.headers.get_all("Authorization"))
+        expected = self._credentials[name]
+        given = "".join(request.headers.get_all("Authorization"))
         if expected is not None and not hmac.compare_digest(given.encode(errors="replace"), expected.encode()):
             self.faults[name] = "it was turned away for a wrong password"
             response = connection.respond(HTTPStatus.UNAUTHORIZED, "Wrong password.\n")
@@ -115,7 +117,8 @@ class CentralSystem:
             # A charger that has lost its link calls again before we have noticed.
             self.stations[name].connection.transport.abort()
         self.stations[name] = station
-        listening, steering = asyncio.create_task(station.start()), asyncio.create_task(station.steer())
+        listening = asyncio.create_task(station.start())
+        steering = asyncio.create_task(station.steer())
         self._steering.add(steering)
         try:
             for task in (await asyncio.wait([listening, steering], return_when=asyncio.FIRST_COMPLETED))[0]:

@@ -25,8 +25,10 @@ class Connector:
     """Its `order` is a current in A. The link appends to `transactions`, and the run takes ended ones off the front."""
 
     def __init__(self, charger: ChargerTable, number: int, terms: LinkSettings) -> None:
-        self.charger, self.number = charger, number
-        self.meter, self.order = Meter(charger.max_kw), Order[float](terms)
+        self.charger = charger
+        self.number = number
+        self.meter = Meter(charger.max_kw)
+        self.order = Order[float](terms)
         self.transactions: deque[Transaction] = deque()
         self.open: Transaction | None = None
         self._known: deque[int] = deque(maxlen=100)
@@ -36,13 +38,15 @@ class Connector:
         self.stop()
         self.meter.rest()
         self._known.append(transaction.id)
-        self.open, self._register = transaction, None
+        self.open = transaction
+        self._register = None
         self.transactions.append(transaction)
 
     def stop(self) -> None:
         if self.open is not None:
             self.meter.rest()
-            self.open.ended, self.open = True, None
+            self.open.ended = True
+            self.open = None
 
     def read(self, reading: Mapping[str, Any], transaction_id: int | None) -> None:
         """Take a MeterValue. Raises `ValueError` if it makes no sense."""
@@ -65,5 +69,6 @@ class Connector:
             raise ValueError("it holds neither a power, a current nor an energy")
         if self._register is not None and abs(at_s - self._register[1]) < 1:
             return None
-        before, self._register = self._register, (energy_wh, at_s)
+        before = self._register
+        self._register = (energy_wh, at_s)
         return None if before is None else 3.6 * (energy_wh - before[0]) / (at_s - before[1])

@@ -77,7 +77,8 @@ def _trusting(certificate: str) -> ssl.SSLContext:
 class _Connection(ChargePoint):
     def __init__(self, owner: EmulatedCharger, socket: Any) -> None:
         super().__init__(owner.charger.id, socket, logger=quiet)
-        self.owner, self.bell = owner, Bell()
+        self.owner = owner
+        self.bell = Bell()
 
     async def report(self) -> None:
         owner = self.owner

@@ -42,9 +42,16 @@ class Station(ChargePoint):
         self.charger = connectors[0].charger
         super().__init__(self.charger.id, connection, terms.answer_s, quiet)
         self.connectors = {connector.number: connector for connector in connectors}
-        self.terms, self.fallback_a, self.ids, self.faults = terms, fallback_a, ids, faults
-        self.connection, self.bell, self.closing, self.prepared = connection, Bell(), False, False
-        self._unit, self._triggers = "A", True
+        self.terms = terms
+        self.fallback_a = fallback_a
+        self.ids = ids
+        self.faults = faults
+        self.connection = connection
+        self.bell = Bell()
+        self.closing = False
+        self.prepared = False
+        self._unit = "A"
+        self._triggers = True
         self._sent: dict[int, tuple[tuple[int, float], float]] = {}
 
     async def route_message(self, raw_msg: Any) -> None:
@@ -55,7 +62,8 @@ class Station(ChargePoint):
 
     @on("BootNotification")
     def _boot(self, **_: Any) -> Any:
-        self.prepared, self._sent = False, {}
+        self.prepared = False
+        self._sent = {}
         return call_result.BootNotification(stamp(), HEARTBEAT_S, _ACCEPTED)
 
     @on("Heartbeat")
@@ -150,7 +158,8 @@ class Station(ChargePoint):
         sent, sent_at = self._sent.get(connector.number, (None, 0.0))
         if sent == (transaction.id, limit_a) and time.monotonic() - sent_at < self.terms.renew_s:
             return
-        valid_s, now = self.terms.settings.revert_after, time.monotonic()
+        valid_s = self.terms.settings.revert_after
+        now = time.monotonic()
         kind = {"charging_profile_purpose": "TxProfile", "charging_profile_kind": "Absolute"}
         profile = {**kind, "transaction_id": transaction.id, "valid_to": stamp(valid_s)}
         span = {"start_schedule": stamp(-CLOCK_SLACK_S), "duration": CLOCK_SLACK_S + valid_s}

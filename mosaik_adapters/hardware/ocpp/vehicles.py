@@ -21,7 +21,8 @@ class PluggedVehicles(Bridge, Chargers):
 
     def __init__(self, model: Any, central: CentralSystem) -> None:
         super().__init__(model.sessions, model.timeline)
-        self.central, self.settings = central, central.terms.settings
+        self.central = central
+        self.settings = central.terms.settings
         self._connectors = [connector for group in central.connectors.values() for connector in group]
         self._present = np.zeros(len(self), bool)
         self._owed_a, self._set_kw = np.zeros((2, len(self)))
@@ -30,9 +31,11 @@ class PluggedVehicles(Bridge, Chargers):
         start_s, end_s = self._edges_s(step)
         for at, connector in enumerate(self._connectors):
             if connector.transactions and not self._present[at]:
-                self._present[at], self._owed_a[at] = True, 0.0
+                self._present[at] = True
+                self._owed_a[at] = 0.0
                 self.remaining_kwh[at] = connector.charger.energy_kwh
-                self.sessions.arrival_s[at], self.sessions.departure_s[at] = start_s, start_s + connector.charger.stay
+                self.sessions.arrival_s[at] = start_s
+                self.sessions.departure_s[at] = start_s + connector.charger.stay
         # One that overstays could leave at any moment.
         np.maximum(self.sessions.departure_s, end_s, out=self.sessions.departure_s)
 
@@ -46,7 +49,8 @@ class PluggedVehicles(Bridge, Chargers):
             need_kw = (self.remaining_kwh[at] if self._present[at] else charger.energy_kwh) / self.timeline.hours
             wanted_kw = np.nan_to_num(orders.p_kw[at], nan=0.0 if orders.controlled else charger.max_kw)
             wanted_kw = min(wanted_kw, need_kw) * (orders.supplied[at] and need_kw * self.timeline.hours > MET_KWH)
-            wanted_a, most_a = wanted_kw / charger.kw_per_a, charger.max_kw / charger.kw_per_a
+            wanted_a = wanted_kw / charger.kw_per_a
+            most_a = charger.max_kw / charger.kw_per_a
             limit_a, self._owed_a[at] = signalled_a(wanted_a, self._owed_a[at], most_a, wanted_kw >= 0.99 * need_kw)
             self._set_kw[at] = limit_a * charger.kw_per_a
             connector.meter.begin()
@@ -55,13 +59,17 @@ class PluggedVehicles(Bridge, Chargers):
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         self._arrive(step)
-        index, end_s = np.flatnonzero(self._present), self._edges_s(step)[1]
-        connectors, notices = [self._connectors[at] for at in index], self._link_notices()
-        p_kw, stale = np.zeros(len(index)), np.zeros(len(index), bool)
+        index = np.flatnonzero(self._present)
+        end_s = self._edges_s(step)[1]
+        connectors = [self._connectors[at] for at in index]
+        notices = self._link_notices()
+        p_kw = np.zeros(len(index))
+        stale = np.zeros(len(index), bool)
         ended = np.array([connector.transactions[0].ended for connector in connectors], bool)
         for at, connector in enumerate(connectors):
             power_kva, gap_s = connector.meter.mean()
-            p_kw[at], stale[at] = power_kva.real * orders.supplied[index[at]], gap_s > self.settings.stale_after
+            p_kw[at] = power_kva.real * orders.supplied[index[at]]
+            stale[at] = gap_s > self.settings.stale_after
             if connector.meter.age_s > max(self.settings.revert_after, self.settings.stale_after):
                 # If it is cut off from us, its profile has run out by now.
                 p_kw[at] = min(p_kw[at], self.central.table.fallback_a * connector.charger.kw_per_a)

@@ -81,7 +81,8 @@ class Client:
     async def measure(self) -> tuple[complex, float]:
         """W + j var, and the state of charge in percent, which is NaN if it has none."""
         registers = await self._model(MEASUREMENTS)
-        watts, var = models.decode("W", registers), models.decode("Var", registers)
+        watts = models.decode("W", registers)
+        var = models.decode("Var", registers)
         soc_percent = models.decode("SoC", await self._model(STORAGE))
         if math.isnan(watts):
             raise ValueError("it gives no value for W")

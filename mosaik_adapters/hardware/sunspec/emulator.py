@@ -11,12 +11,18 @@ TICK_S = 0.02
 
 async def emulate_device(image: Image, timeline: Timeline, speed: float) -> None:
     """Its bus is at 1 pu. Its day starts whenever a set-point is enabled after none was, which is when a run starts."""
-    model, simulated_s, controlled, last = image.model, 0.0, False, time.monotonic()
+    model = image.model
+    simulated_s = 0.0
+    controlled = False
+    last = time.monotonic()
     while True:
         await asyncio.sleep(TICK_S)
-        orders, now = image.orders(), time.monotonic()
-        passed_s, last = speed * (now - last), now
+        orders = image.orders()
+        now = time.monotonic()
+        passed_s = speed * (now - last)
+        last = now
         simulated_s = simulated_s + passed_s if controlled and orders.controlled else 0.0
-        controlled, model.hours = orders.controlled, passed_s / 3600
+        controlled = orders.controlled
+        model.hours = passed_s / 3600
         step = min(int(simulated_s // timeline.step_s), timeline.steps - 1)
         image.show(model.advance(step, orders), passed_s / 3600, 1.0)

@@ -22,8 +22,12 @@ _NOT_OURS: dict[str, Any] = {"name": [], "bus": [], "drawn": {"bus": [], "p_kw":
 
 class _Single(Bridge):
     def __init__(self, model: Any, hours: float) -> None:
-        self.model, self.hours = model, hours
-        self.kind, self.agent, self.names, self.bus = model.kind, model.agent, model.names, model.bus  # type: ignore[misc]
+        self.model = model
+        self.hours = hours
+        self.kind = model.kind  # type: ignore[misc]
+        self.agent = model.agent
+        self.names = model.names
+        self.bus = model.bus
 
 
 class Real(_Single):
@@ -31,7 +35,9 @@ class Real(_Single):
 
     def __init__(self, model: Any, hours: float, link: DeviceLink) -> None:
         super().__init__(model, hours)
-        self.link, self.settings, self._set_kw = link, link.terms.settings, math.nan
+        self.link = link
+        self.settings = link.terms.settings
+        self._set_kw = math.nan
 
     def state_message(self, step: int) -> dict[str, Any]:
         self._read_charge()
@@ -59,13 +65,17 @@ class Real(_Single):
             q_kvar = np.clip(q_kvar, -rating, rating)
             return complex(np.clip(p_kw, -math.sqrt(rating**2 - q_kvar**2), 0.0), q_kvar)
         self._read_charge()
-        values, wanted_kw = self.model.values, np.clip([p_kw], -rating, rating)
-        room_kwh, spare_kwh = values["max_kwh"] - values["stored_kwh"], values["stored_kwh"] - values["min_kwh"]
+        values = self.model.values
+        wanted_kw = np.clip([p_kw], -rating, rating)
+        room_kwh = values["max_kwh"] - values["stored_kwh"]
+        spare_kwh = values["stored_kwh"] - values["min_kwh"]
         return complex(within_store(wanted_kw, room_kwh, spare_kwh, values["efficiency"], self.hours)[0])
 
     def advance(self, step: int, orders: Orders) -> Outcome:
-        link, (power_kva, gap_s) = self.link, self.link.meter.mean()
-        stale, notices = gap_s > self.settings.stale_after, {}
+        link = self.link
+        power_kva, gap_s = self.link.meter.mean()
+        stale = gap_s > self.settings.stale_after
+        notices = {}
         if link.meter.age_s > max(self.settings.revert_after, self.settings.stale_after):
             # By now it has fallen back, if it still runs.
             power_kva = 0j if self.kind == "battery" else power_kva
@@ -73,10 +83,12 @@ class Real(_Single):
             notices["stale"] = (
                 f"{link.name} gave no reading for {gap_s:.1f} s; it is taken to draw {power_kva.real:.2f} kW."
             )
-        fault, link.fault = link.fault, None
+        fault = link.fault
+        link.fault = None
         if fault:
             notices["link"] = f"{link.name}: {fault}."
-        p_kw, q_kvar = np.array([power_kva.real]) * orders.supplied, np.array([power_kva.imag]) * orders.supplied
+        p_kw = np.array([power_kva.real]) * orders.supplied
+        q_kvar = np.array([power_kva.imag]) * orders.supplied
         columns = {"set_kw": np.array([self._set_kw]), "stale": np.array([stale])}
         fed_kwh = max(-float(p_kw[0]), 0.0) * self.hours
         totals = {"pv_kwh": fed_kwh}
@@ -95,7 +107,8 @@ class Served(_Single):
 
     def __init__(self, model: Any, hours: float, image: Image, position: int) -> None:
         super().__init__(model, hours)
-        self.image, self._position = image, position
+        self.image = image
+        self._position = position
 
     def state_message(self, step: int) -> dict[str, Any]:
         return _NOT_OURS
@@ -125,7 +138,10 @@ def servers_for(images: Mapping[SunspecTable, Image]) -> list[Server]:
 def link_devices(
     fleets: Sequence[Devices], linked: Mapping[int, SunspecTable], plant: Plant, terms: LinkSettings
 ) -> tuple[dict[int, Bridge], list[HardwareLink]]:
-    bridges, links, images, hours = dict[int, Bridge](), list[HardwareLink](), {}, plant.timeline.hours
+    bridges = dict[int, Bridge]()
+    links = list[HardwareLink]()
+    images = {}
+    hours = plant.timeline.hours
     for number, table in linked.items():
         model = fleets[number]
         if table.connect is not None:

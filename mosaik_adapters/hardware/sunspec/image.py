@@ -14,7 +14,8 @@ from mosaik_adapters.hardware.sunspec import models
 from mosaik_adapters.hardware.sunspec.models import COMMON, CONTROLS, MEASUREMENTS, POINTS, STORAGE
 
 # Modbus exception codes.
-ILLEGAL_ADDRESS, ILLEGAL_VALUE = 2, 3
+ILLEGAL_ADDRESS = 2
+ILLEGAL_VALUE = 3
 _VAR_AVAILABLE = 2
 """The mode of `VarSet` in percent of what the present active power leaves."""
 
@@ -27,7 +28,9 @@ class Image:
     """`model` is a fleet of one. Clients and the simulation use it from different threads."""
 
     def __init__(self, model: Any, unit: int, nominal_v: float) -> None:
-        self.model, self.nominal_v, self.rating_w = model, nominal_v, 1e3 * rating_kva(model)
+        self.model = model
+        self.nominal_v = nominal_v
+        self.rating_w = 1e3 * rating_kva(model)
         battery = model.kind == "battery"
         self._lock = threading.RLock()
         self._models = {key: models.blank(key) for key in (COMMON, MEASUREMENTS, CONTROLS, *[STORAGE] * battery)}
@@ -71,7 +74,8 @@ class Image:
         with self._lock:
             self._run_timers()
             start = offset - len(models.MARKER) - len(self._models[COMMON]) - len(self._models[MEASUREMENTS])
-            written, changed = range(start, start + len(words)), self._models[CONTROLS].copy()
+            written = range(start, start + len(words))
+            changed = self._models[CONTROLS].copy()
             names = [
                 name
                 for name, point in POINTS.items()
@@ -117,11 +121,13 @@ class Image:
 
     def show(self, outcome: Outcome, hours: float, vm_pu: float) -> None:
         """Publish an interval, with its powers and its voltage at the same moment."""
-        watts, var = -1e3 * float(outcome.p_kw[0]), -1e3 * float(outcome.q_kvar[0])
+        watts = -1e3 * float(outcome.p_kw[0])
+        var = -1e3 * float(outcome.q_kvar[0])
         with self._lock:
             self._fed_wh += max(watts, 0.0) * hours
             self._drawn_wh += max(-watts, 0.0) * hours
-            va, volts = math.hypot(watts, var), vm_pu * self.nominal_v
+            va = math.hypot(watts, var)
+            volts = vm_pu * self.nominal_v
             self._put(W=watts, Var=var, VA=va, PF=watts / va if va else math.nan, ConnSt=not math.isnan(vm_pu))
             self._put(LLV=volts, LNV=volts / math.sqrt(3), TotWhInj=self._fed_wh, TotWhAbs=self._drawn_wh)
             if STORAGE in self._models:

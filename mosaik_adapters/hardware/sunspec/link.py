@@ -19,9 +19,13 @@ class DeviceLink:
     """Its `order` is kW + j kvar in our signs. Without one, the device is left to itself."""
 
     def __init__(self, table: SunspecTable, kind: str, rating_kva: float, terms: LinkSettings) -> None:
-        self.table, self.kind, self.terms = table, kind, terms
+        self.table = table
+        self.kind = kind
+        self.terms = terms
         self.name = f"{table.device} at {table.address}"
-        self.meter, self.order, self.bell = Meter(rating_kva), Order[complex](terms), Bell()
+        self.meter = Meter(rating_kva)
+        self.order = Order[complex](terms)
+        self.bell = Bell()
         self.soc = math.nan
         self.fault: str | None = None
         """The latest, until it has been reported."""
@@ -132,11 +136,13 @@ class DeviceLink:
         sent, sent_at = self._sent
         if (not self._engaged) if order is None else order == sent and time.monotonic() - sent_at < self.terms.renew_s:
             return
-        self._engaged, values = True, self._values(order)
+        values = self._values(order)
+        self._engaged = True
         for control in self._controls:
             timer = self._timer(control) if self.table.reversion and order is not None else {}
             mode = {f"{control}Mod": ABSOLUTE_MODES[control]} if control in ABSOLUTE_MODES else {}
             await client.write({**timer, control: values[control], f"{control}Ena": order is not None, **mode})
         if order is not None and order.imag and "VarSet" not in self._controls:
             self.fault = "it has no VarSet, so its reactive set-point is left out"
-        self._engaged, self._sent = order is not None, (order, time.monotonic())
+        self._engaged = order is not None
+        self._sent = (order, time.monotonic())

@@ -12,7 +12,10 @@ BASES = (40_000, 50_000, 0)
 MARKER = [0x5375, 0x6E53]
 """The letters SunS."""
 END = 0xFFFF
-COMMON, MEASUREMENTS, CONTROLS, STORAGE = 1, 701, 704, 713
+COMMON = 1
+MEASUREMENTS = 701
+CONTROLS = 704
+STORAGE = 713
 
 # The number of registers, whether it has a sign, and the bits that stand for "not implemented".
 _TYPES = {

@@ -20,7 +20,8 @@ class Server:
     """`images` are by unit id."""
 
     def __init__(self, address: Endpoint, images: Mapping[int, Image]) -> None:
-        self.address, self.images = address, images
+        self.address = address
+        self.images = images
         self._server: ModbusTcpServer | None = None
 
     async def open(self) -> None:

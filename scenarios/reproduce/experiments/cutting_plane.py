@@ -55,18 +55,23 @@ def _optimum(vehicles: int, seed: int) -> float:
 def _run(case: PeerCase, seed: int) -> tuple[Row, list[float]]:
     """The row, and the paper's error e_I after each round."""
     problem = replace(night(case.vehicles, seed), gap_percent=0.005)
-    optimum, room = _optimum(case.vehicles, seed), problem.limits.bound[0]
+    optimum = _optimum(case.vehicles, seed)
+    room = problem.limits.bound[0]
     channel = Channel(seed=seed, links=[feeder_links(case.vehicles, d, seed) for d in case.diameters], **case.faults)
-    method, errors, watched = METHODS[case.method].load()(channel, case.options), list[float](), list[PeerAlgorithm]()
+    method = METHODS[case.method].load()(channel, case.options)
+    errors = list[float]()
+    watched = list[PeerAlgorithm]()
     assert isinstance(method, PeerMethod)
 
     def watch(agents: PeerAlgorithm) -> None:
         errors.append(float(np.abs(agents.estimates() - optimum).max()))
         watched[:] = [agents]
 
-    method.watch, began = watch, time.perf_counter()
+    method.watch = watch
+    began = time.perf_counter()
     plan = method.plan(problem)
-    seconds, traffic = time.perf_counter() - began, channel.traffic
+    seconds = time.perf_counter() - began
+    traffic = channel.traffic
     more = {"stops_at": traffic.rounds, "messages": traffic.messages, "megabytes": traffic.bytes / 1e6}
     more["excess_kw"] = max(float(problem.limits.excess(problem.totals(plan.schedules)).max()), 0.0)
     if isinstance(agents := watched[0], CutExchange):
@@ -76,7 +81,9 @@ def _run(case: PeerCase, seed: int) -> tuple[Row, list[float]]:
 
 
 def run(full: bool) -> Reproduction:
-    rows, curves, seeds = [], {}, range(1, 12 if full else 4)
+    rows = []
+    curves = {}
+    seeds = range(1, 12 if full else 4)
     for case in CASES:
         runs = sorted((_run(case, seed) for seed in seeds), key=lambda result: result[0].rounds)
         row, errors = runs[len(runs) // 2]

@@ -29,8 +29,10 @@ NOTES = [
 
 
 def run(full: bool = False) -> Reproduction:
-    sizes, small = (10, 20, 30, 40, 50), (3, 5, 10) if full else (3, 5)
-    rows, curves = list[Row](), dict[str, Any]()
+    sizes = (10, 20, 30, 40, 50)
+    small = (3, 5, 10) if full else (3, 5)
+    rows = list[Row]()
+    curves = dict[str, Any]()
     for count in sizes if full else (10, 50):
         rows += _race(BuildingEvent(count), f"{count} buildings, relaxation", curves if count == 10 else {})
     for count in sizes if full else (10, 50):
@@ -38,12 +40,11 @@ def run(full: bool = False) -> Reproduction:
         rows += _rounded(event, f"{count} buildings, on/off", CentralMethod().plan(event.problem()).objective, full)
     for count in small:
         event = BuildingEvent(count)
-        began, problem = time.process_time(), event.problem()
-        best, case, unit = (
-            integer_optimum(problem, 60 if full else 3),
-            f"{count} buildings, MILP",
-            problem.shortfall_penalty,
-        )
+        began = time.process_time()
+        problem = event.problem()
+        best = integer_optimum(problem, 60 if full else 3)
+        case = f"{count} buildings, MILP"
+        unit = problem.shortfall_penalty
         rows.append(Row("highs", case, best.objective / unit, best.bound / unit, 0, time.process_time() - began))
         rows += _rounded(event, case, best.bound, full)
     for count in sizes if full else (10, 20):
@@ -57,12 +58,16 @@ def _adal(full: bool, **options: Any) -> AdalThreshold:
 
 
 def _race(event: BuildingEvent, case: str, curves: dict[str, Any]) -> list[Row]:
-    rows, optimum = [], CentralMethod().plan(event.problem()).objective
+    rows = []
+    optimum = CentralMethod().plan(event.problem()).objective
     for relaxation, name in (("adal", "adal"), ("dual", "dual decomposition")):
-        method, problem, began = AdalThreshold(options={"relaxation": relaxation}), event.problem(), time.process_time()
+        method = AdalThreshold(options={"relaxation": relaxation})
+        problem = event.problem()
+        began = time.process_time()
         manager = method.manager(problem)
         manager.solve(RACE_ROUNDS)
-        violations, unit = manager.violations, problem.shortfall_penalty
+        violations = manager.violations
+        unit = problem.shortfall_penalty
         curves[name] = range(1, len(violations) + 1), [max(violation, 1e-6) for violation in violations]
         figures = problem.cost(manager.buildings.schedules) / unit, optimum / unit, len(violations)
         published = "far faster than dual decomposition" if relaxation == "adal" else ""
@@ -72,13 +77,16 @@ def _race(event: BuildingEvent, case: str, curves: dict[str, Any]) -> list[Row]:
 
 def _rounded(event: BuildingEvent, case: str, reference: float, full: bool) -> list[Row]:
     def row(name: str, method: Method, plan: Callable[[Problem], Plan]) -> Row:
-        began, problem = time.process_time(), event.problem()
-        schedules, unit = plan(problem).schedules, problem.shortfall_penalty
+        began = time.process_time()
+        problem = event.problem()
+        schedules = plan(problem).schedules
+        unit = problem.shortfall_penalty
         more = {"violation_kw": max(float(problem.totals(schedules).max()) - event.cap_kw, 0.0)}
         figures = problem.cost(schedules) / unit, reference / unit, method.channel.traffic.rounds
         return Row(name, case, *figures, time.process_time() - began, more=more)
 
-    adal, admm = _adal(full, open_loop=True), Admm()
+    adal = _adal(full, open_loop=True)
+    admm = Admm()
     return [
         row("adal-threshold", adal, adal.plan),
         row("admm with rounding", admm, lambda problem: round_plan(problem, admm.plan(problem), admm)),
@@ -88,10 +96,12 @@ def _rounded(event: BuildingEvent, case: str, reference: float, full: bool) -> l
 def _under_error(count: int, full: bool) -> list[Row]:
     rows: list[Row] = []
     for name, open_loop in (("open loop", True), ("receding horizon", False)):
-        began, method = time.process_time(), _adal(full, open_loop=open_loop)
+        began = time.process_time()
+        method = _adal(full, open_loop=open_loop)
         discomfort, kelvin_hours = _live(BuildingEvent(count, ERROR), method)
         figures = discomfort, rows[0].objective if rows else discomfort, method.channel.traffic.rounds
-        published, seconds = "" if open_loop else "below open loop at every size", time.process_time() - began
+        published = "" if open_loop else "below open loop at every size"
+        seconds = time.process_time() - began
         rows.append(
             Row(name, f"{count} buildings, error", *figures, seconds, published, {"kelvin_hours": kelvin_hours})
         )

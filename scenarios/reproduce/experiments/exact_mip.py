@@ -38,7 +38,8 @@ BRIEF_PERCENT = 0.5
 
 def example_1() -> BlockProblem:
     block = Block("all")
-    x, side = block.variable("x", 2), block.variable("side", upper=1, integer=True)
+    x = block.variable("x", 2)
+    side = block.variable("side", upper=1, integer=True)
     block.require(x[0] <= side, x[1] <= 1 - side)
     block.minimise(-x)
     block.contribute("equal", x[1] - x[0])
@@ -53,7 +54,8 @@ def example_2() -> BlockProblem:
         ("2", (48, 48, 52), 3, 20, 80, 30),
     ):
         block = Block(name)
-        u, y = block.variable("u", 3, upper=1, integer=True), block.variable("y", 2)
+        u = block.variable("u", 3, upper=1, integer=True)
+        y = block.variable("y", 2)
         block.require(u[1] <= u[0] + u[2], y >= least * u[:2], y <= most * u[:2], y - y[::-1] <= ramp)
         block.minimise((np.array(fixed) * u).sum() + price * y.sum())
         block.contribute("demand", y)
@@ -63,7 +65,8 @@ def example_2() -> BlockProblem:
 
 def generators(types: Sequence[int], hours: int) -> BlockProblem:
     """Three units start from off, as in Table 8. More start running, as they could not ramp up to the first hour."""
-    units, running = [], len(types) > 3
+    units = []
+    running = len(types) > 3
     for kind in types:
         most, least, held, ramp, cooling, costs, hot, cold = TYPES[kind]
         generator = Generator(
@@ -83,7 +86,8 @@ def generators(types: Sequence[int], hours: int) -> BlockProblem:
 
 
 def run(full: bool) -> Reproduction:
-    rows, charts = [], []
+    rows = []
+    charts = []
     cases = [("Example 2", example_2(), ["680"] * 3, True)]
     for types, by_hours in list(PUBLISHED_ITERATIONS.items())[: None if full else 1]:
         for hours, counts in by_hours.items():

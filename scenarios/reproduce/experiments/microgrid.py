@@ -29,7 +29,8 @@ def run(full: bool, grid: str = "pandapower:case33bw") -> Reproduction:
         ("microgrid-dual", MicrogridDual, "thesis", "60,000 to 3,600,000 iterations"),
         ("microgrid-dual", MicrogridDual, "auto", ""),
     )
-    rows, curves = [], {}
+    rows = []
+    curves = {}
     for name, method, rule, published in contenders:
         row, curve = _race(case, method(options={"predictor": "jacobi", "step_rule": rule}), optimum, most)
         steps = "the thesis's step" if rule == "thesis" else "automatic steps"
@@ -61,15 +62,20 @@ def run(full: bool, grid: str = "pandapower:case33bw") -> Reproduction:
 
 def _race(case: MicrogridCase, method: Microgrid, optimum: float, most: int) -> tuple[Row, Curve]:
     """Iterate until the plan has been near the optimum for a further quarter of its iterations, and ten more."""
-    began, run = time.process_time(), method.begin(case.problem())
+    began = time.process_time()
+    run = method.begin(case.problem())
     curve: Curve = ([], [])
-    row, due, traffic = None, 1, method.channel.traffic
+    row = None
+    due = 1
+    traffic = method.channel.traffic
     for iteration in range(1, most + 1):
         run.advance()
         if iteration < min(due, most):
             continue
-        due, power_kva = iteration + 1 + iteration // 50, case.power_kva(run.schedules())
-        cost, vm_pu = case.cost(power_kva), case.vm_pu(power_kva).min()
+        due = iteration + 1 + iteration // 50
+        power_kva = case.power_kva(run.schedules())
+        cost = case.cost(power_kva)
+        vm_pu = case.vm_pu(power_kva).min()
         curve[0].append(iteration)
         curve[1].append(100 * abs(cost - optimum) / max(abs(optimum), 1e-12))
         near = bool(
@@ -91,7 +97,8 @@ def _race(case: MicrogridCase, method: Microgrid, optimum: float, most: int) -> 
 
 def _against_ac(title: str, case: MicrogridCase) -> str:
     best = case.cost(case.power_kva(CentralMethod().plan(case.problem(1e-3)).schedules), ac=True)
-    gaps, error_pu = [], 0.0
+    gaps = []
+    error_pu = 0.0
     for predictor in ("power-flow", "jacobi"):
         plan = MicrogridProjection(options={"predictor": predictor}).plan(case.problem(1e-3))
         power_kva = case.power_kva(plan.schedules)
@@ -106,7 +113,8 @@ def _against_ac(title: str, case: MicrogridCase) -> str:
 
 def _at_one_angle(feeder: Grid, case: MicrogridCase) -> MicrogridCase:
     """The same case on a grid whose lines and transformers keep their impedances' sizes but share one angle."""
-    net, turn = copy.deepcopy(feeder.net), case.grid.turn
+    net = copy.deepcopy(feeder.net)
+    turn = case.grid.turn
     pairs = [
         ("line", "r_ohm_per_km", "x_ohm_per_km"),
         ("impedance", "rft_pu", "xft_pu"),
@@ -114,7 +122,8 @@ def _at_one_angle(feeder: Grid, case: MicrogridCase) -> MicrogridCase:
     ]
     for table, r, x in pairs:
         size = np.hypot(net[table][r].to_numpy(float), net[table][x].to_numpy(float))
-        net[table][r], net[table][x] = size * turn.real, size * turn.imag
+        net[table][r] = size * turn.real
+        net[table][x] = size * turn.imag
     for table, side in (("trafo", ""), ("trafo3w", "_hv"), ("trafo3w", "_mv"), ("trafo3w", "_lv")):
         net[table][f"vkr{side}_percent"] = net[table][f"vk{side}_percent"] * turn.real
     return replace(case, grid_forecast=replace(case.grid_forecast, network=Grid(net, feeder.name).network()))

@@ -16,7 +16,9 @@ from controllers.methods.price_leveling.method import PriceLeveling
 from grid_models.arrays import Floats
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 
-SLOTS, HOURS, VEHICLES = 48, 0.5, 20
+SLOTS = 48
+HOURS = 0.5
+VEHICLES = 20
 THESIS_ITERATIONS = 150
 
 Usage = tuple[Sequence[tuple[float, float, float]], float]
@@ -32,9 +34,11 @@ def base_load_kw() -> Floats:
 
 def fleet(usages: Sequence[Usage], rng: np.random.Generator, slow: Sequence[int] = ()) -> TripVehicles:
     """Batteries and chargers are ours. The `slow` vehicles cannot fill up after their last trip alone."""
-    capacity_kwh, max_kw = rng.uniform(10, 20, VEHICLES), rng.uniform(4, 7, VEHICLES)
+    capacity_kwh = rng.uniform(10, 20, VEHICLES)
+    max_kw = rng.uniform(4, 7, VEHICLES)
     max_kw[list(slow)] = capacity_kwh[list(slow)] / 9
-    upper_kw, used_kwh = np.tile(max_kw[:, None], SLOTS), np.zeros((VEHICLES, SLOTS))
+    upper_kw = np.tile(max_kw[:, None], SLOTS)
+    used_kwh = np.zeros((VEHICLES, SLOTS))
     for vehicle, (trips, _) in enumerate(usages):
         for leave, back, share in trips:
             away = slice(round(leave / HOURS), round(back / HOURS))
@@ -81,7 +85,9 @@ def leveled(vehicles: TripVehicles, success: float, seed: int, **options: Any) -
 
 
 def run(full: bool) -> Reproduction:
-    rng, rows, curves = np.random.default_rng(1), [], dict[str, Any]()
+    rng = np.random.default_rng(1)
+    rows = []
+    curves = dict[str, Any]()
     vehicles = part_one(rng)
     best = optimum(vehicles)
     leveled(vehicles, 1.0, 0, iterations=2)  # Compiles the kernels.
@@ -97,7 +103,9 @@ def run(full: bool) -> Reproduction:
             rows.append(Row(name, f"link success {success}", costs[-1], best, len(costs), seconds, claim, more))
             curves[f"{name}, {success}"] = (list(range(1, len(gaps) + 1))[:1000], gaps[:1000].tolist())
     charts = [Chart("Non-anonymous form", "iteration", "gap to the optimum, %", curves, log_y=True)]
-    vehicles, reliabilities, iterations = part_two(rng), (0.2, 0.4, 0.6, 0.8, 1.0), 600
+    vehicles = part_two(rng)
+    reliabilities = (0.2, 0.4, 0.6, 0.8, 1.0)
+    iterations = 600
     best = optimum(vehicles)
     for success in reliabilities:
         runs = [

@@ -39,7 +39,8 @@ def run(full: bool) -> Reproduction:
                 curves[label] = [p.round for p in found], [100 * (p.objective / reference - 1) for p in found]
 
     for buses, published in PUBLISHED.items():
-        grid, middle = f"pandapower:case{buses}", {"regions": LOSSY_REGIONS[buses]}
+        grid = f"pandapower:case{buses}"
+        middle = {"regions": LOSSY_REGIONS[buses]}
         runs: list[tuple[str, dict[str, Any], str]] = [
             ("release-and-fix", {"regions": count}, figure) for count, figure in published.items()
         ]

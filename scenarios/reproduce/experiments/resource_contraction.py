@@ -10,7 +10,8 @@ from controllers.milp.result import BlockResult
 from controllers.milp.vehicles import Vehicles
 from scenarios.reproduce.reproduction import Chart, Reproduction, Row
 
-SLOTS, SLOT_H = 24, 1 / 3
+SLOTS = 24
+SLOT_H = 1 / 3
 PUBLISHED_PERCENT = {
     200: (3.32, 10.51),
     350: (2.44, 3.24),
@@ -33,7 +34,8 @@ def instance(vehicles: int, v2g: bool, smooth: bool = True, draw: int = 0) -> Bl
     rng = np.random.default_rng([vehicles, draw])
     drawn = rng.uniform(19, 35, SLOTS)
     price = 27 + 8 * np.cos(np.linspace(0, 2 * np.pi, SLOTS, endpoint=False)) if smooth else drawn
-    capacity, loss = rng.uniform(8, 16, vehicles), rng.uniform(0.015, 0.075, vehicles)
+    capacity = rng.uniform(8, 16, vehicles)
+    loss = rng.uniform(0.015, 0.075, vehicles)
     fleet = Vehicles(
         "vehicles",
         slots=SLOTS,

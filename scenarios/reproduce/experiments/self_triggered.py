@@ -14,12 +14,16 @@ PUBLISHED = "converges with less communication; no figure"
 
 def _pair(count: int, name: str, options: dict[str, Any], faults: dict[str, Any]) -> list[Row]:
     """The same dynamics, rounds and stopping rule, with and without the trigger."""
-    problem, rows = night(count, 1, "flatten"), list[Row]()
-    optimum, case = CentralMethod().plan(problem).objective, f"{count} vehicles, {name}"
+    problem = night(count, 1, "flatten")
+    rows = list[Row]()
+    optimum = CentralMethod().plan(problem).objective
+    case = f"{count} vehicles, {name}"
     for periodic in (True, False):
-        channel, began = Channel(seed=1, **faults), time.perf_counter()
+        channel = Channel(seed=1, **faults)
+        began = time.perf_counter()
         plan = SelfTriggered(channel, options | {"periodic": periodic}).plan(problem)
-        seconds, traffic = time.perf_counter() - began, channel.traffic
+        seconds = time.perf_counter() - began
+        traffic = channel.traffic
         baseline = rows[0].more["messages"] if rows else traffic.messages
         more = {"messages": traffic.messages, "percent_of_periodic": 100 * traffic.messages / baseline}
         method, published = ("periodic", "") if periodic else ("self-triggered", PUBLISHED)

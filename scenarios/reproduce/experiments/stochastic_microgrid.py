@@ -22,9 +22,11 @@ Curves = dict[str, tuple[list[float], list[float]]]
 
 def run(full: bool) -> Reproduction:
     size, iterations = (20, 500) if full else (3, 150)
-    (known, unseen), grid = summer_days(), StochasticCase.drawn(size, seed=1)
+    known, unseen = summer_days()
+    grid = StochasticCase.drawn(size, seed=1)
     days = known[np.random.default_rng(1).choice(len(known), SCENARIOS, replace=False)]
-    problem, case = grid.problem(days), f"{size} generators, {SCENARIOS} scenarios"
+    problem = grid.problem(days)
+    case = f"{size} generators, {SCENARIOS} scenarios"
     central = solve(problem, gap_percent=GAP_PERCENT)
     assert central.solution is not None
 
@@ -41,14 +43,16 @@ def run(full: bool) -> Reproduction:
         ("settled", PrimalOptions(iterations=iterations // 5)),
         ("laps alone", PrimalOptions(iterations=0)),
     ):
-        began, priced = time.perf_counter(), PricedRows(problem)
+        began = time.perf_counter()
+        priced = PricedRows(problem)
         solver = Decomposition(priced, Channel(seed=1).peers(len(priced.agents)), options)
         result = solver.solve(certify=label == "published", trace_every=iterations // 10)
         if result.solution is None or problem.violations(result.solution):
             raise RunError(f"stochastic-primal ({label}) gave no feasible schedule.")
         more = {"imbalance_kw": imbalance_kw(result.solution), "messages": result.messages}
         more |= {f"{key}_kw": result.details.get(key) for key in ("violation", "violation_bound")}
-        method, seconds = f"stochastic-primal, {label}", time.perf_counter() - began
+        method = f"stochastic-primal, {label}"
+        seconds = time.perf_counter() - began
         said = PUBLISHED if label == "published" else ""
         rows.append(Row(method, case, result.objective, central.bound, result.rounds, seconds, said, more))
         counts = [float(count) for count, _ in solver.trace]
@@ -64,7 +68,8 @@ def run(full: bool) -> Reproduction:
     daily = {method: grid.cost_on(plan[0], unseen) for method, plan in plans.items()}
     for_mean = daily["central, the mean day"]
     for method, (_, rounds, seconds) in plans.items():
-        cost, case = float(daily[method].mean()), f"{len(unseen)} unseen days"
+        cost = float(daily[method].mean())
+        case = f"{len(unseen)} unseen days"
         rows.append(Row(method, case, cost, float(for_mean.mean()), rounds, seconds))
 
     notes = [

@@ -38,15 +38,19 @@ def run(full: bool) -> Reproduction:
 
 def instance(count: int, seed: int) -> tuple[Problem, Tree]:
     """A day from noon, in hours. Every vehicle must be full when it leaves."""
-    rng, hour, scale = np.random.default_rng([seed, count]), np.arange(SLOTS), count / 20
+    rng = np.random.default_rng([seed, count])
+    hour = np.arange(SLOTS)
+    scale = count / 20
     shape = 0.35 + 0.65 * np.exp(-(((hour - 3) / 4.5) ** 2)) + 0.3 * np.exp(-(((hour - 24) / 3) ** 2))
     load_kw = scale * (np.outer([0.0, 30.0, 30.0, 1.5, 3.0], shape) + np.array([[0.0, 0.0, 0.0, 3.7, 9.0]]).T)
     most_kw = scale * np.repeat(LIMIT_KW[:, None], SLOTS, axis=1)
     tree = Tree(PARENT, np.arange(5), np.arange(1, 5), load_kw, -most_kw, most_kw)
-    capacity_kwh, efficiency = rng.uniform(16, 24, count), rng.uniform(0.9, 0.96, count)
+    capacity_kwh = rng.uniform(16, 24, count)
+    efficiency = rng.uniform(0.9, 0.96, count)
     stored_kwh = capacity_kwh * rng.uniform(0.35, 0.6, count)
     upper_kw = np.where(hour < rng.integers(18, 23, count)[:, None], 3.3, 0.0)
-    need_kwh, node = (capacity_kwh - stored_kwh) / efficiency, np.arange(count) % 4
+    need_kwh = (capacity_kwh - stored_kwh) / efficiency
+    node = np.arange(count) % 4
     charging = EvFleet([f"car {k}" for k in range(count)], node, upper_kw, need_kwh, 1.0)
     fleet = BidirectionalVehicles(charging, stored_kwh, capacity_kwh, efficiency, 0.1 * capacity_kwh)
     return Problem([fleet], 4, valley_filling(tree.base_kw[0], 1.0, 4), Limits.none(4, SLOTS)), tree
@@ -60,7 +64,8 @@ def central_optimum(problem: Problem, tree: Tree) -> float:
     gain = cp.multiply(fleet.efficiency[:, None], u) - cp.multiply(1 / fleet.efficiency[:, None], v)
     stored = fleet.stored_kwh[:, None] + cp.cumsum(gain, axis=1)
     demand = tree.base_kw + tree.below[:, tree.bus_of_node[fleet.node]] @ (u - v)
-    limited, unit_kw = np.flatnonzero(np.isfinite(tree.most_kw[:, 0])), tree.base_kw[0].mean()
+    limited = np.flatnonzero(np.isfinite(tree.most_kw[:, 0]))
+    unit_kw = tree.base_kw[0].mean()
     rules = [stored >= fleet.min_kwh[:, None], stored <= fleet.max_kwh[:, None], stored[:, -1] == fleet.max_kwh]
     rules += [demand[limited] <= tree.most_kw[limited], demand[limited] >= tree.least_kw[limited]]
     return unit_kw**2 * cp.Problem(cp.Minimize(cp.sum_squares(demand[0] / unit_kw)), rules).solve(solver="CLARABEL")
@@ -68,7 +73,8 @@ def central_optimum(problem: Problem, tree: Tree) -> float:
 
 def _row(count: int, seed: int) -> Row:
     problem, tree = instance(count, seed)
-    optimum, idle = central_optimum(problem, tree), float(np.square(tree.base_kw[0]).sum())
+    optimum = central_optimum(problem, tree)
+    idle = float(np.square(tree.base_kw[0]).sum())
 
     def outcome(method: Hierarchical) -> tuple[float, float]:
         """J with the price of any missed energy, and the worst loading in percent."""
@@ -76,9 +82,11 @@ def _row(count: int, seed: int) -> Row:
         demand_kw: Floats = tree.base_kw + tree.below[:, tree.bus_of_node] @ problem.totals(schedules)
         return idle + problem.cost(schedules), float(100 * np.abs(demand_kw / tree.most_kw).max())
 
-    method, began = Hierarchical(), time.process_time()
+    method = Hierarchical()
+    began = time.process_time()
     cost, loading = outcome(method)
-    seconds, traffic = time.process_time() - began, method.channel.traffic
+    seconds = time.process_time() - began
+    traffic = method.channel.traffic
     theorem = outcome(Hierarchical(options={"step_rule": "thesis"}))
     proposition = outcome(Hierarchical(options={"step_rule": "thesis", "penalty_rule": "thesis"}))
     more = {

@@ -12,7 +12,8 @@ from grid_models.grids import load_grid
 
 def history(channel, agents=200, rounds=200):
     """`(rounds, agents)`: the round of the newest broadcast that each has heard."""
-    box, heard = channel.star(agents).broadcast("round", np.zeros(agents)), []
+    box = channel.star(agents).broadcast("round", np.zeros(agents))
+    heard = []
     for now in range(1, rounds + 1):
         channel.begin_round()
         heard.append(box.send(now).copy())
@@ -90,7 +91,8 @@ def test_every_topology_is_connected_and_knows_its_diameter(topology, agents):
 
 
 def test_the_feeder_tree_follows_the_cables_past_buses_without_an_agent():
-    channel, members = Channel(topology="feeder-tree"), on_feeder(14, 12, 23, 14)
+    channel = Channel(topology="feeder-tree")
+    members = on_feeder(14, 12, 23, 14)
     assert {frozenset(edge) for edge in graph(channel.peers(members)).edges} == {
         frozenset(edge) for edge in [(0, 1), (0, 3), (1, 2)]
     }
@@ -106,7 +108,8 @@ def test_a_users_graph_may_name_devices_and_buses():
 
 def test_graphs_take_turns():
     channel = Channel(links=[[(0, 1)], [(1, 2)]], change_every=2, directed=True)
-    peers, seen = channel.peers(3), []
+    peers = channel.peers(3)
+    seen = []
     for _ in range(5):
         channel.begin_round()
         seen += graph(peers).edges
@@ -146,7 +149,9 @@ def test_agents_send_by_their_own_clocks_and_not_before_they_join():
 
 def test_a_call_is_repeated_until_answered_and_reports_what_the_log_shows():
     channel = Channel(loss=0.5, delay=0.5, slowest_clock=2, log=True)
-    star, everyone, said = channel.star(60), np.ones(60, bool), list(range(60))
+    star = channel.star(60)
+    everyone = np.ones(60, bool)
+    said = list(range(60))
     reached, answered = star.call("x", everyone, said, said, (1, 1), 3)
     due = {"delivered": 0, "late": 1}
     back = {m.sender for m in channel.log if m.receiver == COORDINATOR and m.round + due.get(m.fate, 9) <= 3}

@@ -6,11 +6,14 @@ import pytest
 
 from controllers.fleets.chain import make_chain
 
-DEVICES, SLOTS, MISS_PRICE = 12, 20, 3.0
+DEVICES = 12
+SLOTS = 20
+MISS_PRICE = 3.0
 
 
 def batteries(rng):
-    efficiency, shape = rng.choice([0.8, 0.95, 1.0], DEVICES), (DEVICES, SLOTS)
+    efficiency = rng.choice([0.8, 0.95, 1.0], DEVICES)
+    shape = (DEVICES, SLOTS)
     return make_chain(
         rng.choice([0.0, 1.3, 4.0], DEVICES),
         -rng.choice([0.0, 0.6, 1.0, 1.0], shape),
@@ -27,7 +30,8 @@ def batteries(rng):
 
 
 def rooms(rng):
-    keep, shape = rng.choice([0.05, 0.7, 0.98], DEVICES), (DEVICES, SLOTS)
+    keep = rng.choice([0.05, 0.7, 0.98], DEVICES)
+    shape = (DEVICES, SLOTS)
     return make_chain(
         rng.uniform(-2, 2, DEVICES),
         rng.choice([0.0, 0.2], DEVICES),
@@ -47,7 +51,10 @@ def optimum(chain, prices, target, stiffness):
         return np.broadcast_to(values.reshape(DEVICES, -1), (DEVICES, SLOTS))
 
     up, down, missed = (cp.Variable((DEVICES, SLOTS), nonneg=True) for _ in range(3))
-    state, x, least, most = cp.Variable((DEVICES, SLOTS)), up - down, full(chain.least), full(chain.most)
+    state = cp.Variable((DEVICES, SLOTS))
+    x = up - down
+    least = full(chain.least)
+    most = full(chain.most)
     before = cp.multiply(full(chain.keep), cp.hstack([chain.start[:, None], state[:, :-1]]))
     gain = cp.multiply(full(chain.gain_up), up) - cp.multiply(full(chain.gain_down), down)
     depth = np.maximum(-least, 0)
@@ -64,9 +71,13 @@ def optimum(chain, prices, target, stiffness):
 @pytest.mark.parametrize("make", [batteries, rooms])
 @pytest.mark.parametrize("seed", range(3))
 def test_projection_and_best_response_are_exact(make, seed):
-    rng, node = np.random.default_rng(seed), np.arange(DEVICES)
-    chain, prices = make(rng), rng.normal(0.2, 1, (DEVICES, SLOTS)).round(1)
-    target, out, stiffness = rng.normal(size=(DEVICES, 1, SLOTS)), np.zeros((DEVICES, 1, SLOTS)), 0.3 * 4**seed
+    rng = np.random.default_rng(seed)
+    node = np.arange(DEVICES)
+    chain = make(rng)
+    prices = rng.normal(0.2, 1, (DEVICES, SLOTS)).round(1)
+    target = rng.normal(size=(DEVICES, 1, SLOTS))
+    out = np.zeros((DEVICES, 1, SLOTS))
+    stiffness = 0.3 * 4**seed
     chain.prox(target, prices, node, np.full(DEVICES, stiffness), MISS_PRICE, out)
     assert out[:, 0] == pytest.approx(optimum(chain, prices, target[:, 0], stiffness)[1], abs=2e-3)
     least = chain.cheapest(prices, node, MISS_PRICE, out)

@@ -15,7 +15,9 @@ from grid_models.devices.vehicles.on_off import SwitchedBidirectionalChargers, S
 from grid_models.sessions import Sessions
 from grid_models.timeline import Timeline
 
-SLOTS, STEP_S, NEED_PRICE = 5, 1800, 3.0
+SLOTS = 5
+STEP_S = 1800
+NEED_PRICE = 3.0
 TIMELINE = Timeline(START, STEP_S, SLOTS)
 WINDOW = Window(START.timestamp(), STEP_S, SLOTS)
 
@@ -23,11 +25,14 @@ WINDOW = Window(START.timestamp(), STEP_S, SLOTS)
 def sessions(seed, kind, count=12):
     """Stays that begin and end inside slots, small batteries, and needs of which some are out of reach."""
     rng = np.random.default_rng(seed)
-    arrival, departure = rng.choice([0, 0, 0.4, 1.7], count), rng.choice([1.9, 3, 4.3, 5], count)
-    max_kw, energy_kwh = rng.uniform(3, 11, count), rng.uniform(0.2, 9, count)
+    arrival = rng.choice([0, 0, 0.4, 1.7], count)
+    departure = rng.choice([1.9, 3, 4.3, 5], count)
+    max_kw = rng.uniform(3, 11, count)
+    energy_kwh = rng.uniform(0.2, 9, count)
     extra = {"min_kw": max_kw * (rng.uniform(0.2, 0.9, count) if kind == "minimum" else 1)}
     if kind == "v2g":
-        capacity, soc = energy_kwh + rng.uniform(2, 12, count), rng.uniform(0, 0.6, count)
+        capacity = energy_kwh + rng.uniform(2, 12, count)
+        soc = rng.uniform(0, 0.6, count)
         shares = {"soc": soc, "min_soc": np.full(count, 0.1), "efficiency": np.full(count, 0.9)}
         extra = {"capacity_kwh": capacity, "wear_per_mwh": rng.uniform(0, 100, count), **shares}
     times = (WINDOW.start_s + STEP_S * slots for slots in (np.sort(arrival), departure))
@@ -50,7 +55,9 @@ def agents(stays, window=WINDOW):
 
 def drawn(stays, told_kw):
     """What the simulated chargers make of `(devices, slots)` set-points."""
-    devices, p_kw, everyone = chargers(stays), np.zeros(told_kw.shape), np.ones(len(stays), bool)
+    devices = chargers(stays)
+    p_kw = np.zeros(told_kw.shape)
+    everyone = np.ones(len(stays), bool)
     for step in range(SLOTS):
         outcome = devices.advance(step, Orders(told_kw[:, step], told_kw[:, step], True, False, everyone))
         p_kw[outcome.index, step] = outcome.p_kw
@@ -63,15 +70,18 @@ def charged(levels_kw, charges, p_kw):
 
 @pytest.mark.parametrize(("kind", "seed"), list(product(["on-off", "v2g"], range(3))))
 def test_no_switching_is_cheaper(kind, seed):
-    stays, rng = sessions(seed, kind), np.random.default_rng(seed)
-    fleet, ways = agents(stays), np.array(list(product([0, 99, -99][: 2 + (kind == "v2g")], repeat=SLOTS)), float)
+    stays = sessions(seed, kind)
+    rng = np.random.default_rng(seed)
+    fleet = agents(stays)
+    ways = np.array(list(product([0, 99, -99][: 2 + (kind == "v2g")], repeat=SLOTS)), float)
     levels_kw = fleet.levels_kw()
     charges = levels_kw[:, :, None] * rng.uniform(-2, 6, (*levels_kw.shape, SLOTS))
     p_kw, cost = fleet.switch(np.arange(len(fleet)), charges, NEED_PRICE)
     assert drawn(stays, p_kw) == pytest.approx(p_kw, abs=1e-9)
     assert cost.sum() == pytest.approx(fleet.cost(p_kw[:, None], NEED_PRICE), abs=1e-6)
     for k in range(len(fleet)):
-        one, options = agents(stays.select([k])), np.unique(drawn(stays.select([k] * len(ways)), ways), axis=0)
+        one = agents(stays.select([k]))
+        options = np.unique(drawn(stays.select([k] * len(ways)), ways), axis=0)
         if kind == "v2g":
             options = options[(one.chain.states(options)[:, -1] <= one.chain.ceiling[0, -1] + 1e-9)]
         totals = charged(levels_kw[k], charges[k], options) + [one.cost(x[None, None], NEED_PRICE) for x in options]
@@ -82,7 +92,8 @@ def cheapest_full_charge(price, least_kw, most_kw, need):
     """By HiGHS, for each slot in which the charge could end."""
     costs = []
     for last in range(SLOTS):
-        kinds, earlier = np.where(np.arange(SLOTS) < last, 2, 0), np.arange(SLOTS) <= last
+        kinds = np.where(np.arange(SLOTS) < last, 2, 0)
+        earlier = np.arange(SLOTS) <= last
         bounds = Bounds(least_kw * (kinds > 0), most_kw * earlier)
         whole = LinearConstraint(np.ones(SLOTS), need, need)
         costs.append(milp(price, constraints=whole, bounds=bounds, integrality=kinds * (most_kw > 0)).fun)
@@ -92,7 +103,8 @@ def cheapest_full_charge(price, least_kw, most_kw, need):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_minimum_current_is_planned_as_highs_would(seed):
     stays = sessions(seed, "minimum")
-    fleet, prices = agents(stays), np.random.default_rng(seed).uniform(-1, 2, (len(stays), SLOTS))
+    fleet = agents(stays)
+    prices = np.random.default_rng(seed).uniform(-1, 2, (len(stays), SLOTS))
     p_kw = fleet.best_switched_response(prices[None], 1e7)[:, 0]
     assert drawn(stays, p_kw) == pytest.approx(p_kw, abs=1e-9)
     for price, ours, upper_kw, share, need in zip(
@@ -104,7 +116,8 @@ def test_a_minimum_current_is_planned_as_highs_would(seed):
 @pytest.mark.parametrize("kind", ["on-off", "minimum", "v2g"])
 def test_chargers_keep_their_levels_whatever_they_are_told(kind):
     stays = sessions(5, kind, 300)
-    fleet, p_kw = agents(stays), drawn(stays, np.random.default_rng(0).uniform(-14, 14, (300, SLOTS)))
+    fleet = agents(stays)
+    p_kw = drawn(stays, np.random.default_rng(0).uniform(-14, 14, (300, SLOTS)))
     least_kw = fleet.upper_kw * (fleet.least_share[:, None] if kind == "minimum" else 1)
     full = p_kw.cumsum(axis=1) / 2 >= stays.energy_kwh[:, None] - 1e-9
     if kind == "v2g":

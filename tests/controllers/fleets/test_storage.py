@@ -26,7 +26,8 @@ from grid_models.labels import Labels
 from grid_models.operating_limits import OperatingLimits
 from grid_models.timeline import Timeline
 
-NAMES, NODES = list("abcde"), np.arange(5)
+NAMES = list("abcde")
+NODES = np.arange(5)
 
 
 @cache
@@ -35,17 +36,20 @@ def small_grid():
 
 
 def outlook_on(grid, buses, band, prices):
-    timeline, network = Timeline(START, 3600, len(prices)), grid.network()
+    timeline = Timeline(START, 3600, len(prices))
+    network = grid.network()
     background_kva = grid.background(timeline).window(0, len(prices))
     return single_forecast(network, band, timeline, Labels(network.buses).positions(buses), background_kva, prices)
 
 
 def mixed(seed, objective, lowest_price):
-    rng, slots = np.random.default_rng(seed), 12
+    rng = np.random.default_rng(seed)
+    slots = 12
     grid_forecast = outlook_on(
         small_grid(), LOAD_BUSES, OperatingLimits(0.95, 1.04), rng.uniform(lowest_price, 150, slots)
     )
-    peak_kw, sun = rng.uniform(15, 35, 5), np.sin(np.linspace(0, np.pi, slots)) ** 2
+    peak_kw = rng.uniform(15, 35, 5)
+    sun = np.sin(np.linspace(0, np.pi, slots)) ** 2
     upper_kw = 11 * presence(rng.uniform(0, 3, 5), rng.uniform(8, 12, 5), slots)
     fleets = [
         BatteryFleet(NAMES, NODES, slots, 1.0, 6.0, rng.uniform(10, 20, 5), 5.0, 0.93, wear_per_mwh=NODES),
@@ -56,7 +60,8 @@ def mixed(seed, objective, lowest_price):
 
 
 def stored_kwh(fleet, schedule):
-    power, efficiency = schedule[:, 0], fleet.efficiency[:, None]
+    power = schedule[:, 0]
+    efficiency = fleet.efficiency[:, None]
     return fleet.stored_kwh[:, None] + np.where(power > 0, power * efficiency, power / efficiency).cumsum(axis=1)
 
 
@@ -65,7 +70,8 @@ def stored_kwh(fleet, schedule):
 )
 def test_admm_matches_central_on_mixed_fleets(objective, lowest_price):
     problems = [mixed(1, objective, lowest_price) for _ in range(2)]
-    ours, reference = Admm().plan(problems[0]), CentralMethod().plan(problems[1])
+    ours = Admm().plan(problems[0])
+    reference = CentralMethod().plan(problems[1])
     assert ours.objective == pytest.approx(reference.objective, rel=1e-3)
     if objective == "cost":  # The bound is for the rows that admm ended with.
         limits = problems[0].limits
@@ -86,7 +92,9 @@ def test_admm_matches_central_on_mixed_fleets(objective, lowest_price):
 @pytest.mark.parametrize("start_kwh", [2.0, 10.0])
 def test_at_negative_prices_a_battery_keeps_one_direction_and_the_bound_holds(method, start_kwh):
     prices = np.array([60, 20, -30, -50, -55, -80, -75, -60, -40, -10, 90, 120.0])
-    up, down, charging = cp.Variable(12, nonneg=True), cp.Variable(12, nonneg=True), cp.Variable(12, boolean=True)
+    up = cp.Variable(12, nonneg=True)
+    down = cp.Variable(12, nonneg=True)
+    charging = cp.Variable(12, boolean=True)
     stored = start_kwh + cp.cumsum(0.9 * up - down / 0.9)
     rules = [up <= 4 * charging, down <= 4 * (1 - charging), stored >= 0, stored <= 10, stored[-1] >= start_kwh]
     exact = cp.Problem(cp.Minimize(prices @ (up - down) / 1e3), rules).solve(solver="HIGHS")
@@ -121,7 +129,10 @@ def test_directions_that_the_limits_leave_unused_are_turned(method, monkeypatch)
 
 @pytest.mark.parametrize("meshed", [False, True])
 def test_the_losses_of_one_slot_match_pandapowers_optimal_power_flow(meshed):
-    net, buses, made_kw, max_kva = pp.networks.case33bw(), [13, 17, 24, 29, 32], 300.0, 500.0
+    net = pp.networks.case33bw()
+    buses = [13, 17, 24, 29, 32]
+    made_kw = 300.0
+    max_kva = 500.0
     net.line.in_service |= meshed
     fleet = InverterFleet(NAMES, NODES, np.full((5, 1), made_kw), max_kva)
     plan = Admm().plan(
@@ -146,7 +157,9 @@ def test_the_losses_of_one_slot_match_pandapowers_optimal_power_flow(meshed):
 def test_an_inverters_step_is_the_projection_that_cvxpy_finds():
     rng = np.random.default_rng(0)
     fleet = InverterFleet(NAMES, NODES, rng.choice([0, 3, 9, 12.0], (5, 20)), 10.0)
-    target, prices, ours = rng.normal(0, 9, (5, 2, 20)), rng.normal(0, 0.3, (2, 5, 20)), fleet.idle()
+    target = rng.normal(0, 9, (5, 2, 20))
+    prices = rng.normal(0, 0.3, (2, 5, 20))
+    ours = fleet.idle()
     fleet.prox(target, prices, 2.0, 50.0, ours)
     model = fleet.convex_model(50.0)
     terms = [

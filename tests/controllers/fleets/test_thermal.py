@@ -18,7 +18,8 @@ from grid_models.timeline import Timeline
 
 
 def devices(slots=16, seed=0, step_s=900, **keys):
-    timeline, grid = Timeline(pd.Timestamp("2024-01-16 16:00Z"), step_s, slots), SimpleNamespace(load_buses=[0])
+    timeline = Timeline(pd.Timestamp("2024-01-16 16:00Z"), step_s, slots)
+    grid = SimpleNamespace(load_buses=[0])
     return ThermalTable.build({1: ThermalTable.parse(keys, "thermal")}, StudyContext(timeline, slots, grid, seed))
 
 
@@ -37,7 +38,8 @@ def follow(made, p_kw):
 def test_a_second_order_room_follows_its_circuit():
     circuit = {"resistance_k_per_kw": 4, "capacity_kwh_per_k": 10, "air_share": 0.2, "coupling_k_per_kw": 0.5}
     made = devices(count=1, order=2, cop=3, gains_kw=0.5, outdoor_c=-5, initial_c=21, max_kw=4, **circuit)
-    p_kw, state = np.random.default_rng(0).uniform(0, 4, (1, 16)), np.array([21.0, 21.0, 1.0])
+    p_kw = np.random.default_rng(0).uniform(0, 4, (1, 16))
+    state = np.array([21.0, 21.0, 1.0])
     for power, outcome in zip(p_kw[0], follow(made, p_kw), strict=True):
         rates = np.array([[-1 / 4 - 2, 2, 3 * power + 0.5 - 5 / 4], [2, -2, 0], [0, 0, 0]]) / [[2], [8], [1]]
         state = expm(0.25 * rates) @ state
@@ -51,18 +53,20 @@ def test_kernels_find_the_optimum_and_bound_it(seed):
     keys |= [{}, {"min_c": 22, "max_c": 22}, {"initial_c": 18.0, "capacity_kwh_per_k": 1.5}][seed % 3]
     made = devices(24, seed, count=5, min_on="1h", min_off="45min", **keys)
     follow(made, rng.uniform(0, 3, (5, 1)))
-    fleet, shortfall_penalty, penalty = agents(made, 1), 10 ** rng.uniform(0, 2), 10 ** rng.uniform(-2, 1)
+    fleet = agents(made, 1)
+    shortfall_penalty = 10 ** rng.uniform(0, 2)
+    penalty = 10 ** rng.uniform(-2, 1)
     prices = rng.normal(0.5, 1, (1, 5, 24)) * rng.choice([1, 1, 1, 100], 24)
-    target, out, model = rng.uniform(-1, 4, (5, 1, 24)), fleet.idle(), fleet.convex_model(shortfall_penalty)
+    target = rng.uniform(-1, 4, (5, 1, 24))
+    out = fleet.idle()
+    model = fleet.convex_model(shortfall_penalty)
     paid = model.missed_cost + cp.sum(cp.multiply(prices[0], model.powers[0]))
     pulled = cp.sum((penalty / 2 / fleet.rating_kw) @ cp.square(model.powers[0] - target[:, 0]))
     fleet.prox(target, prices, penalty, shortfall_penalty, out)
     cp.Problem(cp.Minimize(paid + pulled), model.constraints).solve("CLARABEL", tol_gap_rel=1e-11, tol_gap_abs=1e-11)
     assert out[:, 0] == pytest.approx(model.powers[0].value, abs=5e-3)
-    least, best = (
-        cp.Problem(cp.Minimize(paid), model.constraints).solve("CLARABEL"),
-        fleet.best_response(prices, shortfall_penalty),
-    )
+    least = cp.Problem(cp.Minimize(paid), model.constraints).solve("CLARABEL")
+    best = fleet.best_response(prices, shortfall_penalty)
     assert fleet.cost(best, shortfall_penalty) + np.vdot(prices, best) == pytest.approx(least, rel=1e-5, abs=1e-3)
     assert least - 0.2 <= fleet.dual_value(prices, shortfall_penalty) <= least + 1e-4
 
@@ -73,8 +77,10 @@ def test_switching_is_as_good_as_enumeration_and_devices_can_follow_it(keys):
         room = {} if "preset" in keys else {"initial_c": 20.3, "max_c": 21.5}
         return devices(9, count=count, on_off=True, min_on="30min", min_off="45min", **keys, **room)
 
-    made, prices = build(6), np.random.default_rng(1).uniform(-0.5, 30 if "preset" in keys else 2, (1, 6, 9))
-    fleet, least = agents(made), np.full(6, np.inf)
+    made = build(6)
+    prices = np.random.default_rng(1).uniform(-0.5, 30 if "preset" in keys else 2, (1, 6, 9))
+    fleet = agents(made)
+    least = np.full(6, np.inf)
     for pattern in itertools.product((0.0, 1.0), repeat=9):
         p_kw = fleet.rating_kw[:, None] * pattern
         own = fleet.zones.harm(p_kw) if "preset" not in keys else (fleet.need * (fleet.most_kw - p_kw)).sum(axis=1)
@@ -88,7 +94,8 @@ def test_switching_is_as_good_as_enumeration_and_devices_can_follow_it(keys):
 
 
 def test_cold_rooms_stay_off_wherever_the_charge_forbids_it():
-    fleet, prices = agents(devices(count=40, on_off=True, min_on="30min", initial_c=19.0)), np.ones((1, 40, 16))
+    fleet = agents(devices(count=40, on_off=True, min_on="30min", initial_c=19.0))
+    prices = np.ones((1, 40, 16))
     prices[..., :11] = 1e9 * np.random.default_rng(0).uniform(1, 5, 11)
     found = fleet.best_switched_response(prices, 50.0)
     assert not found[..., :11].any()

@@ -9,11 +9,15 @@ from controllers.formulation.limits.block_matrix import RowGroups
 @pytest.mark.parametrize(("feeders", "ports", "grouped"), [(12, 2000, True), (1, 2000, False), (12, 50, False)])
 @pytest.mark.parametrize("seed", range(3))
 def test_products_are_numpys(feeders, ports, grouped, seed):
-    rng, rows, slots = np.random.default_rng(seed), 90, 8
+    rng = np.random.default_rng(seed)
+    rows = 90
+    slots = 8
     used = rng.integers(feeders, size=(rows, 1)) == rng.integers(feeders, size=ports)
     used &= rng.random((rows, ports)) < 0.9
-    used[0], used[1] = True, False
-    matrix, weight = used * rng.normal(size=used.shape), rng.random(ports)
+    used[0] = True
+    used[1] = False
+    matrix = used * rng.normal(size=used.shape)
+    weight = rng.random(ports)
     lower, upper = np.sort(rng.normal(size=(2, ports, slots)), axis=0)
     prices = np.zeros((rows, slots))
     groups = RowGroups(matrix)

@@ -14,7 +14,8 @@ from controllers.methods.admm.active_set import solve_duals
 from controllers.methods.admm.method import Admm
 from controllers.methods.central import CentralMethod
 
-NODES, SLOTS = 6, 16
+NODES = 6
+SLOTS = 16
 
 
 def seeded(seed, objective, room=0.45, **options):
@@ -35,9 +36,11 @@ def seeded(seed, objective, room=0.45, **options):
 
 
 def optimum(problem):
-    fleet, objective = problem.fleets[0], problem.objective
+    fleet = problem.fleets[0]
+    objective = problem.objective
     power = cp.Variable(fleet.upper_kw.shape, nonneg=True)
-    totals, short = np.eye(NODES)[:, fleet.node] @ power, fleet.need - cp.sum(power, axis=1)
+    totals = np.eye(NODES)[:, fleet.node] @ power
+    short = fleet.need - cp.sum(power, axis=1)
     cost = cp.sum(cp.multiply(objective.price, totals))
     cost += problem.shortfall_penalty * (cp.sum(short) + fleet.steepness @ cp.square(short) / 2)
     if len(objective.curvature):
@@ -50,7 +53,8 @@ def optimum(problem):
 @pytest.mark.parametrize(("seed", "room"), [*((seed, 0.45) for seed in range(8)), (8, 0.1), (9, 0.05), (10, 5)])
 def test_admm_is_within_its_gap_of_the_optimum_and_its_bound_lies_below(seed, room, objective):
     problem = seeded(seed, objective, room)
-    plan, best = Admm().plan(problem), optimum(problem)
+    plan = Admm().plan(problem)
+    best = optimum(problem)
     assert plan.status == "optimal"
     assert problem.limits.hold(problem.totals(plan.schedules))
     assert plan.objective == pytest.approx(problem.cost(plan.schedules))
@@ -76,18 +80,24 @@ def test_the_bound_holds_when_the_deadline_cuts_the_iteration_short():
 
 
 def test_every_round_is_counted_as_a_message_to_and_from_each_agent():
-    problem, method = seeded(2, "cost"), Admm()
+    problem = seeded(2, "cost")
+    method = Admm()
     method.plan(problem)
-    traffic, agents = method.channel.traffic, len(problem.fleets[0])
+    traffic = method.channel.traffic
+    agents = len(problem.fleets[0])
     assert traffic.rounds > 3
     assert traffic.messages == agents * (2 * traffic.rounds + 1)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_vehicles_steps_match_cvxpy(seed):
-    rng, problem = np.random.default_rng(seed), seeded(seed, "cost")
-    fleet, penalty, shortfall_penalty = problem.fleets[0], 10.0 ** rng.uniform(-2, 1), 10.0 ** rng.uniform(-1, 1)
-    prices, target = rng.normal(0.3, 1, (1, NODES, SLOTS)), rng.normal(2, 8, fleet.idle().shape)
+    rng = np.random.default_rng(seed)
+    problem = seeded(seed, "cost")
+    fleet = problem.fleets[0]
+    penalty = 10.0 ** rng.uniform(-2, 1)
+    shortfall_penalty = 10.0 ** rng.uniform(-1, 1)
+    prices = rng.normal(0.3, 1, (1, NODES, SLOTS))
+    target = rng.normal(2, 8, fleet.idle().shape)
     model = fleet.convex_model(shortfall_penalty)
     paid = model.missed_cost + cp.sum(cp.multiply(prices[0][fleet.node], model.powers[0]))
     least = cp.Problem(cp.Minimize(paid), model.constraints).solve(cp.CLARABEL)
@@ -103,8 +113,10 @@ def test_the_coordinators_dual_meets_its_optimality_conditions(seed):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(1, 5)) + 10.0 ** rng.uniform(-3, 0) * rng.normal(size=(9, 5))
     rows[3] = rows[2]
-    gram, excess = rows @ rows.T, rows @ rng.normal(size=(5, 7)) - rng.uniform(0, 1, (9, 7))
-    ceiling, multipliers = rng.choice([0.05, np.inf], (9, 7)), rng.uniform(0, 0.05, (9, 7))
+    gram = rows @ rows.T
+    excess = rows @ rng.normal(size=(5, 7)) - rng.uniform(0, 1, (9, 7))
+    ceiling = rng.choice([0.05, np.inf], (9, 7))
+    multipliers = rng.uniform(0, 0.05, (9, 7))
     solve_duals(gram, excess, ceiling, multipliers)
     projected = np.clip(multipliers + excess - gram @ multipliers, 0, ceiling)
     assert projected == pytest.approx(multipliers, abs=1e-6)

@@ -37,12 +37,14 @@ def cases():
 
 @pytest.mark.parametrize(("method", "agent", "objective", "seed"), list(cases()))
 def test_a_plan_is_physical_and_as_near_the_optimum_as_the_entry_claims(tmp_path, method, agent, objective, seed):
-    entry, build = METHODS[method], first_problem(tmp_path, method, agent, objective, seed)
+    entry = METHODS[method]
+    build = first_problem(tmp_path, method, agent, objective, seed)
     problem = build()
     plan = entry.load()().plan(problem)
     for fleet, schedule in zip(problem.fleets, plan.schedules, strict=True):
         assert schedule.shape == (len(fleet), fleet.components, problem.slots)
-        projected, free = fleet.idle(), problem.by_node(np.zeros((problem.ports, problem.slots)))
+        projected = fleet.idle()
+        free = problem.by_node(np.zeros((problem.ports, problem.slots)))
         fleet.prox(
             np.ascontiguousarray(schedule), free, 1e9 * problem.shortfall_penalty, problem.shortfall_penalty, projected
         )

@@ -20,9 +20,11 @@ METHODS = ["exact-duplication", "exact-auxiliary", "exact-auxiliary-ip"]
 def drawn(seed):
     """Switched outputs under rows of every sense; some with counts, endless variables, or no integers in a block."""
     rng = np.random.default_rng(seed)
-    blocks, total = [], np.zeros(2)
+    blocks = []
+    total = np.zeros(2)
     for k in range(rng.integers(2, 4)):
-        block, most = Block(f"unit {k}"), rng.uniform(3, 9, 2)
+        block = Block(f"unit {k}")
+        most = rng.uniform(3, 9, 2)
         if k == 0 and seed % 3 == 0:
             on = block.variable("count", lower=-1, upper=3.5, integer=True) / 4 + 0.25
         else:
@@ -46,11 +48,13 @@ def drawn(seed):
 
 
 def enumerated(problem):
-    whole, best = problem.milp(), np.inf
+    whole = problem.milp()
+    best = np.inf
     rows = LinearConstraint(whole.matrix, whole.row_lower, whole.row_upper)
     ends = zip(whole.lower[whole.integer], whole.upper[whole.integer], strict=True)
     for values in product(*(range(int(low), int(high) + 1) for low, high in ends)):
-        lower, upper = whole.lower.copy(), whole.upper.copy()
+        lower = whole.lower.copy()
+        upper = whole.upper.copy()
         lower[whole.integer] = upper[whole.integer] = values
         if (found := milp(whole.cost, constraints=rows, bounds=Bounds(lower, upper))).success:
             best = min(best, found.fun + whole.constant)
@@ -65,7 +69,8 @@ def assert_proves(result, optimum):
 
 
 def assert_brackets(result, optimum):
-    uppers, lowers = [p.objective for p in result.history], [p.bound for p in result.history]
+    uppers = [p.objective for p in result.history]
+    lowers = [p.bound for p in result.history]
     assert uppers == sorted(uppers, reverse=True)
     assert lowers == sorted(lowers)
     assert max([*lowers, result.bound]) <= optimum + 1e-5
@@ -114,7 +119,8 @@ def test_three_generators_are_committed_at_the_central_cost():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_bounds_hold_wherever_the_time_runs_out(method, monkeypatch):
-    problem, ticks = example_2(), iter(range(10**9))
+    problem = example_2()
+    ticks = iter(range(10**9))
     monkeypatch.setattr(time, "perf_counter", lambda: 100.0 * next(ticks))
     results = [solve(problem, method, tighten=False, time_limit_s=100 * limit) for limit in (1, 10, 40, 100, 170, 260)]
     for result in results:

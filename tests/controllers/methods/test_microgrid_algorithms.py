@@ -43,13 +43,15 @@ def sunny(folder, method="projection", net=None, options=None, **tables):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_links_are_those_of_definition_5_1_on_trees_and_meshes(seed):
-    rng, net = np.random.default_rng(seed), pp.create_empty_network()
+    rng = np.random.default_rng(seed)
+    net = pp.create_empty_network()
     pp.create_buses(net, 14, 0.4)
     pp.create_ext_grid(net, 0)
     edges = [(int(rng.integers(bus)), bus) for bus in range(1, 14)] + [(3, 11), (7, 13)][: seed % 2 * 2]
     pp.create_lines(net, *zip(*edges, strict=True), rng.uniform(0.02, 0.2, len(edges)), "NAYY 4x50 SE")
     grid = reduce_to_agents(load_grid(net).network(), tuple(rng.choice(range(1, 14), 6, replace=False).tolist()))
-    passive, graph = set(range(1, 14)) - set(grid.buses), nx.Graph(edges)
+    passive = set(range(1, 14)) - set(grid.buses)
+    graph = nx.Graph(edges)
     joined = {
         (a, b) for a, b in permutations(grid.buses.tolist(), 2) if nx.has_path(graph.subgraph(passive | {a, b}), a, b)
     }
@@ -75,7 +77,9 @@ def test_the_published_projection_step_overshoots_where_agents_share_a_line():
 
 def test_the_dual_step_is_just_within_the_bound_of_theorem_5_1():
     dual = MicrogridDual(options={"step_rule": "thesis"}).begin(case().problem())
-    grid, steps, slots = dual.grid, dual._steps, np.eye(dual.problem.slots)
+    grid = dual.grid
+    steps = dual._steps
+    slots = np.eye(dual.problem.slots)
     p, q = (np.kron(row, np.eye(len(grid))) for row in np.eye(2))
     rows = {
         "voltage": (2 * grid.impedance @ (grid.turn.real * p + grid.turn.imag * q), slots),
@@ -91,10 +95,12 @@ def test_the_dual_step_is_just_within_the_bound_of_theorem_5_1():
 
 @pytest.mark.parametrize("predictor", [JacobiPredictor, PowerFlowLayer])
 def test_predictions_start_from_the_measured_phasors(predictor):
-    grid_forecast, grid = case().grid_forecast, case().grid
+    grid_forecast = case().grid_forecast
+    grid = case().grid
     drawn_kva = grid_forecast.background_kva[:, 0]
     flow = grid_forecast.network.solve(drawn_kva[:, None])
-    vm_pu, va_degree = flow.vm_pu[:, 0] - 0.01, flow.va_degree[:, 0] + 0.2
+    vm_pu = flow.vm_pu[:, 0] - 0.01
+    va_degree = flow.va_degree[:, 0] + 0.2
     seen = replace(grid_forecast, vm_pu=vm_pu, va_degree=va_degree, power_kva=drawn_kva)
     drop = predictor(seen, grid).exact(np.zeros(case().sun_kw.shape, complex)).drop[:, 0]
     assert (1 - drop) * grid.nominal == pytest.approx((vm_pu * np.exp(1j * np.radians(va_degree)))[grid.buses])
@@ -104,7 +110,8 @@ def test_predictions_start_from_the_measured_phasors(predictor):
 @pytest.mark.parametrize("method", METHODS)
 def test_only_neighbours_talk_and_counting_messages_equals_sending_them(method, predictor):
     options = {"predictor": predictor, "iterations": 4, "sweeps": 6}
-    logged, counted = Channel(log=True), Channel()
+    logged = Channel(log=True)
+    counted = Channel()
     plans = [method(channel, options).plan(case().problem()) for channel in (logged, counted)]
     assert case().power_kva(plans[0].schedules) == pytest.approx(case().power_kva(plans[1].schedules), abs=1e-6)
     assert logged.traffic == counted.traffic

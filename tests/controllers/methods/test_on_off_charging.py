@@ -24,19 +24,21 @@ KINDS = {"on-off": {"ev.on_off": True}, "minimum": {"ev.min_kw": 4.14}, "v2g": {
 def whole_slots(seed, count=24, slots=8, room=0.4):
     """Vehicles that need whole slots, behind a transformer and a weak cable."""
     rng = np.random.default_rng(seed)
-    rating_kw, node = rng.choice([3.7, 7.4, 11.0], count), np.arange(count) % 2
-    upper_kw, need_kwh = np.outer(rating_kw, np.ones(slots)), rating_kw * rng.integers(1, 4, count)
-    fleet, matrix = (
-        SwitchedVehicles(list(map(str, range(count))), node, upper_kw, need_kwh, 1.0),
-        np.array([[1, 1], [0.3, 1]]),
-    )
+    rating_kw = rng.choice([3.7, 7.4, 11.0], count)
+    node = np.arange(count) % 2
+    upper_kw = np.outer(rating_kw, np.ones(slots))
+    need_kwh = rating_kw * rng.integers(1, 4, count)
+    fleet = SwitchedVehicles(list(map(str, range(count))), node, upper_kw, need_kwh, 1.0)
+    matrix = np.array([[1, 1], [0.3, 1]])
     limits = Limits(matrix, room * matrix[:, node] @ upper_kw, np.full((2, 1), 1e-3))
     return Problem([fleet], 2, energy_cost(rng.uniform(40, 150, slots), 1.0, 2), limits)
 
 
 def dual_value(problem):
     """HiGHS's bound, within 0.3 % of the optimum."""
-    fleet, limits, each = problem.fleets[0], problem.limits, np.eye(problem.slots)
+    fleet = problem.fleets[0]
+    limits = problem.limits
+    each = np.eye(problem.slots)
     needs = LinearConstraint(np.kron(np.diag(fleet.rating_kw), np.ones(problem.slots)), fleet.need, fleet.need)
     rows = LinearConstraint(np.kron(limits.matrix[:, fleet.node] * fleet.rating_kw, each), ub=limits.bound.ravel())
     cost = (fleet.upper_kw * problem.objective.price[0]).ravel()
@@ -46,9 +48,12 @@ def dual_value(problem):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_plans_are_near_the_optimum_of_the_milp(seed):
-    (lowest, known), relaxed, admm = dual_value(whole_slots(seed)), whole_slots(seed), Admm()
+    lowest, known = dual_value(whole_slots(seed))
+    relaxed = whole_slots(seed)
+    admm = Admm()
     for plan in (round_plan(relaxed, admm.plan(relaxed), admm), ResourceContractionMethod().plan(whole_slots(seed))):
-        p_kw, fleet = plan.schedules[0][:, 0], relaxed.fleets[0]
+        p_kw = plan.schedules[0][:, 0]
+        fleet = relaxed.fleets[0]
         assert (np.isclose(p_kw, 0) | np.isclose(p_kw, fleet.upper_kw)).all()
         assert p_kw.sum(axis=1) == pytest.approx(fleet.need)
         assert relaxed.limits.hold(relaxed.totals(plan.schedules))
@@ -67,7 +72,9 @@ def test_a_large_fleet_has_room_for_the_published_contractions(contraction):
 
 
 def test_known_prices_save_rounds():
-    problem, cold, warm = whole_slots(1, 100, 40, room=0.08), ResourceContractionMethod(), ResourceContractionMethod()
+    problem = whole_slots(1, 100, 40, room=0.08)
+    cold = ResourceContractionMethod()
+    warm = ResourceContractionMethod()
     first = cold.plan(problem)
     again = warm.plan(replace(problem, start=first.schedules))
     assert again.objective <= first.objective + 1e-9
@@ -78,7 +85,8 @@ def test_known_prices_save_rounds():
 def test_relief_is_given_as_far_as_it_can_be():
     """A floor in the dearest slot that can be met, and one in the next dearest that cannot."""
     problem = whole_slots(0, 6)
-    fleet, (second, dearest) = problem.fleets[0], np.argsort(problem.objective.price[0])[-2:]
+    fleet = problem.fleets[0]
+    second, dearest = np.argsort(problem.objective.price[0])[-2:]
     for slot, floor_kw in ((dearest, 12.0), (second, 999.0)):
         bound = np.where(np.arange(8) == slot, -floor_kw, np.inf)[None]
         plan = ResourceContractionMethod().plan(
@@ -89,7 +97,8 @@ def test_relief_is_given_as_far_as_it_can_be():
 
 
 def test_faults_cost_rounds_and_every_message_is_logged():
-    clean, faulty = ResourceContractionMethod(), ResourceContractionMethod(Channel(loss=0.2, delay=0.2, log=True))
+    clean = ResourceContractionMethod()
+    faulty = ResourceContractionMethod(Channel(loss=0.2, delay=0.2, log=True))
     assert faulty.plan(whole_slots(0)).objective == clean.plan(whole_slots(0)).objective
     assert faulty.channel.traffic.rounds > 2 * clean.channel.traffic.rounds
     assert len(faulty.channel.log) == faulty.channel.traffic.messages

@@ -44,17 +44,23 @@ def unmet(problem, plan):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_agents_programme_matches_cvxpy_from_cold_and_from_a_subset(seed):
-    rng, owners, slots, cuts = np.random.default_rng(seed), 5, 6, 40
+    rng = np.random.default_rng(seed)
+    owners = 5
+    slots = 6
+    cuts = 40
     owner = np.r_[np.arange(owners), rng.integers(owners, size=cuts - owners)]
     slope = rng.random((cuts, slots)) if seed % 2 else rng.integers(2, size=(cuts, slots)).astype(float)
     slope[:owners] = 0.0
     intercept = np.where(np.arange(cuts) < owners, 30.0, slope @ rng.integers(1, 4, slots))
     room = rng.uniform(0.2, 2.5, slots)
-    d, pi = cp.Variable(owners), cp.Variable(slots, nonneg=True)
+    d = cp.Variable(owners)
+    pi = cp.Variable(slots, nonneg=True)
     gain = cp.sum(d) - room @ pi - REGULARISER / 2 * cp.sum_squares(pi)
     optimum = cp.Problem(cp.Maximize(gain), [d[owner] <= intercept + slope @ pi]).solve(solver="CLARABEL")
     for stages in ([cuts], [3, 15, cuts]):
-        weight, price, priced = np.zeros(cuts), np.zeros(slots), np.zeros(slots, bool)
+        weight = np.zeros(cuts)
+        price = np.zeros(slots)
+        priced = np.zeros(slots, bool)
         for k in stages:
             solve_master(owner[:k], intercept[:k], slope[:k], room, weight[:k], price, priced, 1e-7)
         lowest = [(intercept + slope @ price)[owner == o].min() for o in range(owners)]
@@ -158,7 +164,8 @@ def test_cuts_and_the_room_travel_one_link_a_round():
 def test_players_talk_only_to_the_meter_which_tells_them_sums_when_their_time_is_up():
     problem = night(12, 1, "flatten")
     _, channel = solve("self-triggered", problem, log=True)
-    due, energy = {}, problem.fleets[0].need
+    due = {}
+    energy = problem.fleets[0].need
     for m in channel.log:
         if m.topic == "leg":
             assert m.receiver == COORDINATOR
@@ -197,7 +204,8 @@ def test_the_trigger_time_solves_the_rule():
 
 
 def test_the_potential_never_rises_and_a_finer_clock_lets_the_rule_set_the_waits():
-    problem, options = night(6, 1, "flatten"), {"min_wait": 1e-3}
+    problem = night(6, 1, "flatten")
+    options = {"min_wait": 1e-3}
     costs = [solve("self-triggered", problem, options, rounds=k)[0].objective for k in (1, 20, 60, 200, 500)]
     assert (np.diff(costs) < 0).all()
     _, channel = solve("self-triggered", problem, options, rounds=100, log=True)

@@ -70,14 +70,17 @@ def test_the_lemma_passes_exactly_the_vehicles_for_which_a_solver_finds_a_schedu
 
 @pytest.mark.parametrize("seed", range(5))
 def test_every_iterate_makes_all_trips_and_the_last_is_optimal_despite_failures(seed):
-    given, base_kw = drawn(seed, 12, 3.0), np.random.default_rng(seed).uniform(10, 40, SLOTS)
+    given = drawn(seed, 12, 3.0)
+    base_kw = np.random.default_rng(seed).uniform(10, 40, SLOTS)
     able = fleet(given).lost == 0
     given = {key: v if key == "hours" else v[able] for key, v in given.items()}
     channel = Channel(loss=0.3, delay=0.2 * (seed % 2), seed=seed, log=True)
-    plan, best = leveled(given, base_kw, channel, iterations=5000), optimum(given, base_kw)
+    plan = leveled(given, base_kw, channel, iterations=5000)
+    best = optimum(given, base_kw)
     assert plan.bound - 1e-6 * best <= best <= plan.objective + 1e-6 * best <= 1.001 * best
     for message in (m for m in channel.log if m.sender >= 0):
-        k, kw = message.sender, message.payload[:SLOTS]
+        k = message.sender
+        kw = message.payload[:SLOTS]
         kwh = given["stored_kwh"][k] + np.cumsum(given["efficiency"][k] * kw - given["used_kwh"][k])
         assert min(kw.min(), kwh.min(), (given["upper_kw"][k] - kw).min(), given["capacity_kwh"][k] - kwh.max()) > -1e-8
 
@@ -86,7 +89,8 @@ def test_fixed_labels_can_get_stuck_where_relabelling_does_not():
     """The cheap second slot is full of energy for the last trip, which keeps the first trip's in the dear first one."""
     given = {"upper_kw": np.array([[2.0, 2, 0, 2]]), "used_kwh": np.array([[0.0, 0, 2, 0]]), "hours": 1.0}
     given |= {key: np.array([v]) for key, v in {"stored_kwh": 0.0, "capacity_kwh": 9.0, "end_kwh": 2.0}.items()}
-    given["efficiency"], base_kw = np.ones(1), np.array([30.0, 1, 0, 10])
+    given["efficiency"] = np.ones(1)
+    base_kw = np.array([30.0, 1, 0, 10])
     best = optimum(given, base_kw)
     assert leveled(given, base_kw).objective == pytest.approx(best, rel=1e-3)
     assert leveled(given, base_kw, relabel=False).objective > 1.2 * best
@@ -109,7 +113,8 @@ def commuters(folder, method, **keys):
 @pytest.mark.parametrize(("method", "changes"), [("price-leveling", {}), ("admm", {"time.horizon": "2h"})])
 def test_commuters_make_their_trips_in_closed_loop_on_a_lossy_network(tmp_path, method, changes):
     results = run(commuters(tmp_path, method), changes={"communication.loss": 0.3} | changes)
-    drawn_kw, summary = power(results), results.summary
+    drawn_kw = power(results)
+    summary = results.summary
     assert (summary["unserved_kwh"], summary["pending_kwh"]) == pytest.approx((0, 0), abs=1e-3)
     assert summary["device_kwh"] == pytest.approx(4 * 30 / 0.9, rel=1e-3)
     assert not drawn_kw[drawn_kw.index.hour.isin([7, 8, 9, 10, 11, 16, 17, 18])].any(axis=None)

@@ -39,7 +39,9 @@ def example():
 def mixed_fleet(seed, count, slots=8, **more):
     """On/off, V2G and minimum-current vehicles, some away at times, some starting outside their limits."""
     rng = np.random.default_rng(seed)
-    kind, max_kw, price = np.arange(count) % 3, rng.uniform(3, 7, count), rng.uniform(-20, 80, slots)
+    kind = np.arange(count) % 3
+    max_kw = rng.uniform(3, 7, count)
+    price = rng.uniform(-20, 80, slots)
     return Vehicles(
         "fleet",
         slots=slots,
@@ -62,10 +64,12 @@ def mixed_fleet(seed, count, slots=8, **more):
 
 
 def generators(seed, count=6, hours=3):
-    rng, blocks = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    blocks = []
     for number in range(count):
         blocks.append(block := Block(str(number)))
-        on, power = block.variable("on", hours, upper=1, integer=True), block.variable("power", hours, upper=100)
+        on = block.variable("on", hours, upper=1, integer=True)
+        power = block.variable("power", hours, upper=100)
         block.require(power >= rng.uniform(10, 30) * on, power <= rng.uniform(50, 100) * on)
         block.minimise(rng.uniform(10, 30) * power + rng.uniform(50, 300) * on)
         block.contribute("balance", power)
@@ -111,11 +115,15 @@ def test_the_refinements_contract_less():
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_vehicles_solvers_match_highs(seed):
-    fleet, rng = mixed_fleet(seed, 6, node=np.arange(6)), np.random.default_rng(seed)
+    fleet = mixed_fleet(seed, 6, node=np.arange(6))
+    rng = np.random.default_rng(seed)
     fleet.contribute("all", fleet["total_kw"])
-    problem, prices = BlockProblem([fleet], {"all": (None, None)}), rng.normal(0, 0.01, fleet.shape)
-    ours, highs = VehicleAgents(fleet, problem.coupling[0]), BlockAgent(fleet, problem.coupling[0], np.inf)
-    reply, expected = ours.respond(prices), highs.respond(prices.reshape(1, -1))[0]
+    problem = BlockProblem([fleet], {"all": (None, None)})
+    prices = rng.normal(0, 0.01, fleet.shape)
+    ours = VehicleAgents(fleet, problem.coupling[0])
+    highs = BlockAgent(fleet, problem.coupling[0], np.inf)
+    reply = ours.respond(prices)
+    expected = highs.respond(prices.reshape(1, -1))[0]
     ours.adopt(np.ones(6, bool))
     solution = problem.named([ours.vector()])
     assert problem.violations(solution) == []
@@ -127,7 +135,8 @@ def test_the_vehicles_solvers_match_highs(seed):
 @pytest.mark.parametrize("v2g", [False, True])
 def test_both_modes_on_the_papers_smallest_fleet(v2g):
     problem = instance(200, v2g)
-    ours, published = solve(problem, METHOD), solve(problem, METHOD, contraction="rank", perturbation=0)
+    ours = solve(problem, METHOD)
+    published = solve(problem, METHOD, contraction="rank", perturbation=0)
     assert ours.gap_percent < PUBLISHED_PERCENT[200][v2g] / 5
     assert ours.objective < published.objective < np.inf
     assert published.details["contraction"] == pytest.approx([(1 + v2g) * 24 * problem.blocks[0].max_kw.max()] * 24)
@@ -136,7 +145,9 @@ def test_both_modes_on_the_papers_smallest_fleet(v2g):
 
 def test_a_small_fleet_has_room_only_in_our_mode():
     problem = instance(20, v2g=False)
-    published, ours, central = solve(problem, METHOD, contraction="rank"), solve(problem, METHOD), solve(problem)
+    published = solve(problem, METHOD, contraction="rank")
+    ours = solve(problem, METHOD)
+    central = solve(problem)
     assert published.status == "unsolved"
     assert "no room" in published.notes[0]
     assert ours.bound <= central.objective <= ours.objective * 1.0001 < 1.01 * central.objective
@@ -144,13 +155,15 @@ def test_a_small_fleet_has_room_only_in_our_mode():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_vehicles_and_a_block_under_rows_of_a_grid(seed):
-    fleet, backup = mixed_fleet(seed, 12, slots=5, node=np.arange(12) % 3), Block("backup")
+    fleet = mixed_fleet(seed, 12, slots=5, node=np.arange(12) % 3)
+    backup = Block("backup")
     fleet.contribute("voltage", fleet.through(1e-4 * np.array([[1, 1, 1], [1, 2, 3]])))
     power = backup.variable("power", 5, upper=4)
     backup.minimise(0.05 * power)
     backup.contribute("voltage", -1e-4 * np.tile(np.eye(5), (2, 1)) @ power)
     problem = BlockProblem([fleet, backup], {"voltage": (-0.01, np.repeat([[0.0025], [0.004]], 5, axis=1))})
-    ours, central = solve(problem, METHOD), solve(problem, gap_percent=0.5)
+    ours = solve(problem, METHOD)
+    central = solve(problem, gap_percent=0.5)
     assert ours.bound <= central.objective + 1e-6
     assert central.bound - 1e-6 <= ours.objective < 1.15 * central.objective
 
@@ -163,14 +176,16 @@ def test_a_tight_packing_is_found():
 
 @pytest.mark.parametrize("v2g", [False, True])
 def test_many_rows_and_a_warm_start(v2g):
-    rng, node = np.random.default_rng(0), np.arange(60) % 4
+    rng = np.random.default_rng(0)
+    node = np.arange(60) % 4
     fleet = Vehicles(
         "fleet", slots=16, slot_h=1, price_per_mwh=rng.uniform(60, 100, 16), max_kw=rng.uniform(3, 7, 60), v2g=v2g,
         required_kwh=rng.uniform(15, 30, 60), capacity_kwh=40, charge_efficiency=0.9, node=node,
     )  # fmt: skip
     fleet.contribute("voltage", fleet.through(1e-4 * (1 + np.minimum.outer(np.arange(4), np.arange(4)))))
     problem = BlockProblem([fleet], {"voltage": (-0.04, 0.04)})
-    method, relaxed = ResourceContraction(gap_percent=0.2), HighsModel(problem.milp())
+    method = ResourceContraction(gap_percent=0.2)
+    relaxed = HighsModel(problem.milp())
     cold = method.coordinate(problem, Channel())
     warm = method.coordinate(problem, Channel(), np.array(cold.details["prices"]))
     relaxed.set_integer(np.arange(fleet.size), False)
@@ -183,7 +198,8 @@ def test_many_rows_and_a_warm_start(v2g):
 @pytest.mark.parametrize("seed", range(3))
 def test_equalities_are_met(seed):
     problem = generators(seed)
-    ours, central = solve(problem, METHOD), solve(problem, gap_percent=0)
+    ours = solve(problem, METHOD)
+    central = solve(problem, gap_percent=0)
     assert ours.bound - 1e-6 <= central.objective <= ours.objective + 1e-6 < 1.05 * central.objective
 
 
@@ -194,8 +210,10 @@ def test_a_fleet_with_a_condition_of_its_own_keeps_it():
 
 
 def test_faults_cost_rounds_and_not_accuracy():
-    problem, channel = instance(40, v2g=True), Channel(loss=0.2, delay=0.3, log=True)
-    clean, faulty = solve(problem, METHOD), ResourceContraction().coordinate(problem, channel)
+    problem = instance(40, v2g=True)
+    channel = Channel(loss=0.2, delay=0.3, log=True)
+    clean = solve(problem, METHOD)
+    faulty = ResourceContraction().coordinate(problem, channel)
     assert (faulty.objective, faulty.bound) == pytest.approx((clean.objective, clean.bound))
     assert faulty.rounds > 2 * clean.rounds
     assert len(channel.log) == faulty.messages > clean.messages
@@ -218,7 +236,8 @@ def test_problems_without_a_solution():
         fleet.contribute("cap", fleet["total_kw"])
         return BlockProblem([fleet], {"cap": (None, 4)})
 
-    alone, together = solve(problem([1, 7]), METHOD), solve(problem(6), METHOD)
+    alone = solve(problem([1, 7]), METHOD)
+    together = solve(problem(6), METHOD)
     assert (alone.status, alone.notes) == ("infeasible", ["Vehicle 2 of 'f' cannot meet its own conditions."])
     assert together.status == "unsolved"
     assert "probably no solution" in together.notes[0]

@@ -26,7 +26,8 @@ def mixed(tmp_path):
 
 
 def test_the_number_of_threads_changes_no_bit(mixed, monkeypatch):
-    (made, whole), powers = mixed, []
+    made, whole = mixed
+    powers = []
     monkeypatch.setattr(split, "SHARD_DEVICES", 4)
     for count in (1, 3):
         with ThreadPoolExecutor(count) as threads:
@@ -48,7 +49,9 @@ def test_fleets_side_by_side_change_no_bit(mixed, monkeypatch):
 
 def test_workers_return_only_sums_until_the_plan_is_made(mixed, monkeypatch):
     pytest.importorskip("distributed")
-    (made, whole), shapes, results = mixed, [], split._results
+    made, whole = mixed
+    shapes = []
+    results = split._results
 
     def watched(calls):
         answers = results(calls)
@@ -61,6 +64,7 @@ def test_workers_return_only_sums_until_the_plan_is_made(mixed, monkeypatch):
     assert np.allclose(power(spread), power(whole), atol=1e-7)
     assert spread.steps.rounds.tolist() == whole.steps.rounds.tolist()
     assert set(spread.steps.status) == {"optimal"}
-    sums, costs = shapes.count([(1, 4, 16)] * 2), shapes.count([()] * 2)
+    sums = shapes.count([(1, 4, 16)] * 2)
+    costs = shapes.count([()] * 2)
     assert sums + costs == spread.summary["rounds"]
     assert shapes.count([(1, 16)] * 2) == spread.summary["steps"], "schedules come once a step"

@@ -15,17 +15,21 @@ from controllers.methods.stochastic_primal.method import Decomposition, PrimalOp
 from controllers.methods.stochastic_primal.rows import PricedRows
 from grid_models.errors import InputError
 
-SLOTS, SCENARIOS = 4, 3
+SLOTS = 4
+SCENARIOS = 3
 
 
 def microgrid(seed, recourse=True):
     """Five on/off units and a market against a demand that is uncertain, or else known and binding."""
-    rng, blocks = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    blocks = []
     scenarios = SCENARIOS if recourse else 1
     each = np.tile(np.arange(SLOTS), scenarios)
     for k in range(5):
-        block, most = Block(f"unit{k}"), rng.uniform(4, 8)
-        on, power = block.variable("on", SLOTS, upper=1, integer=True), block.variable("power", SLOTS, upper=most)
+        block = Block(f"unit{k}")
+        most = rng.uniform(4, 8)
+        on = block.variable("on", SLOTS, upper=1, integer=True)
+        power = block.variable("power", SLOTS, upper=most)
         block.require(power <= most * on, power >= 0.4 * most * on, on.sum() <= 3)
         block.minimise(rng.uniform(1, 3) * power + on)
         block.contribute("balance", power[each])
@@ -35,7 +39,8 @@ def microgrid(seed, recourse=True):
     market.contribute("balance", bought[each])
     if recourse:
         blocks.append(last := Block("recourse"))
-        short, spare = last.variable("short", len(each)), last.variable("spare", len(each))
+        short = last.variable("short", len(each))
+        spare = last.variable("spare", len(each))
         last.minimise(2 * short + 0.3 * spare)
         last.contribute("balance", short - spare)
     demand = rng.uniform(15, 25, len(each))
@@ -72,13 +77,18 @@ def test_published_is_feasible_wherever_it_stops_improves_and_keeps_theorem_1():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_multipliers_are_those_of_the_convex_hull_and_not_of_the_relaxation(seed):
-    rng, block = np.random.default_rng(seed), Block("knapsack")
-    x, weights, cost = block.variable("x", 4, upper=1, integer=True), rng.uniform(2, 3, 4), -rng.uniform(1, 2, 4)
+    rng = np.random.default_rng(seed)
+    block = Block("knapsack")
+    x = block.variable("x", 4, upper=1, integer=True)
+    weights = rng.uniform(2, 3, 4)
+    cost = -rng.uniform(1, 2, 4)
     block.require(weights @ x <= 5.9)
     block.minimise(cost * x)
     block.contribute("use", (use := rng.uniform(0.2, 1, (2, 4))) @ x)
     rows = PricedRows(BlockProblem([block], {"use": (None, 1.0)}))
-    use, share, price = rows.matrices[0].toarray(), rng.uniform(0.9, 1.4, (2, 1)), np.full((2, 1), 3.0)
+    use = rows.matrices[0].toarray()
+    share = rng.uniform(0.9, 1.4, (2, 1))
+    price = np.full((2, 1), 3.0)
     own = Allocation(rows.sign, share, price)
     found = own.multipliers(Hull(PrimalAgent("k", block.milp, rows.matrices[0]), 1).slope(own.curve, 50))[:, 0]
     points = np.array([p for p in itertools.product([0, 1], repeat=4) if weights @ p <= 5.9]).T

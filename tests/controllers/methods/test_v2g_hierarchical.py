@@ -53,8 +53,11 @@ def test_it_reaches_the_optimum_of_problem_1_with_the_lines_full(options, faults
 def test_a_line_is_also_kept_from_feeding_back_too_much():
     problem, tree = instance(20, 0)
     free = flows_kw(problem, tree, Hierarchical().plan_on(problem, tree))[2].min()
-    load_kw, least_kw = tree.load_kw.copy(), tree.least_kw.copy()
-    load_kw[0], load_kw[2], least_kw[2] = load_kw[2], 0.0, -1.5
+    load_kw = tree.load_kw.copy()
+    least_kw = tree.least_kw.copy()
+    load_kw[0] = load_kw[2]
+    load_kw[2] = 0.0
+    least_kw[2] = -1.5
     assert free - tree.load_kw[2].max() < -3
     tree = replace(tree, load_kw=load_kw, least_kw=least_kw)
     plan = Hierarchical().plan_on(problem, tree)
@@ -76,7 +79,8 @@ def test_the_bounds_are_those_of_theorem_3_1_and_proposition_3_1():
 
 
 def test_only_parents_and_children_talk_and_counting_messages_equals_sending_them():
-    logged, counted = Channel(log=True), Channel()
+    logged = Channel(log=True)
+    counted = Channel()
     plans = [Hierarchical(channel, {"iterations": 25}).plan_on(*instance(20, 0)) for channel in (logged, counted)]
     assert plans[0].schedules[0] == pytest.approx(plans[1].schedules[0], abs=1e-7)
     assert logged.traffic == counted.traffic
@@ -102,7 +106,8 @@ def test_no_message_depends_on_a_batterys_size_or_charge():
 def test_vehicles_behind_a_dead_link_keep_their_safe_rule_and_the_others_go_on():
     problem, tree = instance(20, 0)
     plan = Hierarchical(Channel(outages=[Outage(buses=[2])]), {"iterations": 30}).plan_on(problem, tree)
-    (fleet,), (schedule,) = problem.fleets, plan.schedules
+    (fleet,) = problem.fleets
+    (schedule,) = plan.schedules
     moved = np.abs(schedule - fleet.safe()).max(axis=(1, 2)) > 1e-3
     assert not moved[tree.bus_of_node[fleet.node] == 2].any()
     assert moved[fleet.node == 0].all()

@@ -15,7 +15,8 @@ from grid_models.errors import InputError
 def pair():
     blocks = [Block("a"), Block("b")]
     for block, cost in zip(blocks, (2, 3), strict=True):
-        on, power = block.variable("on", upper=1, integer=True), block.variable("power", upper=9)
+        on = block.variable("on", upper=1, integer=True)
+        power = block.variable("power", upper=9)
         block.require(power >= 2 * on, power <= 5 * on)
         block.minimise(cost * power + on + 10)
         block.contribute("balance", power + 1)
@@ -23,9 +24,13 @@ def pair():
 
 
 def test_expressions_follow_numpy():
-    rng, block = np.random.default_rng(0), Block("b")
-    x, y = block.variable("x", 5), block.variable("y")
-    values, matrix, factor = rng.normal(size=6), sparse.random_array((3, 5), density=0.5, rng=rng), rng.normal(size=5)
+    rng = np.random.default_rng(0)
+    block = Block("b")
+    x = block.variable("x", 5)
+    y = block.variable("y")
+    values = rng.normal(size=6)
+    matrix = sparse.random_array((3, 5), density=0.5, rng=rng)
+    factor = rng.normal(size=5)
     for formula in (
         lambda x, y: 2 - factor * x / 4 + y,
         lambda x, y: matrix @ (x + 1) - matrix.toarray() @ x[::-1],
@@ -61,7 +66,8 @@ def test_mistakes_are_explained(mistake, words):
 @pytest.mark.parametrize("seed", range(5))
 def test_central_matches_enumeration(seed):
     rng = np.random.default_rng(seed)
-    cost, use = rng.normal(size=6), rng.integers(-2, 4, (2, 6))
+    cost = rng.normal(size=6)
+    use = rng.integers(-2, 4, (2, 6))
     blocks = [Block(str(k)) for k in range(3)]
     for k, block in enumerate(blocks):
         x = block.variable("x", 2, upper=2, integer=True)

@@ -105,14 +105,17 @@ def test_a_published_case_is_read_whole_and_its_first_hours_are_solved(shared, t
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_check_and_the_rows_agree_on_every_schedule_of_a_grid_of_values(seed):
-    rng, slots = np.random.default_rng(seed), 3
-    on, reserves = bool(rng.integers(2)), np.zeros((3, slots))
+    rng = np.random.default_rng(seed)
+    slots = 3
+    on = bool(rng.integers(2))
+    reserves = np.zeros((3, slots))
     limits = rng.choice([20.0, 35.0, 60.0], 4)
     times = rng.integers(1, 4, 3).tolist()
     generator = Generator([(20, 50), (60, 130)], *limits, *times[:2], on=on, since=times[2], output=40.0 * on)
     reserves[: 3 if seed % 2 else 1] = rng.choice([0.5, 5.0], (3 if seed % 2 else 1, 1))
     reserves[0, rng.random(slots) < 0.6] = 0.0
-    rules, agreed = Rules(reserves, ten_minutes=bool(seed % 2)), set()
+    rules = Rules(reserves, ten_minutes=bool(seed % 2))
+    agreed = set()
     for power in itertools.product([0.0, 20.0, 57.0], repeat=slots):
         system = System([GeneratingUnit("g", generator)], np.array([power]), rules)
         schedule = {"g": {"on": np.sign(power), "power": np.array(power), **rules.required}}

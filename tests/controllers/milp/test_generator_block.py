@@ -31,7 +31,9 @@ def random_unit(rng):
 
 def by_enumeration(unit, price, reserve_price):
     """Every pattern of on and off, each with a linear programme in output above the minimum, reserve and cost."""
-    best, eye, none = np.inf, np.eye(SLOTS), np.zeros((SLOTS, SLOTS))
+    best = np.inf
+    eye = np.eye(SLOTS)
+    none = np.zeros((SLOTS, SLOTS))
     slopes = unit.segments()[1]
     for pattern in itertools.product([False, True], repeat=SLOTS):
         runs = [(state, len(list(run))) for state, run in itertools.groupby([unit.on] * unit.since + list(pattern))]
@@ -42,7 +44,8 @@ def by_enumeration(unit, price, reserve_price):
             continue
         top = np.where(np.r_[unit.on, on[:-1]], unit.most, min(unit.most, unit.start_limit))
         top = np.where(np.r_[on[1:], True], top, np.minimum(top, unit.stop_limit))
-        step, was = eye - np.eye(SLOTS, k=-1), eye[0] * unit.on * (unit.output - unit.least)
+        step = eye - np.eye(SLOTS, k=-1)
+        was = eye[0] * unit.on * (unit.output - unit.least)
         rows = [[eye, eye, none], [step, eye, none], [-step, none, none]] + [[s * eye, none, -eye] for s in slopes]
         sides = [on * (top - unit.least), min(unit.ramp_up, 99) + was, min(unit.ramp_down, 99) - was]
         sides += [
@@ -58,7 +61,9 @@ def by_enumeration(unit, price, reserve_price):
 @pytest.mark.parametrize("seed", range(10))
 def test_block_has_the_optimum_that_enumeration_finds(seed):
     rng = np.random.default_rng(seed)
-    unit, price, reserve_price = random_unit(rng), rng.uniform(-3, 7, SLOTS), rng.uniform(0, 1, SLOTS) * (seed % 2)
+    unit = random_unit(rng)
+    price = rng.uniform(-3, 7, SLOTS)
+    reserve_price = rng.uniform(0, 1, SLOTS) * (seed % 2)
     block = Block("unit")
     made = add_generator(block, unit, SLOTS, reserve=bool(seed % 2))
     own_cost = block.milp.cost

@@ -20,9 +20,11 @@ def drive(made, plant_from=None, corrupt=lambda step, seen: seen):
     """The loop by hand. Returns each step's lowest voltage, fleet power and notices."""
     study = prepare(read_scenario(made))
     plant = prepare(read_scenario(plant_from)).plant if plant_from else study.plant
-    fleet, seen, rows = FleetEntity(study.devices[0], "cars"), Measurement.none(plant.network), []
+    fleet = FleetEntity(study.devices[0], "cars")
+    seen = Measurement.none(plant.network)
+    rows = []
     for step in range(plant.timeline.steps):
-        set_points, report = study.controller.step(step, {"cars": fleet.state()}, corrupt(step, seen))
+        set_points, report = study.controller.step(step, {"cars": fleet.state_message()}, corrupt(step, seen))
         fleet.advance(step, [set_points["cars"]], [], [])
         device_kva = np.zeros(len(plant.network.buses), complex)
         plant.buses.add_powers(fleet.power, device_kva)
@@ -45,7 +47,8 @@ def test_one_bad_reading_is_set_aside_and_logged(tmp_path, field, value):
         return replace(seen, **{field: values})
 
     made = scenario(tmp_path, sessions=crowd())
-    (_, clean, quiet), (lowest, total, notices) = drive(made), drive(made, corrupt=corrupt)
+    _, clean, quiet = drive(made)
+    lowest, total, notices = drive(made, corrupt=corrupt)
     assert not any(quiet)
     assert [step for step, said in enumerate(notices) if said] == [9]
     assert "bus 14" in notices[9]["measurement"]
@@ -66,7 +69,9 @@ def test_measured_voltages_correct_a_wrong_model(tmp_path):
 
 @pytest.mark.parametrize("fault", ["raises", "nan"])
 def test_a_failing_method_falls_back_to_the_safe_rule_and_then_to_its_last_plan(tmp_path, monkeypatch, fault):
-    made, plan, calls = scenario(tmp_path, sessions=crowd()), Admm.plan, []
+    made = scenario(tmp_path, sessions=crowd())
+    plan = Admm.plan
+    calls = []
 
     def failing(self, problem):
         calls.append(None)
@@ -96,10 +101,12 @@ def test_a_plan_that_is_not_known_to_hold_is_cut_back_to_the_limit(tmp_path, mon
 
 
 def test_a_margin_learned_from_forecast_errors_keeps_most_violations_away(tmp_path, monkeypatch):
-    rng, times = np.random.default_rng(0), [f"2024-01-16 {12 + k // 12}:{5 * (k % 12):02d}" for k in range(132)]
+    rng = np.random.default_rng(0)
+    times = [f"2024-01-16 {12 + k // 12}:{5 * (k % 12):02d}" for k in range(132)]
     (tmp_path / "load.csv").write_text("time,f\n" + "".join(f"{t},{rng.uniform(0.7, 1.3):.3f}\n" for t in times))
     time = {"start": "2024-01-16 14:00", "duration": "8h", "step": "5min", "horizon": "4h"}
-    load, control = {"file": tmp_path / "load.csv"}, {"forecast": "persistence"}
+    load = {"file": tmp_path / "load.csv"}
+    control = {"forecast": "persistence"}
     made = scenario(tmp_path, sessions=crowd(kwh=8), time=time, load=load, control=control)
     careful = run(made).summary
     monkeypatch.setattr("controllers.mpc.estimation.Margin.learn", lambda self, error: None)
@@ -112,7 +119,8 @@ def forecaster(kind):
 
 
 def test_persistence_knows_only_the_past():
-    forecast, day = forecaster("persistence"), np.sin(np.arange(24.0))
+    forecast = forecaster("persistence")
+    day = np.sin(np.arange(24.0))
     for value in np.tile(day, 2):
         forecast.observe(np.array([value]), np.array([99.0]))
     predicted = forecast.predict(np.full((1, 30), 99.0))[0]

@@ -40,9 +40,11 @@ def balance(solved: dict[str, Any], default_amps_are_meant: bool, name: str) -> 
     buses = {label: Bus(index, bus) for index, (label, bus) in enumerate(solved["buses"].items())}
     model = Equivalent(buses)
     problems = Problems()
-    units, unrated = [], 0
+    units = []
+    unrated = 0
     for element in solved["elements"]:
-        kind, ends = element["kind"], [buses[label] for label in element["buses"]]
+        kind = element["kind"]
+        ends = [buses[label] for label in element["buses"]]
         one_ended = len(set(ends)) == 1 or not any(element["nodes"][-1])
         if kind in ("transformer", "autotrans") and len(set(ends)) <= 3:
             units.append(balanced_unit(element, buses))
@@ -86,7 +88,8 @@ def _add_shunt(model: Equivalent, element: Element, ends: list[Bus]) -> None:
 
 def _add_source(model: Equivalent, element: Element, bus: Bus) -> None:
     """A stiff source holds its own bus. A weak one gets a bus behind its impedance, so that it sags under load."""
-    name, terminal = element["name"], bus.positive_sequence_pu
+    name = element["name"]
+    terminal = bus.positive_sequence_pu
     ideal = bus.pattern(element["nodes"][0])
     siemens = np.vdot(ideal, admittance(element)[: len(ideal), : len(ideal)] @ ideal) / 3
     drop = np.conj(-complex(*element["kva"]) / 1e3 / terminal) / siemens / bus.kv**2 if terminal else 0
@@ -110,7 +113,8 @@ def _merge_banks(model: Equivalent, units: list[Bank]) -> None:
             groups[frozenset(unit.buses)].append(unit)
         else:
             model.banks.append(unit)
-    jumpers, kept = [], []
+    jumpers = []
+    kept = []
     bypassed: dict[frozenset[Bus], int] = defaultdict(int)
     for line in model.lines:
         ends = frozenset((line.start, line.end))

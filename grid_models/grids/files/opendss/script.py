@@ -135,7 +135,8 @@ class _ScriptReader:
             if target:
                 self.activate(target)
             return self.edit("edit", [words[0]._replace(name=name), *words[1:]])
-        command, words = full_name(words[0].value, self.vocabulary.commands) or words[0].value[:40], words[1:]
+        command = full_name(words[0].value, self.vocabulary.commands) or words[0].value[:40]
+        words = words[1:]
         first = words[0].value if words else ""
         match command:
             case "new" | "edit" | "batchedit" | "select":
@@ -161,7 +162,9 @@ class _ScriptReader:
             case "buscoords" | "latlongcoords":
                 self.read_positions(first, swapped=command == "latlongcoords")
             case "clear" | "clearall":
-                self.has_circuit, self.snapshot, self.active = False, True, ("", "")
+                self.has_circuit = False
+                self.snapshot = True
+                self.active = ("", "")
                 self.emit("clear")
             case "quit":
                 pass
@@ -187,7 +190,8 @@ class _ScriptReader:
     def activate(self, target: str) -> None:
         kind, dot, name = target.lower().partition(".")
         if not dot:
-            kind, name = self.active[0], kind
+            name = kind
+            kind = self.active[0]
         if kind != "circuit" and kind not in self.vocabulary.properties:
             self.active = ("?", "")
             raise InputError(f"'{target[:60]}' is not of a class that OpenDSS knows. Write it as in Line.L1.")
@@ -198,7 +202,8 @@ class _ScriptReader:
 
     def new_circuit(self, words: list[Parameter]) -> None:
         self.emit("new", f'"circuit.{self.active[1]}"')
-        self.has_circuit, self.active = True, ("vsource", "source")
+        self.has_circuit = True
+        self.active = ("vsource", "source")
         self.edit("edit", words, position=1)  # OpenDSS has put in the first property, the bus.
 
     def edit(self, verb: str, words: list[Parameter], position: int = 0) -> None:

@@ -41,12 +41,14 @@ def code_lines(text: str) -> Iterator[tuple[int, str]]:
 
 def parameters(line: str) -> list[Parameter]:
     found: list[Parameter] = []
-    at, name = 0, ""
+    at = 0
+    name = ""
     while at < len(line) and not line.startswith(("!", "//"), at):
         word = _WORD.match(line, at)
         assert word  # The pattern matches the empty string, but only at the end or at a comment.
         at = word.end()
-        value, quote = word["bare"] or "", ""
+        value = word["bare"] or ""
+        quote = ""
         if quoted := word["quoted"]:
             quote = quoted[0]
             value = quoted[1:].removesuffix(QUOTES[quote])  # OpenDSS closes an open quote at the end of the line.

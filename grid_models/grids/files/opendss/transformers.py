@@ -29,7 +29,8 @@ class Bank:
 
     def shift_degree(self, side: int) -> float:
         """The vector group shows in the solved angles. Behind fewer than three phases no mesh depends on it."""
-        high, low = self.buses[0], self.buses[side]
+        high = self.buses[0]
+        low = self.buses[side]
         if any(len(bus.live_pu) < 3 for bus in (high, low)):
             return 0.0
         if not self.closed or min(abs(high.positive_sequence_pu), abs(low.positive_sequence_pu)) < 0.3:
@@ -83,14 +84,16 @@ def merged(units: list[Bank], bypassed_phases: int) -> Bank:
 
     `bypassed_phases` go past the bank through a jumper, at a ratio of one.
     """
-    first, count = units[0], len(units)
+    first = units[0]
+    count = len(units)
     order = [[unit.buses.index(bus) for bus in first.buses] for unit in units]
     ratings = np.array([np.take(unit.ratings_pu, at) for unit, at in zip(units, order, strict=True)])
     mva = np.array([np.take(unit.mva, at) for unit, at in zip(units, order, strict=True)])
     ratios = ratings / ratings[:, :1]
     capacity = burden = 1.0
     if count == 2 and all(unit.between_phases for unit in units):
-        capacity, burden = SQRT3 / 2, 4 / 3  # Each unit of an open delta carries 1/sqrt(3) of the power, not half.
+        capacity = SQRT3 / 2
+        burden = 4 / 3  # Each unit of an open delta carries 1/sqrt(3) of the power, not half.
     elif bypassed_phases and not first.between_phases:
         ratios = np.vstack([ratios, np.ones((bypassed_phases, len(first.buses)))])
         capacity = (count + bypassed_phases) / count

@@ -53,7 +53,8 @@ def vocabulary(dss: Any) -> dict[str, Any]:
 def solve(dss: Any, commands: list[str]) -> dict[str, Any]:
     from dss import DSSException
 
-    errors, redefined = [], []
+    errors = []
+    redefined = []
     for at, command in enumerate(commands):
         try:
             if not run(dss, command):
@@ -90,7 +91,8 @@ def snapshot(dss: Any) -> bool:
     """Solve, and say whether the controls came to rest."""
     from dss import DSSException
 
-    circuit, solution = dss.ActiveCircuit, dss.ActiveCircuit.Solution
+    circuit = dss.ActiveCircuit
+    solution = dss.ActiveCircuit.Solution
     dss.Text.Command = "makebuslist"
     if not all(bus.kVBase > 0 for bus in circuit.Buses):
         dss.Text.Command = "calcvoltagebases"
@@ -120,7 +122,8 @@ def describe(dss: Any) -> dict[str, Any]:
             for bus in circuit.Buses
         },
     }
-    elements, idle = [], []
+    elements = []
+    idle = []
     for name in circuit.AllElementNames:
         circuit.SetActiveElement(name)
         element = circuit.ActiveCktElement
@@ -130,7 +133,8 @@ def describe(dss: Any) -> dict[str, Any]:
         entry = {"kind": kind, "name": label, "buses": [bus.lower().partition(".")[0] for bus in element.BusNames]}
         if not element.Enabled and (kind != "line" or not all(bus in feeder["buses"] for bus in entry["buses"])):
             continue
-        conductors, terminals = range(1, element.NumConductors + 1), range(1, element.NumTerminals + 1)
+        conductors = range(1, element.NumConductors + 1)
+        terminals = range(1, element.NumTerminals + 1)
         entry["phases"] = element.NumPhases
         entry["closed"] = [element.Enabled and not any(element.IsOpen(t, c) for t in terminals) for c in conductors]
         if element.Enabled:
@@ -179,7 +183,8 @@ def details(circuit: Any, kind: str, name: str) -> dict[str, Any]:
         lines = circuit.Lines
         lines.Name = name
         found |= {"amps": lines.NormAmps, "switch": lines.IsSwitch}
-        length, unit = lines.Length, lines.Units
+        length = lines.Length
+        unit = lines.Units
         if not unit and lines.LineCode:
             circuit.LineCodes.Name = lines.LineCode
             unit = circuit.LineCodes.Units
