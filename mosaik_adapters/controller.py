@@ -13,12 +13,13 @@ from controllers.mpc.estimation import Measurement
 from controllers.mpc.model import controller_model
 from controllers.mpc.settings import ControlTable
 from grid_models.errors import InputError
+from grid_models.messages.message import floats, number
 from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import LoadTable
 from grid_models.tables.series import PriceTable
 from mosaik_adapters.grid import BUS_OUTPUTS
 from mosaik_adapters.pacing.watchdog import Watchdog
-from mosaik_adapters.simulator import Inputs, Simulator, floats, model, number, open_grid, received
+from mosaik_adapters.simulator import Inputs, Simulator, model, open_grid, received
 
 
 class ControllerSimulator(Simulator):

@@ -10,7 +10,8 @@ from grid_models.arrays import Ints
 from grid_models.devices.devices import Devices, Orders, StudyContext
 from grid_models.devices.kinds import KINDS, build_devices
 from grid_models.errors import InputError
-from mosaik_adapters.simulator import Inputs, Simulator, child_model, floats, listed, model, open_grid, received
+from grid_models.messages.message import floats, listed
+from mosaik_adapters.simulator import Inputs, Simulator, child_model, model, open_grid, received
 
 _SET_POINTS = ("p_set_kw", "q_set_kvar")
 _OUTPUTS = {"p_kw": (0, 1.0), "q_kvar": (1, 1.0), "P[MW]": (0, 1e-3), "Q[MVar]": (1, 1e-3)}

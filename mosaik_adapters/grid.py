@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from grid_models.messages.message import listed, number
 from grid_models.plant import Plant
 from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import LoadTable
-from mosaik_adapters.simulator import Inputs, Simulator, child_model, listed, model, number, open_grid, received
+from mosaik_adapters.simulator import Inputs, Simulator, child_model, model, open_grid, received
 
 # The names of single elements and their attributes are those of mosaik-pandapower-2.
 _BUS_INPUTS_KVA = {"P_load[MW]": 1e3, "Q_load[MVar]": 1e3j, "P_gen[MW]": -1e3, "Q_gen[MVar]": -1e3j}

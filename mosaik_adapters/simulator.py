@@ -4,9 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import mosaik_api_v3
-import numpy as np
 
-from grid_models.arrays import Floats
 from grid_models.errors import InputError
 from grid_models.grids import Grid, load_grid
 from grid_models.tables.grid import GridTable
@@ -88,23 +86,3 @@ def open_grid(grid: Any) -> tuple[Grid, GridTable]:
 def received(inputs: Inputs, entity: str, attribute: str) -> dict[str, Any]:
     """The values at one input, by source. A source that has nothing to say is left out."""
     return {source: value for source, value in inputs.get(entity, {}).get(attribute, {}).items() if value is not None}
-
-
-def listed(values: Floats) -> list[Any]:
-    """A list in which None stands for NaN, which JSON lacks."""
-    finite = np.isfinite(values)
-    return values.tolist() if finite.all() else np.where(finite, values, np.array(None)).tolist()
-
-
-def number(value: Any) -> Any:
-    """A JSON value for a Python or numpy scalar."""
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def floats(values: Any) -> Floats:
-    """An array from a list, with NaN for whatever is not a number."""
-    try:
-        return np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        return np.array([value if isinstance(value, int | float) else np.nan for value in values], dtype=float)

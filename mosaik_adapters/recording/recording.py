@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from grid_models.arrays import Floats
+from grid_models.messages.message import floats, number
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
 from grid_models.timeline import Timeline
@@ -21,7 +22,6 @@ from mosaik_adapters.recording.folder import FORMAT, write_summary
 from mosaik_adapters.recording.settlement import settled
 from mosaik_adapters.recording.table import TableWriter
 from mosaik_adapters.recording.timing import Timing
-from mosaik_adapters.simulator import floats, number
 
 FLUSH_EVERY_S = 1.0
 FLUSH_AT_ROWS = 300_000
