@@ -89,6 +89,8 @@ class Devices(ABC):
     bus: Ints
     adopted: Mapping[str, Sequence[int]] = {}
     """The grid's own elements that these devices stand in for, as labels by pandapower table."""
+    resumable: bool = True
+    """Whether `state` can hold all that changes. If not, a run with these devices writes no checkpoints."""
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -100,6 +102,14 @@ class Devices(ABC):
     @abstractmethod
     def advance(self, step: int, orders: Orders) -> Outcome:
         """Live through one interval."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """A copy of all that `advance` changes, for a checkpoint: dicts and lists of JSON values and arrays."""
+
+    @abstractmethod
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Go on from the `state` of devices that were built from the same tables."""
 
 
 class DeviceTable(Table):

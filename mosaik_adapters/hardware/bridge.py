@@ -85,6 +85,14 @@ class Bell:
 class Bridge(Devices):
     """`send` starts an interval and `advance` ends it, nearly a period later. Neither waits for the network."""
 
+    resumable = False
+
+    def state(self) -> dict[str, Any]:
+        raise TypeError("the state of linked devices is outside this process")
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        raise TypeError("the state of linked devices is outside this process")
+
     def send(self, step: int, orders: Orders) -> None:
         """Pass the set-points on."""
 

@@ -1,6 +1,6 @@
 """Batteries that trips empty and a charger fills."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,12 @@ class Commuters(Devices):
             "end_s": float(self._edges_s[-1]),
             "trips": {key: values[near].tolist() for key, values in trips.items()},
         }
+
+    def state(self) -> dict[str, Any]:
+        return {"stored_kwh": self.stored_kwh.copy()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.stored_kwh = np.array(state["stored_kwh"])
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         edges_s = self._edges_s[step : step + 2]

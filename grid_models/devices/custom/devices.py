@@ -1,12 +1,13 @@
 """Users' own devices in the simulation."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from grid_models.devices.custom.device import Device, Slots
+from grid_models.devices.custom.saving import packed, unpacked
 from grid_models.devices.devices import Devices, Orders, Outcome
 from grid_models.errors import RunError
 from grid_models.timeline import Timeline
@@ -45,6 +46,10 @@ class CustomDevices(Devices):
         self.models = models
         self.devices = devices
         self.timeline = timeline
+        try:
+            self.state()
+        except TypeError:
+            self.resumable = False
 
     def state_message(self, step: int) -> dict[str, Any]:
         return {
@@ -54,6 +59,15 @@ class CustomDevices(Devices):
             "attributes": [attributes(device) for device in self.devices],
             "zone": str(self.timeline.start.tz),
         }
+
+    def state(self) -> dict[str, Any]:
+        """Raises `TypeError` if a device has by now an attribute that cannot be saved, such as a `defaultdict`."""
+        return {"attributes": packed([vars(device) for device in self.devices], {})}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        for device, saved in zip(self.devices, unpacked(state["attributes"], []), strict=True):
+            vars(device).clear()
+            vars(device).update(saved)
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         start = self.timeline.start

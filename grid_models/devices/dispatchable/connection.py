@@ -87,6 +87,12 @@ class Connection(Devices):
             "scenarios": {weather: signal(paths, step, self.context) for weather, paths in self.paths.items()},
         }
 
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Nothing changes during a run."""
+
     def advance(self, step: int, orders: Orders) -> Outcome:
         table = self.table
         most, deepest = (np.inf if kw is None else kw for kw in (table.max_import_kw, table.max_export_kw))

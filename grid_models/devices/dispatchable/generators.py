@@ -1,6 +1,6 @@
 """Dispatchable generators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,13 @@ class Generators(Devices):
     def state_message(self, step: int) -> dict[str, Any]:
         state = {key: values.tolist() for key, values in self.values.items()}
         return {"name": self.names, "bus": self.bus.tolist(), "curve": [c.tolist() for c in self.curves], **state}
+
+    def state(self) -> dict[str, Any]:
+        return {"output_kw": self.values["output_kw"].copy(), "since_s": self.values["since_s"].copy()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.values["output_kw"] = np.array(state["output_kw"])
+        self.values["since_s"] = np.array(state["since_s"])
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         unit = self.values

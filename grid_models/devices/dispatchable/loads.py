@@ -37,6 +37,12 @@ class CurtailableLoads(Devices):
             "demand": signal(self.units.profiles, step, self.context),
         }
 
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Nothing changes during a run."""
+
     def advance(self, step: int, orders: Orders) -> Outcome:
         units = self.units
         load = self.units.values

@@ -1,5 +1,6 @@
 """Stationary batteries."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,12 @@ class Batteries(Devices):
     def state_message(self, step: int) -> dict[str, Any]:
         state = {key: self.values[key].tolist() for key in _STATE}
         return {"name": self.names, "bus": self.bus.tolist(), **state}
+
+    def state(self) -> dict[str, Any]:
+        return {"stored_kwh": self.values["stored_kwh"].copy()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.values["stored_kwh"] = np.array(state["stored_kwh"])
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         values = self.values

@@ -1,5 +1,6 @@
 """PV inverters."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,12 @@ class Inverters(Devices):
             "profile": self.units.profile.tolist(),
             "sun": signal(self.units.profiles, step, self.context),
         }
+
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Nothing changes during a run."""
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         units = self.units

@@ -1,5 +1,6 @@
 """Heat pumps and air conditioners in their rooms."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,21 @@ class HeatPumps(FlexibleLoads):
         learnt = {"modes_c": self.believed_c, "gains_kw": self.gains_kw, "margin_k": self.margin_k}
         weather = {"weather_k": signal(self._weather, step, self.context)}
         return super().state_message(step) | {key: values.tolist() for key, values in learnt.items()} | weather
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {
+            "modes_c": self.modes_c.copy(),
+            "believed_c": self.believed_c.copy(),
+            "gains_kw": self.gains_kw.copy(),
+            "margin_k": self.margin_k.copy(),
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        super().restore(state)
+        self.modes_c = np.array(state["modes_c"])
+        self.believed_c = np.array(state["believed_c"])
+        self.gains_kw = np.array(state["gains_kw"])
+        self.margin_k = np.array(state["margin_k"])
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         stock = self.stock

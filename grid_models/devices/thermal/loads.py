@@ -1,5 +1,6 @@
 """What heated rooms and memoryless loads have in common: a rating, and perhaps a switch with minimum times."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,13 @@ class FlexibleLoads(Devices):
 
     def state_message(self, step: int) -> dict[str, Any]:
         return self._constant | {"on": self.on.tolist(), "locked_s": self.locked_s.tolist()}
+
+    def state(self) -> dict[str, Any]:
+        return {"on": self.on.copy(), "locked_s": self.locked_s.copy()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.on = np.array(state["on"])
+        self.locked_s = np.array(state["locked_s"])
 
     def _draw(self, orders: Orders, own_rule_kw: Floats) -> Floats:
         stock = self.stock

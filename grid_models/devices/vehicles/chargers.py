@@ -1,5 +1,6 @@
 """Vehicles at their chargers."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,14 @@ class Chargers(Devices):
         later_kwh = sessions.max_kw[index] * (sessions.departure_s[index] - end_s) / 3600
         index = index[(sessions.arrival_s[index] <= start_s) | (self.remaining_kwh[index] > later_kwh)]
         return self._described(index)
+
+    def state(self) -> dict[str, Any]:
+        return {"remaining_kwh": self.remaining_kwh.copy(), "staying": self._staying.copy(), "arrived": self._arrived}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.remaining_kwh = np.array(state["remaining_kwh"])
+        self._staying = np.array(state["staying"])
+        self._arrived = state["arrived"]
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         sessions = self.sessions
