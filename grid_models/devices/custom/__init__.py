@@ -2,4 +2,4 @@
 
 from grid_models.devices.devices import DeviceKind
 
-KINDS = {"device": DeviceKind("OwnDevice", "grid_models.devices.custom.table:OwnTable")}
+KINDS = {"device": DeviceKind("OwnDevice", "grid_models.devices.custom.table:CustomTable")}
