@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from grid_models.messages.message import listed, number
+from grid_models.messages.measurements import GridResults
 from grid_models.plant import Plant
 from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import LoadTable
@@ -22,7 +22,10 @@ BUS_OUTPUTS = {
 
 
 class GridSimulator(Simulator):
-    """One AC power flow per interval, with all that its inputs add to the grid's own loads."""
+    """One AC power flow per interval, with all that its inputs add to the grid's own loads.
+
+    It takes no arguments. docs/simulators.md has the parameters of its models, with their units.
+    """
 
     def __init__(self) -> None:
         super().__init__(
@@ -76,18 +79,18 @@ class GridSimulator(Simulator):
             for attribute, to_kva in _BUS_INPUTS_KVA.items() if entity != "Grid" else ():
                 device_kva[self._position[entity]] += to_kva * sum(received(inputs, entity, attribute).values())
         flow, power_kva = self.plant.solve(step, device_kva)
-        self._outputs["measurements"] = {
-            "converged": bool(flow.converged[0]),
-            "vm_pu": listed(flow.vm_pu[:, 0]),
-            "va_degree": listed(flow.va_degree[:, 0]),
-            "p_kw": listed(power_kva.real),
-            "q_kvar": listed(power_kva.imag),
-            "loading_percent": listed(flow.loading_percent[:, 0]),
-            "losses_kw": number(flow.losses_kw[0]),
-            "import_kw": number(flow.import_kw[0]),
-            "lines_out": sorted(self.plant.lines_out(step)),
-            "cut_off": self.plant.cut_off(step).tolist(),
-        }
+        self._outputs["measurements"] = GridResults(
+            converged=bool(flow.converged[0]),
+            vm_pu=flow.vm_pu[:, 0],
+            va_degree=flow.va_degree[:, 0],
+            p_kw=power_kva.real,
+            q_kvar=power_kva.imag,
+            loading_percent=flow.loading_percent[:, 0],
+            losses_kw=flow.losses_kw[0],
+            import_kw=flow.import_kw[0],
+            lines_out=sorted(self.plant.lines_out(step)),
+            cut_off=self.plant.cut_off(step).tolist(),
+        ).plain()
         self._outputs["cut_off"] = self.plant.cut_off(step + 1).tolist()
 
     def output(self, entity: str, attribute: str) -> Any:

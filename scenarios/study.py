@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from controllers.mpc.controller import RecedingHorizon
-from controllers.mpc.model import controller_model
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.kinds import by_agent
@@ -15,6 +14,7 @@ from grid_models.errors import Problems
 from grid_models.grids import load_grid
 from grid_models.plant import Plant
 from grid_models.tables.events import place_events
+from mosaik_adapters.builder import build_controller
 from mosaik_adapters.hardware.bench import Linked
 from mosaik_adapters.hardware.placing import connector_sessions, find_linked, single_device
 from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
@@ -53,9 +53,6 @@ def prepare(scenario: Scenario) -> Study:
     notes = list[str]()
     timeline = time.timeline()
     control_line = time.timeline(control.step)
-    slots = 0
-    with problems.collect():
-        slots = control.slots(time)
     with problems.collect():
         agents = [table.agent for tables in scenario.devices().values() for table in tables]
         control.spec(agents + ["ev"] * (scenario.ocpp is not None))
@@ -64,14 +61,15 @@ def prepare(scenario: Scenario) -> Study:
             problems.add("realtime.speed: it is missing, and hardware lives in wall time. Add it; 1 is real time.")
         if control_line.step_s % time.step:
             problems.add("control.step: with hardware it must be a whole number of time.step. Change one of them.")
-    with problems.collect("price: "):
-        planned_prices = scenario.price.prices(control_line, slots, notes)
-        prices = planned_prices if control_line == timeline else scenario.price.prices(timeline, 0, [])
     grid = None
     with problems.collect("grid.source: "):
         grid = load_grid(scenario.grid.source)
     if grid is None:
-        # The other inputs cannot be placed without a grid, but one that is not there can be named now.
+        # The other inputs cannot be placed without a grid, but their plainest faults can be named now.
+        with problems.collect():
+            control.slots(time)
+        with problems.collect("price: "):
+            scenario.price.prices(timeline, 0, notes)
         for file in scenario.files():
             if not file.exists() and file != scenario.price.file:
                 problems.add(f"{file}: there is no such file. Paths are relative to the scenario file.")
@@ -80,20 +78,33 @@ def prepare(scenario: Scenario) -> Study:
     fleets, linked = _fleets(scenario, StudyContext(timeline, time.slots(), grid, scenario.seed, notes), problems)
     without = _adopted(fleets, problems)
     with problems.collect():
-        events = place_events(scenario.event, time, grid, notes)
-    with problems.collect("load: "):
-        expected = scenario.load.background(grid, control_line, slots, notes, without)
-        actual = expected if control_line == timeline else scenario.load.background(grid, timeline, 0, [], without)
+        controller = build_controller(
+            grid,
+            scenario.grid.operating_limits,
+            time=time,
+            control=control,
+            load=scenario.load,
+            price=scenario.price,
+            events=scenario.event,
+            communication=scenario.communication,
+            seed=scenario.seed,
+            without=without,
+            notes=notes,
+        )
     problems.raise_any()
-    operating_limits = scenario.grid.operating_limits
-    known = controller_model(
-        time, control, grid.network, operating_limits, expected, planned_prices, events, scenario.seed, actual
-    )
-    controller = RecedingHorizon(
-        known, control, scenario.communication.channel(known.network(frozenset()).buses, time, known.seed)
-    )
     scenario.communication.check_study((name for fleet in fleets for name in fleet.names), control_line, time, notes)
-    plant = Plant(grid, timeline, actual, events)
+    # Where the controller has read a series by the grid's intervals, it is not read again.
+    model = controller.model
+    prices = model.price_per_mwh
+    background = model.detail or model.background
+    if control_line != timeline:
+        with problems.collect("price: "):
+            prices = scenario.price.prices(timeline, 0, [])
+    if control_line.step_s < time.step:
+        with problems.collect("load: "):
+            background = scenario.load.background(grid, timeline, 0, [], without)
+    problems.raise_any()
+    plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []))
     return Study(scenario, plant, fleets, controller, prices, without, list(dict.fromkeys(grid.notes + notes)), linked)
 
 

@@ -62,33 +62,33 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
 
 def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> bool:
     """Plan with the real limits, with limits that must bind, and with no time. False if the method hangs."""
-    known = study.controller.model
-    step = step * study.scenario.time.step // known.timeline.step_s
-    for knowledge in (known, replace(known, operating_limits=OperatingLimits(0.9999, 1.0001, 1.0))):
-        controller = _controller(study, knowledge)
+    model = study.controller.model
+    step = step * study.scenario.time.step // model.timeline.step_s
+    for variant in (model, replace(model, operating_limits=OperatingLimits(0.9999, 1.0001, 1.0))):
+        controller = _controller(study, variant)
         # The first plan may spend its time on compiling, and stop before its last kernels.
         for later, planning_s in enumerate((PLANNING_S, PLANNING_S, 0.0)):
-            if (now := step + later) >= known.timeline.steps:
+            if (now := step + later) >= model.timeline.steps:
                 now = step
-                controller = _controller(study, knowledge)
-            controller.watchdog.allow(PATIENCE_S, patient=True)
+                controller = _controller(study, variant)
+            controller.horizon.watchdog.allow(PATIENCE_S, patient=True)
             # These steps are made up. A fault that the real ones have too is theirs to report.
             with suppress(Exception):
                 controller.plan(now, {"Controller": inputs}, time.monotonic() + planning_s)
-            if controller.watchdog.gave_up:
+            if controller.horizon.watchdog.gave_up:
                 return False
         controller.finalize()
     return True
 
 
-def _controller(study: Study, known: ControllerModel) -> ControllerSimulator:
+def _controller(study: Study, model: ControllerModel) -> ControllerSimulator:
     scenario = study.scenario
     controller = ControllerSimulator()
     controller.init("Controller", seed=scenario.seed, **scenario.time.plain())
     horizon = RecedingHorizon(
-        known,
+        model,
         scenario.control,
-        scenario.communication.channel(known.network(frozenset()).buses, scenario.time, known.seed),
+        scenario.communication.channel(model.network(frozenset()).buses, scenario.time, model.seed),
     )
     controller.create(1, "Controller", prepared=horizon)
     return controller

@@ -50,11 +50,6 @@ class Channel:
         self.traffic = Traffic()
         self.outages = [outage for outage in self._outages if outage.at_s <= now_s < outage.until_s]
         self.notices: dict[str, str] = {}
-        self.coordinated: bool | None = None
-        """Whether the step's plan came from a coordinator or from peers alone. None until either is opened.
-
-        A local rule sets it to False: its devices then need no set-points.
-        """
         self._rng: np.random.Generator | None = None
 
     def begin_round(self) -> None:
@@ -83,7 +78,6 @@ class Channel:
 
     def star(self, who: "int | HasMembers | Members") -> Star:
         """Links between a coordinator and a number of agents, a problem's devices, or any `Members`."""
-        self.coordinated = True
         return Star(self, Members.of(who))
 
     def peers(
@@ -101,7 +95,6 @@ class Channel:
         """
         members = Members.of(who)
         shapes = self.conditions.shapes
-        self.coordinated = bool(self.coordinated)
         if edges is None:
             graphs = build_graphs(self.conditions, shapes or [default], members, False, self.seed)
         else:

@@ -20,6 +20,7 @@ from controllers.fleets.fleet import Fleet, PriceContext
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.limits.linear import Limits
 from controllers.formulation.objectives import Objective
+from controllers.formulation.status import Status
 from grid_models.arrays import Floats
 
 # The order of priority is written as prices. The first kW that a user misses costs NEED_FACTOR times the dearest
@@ -28,7 +29,7 @@ SHORTFALL_FACTOR = 50.0
 SOFT_LIMIT_FACTOR = 50.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     fleets: Sequence[Fleet]
     nodes: int
@@ -147,10 +148,14 @@ class Plan:
     """A method's answer: a schedule per fleet, each within its devices' physics."""
 
     schedules: list[Floats]
-    status: str = "optimal"
+    status: Status = Status.OPTIMAL
     objective: float = np.nan
     bound: float = np.nan
     """No schedule that keeps the limits costs less. NaN where the method proves nothing."""
     gap_percent: float = np.nan
     notices: dict[str, str] = field(default_factory=dict)
     """What the user should hear of, by a short code."""
+    integral: bool = False
+    """Whether on/off devices can follow it as it is. If not, it is a relaxation that must be rounded."""
+    made_locally: bool = False
+    """Whether the devices worked out their own schedules, so that no set-points need be sent to them."""

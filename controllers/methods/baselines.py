@@ -7,6 +7,7 @@ import numpy as np
 from controllers.fleets.switched import SwitchedFleet
 from controllers.formulation.objective_names import objective_for
 from controllers.formulation.problem import SHORTFALL_FACTOR, Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 
 
@@ -16,7 +17,7 @@ class Uncontrolled(Method):
     sends_set_points = False
 
     def plan(self, problem: Problem) -> Plan:
-        return Plan([fleet.uncontrolled() for fleet in problem.fleets], status="uncontrolled")
+        return Plan([fleet.uncontrolled() for fleet in problem.fleets], status=Status.UNCONTROLLED)
 
 
 class PriceOnly(Method):
@@ -34,4 +35,4 @@ class PriceOnly(Method):
             fleet.best_switched_response if isinstance(fleet, SwitchedFleet) else fleet.best_response
             for fleet in problem.fleets
         ]
-        return Plan([answer(problem.by_node(price), shortfall_penalty) for answer in answers], status="unchecked")
+        return Plan([answer(problem.by_node(price), shortfall_penalty) for answer in answers], status=Status.UNCHECKED)

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from controllers.errors import SolverError
 from controllers.fleets.fleet import ConvexModel, Fleet
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
+from controllers.methods.central_options import CentralOptions
 from controllers.methods.method import Method
 from grid_models.arrays import Bools, Floats
-from grid_models.tables.table import Lowered, Table
 
 MOST_PASSES = 40
 FREE_PASSES = 6
@@ -22,37 +23,28 @@ _SETTINGS: dict[str, dict[str, Any]] = {"highs": {}, "clarabel": {}, "scs": {"ep
 _TIME_LIMIT = {"highs": "time_limit", "clarabel": "time_limit", "scs": "time_limit_secs"}
 
 
-class CentralOptions(Table):
-    solver: Annotated[Literal["highs", "clarabel", "scs"], Lowered] | None = None
-    """By default HiGHS for a linear problem and Clarabel for any other."""
-
-
 class CentralMethod(Method):
     """Rows join the model as they are violated, because dense rows that never bind are what slows the solvers."""
 
     Options = CentralOptions
 
     def plan(self, problem: Problem) -> Plan:
-        if any(fleet.kind == "connection" for fleet in problem.fleets):
-            from controllers.methods.stochastic_primal.closed_loop import TwoStageCentral
-
-            return TwoStageCentral(self.channel).plan(problem)
         if problem.start is not None:
             problem.limits.correct(problem.totals(problem.start))
             problem.objective.correct(problem.totals(problem.start))
         hull = plan = Plan([fleet.idle() for fleet in problem.fleets])
         try:
             hull = plan = self._convex_plan(problem)
-            while plan.status == "optimal" and sum(map(_fix_directions, problem.fleets, plan.schedules)):
+            while plan.status == Status.OPTIMAL and sum(map(_fix_directions, problem.fleets, plan.schedules)):
                 plan = self._convex_plan(problem)
         finally:
             for fleet, schedule in zip(problem.fleets, plan.schedules, strict=True):
                 fleet.free_directions(schedule)
-        if plan is not hull and plan.status == "optimal":
+        if plan is not hull and plan.status == Status.OPTIMAL:
             plan.bound = min(hull.bound, plan.objective)
             scale = problem.scale(plan.objective, problem.totals(plan.schedules))
             plan.gap_percent = 100 * (plan.objective - plan.bound) / scale
-            plan.status = "optimal" if plan.gap_percent <= problem.gap_percent else "local optimum"
+            plan.status = Status.OPTIMAL if plan.gap_percent <= problem.gap_percent else Status.LOCAL_OPTIMUM
         return plan
 
     def _convex_plan(self, problem: Problem) -> Plan:
@@ -85,14 +77,14 @@ class CentralMethod(Method):
             goal_percent = problem.gap_percent * (0.1 if count <= FREE_PASSES else 1.0)
             holds = exact and limits.hold(totals) and not missing.any()
             if holds and gap_percent <= goal_percent:
-                return Plan(schedules, "optimal", cost, cost - drift, gap_percent)
+                return Plan(schedules, Status.OPTIMAL, cost, cost - drift, gap_percent)
             if count >= FREE_PASSES and exact and not holds and limits.matrix is matrix:
                 limits.bound = np.where(bound >= 0, np.minimum(limits.bound, bound), limits.bound)
             # A row that one slot breaks tends to bind in the slots that take its load, so give it for all of them.
             given = (given | missing.any(axis=1, keepdims=True)) & np.isfinite(limits.bound)
             if time.monotonic() > problem.deadline:
-                return Plan(schedules, "deadline", cost)
-        return Plan(schedules, "round limit", cost)
+                return Plan(schedules, Status.DEADLINE, cost)
+        return Plan(schedules, Status.ROUND_LIMIT, cost)
 
 
 def _fix_directions(fleet: Fleet, schedule: Floats) -> bool:

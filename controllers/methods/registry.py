@@ -15,14 +15,19 @@ METHODS: dict[str, MethodSpec] = {
         limits=ALL_LIMITS,
         ac_checked=True,
         optimality_tolerance_percent=0.1,
-        devices_with_connection=(),
+        refuses=("connection",),
     ),
     "central": MethodSpec(
         "controllers.methods.central:CentralMethod",
         limits=ALL_LIMITS,
         ac_checked=True,
         optimality_tolerance_percent=0.01,
-        devices_with_connection=TWO_STAGE_AGENTS,
+        with_connection=MethodSpec(
+            "controllers.methods.stochastic_primal.closed_loop:TwoStageCentral",
+            devices=TWO_STAGE_AGENTS,
+            limits=ALL_LIMITS,
+            ac_checked=True,
+        ),
     ),
     "uncontrolled": MethodSpec("controllers.methods.baselines:Uncontrolled"),
     "price-only": MethodSpec("controllers.methods.baselines:PriceOnly"),
@@ -43,7 +48,7 @@ def find_method(name: str, agents: Iterable[str], objective: str, file: Path | N
     spec = METHODS[name]
     agents = sorted(set(agents))
     if spec.supports(agents, objective):
-        return spec
+        return spec.variant(agents)
     if unknown := spec.unknown(agents):
         fault = f"cannot plan for {', '.join(unknown)} devices"
     else:

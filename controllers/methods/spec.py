@@ -24,8 +24,10 @@ class MethodSpec:
     """Whether it plans on `Problem.limits`, and the controller verifies and repairs its first slot by AC power flow."""
     optimality_tolerance_percent: float | None = None
     """How near the central optimum the conformance suite must find it. None for a rule that optimises nothing."""
-    devices_with_connection: tuple[str, ...] | None = None
-    """Its `devices` when a grid connection with prices of its own is among them. None is no difference."""
+    refuses: tuple[str, ...] = ()
+    """The agents that it cannot plan for, where `devices` is all."""
+    with_connection: "MethodSpec | None" = None
+    """The method that runs under its name when one of the agents is a grid connection with prices of its own."""
     user_class: type | None = None
     """A user's own controller, of which `path` then makes the method."""
 
@@ -36,11 +38,12 @@ class MethodSpec:
     def supports(self, agents: Iterable[str], objective: str) -> bool:
         return (self.objectives is None or objective in self.objectives) and not self.unknown(agents)
 
+    def variant(self, agents: Iterable[str]) -> "MethodSpec":
+        """The method that plans for these agents under this one's name."""
+        return self.with_connection if self.with_connection is not None and "connection" in agents else self
+
     def unknown(self, agents: Iterable[str]) -> list[str]:
         """Those of `agents` that it cannot plan for together."""
         present = set(agents)
-        if "connection" in present and self.devices_with_connection is not None:
-            return (
-                sorted(present - set(self.devices_with_connection)) if self.devices_with_connection else ["connection"]
-            )
-        return [] if self.devices is None else sorted(present - set(self.devices))
+        spec = self.variant(present)
+        return sorted(present & set(spec.refuses) if spec.devices is None else present - set(spec.devices))

@@ -1,6 +1,6 @@
-"""Handing a plan to the devices through the channel, and keeping the limits whichever of them it reaches."""
+"""Sending a plan to the devices through the channel, so that the limits hold whichever of them it reaches."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -9,8 +9,11 @@ import numpy as np
 from controllers.communication.channel import Channel
 from controllers.communication.members import by_fleet, some_names
 from controllers.fleets.fleet import Fleet
+from controllers.formulation.limits.ac import AcLimits
 from controllers.formulation.limits.residual import ResidualLimits
-from controllers.formulation.problem import Problem
+from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
+from controllers.mpc.last_plan import LastPlan
 from controllers.mpc.safety_filter import enforce_first_slot
 from grid_models.arrays import Bools, Floats
 
@@ -28,20 +31,70 @@ class Delivery:
     notices: dict[str, str]
 
 
+def deliver(
+    channel: Channel, problem: Problem, plan: Plan, last_plan: LastPlan, step: int, fleets: Mapping[str, Fleet]
+) -> int:
+    """Filter the first slot if it is in doubt, and send the set-points. Returns how many devices they did not reach.
+
+    `plan` is changed to what the devices will really follow, and `last_plan` keeps that.
+    """
+    checked = isinstance(problem.limits, AcLimits)
+    failed = plan.status == Status.FALLBACK
+    # Peers have made their schedules themselves, and after a failure each has its old one. Only cut-backs are sent.
+    local = [x.copy() for x in plan.schedules] if failed or plan.made_locally else None
+    if checked and not plan.status.keeps_limits:
+        cut_kw = enforce_first_slot(problem, plan.schedules)
+        if cut_kw > NEGLIGIBLE_KW:
+            plan.notices["cut-back"] = f"The plan ({plan.status}) was cut by {cut_kw:.2f} kW to keep the limits."
+    called = np.full(sum(map(len, problem.fleets)), plan.status != Status.UNCONTROLLED)
+    if local is not None:
+        called = np.concatenate([(x != y).any(axis=(1, 2)) for x, y in zip(local, plan.schedules, strict=True)])
+    missed = np.zeros_like(called)
+    valid_slots = None
+    if channel.perfect:
+        for fleet, told in zip(problem.fleets, by_fleet(called, problem.fleets), strict=True):
+            channel.count(int(told.sum()), fleet.components * fleet.slots)
+            channel.count(int(told.sum()), 1)
+    elif called.any():
+        slots_left = np.concatenate(last_plan.slots_left(step, fleets))
+        otherwise = local or last_plan.shifted(step, fleets)
+        newcomers = (slots_left < 0) & (local is None)
+        delivery = send_set_points(channel, problem, plan.schedules, otherwise, called, newcomers, checked)
+        _follow(plan, delivery, problem)
+        missed = delivery.missed
+        if local is None and missed.any():
+            valid_slots = by_fleet(np.where(missed, slots_left, problem.slots), problem.fleets)
+    if not failed:
+        last_plan.keep(step, fleets, plan.schedules, valid_slots)
+    return int(missed.sum())
+
+
+def _follow(plan: Plan, delivery: Delivery, problem: Problem) -> None:
+    """Make `plan` describe what was delivered. If that differs from what was planned, its gap no longer holds."""
+    plan.schedules = delivery.schedules
+    plan.notices = plan.notices | delivery.notices
+    if delivery.missed.all():
+        plan.notices.pop("cut-back", None)
+    if delivery.notices:
+        plan.objective = problem.cost(plan.schedules)
+        plan.gap_percent = np.nan
+        plan.status = Status.PARTIAL if plan.status.keeps_limits else plan.status
+
+
 def send_set_points(
     channel: Channel,
     problem: Problem,
     wanted: Sequence[Floats],
     otherwise: Sequence[Floats],
     called: Bools,
-    strangers: Bools,
+    newcomers: Bools,
     checked: bool,
 ) -> Delivery:
     """Send the `wanted` schedules to the `called` devices until they confirm. The others follow `otherwise`.
 
-    The coordinator cannot tell a lost set-point from a lost confirmation. If `checked`, it therefore cuts back the
-    devices that it can reach until the first slot holds in either case. Of `strangers`, which have just come, it does
-    not know what they do if left alone, and leaves room for all that they can do.
+    The coordinator cannot tell a lost set-point from a lost confirmation. If the plan is `checked` against the grid's
+    limits, it therefore cuts back the devices that it can reach until the first slot holds in either case. It does not
+    know what `newcomers` do without a set-point, so it leaves room for their whole range of power.
     """
     fleets = problem.fleets
     star = channel.star(problem)
@@ -51,7 +104,7 @@ def send_set_points(
     confirmed = [x.copy() for x in otherwise]
     sizes = np.concatenate([np.full(len(fleet), fleet.components * fleet.slots) for fleet in fleets])
     missed = called.copy()
-    unsure = np.zeros_like(called)
+    unconfirmed = np.zeros_like(called)
     cut_kw = 0.0
     for calls_left in range(MOST_CALLS - 1, -1, -1):
         rows = [row for x in wanted for row in x] if channel.log is not None else ()
@@ -60,11 +113,11 @@ def send_set_points(
             for target, x, mask in zip(targets, wanted, by_fleet(which, fleets), strict=True):
                 target[mask] = x[mask]
         missed = missed & ~reached
-        strangers = strangers & ~answered
-        unsure = unsure | (called & ~answered)
-        if not (checked and calls_left and (called & ~answered).any() and not unsure.all()):
+        newcomers = newcomers & ~answered
+        unconfirmed = unconfirmed | (called & ~answered)
+        if not (checked and calls_left and (called & ~answered).any() and not unconfirmed.all()):
             break
-        called, cut = _make_room(problem, wanted, confirmed, unsure, strangers & unsure)
+        called, cut = _make_room(problem, wanted, confirmed, unconfirmed, newcomers & unconfirmed)
         cut_kw += cut
         if not called.any():
             break
@@ -75,27 +128,27 @@ def send_set_points(
         )
     if cut_kw > NEGLIGIBLE_KW:
         notices["room-for-silent"] = (
-            f"The plan was cut by {cut_kw:.2f} kW to leave room for {unsure.sum()} device(s) that did not confirm."
+            f"The plan was cut by {cut_kw:.2f} kW to leave room for {unconfirmed.sum()} device(s) that did not confirm."
         )
     return Delivery(actual, missed, notices)
 
 
 def _make_room(
-    problem: Problem, wanted: list[Floats], confirmed: list[Floats], unsure: Bools, strangers: Bools
+    problem: Problem, wanted: list[Floats], confirmed: list[Floats], unconfirmed: Bools, newcomers: Bools
 ) -> tuple[Bools, float]:
-    """Cut back, in `wanted`, the devices that are not `unsure`. Returns which were cut, and by how many kW."""
+    """Cut back, in `wanted`, the devices that are not `unconfirmed`. Returns which were cut, and by how many kW."""
     fleets = problem.fleets
-    masks = by_fleet(unsure, fleets)
+    masks = by_fleet(unconfirmed, fleets)
     movable = [np.where(mask[:, None, None], 0.0, x) for x, mask in zip(wanted, masks, strict=True)]
     cut_kw = 0.0
     for side, extreme in enumerate((np.minimum, np.maximum)):
         fixed = []
-        for fleet, new, old, mask, strange in zip(
-            fleets, wanted, confirmed, masks, by_fleet(strangers, fleets), strict=True
+        for fleet, new, old, mask, new_here in zip(
+            fleets, wanted, confirmed, masks, by_fleet(newcomers, fleets), strict=True
         ):
             worst = extreme(new, old)
-            if strange.any():
-                worst[strange, 0] = _device_bounds_kw(fleet)[side, strange]
+            if new_here.any():
+                worst[new_here, 0] = _device_bounds_kw(fleet)[side, new_here]
             fixed.append(worst * mask[:, None, None])
         totals = problem.totals(fixed)
         totals[:, 1:] = 0.0

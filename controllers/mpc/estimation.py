@@ -6,6 +6,8 @@ import numpy as np
 
 from controllers.formulation.limits.ac import ConstraintTightening
 from grid_models.arrays import Bools, Complexes, Floats
+from grid_models.errors import InputError
+from grid_models.messages.measurements import GridReadings
 from grid_models.power_flow import Network
 
 ABSURD_BIAS_PU = 0.2
@@ -18,6 +20,8 @@ MARGIN_HALF_LIFE_S = 86_400
 MARGIN_DEVIATIONS = 3.5
 LATER_MARGIN = 2.0
 """Later slots keep this many margins free, so that energy is not put off to room that may not be there."""
+CHECKED = ("vm_pu", "p_kw", "q_kvar")
+"""The readings whose absence is reported, in the order of `Measurement.expected`."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,28 @@ class Measurement:
         return cls(
             vm_pu, va_degree, np.full(buses, complex(np.nan, np.nan)), loading, np.zeros((3, buses), bool), lines_out
         )
+
+    @classmethod
+    def of(cls, readings: GridReadings, network: Network, sender: str) -> "Measurement":
+        """From a grid simulator's message. An interval that diverged has no voltages, and its loads are ignored."""
+        measurement = cls.none(network, frozenset(readings.lines_out))
+        if not readings.converged:
+            return measurement
+        for name, given, target in (
+            ("vm_pu", readings.vm_pu, measurement.vm_pu),
+            ("va_degree", readings.va_degree, measurement.va_degree),
+            ("p_kw", readings.p_kw, measurement.power_kva.real),
+            ("q_kvar", readings.q_kvar, measurement.power_kva.imag),
+            ("loading_percent", readings.loading_percent, measurement.loading_percent),
+        ):
+            if given is None:
+                continue
+            if given.shape != target.shape:
+                raise InputError(f"{sender}: {name} is measured on another grid than the controller's own.")
+            target[:] = given
+            if name in CHECKED:
+                measurement.expected[CHECKED.index(name)] = True
+        return measurement
 
 
 class Margin:
@@ -124,7 +150,7 @@ class Estimator:
             quantity, bus = (int(axis[0]) for axis in np.nonzero(set_aside))
             notices["measurement"] = (
                 f"{set_aside.sum()} reading(s) are missing or absurd and were set aside; the first is "
-                f"{('vm_pu', 'p_kw', 'q_kvar')[quantity]} = {readings[quantity, bus]:g} at bus {network.buses[bus]}."
+                f"{CHECKED[quantity]} = {readings[quantity, bus]:g} at bus {network.buses[bus]}."
             )
         return np.where(usable[1:].any(axis=0), background_kva, np.nan)
 

@@ -19,10 +19,14 @@ class LastPlan:
         return bool(self._kept)
 
     def keep(
-        self, step: int, fleets: Mapping[str, Fleet], schedules: Sequence[Floats], lasts: Sequence[Ints] | None = None
+        self,
+        step: int,
+        fleets: Mapping[str, Fleet],
+        schedules: Sequence[Floats],
+        valid_slots: Sequence[Ints] | None = None,
     ) -> None:
-        """`lasts` says for how many slots each device's schedule is a plan that it received: by default, all."""
-        lengths = [None] * len(fleets) if lasts is None else lasts
+        """`valid_slots` says for how many slots each device's schedule is a plan that it received: by default, all."""
+        lengths = [None] * len(fleets) if valid_slots is None else valid_slots
         parts = zip(fleets.items(), schedules, lengths, strict=True)
         self._step = step
         self._kept = {key: (fleet.names, x, length) for (key, fleet), x, length in parts}
@@ -37,18 +41,18 @@ class LastPlan:
 
     def _left(self, key: str, fleet: Fleet, age: int) -> tuple[Ints, Ints]:
         """The devices' rows in the kept schedule, and their `slots_left`."""
-        names, schedule, lasts = self._kept.get(key, ((), np.zeros((0, 0, 0)), None))
+        names, schedule, valid_slots = self._kept.get(key, ((), np.zeros((0, 0, 0)), None))
         position = dict(zip(names, range(len(names)), strict=True))
         old = np.fromiter(map(position.get, fleet.names, repeat(-1)), np.int64, len(fleet))
-        lasts = np.full(len(names), schedule.shape[2]) if lasts is None else lasts
-        return old, np.append(np.maximum(lasts - age, 0), -1)[old]
+        valid_slots = np.full(len(names), schedule.shape[2]) if valid_slots is None else valid_slots
+        return old, np.append(np.maximum(valid_slots - age, 0), -1)[old]
 
     def _rest(self, key: str, fleet: Fleet, age: int) -> Floats:
-        names, schedule, lasts = self._kept.get(key, ((), np.zeros((0, 0, 0)), None))
+        names, schedule, valid_slots = self._kept.get(key, ((), np.zeros((0, 0, 0)), None))
         slots = min(schedule.shape[2] - age, fleet.slots)
         if slots <= 0:
             return fleet.safe()
-        if lasts is None and names == fleet.names:
+        if valid_slots is None and names == fleet.names:
             rest = fleet.idle()
             old = np.arange(len(fleet))
         else:

@@ -1,55 +1,34 @@
-"""The controller's own copy of the world."""
+"""What the controller knows of the world before it measures anything."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from controllers.mpc.settings import ControlTable
 from grid_models.arrays import Floats
 from grid_models.background import Background
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
-from grid_models.tables.events import Event, power_bounds
-from grid_models.tables.time import TimeTable
 from grid_models.timeline import Timeline
 
 
 @dataclass(frozen=True)
 class ControllerModel:
-    """Series cover `timeline` and `slots` steps more."""
+    """The grid, its limits, and the series of a study. The series cover `timeline` and `slots` steps more."""
 
     timeline: Timeline
+    """The controller's steps."""
     slots: int
+    """The length of the horizon, in those steps."""
     network: Callable[[frozenset[int]], Network]
     """The grid with the given lines switched out."""
     operating_limits: OperatingLimits
     background: Background
+    """The profiles of all loads and generation that are not controlled."""
     price_per_mwh: Floats
     floor_kw: Floats
     cap_kw: Floats
+    """The announced bounds on the sum of all controlled devices, infinite where there is none."""
     lag_s: int
     """See `Window.lag_s`."""
     seed: int
     detail: Background | None = None
-    """The background by the grid's own intervals, if they are shorter than the controller's."""
-
-
-def controller_model(
-    time: TimeTable,
-    settings: ControlTable,
-    network: Callable[[frozenset[int]], Network],
-    operating_limits: OperatingLimits,
-    background: Background,
-    price_per_mwh: Floats,
-    events: Sequence[Event],
-    seed: int,
-    detail: Background | None = None,
-) -> ControllerModel:
-    """Of the events, only those that are announced get in. `detail` is `background` in steps of `time.step`."""
-    timeline = time.timeline(settings.step)
-    slots = settings.slots(time)
-    floor_kw, cap_kw = power_bounds(events, timeline.extended(slots))
-    lag_s = time.step if timeline.step_s != time.step else 0
-    detail = detail if timeline.step_s > time.step else None
-    return ControllerModel(
-        timeline, slots, network, operating_limits, background, price_per_mwh, floor_kw, cap_kw, lag_s, seed, detail
-    )
+    """The background by the grid's intervals, if they are shorter than the controller's steps."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from controllers.formulation.limits.ac import shifted
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.rounding.rebound import Rebound
 from controllers.rounding.search import round_plan
@@ -31,17 +32,17 @@ class RecedingRounding:
         _ = loose.shortfall_penalty  # Fixed now, as in the method's copy: an objective's corrections would move it.
         # On a faulty channel, `start` must remain what the devices will do if they hear nothing.
         relaxed = method.plan(replace(loose, start=self._start(problem)) if method.channel.reliable else loose)
-        if not any(fleet.discrete for fleet in problem.fleets):  # A mixed-integer method has switched them itself.
+        if relaxed.integral:
             return relaxed
         pairs = zip(problem.fleets, relaxed.schedules, strict=True)
         self._relaxed = [(fleet.names, x) for fleet, x in pairs if fleet.discrete]
-        if relaxed.status == "no contact":
+        if relaxed.status == Status.NO_CONTACT:
             plan = replace(relaxed, schedules=list(problem.start or relaxed.schedules))
         else:
             plan = round_plan(loose, relaxed, method, self._rebound.ceiling_kw(problem, relaxed.schedules))
         self._rebound.record(problem, plan.schedules)
-        if plan.status == "optimal" and plan.gap_percent > problem.gap_percent:
-            plan.status = "rounded"
+        if plan.status == Status.OPTIMAL and plan.gap_percent > problem.gap_percent:
+            plan.status = Status.ROUNDED
         self._gap_percent = min(GAP_SHARE * plan.gap_percent, LOOSEST_PERCENT) if plan.gap_percent > 0 else 0.0
         return plan
 

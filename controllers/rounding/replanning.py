@@ -12,7 +12,7 @@ from controllers.methods.method import Method
 from grid_models.arrays import Floats
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class _Part(Problem):
     """Some fleets of a problem. They put the same prices on their needs as they do in the whole."""
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.rounding.coordinator import Ledger, open_ledger
 from controllers.rounding.negotiation import HEIGHTS, Negotiation
@@ -23,7 +24,6 @@ ALIKE = 0.1
 MOST_TRIALS = 12
 TRIAL_BUDGET = 40_000
 """A single plan with no earlier one to start from is tried this often, over its switched devices times its slots."""
-_PROVEN = ("optimal", "local optimum")
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class _Search:
             replanned = None if talks.over else replan(problem, self.schedules, self.method)
             totals = problem.totals(self.schedules)
             # A method that has finished has corrected the rows at its own plan.
-            exact = (replanned is not None and replanned.status in _PROVEN) or limits.correct(totals)
+            exact = (replanned is not None and replanned.status.solved) or limits.correct(totals)
             problem.objective.correct(totals)
             broken = not (exact and limits.hold(totals))
             if not broken or talks.over:
@@ -159,9 +159,9 @@ def round_plan(problem: Problem, relaxed: Plan, method: Method, ceiling_kw: Floa
     if silent := sum(int(mask.sum()) for mask in search.talks.silent.values()):
         plan.notices.setdefault("silent", f"{silent} on/off device(s) did not answer, and keep their last schedules.")
     if best.broken:
-        plan.status = "deadline" if relaxed.status == "deadline" else "round limit"
+        plan.status = Status.DEADLINE if relaxed.status == Status.DEADLINE else Status.ROUND_LIMIT
         return plan
     plan.gap_percent = gap_percent(best) if np.isfinite(relaxed.bound) else np.nan
-    if relaxed.status in _PROVEN and not plan.gap_percent <= problem.gap_percent:
-        plan.status = "rounded"
+    if relaxed.status.solved and not plan.gap_percent <= problem.gap_percent:
+        plan.status = Status.ROUNDED
     return plan

@@ -84,6 +84,10 @@ class Message(BaseModel):
                 ) from None
             raise InputError(*(f"{sender}: its {cls.attribute} message {fault}" for fault in _faults(error))) from None
 
+    def given(self) -> dict[str, Any]:
+        """The fields that were given, by name."""
+        return {name: value for name, value in self if name in self.model_fields_set}
+
     def plain(self) -> dict[str, Any]:
         """As JSON values. Fields that were not given are left out."""
         return self.model_dump(exclude_unset=True, by_alias=True)

@@ -16,6 +16,7 @@ from controllers.formulation.limits.linear import Limits
 from controllers.formulation.objective_names import objective_for
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.single_plan import single_forecast
+from controllers.formulation.status import Status
 from controllers.methods.central import CentralModel
 from controllers.mpc.signal_forecasts import SignalForecasts
 from grid_models.arrays import Floats
@@ -121,4 +122,6 @@ def integer_optimum(problem: Problem, seconds: float) -> Plan:
     solver = program.solver_stats.extra_stats
     schedules = [part.powers[0].value[:, None] for part in model.models]
     bound = program.value - (solver.objective_function_value - solver.mip_dual_bound)
-    return Plan(schedules, program.status, problem.cost(schedules), bound)
+    return Plan(
+        schedules, Status.OPTIMAL if program.status == "optimal" else Status.FEASIBLE, problem.cost(schedules), bound
+    )

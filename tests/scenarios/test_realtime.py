@@ -15,7 +15,8 @@ from feeders import crowd, scenario
 from rich.console import Console
 
 from controllers.methods.admm.method import Admm
-from mosaik_adapters.pacing import clock, watchdog
+from controllers.mpc import watchdog
+from mosaik_adapters.pacing import clock
 from scenarios import InputError, run, warm_up
 
 

@@ -50,10 +50,9 @@ class GeneratorFleet(SwitchedFleet):
     def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
         self._money = price_context().money
 
-    def settle(self) -> None:
-        """Declare that the plan is one that the units can follow, so that it is costed in full and not rounded."""
+    def use_exact_costs(self) -> None:
+        """From now on `cost` counts starts and no-load costs in full, as is right for a plan that is not relaxed."""
         self._switched = True
-        self.discrete = False
 
     def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         gain = prices[0, self.node][..., None] - self._money * self._slopes

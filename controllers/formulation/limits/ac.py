@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Self
 
 import numpy as np
 
@@ -94,7 +95,7 @@ class AcLimits(Limits):
         tightening = tightening or ConstraintTightening(nothing, nothing)
         self._components = len(power_bounds[0]) // len(grid_forecast.node_bus)
         low, high, loading = map(np.column_stack, zip(tightening.now, tightening.later, strict=True))
-        self._ceilings = (
+        self._ceilings: tuple[Floats, ...] = (
             -operating_limits.vm_min_pu - low,
             operating_limits.vm_max_pu - high,
             np.maximum(operating_limits.max_loading_percent - loading[self.network.end_branch], 1.0),
@@ -115,6 +116,13 @@ class AcLimits(Limits):
             self._voltage = None if warm_start.voltage is None else shifted(warm_start.voltage, slots)
         self._assemble()
         self._set_bounds(np.full((len(self.rows), slots), np.inf))
+
+    def copy(self) -> Self:
+        twin = super().copy()
+        twin.rows = self.rows.select(np.arange(len(self.rows)))
+        twin._ceilings = tuple(ceiling.copy() for ceiling in self._ceilings)
+        twin._cap_kw = self._cap_kw.copy()
+        return twin
 
     def warm_start(self) -> LimitsWarmStart:
         self.rows.unused = np.where(self.multipliers[POWER_ROWS:].any(axis=1), 0, self.rows.unused + 1)

@@ -1,5 +1,8 @@
 """Shared limits as rows of a linear model over the totals."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 
 from controllers.formulation.limits.block_matrix import RowGroups
@@ -28,6 +31,14 @@ class Limits:
     @classmethod
     def none(cls, ports: int, slots: int) -> "Limits":
         return cls(np.zeros((0, ports)), np.zeros((0, slots)), np.zeros((0, 1)))
+
+    def copy(self) -> Self:
+        """A copy that a method can correct and price without changing these limits. The grid is shared."""
+        twin = copy(self)
+        twin.bound = self.bound.copy()
+        twin.tolerance = self.tolerance.copy()
+        twin.multipliers = self.multipliers.copy()
+        return twin
 
     @property
     def groups(self) -> RowGroups:

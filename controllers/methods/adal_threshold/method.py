@@ -10,6 +10,7 @@ from pydantic import Field
 from controllers.communication.members import some_names
 from controllers.formulation.limits.ac import shifted
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.adal_threshold.buildings import Buildings
 from controllers.methods.adal_threshold.link import BuildingLink
 from controllers.methods.adal_threshold.relaxation import Adal, DualDecomposition, Manager
@@ -55,7 +56,7 @@ class AdalThreshold(Method):
     def plan(self, problem: Problem) -> Plan:
         if self._replays and problem.start is not None:
             self._replays -= 1
-            return Plan([x.copy() for x in problem.start], "open loop")
+            return Plan([x.copy() for x in problem.start], Status.OPEN_LOOP)
         manager = self.manager(problem)
         most_rounds = self.options.max_rounds
         buildings = manager.buildings
@@ -74,7 +75,13 @@ class AdalThreshold(Method):
             if slot + 1 < slots or not all(switched):
                 settled &= manager.solve(most_rounds)
         trim(manager)
-        status = "settled" if settled else "deadline" if time.monotonic() > problem.deadline else "round limit"
+        status = (
+            Status.SETTLED
+            if settled
+            else Status.DEADLINE
+            if time.monotonic() > problem.deadline
+            else Status.ROUND_LIMIT
+        )
         plan = Plan(buildings.schedules, status, bound=bound)
         if (silent := manager.link.silent).any():
             for fleet, x, alone in zip(buildings.fleets, plan.schedules, problem.start or (), strict=False):

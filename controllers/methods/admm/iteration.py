@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 
 from controllers.formulation.problem import Problem
+from controllers.formulation.status import Status
 from controllers.methods.admm.agents import Agents
 from controllers.methods.admm.coordinator import Coordinator
 from grid_models.arrays import Floats
@@ -53,23 +54,23 @@ class AdmmIteration:
         self._drift = 0.0
         self._residual = self._first_residual = self._checked_residual = np.inf
 
-    def run(self, most_rounds: int) -> str:
+    def run(self, most_rounds: int) -> Status:
         """A plan that is optimal only for the directions that stores have chosen is a "local optimum"."""
-        status = "round limit"
+        status = Status.ROUND_LIMIT
         try:
             status = self._iterate(most_rounds)
         finally:
-            self._free_directions(status == "optimal" and self._hull_bound is None)
-        if status == "optimal" and self._hull_bound is not None:
-            return "optimal" if self.certify().gap_percent <= self.problem.gap_percent else "local optimum"
+            self._free_directions(status == Status.OPTIMAL and self._hull_bound is None)
+        if status == Status.OPTIMAL and self._hull_bound is not None:
+            return Status.OPTIMAL if self.certify().gap_percent <= self.problem.gap_percent else Status.LOCAL_OPTIMUM
         return status
 
-    def _iterate(self, most_rounds: int) -> str:
+    def _iterate(self, most_rounds: int) -> Status:
         correct_at = CHECK_EVERY
         for count in range(1, most_rounds + 1):
             self._round()
             if time.monotonic() > self.problem.deadline:
-                return "deadline"
+                return Status.DEADLINE
             if count % CHECK_EVERY and count > 1:
                 continue
             good = self._good()
@@ -77,12 +78,12 @@ class AdmmIteration:
                 correct_at = count + max(4 * CHECK_EVERY, count // 2)
                 if self._correct() and good and self._good():
                     if not self._fix_directions():
-                        return "optimal"
+                        return Status.OPTIMAL
                     continue
             if self._age >= SHORTEST_RUN and self._run_is_spent(count):
                 self._restart(count)
             self._checked_residual = self._residual
-        return "round limit"
+        return Status.ROUND_LIMIT
 
     def certify(self) -> Certificate:
         """By weak duality, the agents' least costs at any surcharge, less its rent, bound the optimum from below."""

@@ -10,6 +10,7 @@ from controllers.cluster import INSTALL, has_dask, open_client
 from controllers.communication.channel import Channel
 from controllers.communication.members import some_names
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.iteration import AdmmIteration
 from controllers.methods.admm.remote import RemoteAgents, SilenceError
@@ -56,7 +57,7 @@ class Admm(Method):
             with one_blas_thread() if local.threaded else nullcontext():
                 return self._iterate(problem, local)
         agents = RemoteAgents(problem, self.channel)
-        plan = Plan([], "no contact")
+        plan = Plan([], Status.NO_CONTACT)
         while not agents.unresponsive.all():
             with suppress(SilenceError):
                 plan = self._iterate(agents.reduced(), agents)
@@ -64,7 +65,7 @@ class Admm(Method):
         plan.schedules = agents.outcome()
         if agents.unresponsive.any():
             # What was proven holds only beside the silent devices, and is no bound on what all could do together.
-            status = "partial" if plan.status in ("optimal", "local optimum") else plan.status
+            status = Status.PARTIAL if plan.status.solved else plan.status
             plan = Plan(plan.schedules, status, problem.cost(plan.schedules))
             plan.notices["silent"] = (
                 f"No answer came from {some_names(agents.star.members.names, agents.unresponsive)}. "
@@ -79,11 +80,11 @@ class Admm(Method):
         try:
             status = iteration.run(MOST_ROUNDS)
         except OutOfRoundsError:
-            status = "round limit"
+            status = Status.ROUND_LIMIT
         # The next step is likely to be much like this one, but one odd step must not decide all later ones.
         self._stiffness = FIRST_STIFFNESS**0.1 * (iteration.penalty / problem.price_level) ** 0.9
         proof = iteration.certify()
-        if status != "optimal" and not (np.isfinite(proof.bound) and problem.limits.hold(iteration.totals)):
+        if status != Status.OPTIMAL and not (np.isfinite(proof.bound) and problem.limits.hold(iteration.totals)):
             # A plan that breaks a limit can cost less than the optimum, so it has no gap.
             return Plan(agents.schedules, status, proof.cost, proof.bound if np.isfinite(proof.bound) else np.nan)
         return Plan(agents.schedules, status, proof.cost, proof.bound, proof.gap_percent)

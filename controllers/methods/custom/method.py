@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from controllers.communication.channel import Channel
 from controllers.errors import SolverError
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.custom.view import View, schedules_of
 from controllers.methods.method import Method
 from grid_models.errors import InputError
@@ -26,7 +27,7 @@ class CustomMethod(Method):
 
     def plan(self, problem: Problem) -> Plan:
         try:
-            return Plan(schedules_of(problem, self.controller.step(View(problem))), "unchecked")
+            return Plan(schedules_of(problem, self.controller.step(View(problem))), Status.UNCHECKED)
         except Exception as error:
             # The fallback draws a plausible curve, which in a notebook would pass for the controller's own.
             if not self._warned:

@@ -4,6 +4,7 @@ import numpy as np
 
 from controllers.fleets.storage.batteries import BatteryFleet
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 
 
@@ -14,7 +15,6 @@ class SelfConsumption(Method):
         grid_forecast = problem.grid_forecast
         schedules = [fleet.uncontrolled() for fleet in problem.fleets]
         assert grid_forecast is not None
-        self.channel.coordinated = False  # The rule runs in each device, so no set-points travel.
         batteries = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, BatteryFleet)]
         # The second pass hands what a full or empty battery leaves to the others at its bus.
         able = [np.ones((len(fleet), problem.slots)) for fleet, _ in batteries]
@@ -30,4 +30,4 @@ class SelfConsumption(Method):
                 wanted_kw = schedule[:, 0] - share[fleet.node] * fleet.rating_kw[:, None] * free
                 schedule[:] = fleet.follow(wanted_kw)
                 free *= np.isclose(schedule[:, 0], wanted_kw)
-        return Plan(schedules, "unchecked")
+        return Plan(schedules, Status.UNCHECKED, made_locally=True)

@@ -5,6 +5,7 @@ import numpy as np
 from controllers.fleets.storage.inverters import InverterFleet
 from controllers.formulation.limits.ac import bus_powers
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 
 CURVE_PU = (0.92, 0.98, 1.02, 1.08)
@@ -25,7 +26,6 @@ class VoltVar(Method):
         grid_forecast = problem.grid_forecast
         schedules = [fleet.uncontrolled() for fleet in problem.fleets]
         assert grid_forecast is not None
-        self.channel.coordinated = False  # The rule runs in each device, so no set-points travel.
         inverters = [(f, x) for f, x in zip(problem.fleets, schedules, strict=True) if isinstance(f, InverterFleet)]
         share = np.zeros(problem.nodes)
         damping = 0.7
@@ -50,5 +50,10 @@ class VoltVar(Method):
             share += damping * change
         else:
             if inverters:
-                return Plan(schedules, "unchecked", notices={"volt-var": "The curves and the grid did not settle."})
-        return Plan(schedules, "unchecked")
+                return Plan(
+                    schedules,
+                    Status.UNCHECKED,
+                    made_locally=True,
+                    notices={"volt-var": "The curves and the grid did not settle."},
+                )
+        return Plan(schedules, Status.UNCHECKED, made_locally=True)

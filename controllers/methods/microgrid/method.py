@@ -13,6 +13,7 @@ from pydantic import Field
 from controllers.errors import SolverError
 from controllers.formulation.limits.ac import shifted
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.baselines import PriceOnly
 from controllers.methods.device_steps import finish, fix_directions
 from controllers.methods.method import Method
@@ -56,7 +57,7 @@ class Microgrid(Method):
         if not len(_reduction(problem)):
             return PriceOnly(self.channel).plan(problem)
         run = self.begin(problem)
-        status = "round limit"
+        status = Status.ROUND_LIMIT
         gap_percent = np.nan
         for iteration in range(1, self.options.iterations + 1):
             if run.talk.spent:
@@ -65,19 +66,19 @@ class Microgrid(Method):
             if iteration % JUDGE_EVERY == 0:
                 gap_percent = _gap_percent(run)
                 if gap_percent <= problem.gap_percent and not fix_directions(problem, run.schedules()):
-                    status = "converged"
+                    status = Status.CONVERGED
                     break
             if time.monotonic() > problem.deadline:
-                status = "deadline"
+                status = Status.DEADLINE
                 break
-        if status != "converged":
+        if status != Status.CONVERGED:
             gap_percent = _gap_percent(run)
         given_up = run.multipliers["voltage"] >= run.task.dearest
         # A price at its ceiling would take long to come down once the limit can be met again.
         self._last = run.grid, run.multipliers | {"voltage": run.multipliers["voltage"] * ~given_up}
         schedules = finish(problem, run.schedules())
         problem.objective.correct(problem.totals(schedules))
-        plan = Plan(schedules, status, problem.cost(schedules), gap_percent=gap_percent)
+        plan = Plan(schedules, status, problem.cost(schedules), gap_percent=gap_percent, made_locally=True)
         if given_up.any():
             plan.notices["out-of-reach"] = "The devices cannot keep the voltage at their own buses within the band."
         return plan

@@ -12,6 +12,7 @@ from pydantic import Field
 from controllers.communication.conditions import Conditions
 from controllers.communication.peers import Peers
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.methods.peers.feeder_head import room_kw
 from controllers.methods.peers.owners import Owners
@@ -79,7 +80,7 @@ class PeerMethod(Method):
         room = room_kw(problem)
         peers = channel.peers(problem)
         agents = self.protocol(problem, peers, room)
-        status = "round limit"
+        status = Status.ROUND_LIMIT
         peers.present[max(peers.agents - round(self.options.late_share * peers.agents), 1) :] = False
         for count in range(1, MOST_ROUNDS + 1):
             if channel.spent:
@@ -90,13 +91,15 @@ class PeerMethod(Method):
             if self.watch is not None:
                 self.watch(agents)
             if agents.stopped.all():
-                status = "unchecked"
+                status = Status.UNCHECKED
                 break
             if time.monotonic() > problem.deadline:
-                status = "deadline"
+                status = Status.DEADLINE
                 break
         schedules = agents.owners.by_fleet(agents.schedules())
-        return _judged(problem, Plan(schedules, status), room, agents.unit_price * agents.prices[INFORMED])
+        return _judged(
+            problem, Plan(schedules, status, made_locally=True), room, agents.unit_price * agents.prices[INFORMED]
+        )
 
 
 def _judged(problem: Problem, plan: Plan, room: Floats, price: Floats) -> Plan:

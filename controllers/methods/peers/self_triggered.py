@@ -14,6 +14,7 @@ from pydantic import Field
 
 from controllers.communication.star import Star
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.methods.peers.algorithm import rounds_to_cross
 from controllers.methods.peers.owners import Owners
@@ -110,7 +111,6 @@ class SelfTriggered(Method):
     def plan(self, problem: Problem) -> Plan:
         players = Players(problem, self.options)
         star = self.channel.star(problem)
-        self.channel.coordinated = False  # Each player has its own schedule, so no set-points travel.
         status = self._play(players, star, problem)
         schedules = players.owners.by_fleet(players.legs.position(self.channel.traffic.rounds + 1, players.tick))
         # An observer's bound, from the tangent of the convex cost. No player acts on it.
@@ -119,9 +119,10 @@ class SelfTriggered(Method):
         slope = problem.objective.gradient(totals)
         least = sum(fleet.dual_value(problem.by_node(slope), problem.shortfall_penalty) for fleet in problem.fleets)
         bound = problem.objective.value(totals) - float(np.vdot(slope, totals)) + least
-        return Plan(schedules, status, cost, bound, 100 * max(cost - bound, 0.0) / problem.scale(cost, totals))
+        gap_percent = 100 * max(cost - bound, 0.0) / problem.scale(cost, totals)
+        return Plan(schedules, status, cost, bound, gap_percent, made_locally=True)
 
-    def _play(self, players: Players, star: Star, problem: Problem) -> str:
+    def _play(self, players: Players, star: Star, problem: Problem) -> Status:
         channel = self.channel
         count = star.agents
         down = star.broadcast("others", np.zeros((count, problem.slots + 1)))
@@ -144,7 +145,7 @@ class SelfTriggered(Method):
                 still_since = now
             # An equilibrium: everyone has seen the sum as it is now, and has stayed.
             if ((known.answers >= still_since) & (known.moves == 0)).all() or now > still_since + patience:
-                return "unchecked"
+                return Status.UNCHECKED
             if channel.spent:
                 break
             channel.begin_round()
@@ -159,5 +160,5 @@ class SelfTriggered(Method):
                     players.update(who, news[who], read[who], now)
             up.send(players.words, answering)
             if time.monotonic() > problem.deadline:
-                return "deadline"
-        return "round limit"
+                return Status.DEADLINE
+        return Status.ROUND_LIMIT

@@ -15,6 +15,7 @@ from pydantic import Field
 
 from controllers.communication.members import by_fleet, some_names
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.methods.price_leveling.vehicles import Levelers
 from grid_models.arrays import Floats
@@ -58,7 +59,7 @@ class PriceLeveling(Method):
             )
         return plan
 
-    def _iterate(self, problem: Problem, groups: list[Levelers]) -> str:
+    def _iterate(self, problem: Problem, groups: list[Levelers]) -> Status:
         star = self.star
         channel = self.channel
         options = self.options
@@ -73,7 +74,7 @@ class PriceLeveling(Method):
         patience = star.patience()
         for count in range(options.iterations):
             if channel.spent or time.monotonic() > problem.deadline:
-                return "round limit" if channel.spent else "deadline"
+                return Status.ROUND_LIMIT if channel.spent else Status.DEADLINE
             seen_kw = heard.sum(axis=0)
             load_kw = base_kw + seen_kw
             urge = _urge(load_kw, seen_kw.max(), options.gain, options.exponent)
@@ -93,16 +94,16 @@ class PriceLeveling(Method):
             answered_in[answered] = channel.traffic.rounds
             live = channel.traffic.rounds - answered_in < patience
             if not live.any():
-                return "no contact"
+                return Status.NO_CONTACT
             if asks_regret:
                 regrets[answered] = own[answered]
                 cost = steepness * float(seen_kw @ (base_kw + seen_kw / 2))
                 wanted = problem.gap_percent / 100 * problem.scale(cost, seen_kw[None, :])
                 if steepness * regrets[live].sum() <= wanted:
-                    return "unchecked"
+                    return Status.UNCHECKED
             elif options.anonymous and channel.reliable and np.allclose(heard.sum(axis=0), seen_kw, 1e-6, 1e-9):
-                return "unchecked"
-        return "round limit"
+                return Status.UNCHECKED
+        return Status.ROUND_LIMIT
 
 
 def _urge(load_kw: Floats, peak_kw: float, gain: float, exponent: float) -> Floats:
@@ -118,7 +119,7 @@ def _messages(load_kw: Floats, peak_kw: float, profiles: Floats, regrets: Floats
     return [np.append(load_kw, peak_kw)] * len(profiles), list(answers)
 
 
-def _judged(problem: Problem, schedules: list[Floats], status: str) -> Plan:
+def _judged(problem: Problem, schedules: list[Floats], status: Status) -> Plan:
     """The gap as an observer finds it, by the tangent at the true load. It takes no account of the grid's limits."""
     totals = problem.totals(schedules)
     cost = problem.cost(schedules)

@@ -10,6 +10,7 @@ from controllers.communication.members import Members
 from controllers.errors import SolverError
 from controllers.fleets.dispatchable.generators import GeneratorFleet
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.methods.release_and_fix.method import CommitmentWarmStart, Count, Options, ReleaseAndFix
 from controllers.methods.release_and_fix.partition import find_regions
@@ -69,13 +70,21 @@ class RollingCommitment(Method):
         _, schedules, flow, gap = best
         for fleet in problem.fleets:
             if isinstance(fleet, GeneratorFleet):
-                fleet.settle()
+                fleet.use_exact_costs()
         if window.connection is not None and flow.converged[0]:
             window.connection.scheduled_kw = float(flow.import_kw[0])
-        status = "optimal" if gap <= problem.gap_percent else "feasible"
+        status = Status.OPTIMAL if gap <= problem.gap_percent else Status.FEASIBLE
         notices = _notices(window, flow)
         gap = gap if np.isfinite(gap) else np.nan
-        return Plan(schedules, "overloaded" if notices else status, problem.cost(schedules), np.nan, gap, notices)
+        return Plan(
+            schedules,
+            Status.OVERLOADED if notices else status,
+            problem.cost(schedules),
+            np.nan,
+            gap,
+            notices,
+            integral=True,
+        )
 
     def _commit(self, problem: Problem, system: System) -> BlockResult:
         assert problem.grid_forecast is not None

@@ -12,6 +12,7 @@ from controllers.communication.members import by_fleet, some_names
 from controllers.communication.star import Star
 from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.methods.resource_contraction.coupling_rows import Market
 from controllers.methods.resource_contraction.exchange import Interrupted
@@ -49,7 +50,7 @@ class ResourceContractionMethod(Method):
         present = self._roll_call(star, sum(map(len, start)))
         if star is None or present.all():
             return self._plan(problem, start, present, star)
-        plan = Plan(start, "no contact")
+        plan = Plan(start, Status.NO_CONTACT)
         if present.any():
             masks = by_fleet(present, problem.fleets)
             fixed = problem.totals([x * ~mask[:, None, None] for x, mask in zip(start, masks, strict=True)])
@@ -58,7 +59,7 @@ class ResourceContractionMethod(Method):
             f"No answer came from {some_names(star.members.names, ~present)}. "
             "They are taken to follow their last plan or their safe rule, and no gap is proven."
         )
-        status = "partial" if plan.status in ("optimal", "rounded") else plan.status
+        status = Status.PARTIAL if plan.status in (Status.OPTIMAL, Status.ROUNDED) else plan.status
         return Plan(plan.schedules, status, problem.cost(plan.schedules), notices=plan.notices)
 
     def _roll_call(self, star: Star | None, devices: int) -> Bools:
@@ -103,13 +104,15 @@ class ResourceContractionMethod(Method):
             holds = limits.correct(totals()) and limits.hold(totals())
             if holds or stopped:
                 break
-        plan = Plan(schedules, "round limit", problem.cost(schedules), notices=notices)
+        plan = Plan(schedules, Status.ROUND_LIMIT, problem.cost(schedules), notices=notices)
         if not holds:
-            return replace(plan, status="deadline") if time.monotonic() > problem.deadline else plan
+            return replace(plan, status=Status.DEADLINE) if time.monotonic() > problem.deadline else plan
         with suppress(Interrupted):
             plan.bound = Market(problem, schedules, present, self.channel, star).bound()
             plan.gap_percent = 100 * max(plan.objective - plan.bound, 0.0) / problem.scale(plan.objective, totals())
-        plan.status = "adapted" if notices else "optimal" if plan.gap_percent <= problem.gap_percent else "rounded"
+        plan.status = (
+            Status.ADAPTED if notices else Status.OPTIMAL if plan.gap_percent <= problem.gap_percent else Status.ROUNDED
+        )
         return plan
 
     def _search(self, market: Market, published: bool) -> ContractionSearch:

@@ -2,11 +2,14 @@
 
 import time
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
 from controllers.errors import SolverError
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
+from controllers.methods.central_options import CentralOptions
 from controllers.methods.method import Method
 from controllers.methods.milp_central import Central
 from controllers.methods.stochastic_primal.method import Decomposition, Effort, PrimalOptions
@@ -32,6 +35,8 @@ def _scale(problem: Problem, cost: float, totals: Floats) -> float:
 class TwoStageMethod(Method):
     """Solves, corrects the limits by the AC flow of the plan, and solves again until they hold."""
 
+    among_peers: ClassVar[bool] = False
+
     def plan(self, problem: Problem) -> Plan:
         model = TwoStage(problem)
         limits = problem.limits
@@ -39,7 +44,7 @@ class TwoStageMethod(Method):
         limits.correct(totals := problem.totals(schedules))
         last = None
         solved_for = np.zeros(0)
-        status = "round limit"
+        status = Status.ROUND_LIMIT
         for _ in range(MOST_PASSES):
             near = solved_for.shape == limits.bound.shape and bool(
                 np.isclose(solved_for, limits.bound, rtol=0, atol=NEAR * limits.tolerance).all()
@@ -56,19 +61,21 @@ class TwoStageMethod(Method):
             losses_known = abs(model.base_kw(totals)[0] - expected_kw[0]) <= 0.005 * np.abs(totals[:, 0]).sum() + 0.01
             holds = limits.correct(totals) and limits.hold(totals)
             if time.monotonic() > problem.deadline:
-                status = "deadline"
+                status = Status.DEADLINE
             elif finished and holds and losses_known:
-                status = "rounded"
+                status = Status.ROUNDED
             elif finished and not self.channel.spent:
                 continue
             break
         limits.multipliers[:] = np.where(limits.excess(totals) > -4 * limits.tolerance, problem.price_level, 0.0)
         assert last is not None and last.solution is not None
         cost = blocks.cost(last.solution)
-        if status != "rounded" or not np.isfinite(last.bound):
-            return Plan(schedules, status, cost)
-        gap = 100 * max(cost - last.bound, 0.0) / _scale(problem, cost, totals)
-        return Plan(schedules, "optimal" if gap <= problem.gap_percent else status, cost, min(last.bound, cost), gap)
+        plan = Plan(schedules, status, cost, integral=True, made_locally=self.among_peers)
+        if status == Status.ROUNDED and np.isfinite(last.bound):
+            plan.bound = min(last.bound, cost)
+            plan.gap_percent = 100 * max(cost - last.bound, 0.0) / _scale(problem, cost, totals)
+            plan.status = Status.OPTIMAL if plan.gap_percent <= problem.gap_percent else status
+        return plan
 
     @abstractmethod
     def _solve(
@@ -78,6 +85,10 @@ class TwoStageMethod(Method):
 
 
 class TwoStageCentral(TwoStageMethod):
+    """What `central` is beside a grid connection: one MILP, which always goes to HiGHS."""
+
+    Options = CentralOptions
+
     def _solve(
         self, model: TwoStage, blocks: BlockProblem, guess: list[Floats], last: BlockResult | None
     ) -> tuple[BlockResult, bool]:
@@ -98,6 +109,7 @@ class StochasticPrimalMethod(TwoStageMethod):
     """Camisa and Notarstefano, "A Distributed Mixed-Integer Framework to Stochastic Optimal Microgrid Control", IV."""
 
     Options = LoopOptions
+    among_peers = True
     _prices: Floats
 
     def _solve(

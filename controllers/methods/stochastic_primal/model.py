@@ -130,7 +130,7 @@ class TwoStage:
                 continue
             if isinstance(fleet, GeneratorFleet):
                 p_kw *= np.array([solution[name]["on"] for name in fleet.names])
-                fleet.settle()
+                fleet.use_exact_costs()
             schedule[:, 0] = p_kw
             schedule[:, 1:] = (ratios[:, None] * p_kw)[:, None]
         return schedules

@@ -13,6 +13,7 @@ from pydantic import Field
 from controllers.communication.members import Members
 from controllers.errors import SolverError
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.device_steps import finish, fix_directions, step_each
 from controllers.methods.method import Method
 from controllers.methods.v2g_hierarchical.penalties import PATIENCE, Penalties, theorem_step
@@ -51,7 +52,7 @@ class Hierarchical(Method):
 
     def plan_on(self, problem: Problem, tree: Tree) -> Plan:
         run = _Run(self, problem, tree)
-        status = "round limit"
+        status = Status.ROUND_LIMIT
         moved_in = 0
         penalties = run.penalties
         adapts = self.options.penalty_rule == "auto"
@@ -70,15 +71,15 @@ class Hierarchical(Method):
             if run.respond(run.sweeps.down(run.prices(demand_kw), run.slopes())):
                 moved_in = iteration
             if iteration % PATIENCE == 0 and run.judge()[0] and not fix_directions(problem, run.schedules):
-                status = "converged"
+                status = Status.CONVERGED
                 break
             if time.monotonic() > problem.deadline:
-                status = "deadline"
+                status = Status.DEADLINE
                 break
         self._weights = dict(zip(tree.position.tolist(), penalties.weight.tolist(), strict=True))
         run.power_kw = np.concatenate(finish(problem, run.schedules))[:, 0]
         _, cost, gap, scale = run.judge()
-        plan = Plan(run.schedules, status, cost, gap_percent=100 * gap / scale)
+        plan = Plan(run.schedules, status, cost, gap_percent=100 * gap / scale, made_locally=True)
         if tree.meshed:
             plan.notices["meshed"] = "v2g-hierarchical takes each mesh as one bus, and keeps no limit on its branches."
         return plan

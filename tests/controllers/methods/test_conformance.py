@@ -23,7 +23,7 @@ def first_problem(folder, method, agent, objective, seed):
     study = prepare(read_scenario(made, changes))
     states = {str(k): {"agent": fleet.agent, **fleet.state_message(0)} for k, fleet in enumerate(study.devices)}
     seen = Measurement.none(study.plant.network)
-    return lambda: study.controller._problem(0, *study.controller._look_ahead(0, states, seen), np.inf)
+    return lambda: study.controller.problem(0, states, seen)
 
 
 def cases():

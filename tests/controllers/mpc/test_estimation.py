@@ -31,7 +31,7 @@ def drive(made, plant_from=None, corrupt=lambda step, seen: seen):
         flow, power_kva = plant.solve(step, device_kva)
         readings = (flow.vm_pu[:, 0], flow.va_degree[:, 0], power_kva, flow.loading_percent[:, 0])
         seen = Measurement(*readings, np.ones_like(seen.expected))
-        rows.append((flow.vm_pu.min(), device_kva.real.sum(), report["notices"]))
+        rows.append((flow.vm_pu.min(), device_kva.real.sum(), report.notices))
     lowest, total, notices = zip(*rows, strict=True)
     return np.array(lowest), np.array(total), notices
 

@@ -1,7 +1,7 @@
 """Giving up on a method that does not answer in time."""
 
-import copy
 import ctypes
+import math
 import sys
 import threading
 import time
@@ -9,14 +9,9 @@ import traceback
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
 
 from controllers.errors import SolverError
-from controllers.formulation.limits.sensitivities import LinearRows
 from controllers.formulation.problem import Plan, Problem
-from controllers.methods.method import Method
 
 PLANNING_SHARE = 0.7
 """Of the time that is left, after which a method is to stop. The rest is for its last round and the AC check."""
@@ -30,19 +25,18 @@ class _Abandoned(BaseException):
     """Raised inside a method that was given up on."""
 
 
-class Watchdog:
-    """Stands in for a method, and runs it in a thread. At the deadline it fails, so that the controller falls back."""
+class AbandonedError(SolverError):
+    """A method had no plan by the deadline. It may have been stopped anywhere, so it must not be used again."""
 
-    def __init__(self, method: Method, renew: Callable[[], Method]) -> None:
-        self._method = method
-        self._renew = renew
+
+class Watchdog:
+    """Runs a method in a thread, and gives up on it at the deadline. Until `allow` sets one, it only calls it."""
+
+    def __init__(self) -> None:
         self._stuck: list[threading.Thread] = []
-        self._deadline = 0.0
+        self._deadline = math.inf
         self._patient = False
         self.gave_up = False
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._method, name)
 
     def allow(self, seconds: float, patient: bool = False) -> float:
         """Start a step, and say when on `time.monotonic` the method should stop. If `patient`, compiling is free."""
@@ -52,16 +46,19 @@ class Watchdog:
         self.gave_up = False
         return now + PLANNING_SHARE * seconds
 
-    def plan(self, problem: Problem) -> Plan:
+    def run(self, plan: Callable[[Problem], Plan], problem: Problem) -> Plan:
+        """The result of `plan`. Its corrections of the limits reach `problem` only if it answers in time."""
+        if self._deadline == math.inf:
+            return plan(problem)
         self._stuck = [thread for thread in self._stuck if thread.is_alive()]
         # Those that were left to finish compiling get their turn now. A new call would only queue up behind them.
         compiling = [thread for thread in self._stuck if not _interrupt(thread)]
         if compiling or len(self._stuck) >= MOST_STUCK:
             raise SolverError("it is still busy with an earlier step")
         # The fallback is checked against the limits, which an abandoned method could leave half changed.
-        own = replace(problem, limits=_detached(problem.limits))
+        trial = replace(problem, limits=problem.limits.copy())
         answer = Future[Plan]()
-        thread = threading.Thread(target=_work, args=(self._method, own, answer), name="gridloop-method", daemon=True)
+        thread = threading.Thread(target=_work, args=(plan, trial, answer), name="gridloop-method", daemon=True)
         thread.start()
         try:
             self._wait(thread)
@@ -70,13 +67,11 @@ class Watchdog:
                 _interrupt(thread)
         if not answered:
             self._stuck.append(thread)
-            self._method = self._renew()
             self.gave_up = True
-            raise SolverError("it had no plan by the deadline, and was abandoned")
-        plan = answer.result()
-        vars(problem.limits).clear()
-        vars(problem.limits).update(vars(own.limits))
-        return plan
+            raise AbandonedError("it had no plan by the deadline, and was abandoned")
+        result = answer.result()
+        problem.limits = trial.limits
+        return result
 
     def _wait(self, thread: threading.Thread) -> None:
         while thread.is_alive() and (rest_s := self._deadline - (began := time.monotonic())) > 0:
@@ -85,25 +80,14 @@ class Watchdog:
                 self._deadline += time.monotonic() - began
 
 
-def _work(method: Method, problem: Problem, answer: Future[Plan]) -> None:
+def _work(plan: Callable[[Problem], Plan], problem: Problem, answer: Future[Plan]) -> None:
     try:
         try:
-            answer.set_result(method.plan(problem))
+            answer.set_result(plan(problem))
         except Exception as error:
             answer.set_exception(error)
     except _Abandoned:
         pass
-
-
-def _detached(limits: Any) -> Any:
-    """A copy with arrays of its own, on the same grid."""
-    twin = copy.copy(limits)
-    for name, value in vars(limits).items():
-        if isinstance(value, LinearRows):
-            setattr(twin, name, _detached(value))
-        elif isinstance(value, np.ndarray) and name != "matrix":
-            setattr(twin, name, value.copy(order="K"))
-    return twin
 
 
 def _frames(thread: threading.Thread) -> list[str]:

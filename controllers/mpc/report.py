@@ -1,0 +1,46 @@
+"""The controller's `report` message: how one step's set-points were found."""
+
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import AfterValidator, ConfigDict, PlainSerializer
+
+from controllers.formulation.status import Status
+from grid_models.messages.message import Message, Number
+
+_STATUSES = {status.value: status for status in Status}
+
+
+class StepReport(Message):
+    """All but `method`, `start_s`, `step_s` and `notices` is a row of the `steps` table. Further keys join that row."""
+
+    model_config = ConfigDict(extra="allow")
+    attribute: ClassVar[str] = "report"
+
+    method: str
+    start_s: int | float
+    """The start of the step, in seconds since the start of the study."""
+    step_s: int | float
+    status: Annotated[str, AfterValidator(lambda text: _STATUSES.get(text, text)), PlainSerializer(str, Any)]
+    """A `Status`, unless another controller has a word of its own."""
+    rounds: int
+    """Of the method. Delivering the set-points adds messages, but no rounds."""
+    messages: int
+    bytes: int = 0
+    lost: int = 0
+    late: int = 0
+    unreached: int = 0
+    """Devices that no set-point reached."""
+    gap_percent: Number
+    objective: Number = np.nan
+    bound: Number = np.nan
+    planned_vm_min_pu: Number = np.nan
+    planned_vm_max_pu: Number = np.nan
+    planned_loading_percent: Number = np.nan
+    """What the controller's model expects of the interval, with these set-points."""
+    cap_kw: Number = np.nan
+    floor_kw: Number = np.nan
+    """The bounds on the sum of all devices, NaN where there is none."""
+    solve_s: Number = np.nan
+    notices: dict[str, str]
+    """What the user should hear of, by a short code."""

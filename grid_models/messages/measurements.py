@@ -1,0 +1,42 @@
+"""The grid's `measurements` message: the last interval's voltages, powers and loadings."""
+
+from typing import ClassVar
+
+from grid_models.messages.message import Message, Number, Readings
+
+
+class GridReadings(Message):
+    """What a controller needs of the message, in which any part may be missing. NaN is a missing reading.
+
+    Arrays over buses are in the order of `net.bus`.
+    """
+
+    attribute: ClassVar[str] = "measurements"
+
+    converged: bool = True
+    """Whether the interval's power flow had a solution."""
+    vm_pu: Readings | None = None
+    va_degree: Readings | None = None
+    p_kw: Readings | None = None
+    q_kvar: Readings | None = None
+    """Consumed at each bus, by the controlled devices too."""
+    loading_percent: Readings | None = None
+    """Of the lines, and then the transformers."""
+    losses_kw: Number | None = None
+    import_kw: Number | None = None
+    """Drawn from the external grids."""
+    lines_out: list[int] = []  # noqa: RUF012
+    """The labels of the lines that were switched out."""
+    cut_off: list[int] = []  # noqa: RUF012
+    """The labels of the buses that those outages left without supply."""
+
+
+class GridResults(GridReadings):
+    """The message with all that a recorder needs, as the grid simulator sends it."""
+
+    converged: bool
+    vm_pu: Readings
+    loading_percent: Readings
+    losses_kw: Number
+    import_kw: Number
+    cut_off: list[int]
