@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from grid_models.lazy_exports import on_first_use
 
 if TYPE_CHECKING:
+    from controllers.communication.channel import Channel
     from controllers.methods.custom.controller import Controller
     from controllers.methods.milp_files import read_problem
     from controllers.methods.milp_method import solve
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from controllers.milp.result import BlockResult
     from controllers.milp.vehicles import Vehicles
 
-__all__ = ["Block", "BlockProblem", "BlockResult", "Controller", "Vehicles", "read_problem", "solve"]
+__all__ = ["Block", "BlockProblem", "BlockResult", "Channel", "Controller", "Vehicles", "read_problem", "solve"]
 
 __getattr__ = on_first_use(
     __name__,
@@ -21,6 +22,7 @@ __getattr__ = on_first_use(
         "Block": "controllers.milp.block",
         "BlockProblem": "controllers.milp.problem",
         "BlockResult": "controllers.milp.result",
+        "Channel": "controllers.communication.channel",
         "Controller": "controllers.methods.custom.controller",
         "Vehicles": "controllers.milp.vehicles",
         "read_problem": "controllers.methods.milp_files",

@@ -1,4 +1,4 @@
-"""Gridloop from Python: run a scenario and read its results. See docs/python.md."""
+"""Scenario files, runs, results, reports, sweeps and the command line."""
 
 from typing import TYPE_CHECKING
 

@@ -35,7 +35,7 @@ def check(question: str, answer: Any, *runs: Results) -> None:
         for parameter, given in zip(parameters, (answer, *runs), strict=True):
             require(given is not ... and given is not None, "It has no answer yet. Replace the three dots.")
             if parameter.annotation is Results:
-                require(isinstance(given, Results), f"`{parameter.name}` must be what scenarios.run returns.")
+                require(isinstance(given, Results), f"`{parameter.name}` must be what gridloop.run returns.")
                 require(given.summary["complete"], f"The run `{parameter.name}` did not finish. Run it again.")
         judge(answer, *runs)
     except WrongAnswer as wrong:

@@ -83,7 +83,7 @@ WRONG = {
     "1.2": {gentle("0.5"): "kWh short", gentle("car.needs"): "AttributeError"},
     "1.3": {"coincidence = uncontrolled.summary['peak_import_kw'] / 660": "cars' power alone"},
     "1.4": {
-        "fits, too_many = 38, 39": "what scenarios.run returns",
+        "fits, too_many = 38, 39": "what gridloop.run returns",
         "fits, too_many = with_cars(10), uncontrolled": "exactly one car more",
         "fits, too_many = with_cars(10), with_cars(11)": "Try more",
         "fits, too_many = with_cars(59), uncontrolled": "too many",

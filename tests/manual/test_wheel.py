@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from manual.pages import ROOT
 
-PACKAGES = ("scenarios", "mosaik_adapters", "controllers", "grid_models")
+PACKAGES = ("gridloop", "scenarios", "mosaik_adapters", "controllers", "grid_models")
 
 pytestmark = pytest.mark.skipif("GRIDLOOP_WHEEL" not in os.environ, reason="only .ci/manual installs the wheel")
 
@@ -22,6 +22,8 @@ def test_the_packages_come_from_the_wheel(tmp_path):
     expected = [str(installed.locate_file(f"{package}/__init__.py")) for package in PACKAGES]
     assert not any(Path(file).is_relative_to(ROOT) for file in expected)
     assert [import_module(package).__file__ for package in PACKAGES] == expected
+
+    assert all(Path(file).with_name("py.typed").exists() for file in expected)
 
     # As a kernel or a shell example finds them.
     script = f"from importlib.util import find_spec\nfor name in {PACKAGES}: print(find_spec(name).origin)"
