@@ -43,7 +43,7 @@ class Objective:
         return float(np.square(quadratic_dual).sum())
 
     def relaxation(self, step_size: Floats) -> Callable[[Floats], Floats]:
-        """From `curvature @ point` to the pressure after a proximal step from there, of `step_size`, `(ports,)`."""
+        """From `curvature @ point` to the quadratic dual after a proximal step of `step_size`, `(ports,)`."""
         inverse = np.linalg.inv(np.eye(len(self.curvature)) + (self.curvature * step_size) @ self.curvature.T)
         return lambda values: inverse @ values
 

@@ -36,9 +36,9 @@ class Problem:
     objective: Objective
     limits: Limits
     start: Sequence[Floats] | None = None
-    """The last plan, moved on to this window: a schedule per fleet, which need not be feasible."""
+    """The warm start: the last plan shifted to this window. It need not be feasible."""
     gap_percent: float = 0.1
-    """How near the optimum is near enough."""
+    """The optimality gap at which a method may stop."""
     deadline: float = np.inf
     """When, on `time.monotonic`, an iterative method must hand over what it has."""
     grid_forecast: GridForecast | None = None
@@ -63,7 +63,7 @@ class Problem:
 
     @cached_property
     def price_level(self) -> float:
-        """The dearest that a kW can be in any slot, the limits aside."""
+        """The largest marginal cost of a kW in any slot, without the limits. Penalties are multiples of it."""
         return max(float(np.abs(self.objective.gradient(edge)).max()) for edge in self.power_bounds) or 1.0
 
     @cached_property
@@ -113,19 +113,16 @@ class Problem:
         return prices.reshape(-1, self.nodes, self.slots)
 
     def shared_cost(self, totals: Floats) -> float:
-        """The objective, plus the price of any bound that asks for relief and does not get it."""
+        """The objective, plus the penalty for exceeding soft bounds."""
         cost = self.objective.value(totals)
-        if (soft_limit_penalty := self.limits.bound < 0).any():
-            cost += float(
-                self.excess_prices()[soft_limit_penalty]
-                @ np.maximum(self.limits.excess(totals)[soft_limit_penalty], 0.0)
-            )
+        if (soft := self.limits.bound < 0).any():
+            cost += float(self.excess_prices()[soft] @ np.maximum(self.limits.excess(totals)[soft], 0.0))
         return cost
 
     def cost(self, schedules: Sequence[Floats]) -> float:
-        """What the methods minimise: the shared cost and every agent's own."""
-        own = sum(fleet.cost(x, self.shortfall_penalty) for fleet, x in zip(self.fleets, schedules, strict=True))
-        return self.shared_cost(self.totals(schedules)) + own
+        """What the methods minimise: the shared cost plus every device's private cost."""
+        private = sum(fleet.cost(x, self.shortfall_penalty) for fleet, x in zip(self.fleets, schedules, strict=True))
+        return self.shared_cost(self.totals(schedules)) + private
 
     def scale(self, cost: float, totals: Floats) -> float:
         """What a gap is a percentage of: the cost, unless payments and earnings nearly cancel."""

@@ -23,7 +23,7 @@ class _Part(Problem):
         return self.whole.price_level
 
     @property
-    def terms(self) -> PriceContext:  # type: ignore[override]
+    def price_context(self) -> PriceContext:  # type: ignore[override]
         return self.whole.price_context
 
 

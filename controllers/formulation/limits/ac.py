@@ -16,9 +16,9 @@ from grid_models.power_flow import Flow, Network
 
 # By kind of row: in per unit for the two voltages, in percent of the rating for currents.
 TOLERANCE = np.array([2.5e-5, 2.5e-5, 0.025])
-"""The excess that a plan may leave in its first slot, and half that of later ones. Bounds are drawn in by twice it."""
+"""The excess that a plan may leave in its first slot, and half that of later ones. Bounds are tightened by twice it."""
 NEAR = np.array([0.01, 0.01, 15.0])
-"""How far a slope holds from where it was taken."""
+"""A sensitivity is taken anew when its voltage or current has moved this far from where it was taken."""
 FAR = 2 * NEAR
 
 POWER_ROWS = 2
@@ -31,9 +31,9 @@ FLOW_TOLERANCE = 1e-7
 
 @dataclass(frozen=True)
 class ConstraintTightening:
-    """What the model's values must stay clear of the limits by.
+    """How far the model's voltages and loadings must stay inside the limits.
 
-    Each holds three arrays: for low and for high voltages by bus, and for loadings by branch.
+    Each field holds three arrays: for low and for high voltages by bus, in pu, and for loadings by branch, in percent.
     """
 
     now: Sequence[Floats]
@@ -44,7 +44,7 @@ class ConstraintTightening:
 
 @dataclass(frozen=True)
 class LimitsWarmStart:
-    """What one step's limits hand to the next."""
+    """The rows, multipliers and voltages that the next step starts from."""
 
     network: Network
     rows: LinearRows
@@ -72,10 +72,10 @@ def _neighbours(network: Network) -> tuple[Neighbours, Neighbours, Neighbours]:
 
 
 class AcLimits(Limits):
-    """Starts from the last step's rows, and adds one wherever a plan's AC flow breaks a limit.
+    """The grid's limits, linearised around the plan and corrected by its AC power flow.
 
-    `power_bounds` is `Problem.power_bounds`. A bound that no device can meet is eased to the best that they can
-    do, so a limit which the base load breaks is not made worse.
+    It starts from the last step's rows, and adds one wherever the AC flow breaks a limit. A bound that cannot be met
+    within `power_bounds` (see `Problem.power_bounds`) is relaxed to the best that the devices' ratings allow.
     """
 
     def __init__(
@@ -127,7 +127,7 @@ class AcLimits(Limits):
     def warm_start(self) -> LimitsWarmStart:
         self.rows.unused = np.where(self.multipliers[POWER_ROWS:].any(axis=1), 0, self.rows.unused + 1)
         kept = self.rows.unused <= FORGET_AFTER_STEPS
-        # Each round pays for every row, so of those without a price only the ones nearest their limits stay.
+        # Every row slows each round, so of those with no multiplier only the ones nearest their limits are kept.
         spare = np.flatnonzero(kept & (self.rows.unused > 0))
         most = SPARE_ROWS + (self.rows.unused == 0).sum() // 2
         if len(spare) > most and len(self._room) == len(kept):
@@ -148,7 +148,7 @@ class AcLimits(Limits):
         values = self.rows.values(flow)
         self._refresh_slopes(flow, values, count)
         if self._offset(values, totals * share):
-            # What the base load breaks at its worst can hide what the devices make worse nearby.
+            # The base load's worst violation can hide a neighbouring one that the devices cause.
             count = len(self.rows)
             self._watch(flow, self._worsened(excesses))
             if len(self.rows) > count:
@@ -177,12 +177,12 @@ class AcLimits(Limits):
         if flow.converged.all():
             return flow, share
         # Where even the base load has no solution, all that can be asked of the devices is to add nothing.
-        hopeless = ~self._idle.converged
-        self._cap_kw[hopeless] = np.minimum(self._cap_kw[hopeless], 0.0)
+        unsolvable = ~self._idle.converged
+        self._cap_kw[unsolvable] = np.minimum(self._cap_kw[unsolvable], 0.0)
         for _ in range(8):
-            if (flow.converged | hopeless).all():
+            if (flow.converged | unsolvable).all():
                 break
-            share[~flow.converged & ~hopeless] /= 3
+            share[~flow.converged & ~unsolvable] /= 3
             flow = self._flow(totals * share)
         return flow, share
 
@@ -206,7 +206,7 @@ class AcLimits(Limits):
         ]
 
     def _nearer(self, flow: Flow, excesses: list[Floats | None], totals: Floats, share: Floats) -> tuple[Flow, Floats]:
-        """Far past a limit, slopes and offsets say little about the limit itself. Go back towards idle devices."""
+        """Move the point of linearisation towards idle devices, since one far past a limit says little about it."""
         factor = np.ones(len(share))
         for excess, idle, far in zip(excesses, self._idle_excesses, FAR, strict=True):
             if excess is not None and (wild := excess - np.maximum(idle, 0.0) > far).any():
@@ -239,7 +239,7 @@ class AcLimits(Limits):
         return np.concatenate(self._ceilings)[offsets[self.rows.kind] + self.rows.element]
 
     def _refresh_slopes(self, flow: Flow, values: Floats, first_new: int) -> None:
-        """Take slopes for the new rows, and for those that now work far from where theirs were taken."""
+        """Compute sensitivities for the new rows, and for binding ones whose operating point has moved far."""
         rows = self.rows
         near = NEAR[self.rows.kind]
         values = np.where(np.isnan(values), -np.inf, values)
@@ -269,7 +269,7 @@ class AcLimits(Limits):
         self.tolerance = (
             np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness
         )
-        self._best = self.groups.least(*self.power_bounds)
+        self._least_reachable = self.groups.least(*self.power_bounds)
 
     def _offset(self, values: Floats, totals: Floats) -> bool:
         """Move the bounds so that the rows give `values` at `totals`. True if idle devices break any of them."""
@@ -281,9 +281,9 @@ class AcLimits(Limits):
 
     def _set_bounds(self, room: Floats) -> None:
         room = np.vstack([self._cap_kw, -self.grid_forecast.floor_kw, room])
-        drawn_in = room - 2 * self.tolerance
-        # The margin alone must not turn a bound that idle devices meet into a call for relief.
-        self.bound = np.maximum(np.where(room >= 0, np.maximum(drawn_in, 0.0), drawn_in), self._best)
+        tightened = room - 2 * self.tolerance
+        # The margin alone must not make a bound negative, and so soft, when idle devices meet it.
+        self.bound = np.maximum(np.where(room >= 0, np.maximum(tightened, 0.0), tightened), self._least_reachable)
         self.multipliers[np.isinf(self.bound)] = 0.0
-        # A cap at zero cannot be drawn in, so it is met more closely instead.
+        # A cap at zero cannot be tightened, so it is met more closely instead.
         self.tolerance[0] = np.where(self._cap_kw == 0, 1e-4, self.tolerance[0])

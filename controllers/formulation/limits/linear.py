@@ -12,8 +12,8 @@ from grid_models.arrays import Floats
 class Limits:
     """`matrix @ totals <= bound`, in every slot.
 
-    A negative bound is one that idle devices already break. It asks for relief, at `Problem.excess_prices`; all
-    others are hard.
+    A negative bound is one that idle devices already break. It is soft: exceeding it costs `Problem.excess_prices`.
+    All other bounds are hard.
     """
 
     _groups: RowGroups | None = None

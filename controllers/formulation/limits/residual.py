@@ -5,7 +5,7 @@ from grid_models.arrays import Floats
 
 
 class ResidualLimits(Limits):
-    """`whole`, less the room that the `fixed` totals take. Where these break a limit alone, it asks for relief."""
+    """The limits `whole`, less the room that the `fixed` totals take. A bound that these break alone becomes soft."""
 
     def __init__(self, whole: Limits, fixed: Floats) -> None:
         self._whole = whole

@@ -7,7 +7,7 @@ from grid_models.arrays import Floats, Ints
 
 # Rows can be parallel, which makes the Gram matrix singular. A slight pull towards the last multipliers cures that,
 # and vanishes as they settle.
-PULL = 1e-9
+REGULARISATION = 1e-9
 
 
 @njit(cache=True)
@@ -20,9 +20,9 @@ def solve_duals(gram: Floats, excess: Floats, ceiling: Floats, multipliers: Floa
     scale = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
     unit = gram * np.outer(scale, scale)
     for row in range(rows):
-        unit[row, row] = 1 + PULL
+        unit[row, row] = 1 + REGULARISATION
     value = np.empty(rows)
-    pull = np.empty(rows)
+    descent = np.empty(rows)
     top = np.empty(rows)
     move = np.empty(rows)
     free = np.empty(rows, np.int64)
@@ -33,31 +33,31 @@ def solve_duals(gram: Floats, excess: Floats, ceiling: Floats, multipliers: Floa
             usable = excess[row, slot] > -np.inf and gram[row, row] > 1e-300
             top[row] = ceiling[row, slot] / scale[row] if usable else 0.0
             value[row] = min(max(multipliers[row, slot] / scale[row], 0.0), top[row])
-            pull[row] = excess[row, slot] * scale[row] + PULL * value[row] if usable else 0.0
-            busy = busy or value[row] > 0 or pull[row] > 0
+            descent[row] = excess[row, slot] * scale[row] + REGULARISATION * value[row] if usable else 0.0
+            busy = busy or value[row] > 0 or descent[row] > 0
         if busy:
-            _solve_box(unit, pull, top, value, free, factor, move)
+            _solve_box(unit, descent, top, value, free, factor, move)
         for row in range(rows):
             multipliers[row, slot] = value[row] * scale[row]
 
 
 @njit(cache=True)
 def _solve_box(
-    gram: Floats, pull: Floats, top: Floats, value: Floats, free: Ints, factor: Floats, move: Floats
+    gram: Floats, descent: Floats, top: Floats, value: Floats, free: Ints, factor: Floats, move: Floats
 ) -> None:
-    """A primal active-set method. `pull` becomes the negative gradient; the last three arguments are scratch."""
+    """A primal active-set method. `descent` becomes the negative gradient; the last three arguments are scratch."""
     rows = len(gram)
     count = 0
-    noise = 1e-11 * max(pull.max(), value.max())
+    noise = 1e-11 * max(descent.max(), value.max())
     for row in range(rows):
         if value[row] > 0:
-            _shift(gram[row], value[row], pull)
+            _shift(gram[row], value[row], descent)
             if value[row] < top[row]:
                 free[count] = row
                 count += 1
     factored = 0
     for _ in range(20 + 6 * rows):
-        _newton_step(gram, pull, free, count, factored, factor, move)
+        _newton_step(gram, descent, free, count, factored, factor, move)
         factored = count
         length = 1.0
         blocker = -1
@@ -68,7 +68,7 @@ def _solve_box(
                 blocker = k
         for k in range(count):
             value[free[k]] = max(value[free[k]] + length * move[k], 0.0)
-            _shift(gram[free[k]], length * move[k], pull)
+            _shift(gram[free[k]], length * move[k], descent)
         if blocker >= 0:
             value[free[blocker]] = 0.0 if move[blocker] < 0 else top[free[blocker]]
             count -= 1
@@ -76,13 +76,13 @@ def _solve_box(
             factored = blocker
             continue
         for k in range(count):
-            pull[free[k]] = 0.0
+            descent[free[k]] = 0.0
         strongest = noise
         entering = -1
         for row in range(rows):
-            can_move = value[row] < top[row] if pull[row] > 0 else value[row] > 0
-            if can_move and abs(pull[row]) > strongest:
-                strongest = abs(pull[row])
+            can_move = value[row] < top[row] if descent[row] > 0 else value[row] > 0
+            if can_move and abs(descent[row]) > strongest:
+                strongest = abs(descent[row])
                 entering = row
         if entering < 0:
             return
@@ -91,22 +91,24 @@ def _solve_box(
 
 
 @njit(cache=True, inline="always")
-def _shift(column: Floats, amount: float, pull: Floats) -> None:
-    for row in range(len(pull)):
-        pull[row] -= amount * column[row]
+def _shift(column: Floats, amount: float, descent: Floats) -> None:
+    for row in range(len(descent)):
+        descent[row] -= amount * column[row]
 
 
 @njit(cache=True, inline="always")
-def _newton_step(gram: Floats, pull: Floats, free: Ints, count: int, factored: int, low: Floats, move: Floats) -> None:
+def _newton_step(
+    gram: Floats, descent: Floats, free: Ints, count: int, factored: int, low: Floats, move: Floats
+) -> None:
     """Solve the free rows' equations by Cholesky. The first `factored` rows of the factor `low` still hold."""
     for i in range(factored, count):
         for j in range(i + 1):
             rest = gram[free[i], free[j]]
             for k in range(j):
                 rest -= low[i, k] * low[j, k]
-            low[i, j] = rest / low[j, j] if j < i else np.sqrt(max(rest, PULL))
+            low[i, j] = rest / low[j, j] if j < i else np.sqrt(max(rest, REGULARISATION))
     for i in range(count):
-        rest = pull[free[i]]
+        rest = descent[free[i]]
         for k in range(i):
             rest -= low[i, k] * move[k]
         move[i] = rest / low[i, i]

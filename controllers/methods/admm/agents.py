@@ -1,4 +1,4 @@
-"""The devices' side of ADMM. Only sums by node leave it, and only through the channel."""
+"""The devices' side of ADMM. The coordinator uses only their sums by node, and their costs."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from controllers.communication.channel import Channel
 from controllers.formulation.problem import Problem
-from controllers.methods.admm.shards import move_on
+from controllers.methods.admm.shards import advance_points
 from controllers.methods.admm.threads import answers
 from grid_models.arrays import Floats
 
@@ -21,10 +21,11 @@ class OutOfRoundsError(Exception):
 
 
 class Agents:
-    """Each holds a *point*, from which it takes a proximal step at its node's prices to get its *schedule*.
+    """The devices' step of ADMM, in its Douglas-Rachford form with Halpern's anchoring.
 
-    The next point is the last one mirrored in the schedule, and drawn back towards an *anchor*: the schedule at the
-    last restart. This class is for a perfect channel, on which messages need only be counted.
+    Each device keeps a *point*. Its *schedule* is the proximal step from there at its node's prices. The next point is
+    the last one reflected in the schedule, and averaged with an *anchor*: the schedule at the last restart. This class
+    is for a perfect channel, on which messages need only be counted.
     """
 
     def __init__(self, problem: Problem, channel: Channel) -> None:
@@ -59,26 +60,26 @@ class Agents:
         for fleet, point, anchor, schedule in zip(
             self.fleets, self._points, self._anchors, self.schedules, strict=True
         ):
-            moves = move_on(schedule, point, anchor, halpern_weight, fleet.node, fleet.rating_kw, totals)
+            moves = advance_points(schedule, point, anchor, halpern_weight, fleet.node, fleet.rating_kw, totals)
             step = step + moves[0]
             drift = drift + moves[1]
         return totals.reshape(-1, self.problem.slots), step, drift
 
     def restart(self) -> None:
-        """Take the schedules as points and anchors. The word goes with the next prices."""
+        """Take the schedules as points and anchors. The order to do so travels with the next prices."""
         for point, anchor, schedule in zip(self._points, self._anchors, self.schedules, strict=True):
             point[:] = anchor[:] = schedule
 
     def costs(self, prices: Floats) -> tuple[float, float]:
-        """The sum of their own costs now, and of the least that each could pay in all at `prices`."""
+        """The sum of the devices' private costs, and of their dual values at `prices`."""
         prices = self.problem.by_node(prices)
         shortfall_penalty = self.problem.shortfall_penalty
-        own = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.schedules, strict=True))
+        private = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.schedules, strict=True))
         if self.channel.spent:
-            return own, -np.inf
+            return private, -np.inf
         self._count_round(per_slot=0)
         calls = [partial(fleet.dual_value, prices, shortfall_penalty) for fleet in self.fleets]
-        return own, sum(answers(calls, self.threaded))
+        return private, sum(answers(calls, self.threaded))
 
     def _step(self, prices: Floats, penalty: float) -> None:
         if self._out_of_rounds():

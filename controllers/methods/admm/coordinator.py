@@ -11,10 +11,10 @@ from grid_models.arrays import Floats
 
 
 class Coordinator:
-    """Projects totals onto the limits, and prices the ports by how hard the limits push back.
+    """Projects the totals onto the limits. The projection's multipliers give the prices of the next round.
 
-    `weight`, `(ports,)`, is the sum of the ratings at each port. A *surcharge*, `(ports, slots)`, is what the limits
-    and the objective's curvature add to the objective's own price.
+    `weight`, `(ports,)`, is the sum of the ratings at each port. The *price adder*, `(ports, slots)`, is what the
+    limits' multipliers and the objective's quadratic term add to its linear price.
     """
 
     def __init__(self, objective: Objective, limits: Limits, weight: Floats) -> None:
@@ -34,11 +34,11 @@ class Coordinator:
         return price_adder if self.objective.linear else price_adder + self.curvature.T @ self.quadratic_dual
 
     def project(self, totals: Floats, before: Floats, price_adder: Floats, penalty: float) -> Floats:
-        """The next surcharge, for the totals `before` mirrored in the agents' `totals`."""
+        """The next price adder: from the projection of the totals `before`, reflected in the agents' `totals`."""
         if self._factorised[0] is not self.limits.matrix or self._factorised[1] != penalty:
             self._factorise(penalty)
         point = self._point
-        _mirror(totals, before, self._step_size, price_adder, point)
+        _reflect(totals, before, self._step_size, price_adder, point)
         if len(self._gram):
             solve_duals(self._gram, self._rows.times(point) - self.limits.bound, self.ceiling, self.limits.multipliers)
         if not self.objective.linear:
@@ -46,7 +46,7 @@ class Coordinator:
         return self.price_adder()
 
     def dual_constant(self) -> float:
-        """What the dual function subtracts from the agents' least costs at the current surcharge."""
+        """What the dual function subtracts from the agents' dual values, at the current multipliers."""
         priced = self.limits.multipliers > 0
         dual_constant = float(self.limits.multipliers[priced] @ self.limits.bound[priced])
         return dual_constant + 0.5 * self.objective.square(self.quadratic_dual) - self.objective.offset
@@ -69,7 +69,7 @@ class Coordinator:
 
 
 @njit(cache=True)
-def _mirror(totals: Floats, before: Floats, step_size: Floats, price_adder: Floats, point: Floats) -> None:
+def _reflect(totals: Floats, before: Floats, step_size: Floats, price_adder: Floats, point: Floats) -> None:
     for port in range(len(step_size)):
         for slot in range(point.shape[1]):
             point[port, slot] = 2 * totals[port, slot] - before[port, slot] + step_size[port] * price_adder[port, slot]

@@ -47,7 +47,7 @@ class AdmmIteration:
         # With P and Q to trade, the optimum moves a little with the rows' slopes, so part of the gap is kept for that.
         self._goal_percent = problem.gap_percent * (1.0 if problem.ports == problem.nodes else 0.5)
         self._hull_bound: float | None = None
-        """What was proven before stores had their directions fixed."""
+        """The bound of the convex relaxation, from before batteries had to choose between charging and discharging."""
         self._correct()
         self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
         self._age = 0
@@ -73,20 +73,20 @@ class AdmmIteration:
                 return Status.DEADLINE
             if count % CHECK_EVERY and count > 1:
                 continue
-            good = self._good()
-            if good or count >= correct_at:
+            converged = self._converged()
+            if converged or count >= correct_at:
                 correct_at = count + max(4 * CHECK_EVERY, count // 2)
-                if self._correct() and good and self._good():
+                if self._correct() and converged and self._converged():
                     if not self._fix_directions():
                         return Status.OPTIMAL
                     continue
-            if self._age >= SHORTEST_RUN and self._run_is_spent(count):
+            if self._age >= SHORTEST_RUN and self._should_restart(count):
                 self._restart(count)
             self._checked_residual = self._residual
         return Status.ROUND_LIMIT
 
     def certify(self) -> Certificate:
-        """By weak duality, the agents' least costs at any surcharge, less its rent, bound the optimum from below."""
+        """The plan's cost and a lower bound: by weak duality, the agents' dual values less the dual constant."""
         problem = self.problem
         self._costs = self._costs or self.agents.costs(problem.objective.price + self.price_adder)
         cost = problem.shared_cost(self.totals) + self._costs[0]
@@ -95,7 +95,7 @@ class AdmmIteration:
         bound = min(bound if self._hull_bound is None else max(bound, self._hull_bound), cost)
         return Certificate(cost, bound, 100 * (cost - bound) / problem.scale(cost, self.totals))
 
-    def _good(self) -> bool:
+    def _converged(self) -> bool:
         return self.limits.hold(self.totals) and self.certify().gap_percent <= self._goal_percent
 
     def _round(self) -> None:
@@ -104,7 +104,7 @@ class AdmmIteration:
         prices = self.problem.objective.price + price_adder
         self.totals, step, self._drift = self.agents.answer(prices, self.penalty, halpern_weight)
         self.price_adder = self.coordinator.project(self.totals, totals, price_adder, self.penalty)
-        crossed, size = _move_on(
+        crossed, size = _advance_point(
             self.totals, self.price_adder, *self._point, *self._anchor, halpern_weight, self.weight
         )
         # The length of the step, in the norm in which the iteration does not expand.
@@ -115,7 +115,7 @@ class AdmmIteration:
         self._costs = None
 
     def _fix_directions(self) -> bool:
-        """Each store looks at its own schedule. True if any had to choose, so that the iteration must go on."""
+        """Make each battery choose one direction where it uses both in a slot. True if any did."""
         pairs = zip(self.problem.fleets, self.agents.schedules, strict=True)
         if not sum(fleet.fix_directions(schedule) for fleet, schedule in pairs):
             return False
@@ -135,13 +135,16 @@ class AdmmIteration:
     def _size(self, prices: Floats) -> float:
         return float(np.vdot(prices * self.weight[:, None], prices))
 
-    def _run_is_spent(self, count: int) -> bool:
+    def _should_restart(self, count: int) -> bool:
         """Whether the steps have shrunk enough, have stopped shrinking, or have gone on too long from one anchor."""
         shrunk = self._residual / max(self._first_residual, 1e-300)
         return shrunk <= 0.2 or (shrunk <= 0.8 and self._residual > self._checked_residual) or self._age >= 0.36 * count
 
     def _restart(self, count: int) -> None:
-        """The best penalty makes prices and powers travel equally far. It never moves against the test that fails."""
+        """Restart from the latest iterate, with a penalty that balances the distances that prices and powers moved.
+
+        The penalty does not fall while a limit is broken, and does not rise while only the gap is too wide.
+        """
         repriced = self._size(self.price_adder - self._anchor[1])
         factor = 1.0
         if self._drift > 0 and repriced > 0:
@@ -153,7 +156,7 @@ class AdmmIteration:
         self._anchor_here()
 
     def _urgency(self, count: int) -> float:
-        """Reactive power is nearly free, so the cost can settle long before the rows hold. Then only they matter."""
+        """A factor that raises the penalty when the gap has closed but a limit is broken, as cheap kvar can cause."""
         if self.problem.ports == self.problem.nodes or count < 3 * SHORTEST_RUN:
             return 1.0
         return float(np.clip(self._goal_percent / max(self.certify().gap_percent, 1e-9), 1.0, 3.0))
@@ -177,7 +180,7 @@ class AdmmIteration:
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
-def _move_on(
+def _advance_point(
     totals: Floats,
     price_adder: Floats,
     point_totals: Floats,
@@ -187,7 +190,7 @@ def _move_on(
     halpern_weight: float,
     weight: Floats,
 ) -> tuple[float, float]:
-    """Mirror the point in place. Returns the product of both changes, and the weighted square of the surcharge's."""
+    """Mirror the point in place. Returns the product of both changes, and the weighted square of the price adder's."""
     crossed = 0.0
     size = 0.0
     for port in range(len(weight)):

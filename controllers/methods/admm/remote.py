@@ -61,7 +61,7 @@ class RemoteAgents(Agents):
         return self.problem
 
     def outcome(self) -> list[Floats]:
-        """The schedules last heard, with the held devices at their own."""
+        """The schedules last heard, with the unresponsive devices at their fallback."""
         return self._with_unresponsive(self.schedules)
 
     def introduce(self) -> tuple[Floats, Floats]:
@@ -75,12 +75,12 @@ class RemoteAgents(Agents):
         """The bound needs an answer to these very prices from everyone, so none is replaced."""
         prices = self.problem.by_node(prices)
         shortfall_penalty = self.problem.shortfall_penalty
-        own = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.outcome(), strict=True))
-        answers = self._own_costs(prices) if self.channel.log is not None else ()
+        private = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.outcome(), strict=True))
+        answers = self._device_costs(prices) if self.channel.log is not None else ()
         if not self._call("costs", prices, answers, 2, self.star.patience(), 0)[~self.unresponsive].all():
-            return own, -np.inf
+            return private, -np.inf
         if not self.unresponsive.any():
-            return own, sum(fleet.dual_value(prices, shortfall_penalty) for fleet in self.fleets)
+            return private, sum(fleet.dual_value(prices, shortfall_penalty) for fleet in self.fleets)
         best = [fleet.best_response(prices, shortfall_penalty) for fleet in self.fleets]
         masks = by_fleet(self.unresponsive, self.fleets)
         paying = self.problem.totals([x * ~mask[:, None, None] for x, mask in zip(best, masks, strict=True)])
@@ -88,7 +88,7 @@ class RemoteAgents(Agents):
             fleet.cost(x, shortfall_penalty)
             for fleet, x in zip(self.fleets, self._with_unresponsive(best), strict=True)
         )
-        return own, least + float(np.vdot(prices, paying))
+        return private, least + float(np.vdot(prices, paying))
 
     def _step(self, prices: Floats, penalty: float) -> None:
         if self._out_of_rounds() or self.channel.traffic.rounds >= MOST_ROUNDS:
@@ -127,7 +127,7 @@ class RemoteAgents(Agents):
         parts = zip(by_fleet(self.unresponsive, self.fleets), self._alone, schedules, strict=True)
         return [np.where(unresponsive[:, None, None], alone, x) for unresponsive, alone, x in parts]
 
-    def _own_costs(self, prices: Floats) -> list[Floats]:
+    def _device_costs(self, prices: Floats) -> list[Floats]:
         """For the log: each device's cost now and its least at `prices`, both counted from its cost when idle.
 
         A fleet gives only the sums, which are all that the coordinator uses.

@@ -41,7 +41,7 @@ class Shard:
         self.fleet.prox(self.point, prices, penalty, self.shortfall_penalty, self.schedule)
         totals = np.zeros(prices.shape)
         fleet = self.fleet
-        step, drift = move_on(
+        step, drift = advance_points(
             self.schedule, self.point, self.anchor, halpern_weight, fleet.node, fleet.rating_kw, totals
         )
         return totals, step, drift
@@ -56,7 +56,7 @@ class Shard:
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def move_on(
+def advance_points(
     schedule: Floats, point: Floats, anchor: Floats, halpern_weight: float, node: Ints, rating: Floats, totals: Floats
 ) -> tuple[float, float]:
     step = 0.0
@@ -67,14 +67,14 @@ def move_on(
             old = point[device, component]
             home = anchor[device, component]
             sums = totals[component, node[device]]
-            own_step = 0.0
-            own_drift = 0.0
+            device_step = 0.0
+            device_drift = 0.0
             for slot in range(len(new)):
                 change = new[slot] - old[slot]
                 sums[slot] += new[slot]
-                own_step += change * change
-                own_drift += (new[slot] - home[slot]) ** 2
+                device_step += change * change
+                device_drift += (new[slot] - home[slot]) ** 2
                 old[slot] = (1 - halpern_weight) * (new[slot] + change) + halpern_weight * home[slot]
-            step = step + own_step / rating[device]
-            drift = drift + own_drift / rating[device]
+            step = step + device_step / rating[device]
+            drift = drift + device_drift / rating[device]
     return step, drift

@@ -1,4 +1,4 @@
-"""Large fleets of vehicles in pieces, which answer side by side on threads or on dask workers."""
+"""Large fleets of vehicles in shards, which answer side by side on threads or on dask workers."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 SHARD_DEVICES = 8192
-"""Pieces depend on the fleet's size alone and are summed in order, so the number of threads changes no result."""
+"""Shards depend on the fleet's size alone and are summed in order, so the number of threads changes no result."""
 WORKER_PATIENCE_S = 300
 
 
@@ -60,8 +60,8 @@ class SplitAgents(Agents):
         asked = None if self.channel.spent else self.problem.by_node(prices)
         if asked is not None:
             self._count_round(per_slot=0)
-        own, least = map(sum, zip(*self._ask("costs", asked), strict=True))
-        return own, least
+        private, least = map(sum, zip(*self._ask("costs", asked), strict=True))
+        return private, least
 
 
 class _WorkerState:
@@ -86,27 +86,25 @@ class _WorkerState:
 
 
 class WorkerPool:
-    """A keeper on each worker of a cluster."""
+    """A dask actor on each worker of a cluster."""
 
     def __init__(self, client: "Client") -> None:
         self.client = client
-        self._keepers = dict[str, Any]()
+        self._workers = dict[str, Any]()
 
-    def keepers(self) -> list[Any]:
+    def workers(self) -> list[Any]:
         """Looked up anew at each step, so that a lost worker costs one step's plan and no more."""
         self.client.wait_for_workers(1, timeout=WORKER_PATIENCE_S)
         workers = sorted(self.client.nthreads())
-        self._keepers = {worker: self._keepers.get(worker) or self._keeper(worker) for worker in workers}
-        return list(self._keepers.values())
+        self._workers = {worker: self._workers.get(worker) or self._actor(worker) for worker in workers}
+        return list(self._workers.values())
 
-    def _keeper(self, worker: str) -> Any:
+    def _actor(self, worker: str) -> Any:
         # An actor's handle binds to the current client when it is first used, and ours is not the default one.
         with self.client.as_current():
-            keeper = self.client.submit(_WorkerState, actor=True, workers=[worker], pure=False).result(
-                WORKER_PATIENCE_S
-            )
-            _results([keeper.schedules()])
-        return keeper
+            actor = self.client.submit(_WorkerState, actor=True, workers=[worker], pure=False).result(WORKER_PATIENCE_S)
+            _results([actor.schedules()])
+        return actor
 
 
 def _results(calls: Sequence[Any]) -> list[Any]:
@@ -117,14 +115,14 @@ class ClusterAgents(SplitAgents):
     """Workers get their vehicles as a step begins. They return sums by node in each round, and schedules at the end."""
 
     def __init__(self, problem: Problem, channel: Channel, pool: WorkerPool) -> None:
-        self._keepers = pool.keepers()
+        self._workers = pool.workers()
         self._stale = False
         super().__init__(problem, channel)
 
     @property
     def schedules(self) -> list[Floats]:
         if self._stale:
-            fetched = _results([keeper.schedules() for keeper in self._keepers])
+            fetched = _results([actor.schedules() for actor in self._workers])
             for shards, schedules in zip(self._away, fetched, strict=True):
                 for shard, schedule in zip(shards, schedules, strict=True):
                     shard.schedule[:] = schedule
@@ -136,16 +134,16 @@ class ClusterAgents(SplitAgents):
         self._schedules = schedules
 
     def _place(self, wholes: Sequence[Shard]) -> list[Shard]:
-        count = len(self._keepers)
+        count = len(self._workers)
         shards = [shard for whole in wholes if divisible(whole.fleet) for shard in whole.divided(count)]
         self._away = [shards[number::count] for number in range(count)]
         shares = ([(shard.fleet, shard.anchor) for shard in away] for away in self._away)
         _results(
-            [k.take(share, self.problem.shortfall_penalty) for k, share in zip(self._keepers, shares, strict=True)]
+            [k.take(share, self.problem.shortfall_penalty) for k, share in zip(self._workers, shares, strict=True)]
         )
         return [whole for whole in wholes if not divisible(whole.fleet)]
 
     def _ask(self, question: str, *arguments: Any) -> list[Any]:
-        calls = [keeper.ask(question, arguments) for keeper in self._keepers]
+        calls = [actor.ask(question, arguments) for actor in self._workers]
         self._stale |= question == "answer"
         return super()._ask(question, *arguments) + [answer for answers in _results(calls) for answer in answers]
