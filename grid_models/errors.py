@@ -8,7 +8,11 @@ MOST_SHOWN = 20
 
 
 class InputError(ValueError):
-    """The user's input cannot be used. Each of `problems` names the file, the place and the remedy."""
+    """The user's input cannot be used.
+
+    Args:
+        *problems: A sentence or two for each fault, which name the file, the place and the remedy.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

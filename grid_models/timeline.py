@@ -12,7 +12,13 @@ DAY_S = 86_400
 
 @dataclass(frozen=True)
 class Timeline:
-    """`steps` intervals of `step_s` seconds from the zone-aware `start`. A stamp marks the start of its interval."""
+    """Equal intervals of real time. A stamp marks the start of its interval.
+
+    Args:
+        start: The start of the first interval, with a time zone.
+        step_s: The length of an interval, in seconds.
+        steps: The number of intervals.
+    """
 
     start: pd.Timestamp
     step_s: int
@@ -20,15 +26,17 @@ class Timeline:
 
     @property
     def hours(self) -> float:
-        """The length of one interval."""
+        """The length of one interval, in hours."""
         return self.step_s / 3600
 
     @property
     def end(self) -> pd.Timestamp:
+        """The end of the last interval."""
         return self.time(self.steps)
 
     @property
     def times(self) -> pd.DatetimeIndex:
+        """The start of each interval."""
         return pd.date_range(self.start, periods=self.steps, freq=pd.Timedelta(seconds=self.step_s))
 
     @property
@@ -37,7 +45,17 @@ class Timeline:
         return self.start.timestamp() + self.step_s * np.arange(self.steps + 1.0)
 
     def time(self, step: int) -> pd.Timestamp:
+        """The start of an interval.
+
+        Args:
+            step: The interval's number, from 0. It may lie beyond the end.
+        """
         return self.start + pd.Timedelta(seconds=step * self.step_s)
 
     def extended(self, steps: int) -> "Timeline":
+        """A timeline with the same start that lasts longer.
+
+        Args:
+            steps: The number of intervals to add.
+        """
         return replace(self, steps=self.steps + steps)

@@ -17,7 +17,12 @@ SIM_CONFIG: dict[str, Any] = {
 def connect_loop(world: Any, grid: Any, fleets: Sequence[Any], controller: Any = None, recorder: Any = None) -> None:
     """Connect controller -> fleets -> grid -> recorder, and feed states and measurements back one step later.
 
-    The arguments are entities. Any of `grid`, `controller` and `recorder` may be None, to be wired by hand.
+    Args:
+        world: The mosaik world.
+        grid: The grid's entity, or None to wire it by hand.
+        fleets: The entities of the fleets of devices.
+        controller: The controller's entity, or None if there is none or it is wired by hand.
+        recorder: The recorder's entity, or None likewise.
     """
 
     def feed_back(source: Any, target: Any, attribute: str) -> None:

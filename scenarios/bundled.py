@@ -20,7 +20,12 @@ def example_file(name: str) -> Path:
 
 
 def copy_example(name: str, to: str | Path = ".") -> Path:
-    """Write an example to the file `to`, or into that folder, as a start for your own. Nothing is overwritten."""
+    """Copy a bundled scenario, as a start for your own, and return the new file. Nothing is overwritten.
+
+    Args:
+        name: One of `list_examples()`.
+        to: The file to write, or the folder to write it into.
+    """
     content = example_file(name).read_bytes()
     target = Path(to)
     if target.is_dir() or not target.suffix:

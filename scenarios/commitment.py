@@ -47,7 +47,16 @@ class _File(Table):
 
 
 def commitment_problem(grid: Any, **settings: Any) -> CommitmentProblem:
-    """`grid` is whatever `load_grid` takes. docs/unit-commitment.md lists the settings."""
+    """A unit commitment problem for the generators of a grid, in MW and hours. See docs/unit-commitment.md.
+
+    Args:
+        grid: Whatever `load_grid` takes.
+        **settings: The keys of `[commitment]`. `network` is "angles", "sensitivities" or "none". `load_factors` has a
+            factor on the saved loads for each hour, from which each load strays by up to the share `load_noise`.
+            `reserves` is three shares of demand, or "contingency". `min_output` and `ramp_per_h` are shares of a unit's
+            capacity, the second per hour. `max_loading_percent` is in % of each branch's rating. `seed` fixes all that
+            is drawn.
+    """
     return _problem(load_grid(grid), CommitmentTable.parse(settings, "commitment"))
 
 

@@ -26,9 +26,18 @@ def compare(
     overwrite: bool = False,
     progress: bool = False,
 ) -> dict[str, Results]:
-    """Run each method in `out/<method>`, and compare them in `out/report.html`. The other arguments are as for `run`.
+    """Run several methods on one scenario, and return their results by method.
 
     All are checked before any runs. If one fails, the others still run before `RunError` is raised.
+
+    Args:
+        scenario: A scenario file, a bundled example's name, a results folder, or a dict of the file's tables.
+        methods: Values of `control.method`, as in `["uncontrolled", "admm"]`.
+        out: The folder for the runs, each in `out/<method>`, and for their comparison, `report.html`. By default a
+            temporary one that lasts as long as the results.
+        changes: Values by dotted key, in that key's unit, as in `{"ev.count": 40}`.
+        overwrite: Whether to replace results that `out` already holds.
+        progress: Whether to show a progress bar.
     """
     names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     if not names:
@@ -72,5 +81,11 @@ def folder_page(folder: Path) -> Page:
 
 
 def demo(out: str | Path | None = None, *, overwrite: bool = False, progress: bool = False) -> dict[str, Results]:
-    """The bundled study, uncontrolled and coordinated."""
+    """Run the bundled study uncontrolled and with `admm`, and return the results by method.
+
+    Args:
+        out: The folder for both runs and their comparison. By default a temporary one.
+        overwrite: Whether to replace results that `out` already holds.
+        progress: Whether to show a progress bar.
+    """
     return compare(example_file("demo"), ["uncontrolled", "admm"], out, overwrite=overwrite, progress=progress)

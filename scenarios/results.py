@@ -15,7 +15,13 @@ BATCH_ROWS = 131_072
 
 
 class Results:
-    """The `summary` as a dict, and each table as a DataFrame that is read when asked for."""
+    """A results folder: its `summary` as a dict, and each table as a DataFrame that is read when asked for.
+
+    docs/results.md lists the columns. Each carries its unit in its name, and consumption is positive.
+
+    Args:
+        folder: The folder that a run wrote.
+    """
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder).expanduser()
@@ -32,11 +38,20 @@ class Results:
         return f"Results({str(self.folder)!r})"
 
     def owning(self, scratch: object) -> Self:
+        """Keep a temporary folder for as long as these results last, and return them.
+
+        Args:
+            scratch: The object that deletes the folder when it is dropped.
+        """
         self._scratch = scratch
         return self
 
     def table(self, name: str) -> pd.DataFrame:
-        """Any of the tables that `summary["tables"]` lists."""
+        """Read a table.
+
+        Args:
+            name: One of those that `summary["tables"]` lists, such as "vehicles".
+        """
         if name not in self.summary["tables"]:
             raise InputError(f"{self.folder}: it has no table '{name}'. {suggest(name, self.summary['tables'])}")
         try:
@@ -46,26 +61,32 @@ class Results:
 
     @property
     def devices(self) -> pd.DataFrame:
+        """A row per interval and device: the `p_kw` and `q_kvar` really drawn, and states such as `soc`."""
         return self.table("devices")
 
     @property
     def buses(self) -> pd.DataFrame:
+        """A row per interval and bus, with its voltage `vm_pu`."""
         return self.table("buses")
 
     @property
     def branches(self) -> pd.DataFrame:
+        """A row per interval and line or transformer, with its `loading_percent`."""
         return self.table("branches")
 
     @property
     def steps(self) -> pd.DataFrame:
+        """A row per step of the controller: its `status`, `gap_percent`, rounds and messages."""
         return self.table("steps")
 
     @property
     def grid(self) -> pd.DataFrame:
+        """A row per interval: the extreme voltages and loading, `import_kw`, `losses_kw` and the price."""
         return self.table("grid")
 
     @property
     def notices(self) -> pd.DataFrame:
+        """A row per warning, with its `code` and `message`."""
         return self.table("notices")
 
 

@@ -17,7 +17,11 @@ MOST_BYTES = 64 * 2**20
 
 
 def read_problem(path: str | Path) -> BlockProblem:
-    """The problem in a TOML or JSON file. docs/mixed-integer.md describes the format."""
+    """Read a mixed-integer problem. docs/mixed-integer.md describes the format.
+
+    Args:
+        path: A TOML or JSON file.
+    """
     return read_any(path, {})
 
 

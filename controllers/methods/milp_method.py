@@ -50,7 +50,14 @@ def configured(method: str, options: dict[str, Any]) -> BlockMethod:
 
 
 def solve(problem: BlockProblem, method: str = "central", **options: Any) -> BlockResult:
-    """Solve a problem. Every method takes `time_limit_s` and `gap_percent`; docs/mixed-integer.md has the others."""
+    """Solve a mixed-integer problem once. A solution is returned only if it passes `problem.violations`.
+
+    Args:
+        problem: The blocks and their shared rows.
+        method: The method's name. "central" hands the whole problem to HiGHS.
+        **options: Every method takes `time_limit_s`, in seconds, and `gap_percent`, the gap at which it stops, in % of
+            the objective. docs/mixed-integer.md lists the methods and their other options.
+    """
     return checked_run(problem, configured(method, options))
 
 

@@ -27,7 +27,13 @@ class Milp:
 
 
 class Block:
-    """Variables, conditions and a cost that are private, and contributions to the rows that blocks share."""
+    """Variables, conditions and a cost that are private, and contributions to the rows that blocks share.
+
+    The units are yours to choose. All blocks of a problem must count their costs in the same one.
+
+    Args:
+        name: Its key in a solution. Each block of a problem needs its own.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -49,7 +55,15 @@ class Block:
         upper: ArrayLike = np.inf,
         integer: bool = False,
     ) -> Linear:
-        """A new variable, as a flat vector. The bounds broadcast to `shape`, which its solution has too."""
+        """Add a variable, and return it as a flat vector.
+
+        Args:
+            name: Its key in a solution, and in `block[name]`.
+            shape: The number of entries, or their shape, which the solution has too.
+            lower: The least value, in the variable's unit. It broadcasts to `shape`.
+            upper: The greatest value, likewise.
+            integer: Whether the entries must be whole numbers.
+        """
         if name in self.columns:
             raise InputError(f"Block '{self.name}' has two variables called '{name}'. Rename one.")
         columns = self.size + np.arange(np.prod(shape), dtype=np.int64).reshape(shape)
@@ -59,7 +73,9 @@ class Block:
             raise InputError(f"Block '{self.name}': give '{name}' one bound, or one for each of {shape}.") from None
         if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
             raise InputError(f"Block '{self.name}': the bounds of '{name}' leave it no value. Make lower <= upper.")
-        self.columns[name], self.size, self._milp = columns, self.size + columns.size, None
+        self.columns[name] = columns
+        self.size += columns.size
+        self._milp = None
         self._bounds.append((low, high, np.full(columns.size, integer)))
         return self[name]
 
@@ -68,17 +84,30 @@ class Block:
         return Linear(columns, np.ones(columns.shape), np.zeros(len(columns)), self)
 
     def require(self, *conditions: Condition) -> None:
-        """Add conditions such as `power <= 5 * on`."""
+        """Add conditions that every solution must meet.
+
+        Args:
+            *conditions: Linear comparisons of this block's variables, such as `power <= 5 * on`.
+        """
         for condition in conditions:
             self._own(condition.expression, infinite=True)
         self._conditions += conditions
 
     def minimise(self, cost: Linear | ArrayLike) -> None:
-        """Add the sum of the entries to the block's cost."""
+        """Add to the block's cost.
+
+        Args:
+            cost: A linear expression or numbers, in the objective's unit. The entries are summed.
+        """
         self._costs.append(self._own(Linear.of(cost)))
 
     def contribute(self, row: str, amount: Linear | ArrayLike) -> None:
-        """Add to the shared rows called `row`, entry by entry."""
+        """Add to rows that the blocks share.
+
+        Args:
+            row: The name of the rows, as in `BlockProblem`'s `rows`.
+            amount: A linear expression or numbers, with an entry per row, in the unit of the rows' limits.
+        """
         amount = self._own(Linear.of(amount))
         self.contributions[row] = self.contributions[row] + amount if row in self.contributions else amount
 
@@ -115,11 +144,19 @@ class Block:
         return self._milp
 
     def named(self, x: Floats) -> dict[str, Floats]:
-        """The block's vector, by variable."""
+        """Split the block's vector into its variables, by name.
+
+        Args:
+            x: `(size,)`: the values of all variables end to end, in the order in which they were added.
+        """
         return {name: x[columns] for name, columns in self.columns.items()}
 
     def vector(self, values: Mapping[str, ArrayLike]) -> Floats:
-        """The inverse of `named`."""
+        """Join the variables into the block's vector: the inverse of `named`.
+
+        Args:
+            values: The values of every variable, by name.
+        """
         return np.concatenate([np.asarray(values[name], float).ravel() for name in self.columns])
 
 

@@ -21,8 +21,10 @@ TOLERANCE = 1e-6
 class BlockProblem:
     """Minimise the blocks' costs, with `lower <= sum of the blocks' contributions <= upper` in each shared row.
 
-    `rows` maps a name to `(lower, upper)`: numbers, or an array with an entry per row. None is no limit, and equal
-    limits make an equality. The blocks must be finished: later changes to them are not seen.
+    Args:
+        blocks: The finished blocks. Later changes to them are not seen.
+        rows: `(lower, upper)` by name, in the unit of the contributions: numbers, or arrays with an entry per row. None
+            is no limit, and equal limits make an equality.
     """
 
     defaults: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
@@ -91,14 +93,27 @@ class BlockProblem:
         )
 
     def named(self, vectors: Iterable[Floats]) -> Solution:
-        """The solution that has one vector for each block."""
+        """The solution, by block and variable, that the blocks' vectors stand for.
+
+        Args:
+            vectors: One for each block, in the order of `blocks`.
+        """
         return {block.name: block.named(x) for block, x in zip(self.blocks, vectors, strict=True)}
 
     def cost(self, solution: Solution) -> float:
+        """The sum of the blocks' costs, in the objective's unit.
+
+        Args:
+            solution: Values by block and variable. They need not be feasible.
+        """
         return float(sum(b.milp.cost @ b.vector(solution[b.name]) + b.milp.constant for b in self.blocks))
 
     def violations(self, solution: Solution) -> list[str]:
-        """What the solution breaks, by arithmetic alone: the first few faults of each kind. Empty if it is feasible."""
+        """What a solution breaks, by arithmetic alone: the first few faults of each kind. Empty if it is feasible.
+
+        Args:
+            solution: Values by block and variable.
+        """
         found: list[str] = []
         total, size = np.zeros((2, len(self.lower)))
         for block, coupling in zip(self.blocks, self.coupling, strict=True):
@@ -112,7 +127,11 @@ class BlockProblem:
         return found
 
     def describe(self, solution: Solution | None) -> dict[str, Any]:
-        """What `gridloop solve --json` says of a solution, as JSON values. A kind of problem may add keys."""
+        """What `gridloop solve --json` says of a solution, as JSON values. A kind of problem may add keys.
+
+        Args:
+            solution: Values by block and variable, or None if none was found.
+        """
         if solution is None:
             return {"solution": None}
         return {"solution": {b: {name: x.tolist() for name, x in values.items()} for b, values in solution.items()}}

@@ -26,23 +26,33 @@ def gap_percent(objective: float, bound: float) -> float:
 
 @dataclass(frozen=True)
 class BlockResult:
+    """What `solve` returns.
+
+    Args:
+        solution: Values by block and variable, checked for feasibility. None if no feasible point was found.
+        objective: The true cost of `solution`, in the unit of the blocks' costs. Infinite without one.
+        bound: A cost that no solution is below, in the same unit. Infinite if the problem is proven to have none.
+        rounds: The number of rounds that the method took.
+        history: The `round`, `seconds`, `objective` and `bound`, as they improved.
+        notes: Sentences for the user, such as why the method stopped early.
+        details: The method's own figures, as JSON values.
+        messages: The number of messages sent.
+        seconds: The wall time of the solve, in seconds.
+        status: "optimal" (within the gap asked for), "feasible", "infeasible" (proven) or "unsolved".
+    """
+
     solution: Solution | None
-    """Values by block and variable, checked for feasibility. None if no feasible point was found."""
     objective: float = math.inf
-    """The true cost of `solution`."""
     bound: float = -math.inf
-    """No solution costs less. Infinite if the problem is proven to have none."""
     rounds: int = 0
     history: list[Progress] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
-    """The method's own figures, as JSON values."""
     messages: int = 0
     seconds: float = 0.0
     status: str = ""
-    """`optimal` (within the gap asked for), `feasible`, `infeasible` (proven) or `unsolved`."""
 
     @property
     def gap_percent(self) -> float:
-        """How far above the optimum the objective can be at most."""
+        """How far above the optimum the objective can be at most, in % of the objective."""
         return gap_percent(self.objective, self.bound)

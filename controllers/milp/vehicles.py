@@ -15,14 +15,33 @@ class Vehicles(Block):
     """The vehicles of Vujanic et al., "A decomposition method for large scale MILPs", (13) and (15).
 
     In each slot a vehicle rests, charges at `max_kw` or, with `v2g`, discharges at `max_kw`. Arguments have one value
-    or one per vehicle; the prices and `available` broadcast to `(vehicles, slots)`. Beyond the paper:
-
-    - A vehicle with `min_kw` charges anywhere from there to `max_kw`. It cannot discharge.
-    - With `missed_price_per_kwh` it may end below `required_kwh`, at that price.
-    - One that starts outside `min_kwh` and `capacity_kwh` may stay there, but goes no further out.
+    or one per vehicle; `price_per_mwh`, `sell_price_per_mwh` and `available` broadcast to `(vehicles, slots)`. Beyond
+    the paper are `min_kw`, `missed_price_per_kwh`, and that a vehicle which starts outside `min_kwh` and `capacity_kwh`
+    may stay there, but goes no further out.
 
     To shared rows contribute the variable `total_kw`, `(nodes, slots)`, and nothing else: `fleet["total_kw"]`, or
     `fleet.through(matrix)`.
+
+    Args:
+        name: The block's key in a solution.
+        slots: The number of slots.
+        slot_h: The length of a slot, in hours.
+        price_per_mwh: The price of charging, in currency per MWh.
+        max_kw: The charger's rating, in kW.
+        required_kwh: The battery's level that is due after the last slot, in kWh.
+        capacity_kwh: Its highest level, in kWh.
+        initial_kwh: Its level before the first slot, in kWh.
+        min_kwh: Its lowest level, in kWh.
+        min_kw: The least power while charging, in kW. A vehicle then charges anywhere from there to `max_kw`, and
+            cannot discharge. By default `max_kw`.
+        v2g: Whether the vehicle can discharge into the grid.
+        sell_price_per_mwh: What discharging earns, in currency per MWh. By default `price_per_mwh`.
+        charge_efficiency: The share of the energy drawn that reaches the battery, above 0 and at most 1.
+        discharge_efficiency: The share of the energy taken from the battery that reaches the grid, likewise.
+        available: Whether the vehicle is plugged in.
+        missed_price_per_kwh: The price of ending below `required_kwh`, in currency per kWh. Infinite forbids it.
+        node: The vehicle's row in `total_kw`, from 0.
+        nodes: The number of rows of `total_kw`. By default the highest `node` + 1.
     """
 
     def __init__(
@@ -127,11 +146,19 @@ class Vehicles(Block):
         return totals_only and self._as_built == (self.size, len(self._conditions), len(self._costs))
 
     def through(self, matrix: ArrayLike) -> Linear:
-        """`matrix @ total_kw` for a `(rows, nodes)` matrix, flat like a `(rows, slots)` array of limits."""
+        """`matrix @ total_kw` in every slot, flat like a `(rows, slots)` array of limits.
+
+        Args:
+            matrix: `(rows, nodes)`: what one kW at each node adds to each row, in the row's unit per kW.
+        """
         return sparse.kron(sparse.csr_array(matrix), sparse.eye_array(self.shape[1]), "csr") @ self["total_kw"]
 
     def power_kw(self, solution: Solution | None) -> Floats:
-        """`(vehicles, slots)`."""
+        """`(vehicles, slots)`: the powers in kW, with charging positive.
+
+        Args:
+            solution: The `solution` of a result. None raises `InputError`.
+        """
         if solution is None:
             raise InputError(f"{self.name}: the solve found no solution. The result's status and notes say why.")
         values = solution[self.name]
@@ -139,7 +166,11 @@ class Vehicles(Block):
         return drawn - self.max_kw[:, None] * values.get("discharge", 0.0)
 
     def at_power(self, power_kw: Floats) -> Floats:
-        """The block's vector for the given `(vehicles, slots)` powers."""
+        """The block's vector for a schedule.
+
+        Args:
+            power_kw: `(vehicles, slots)`: the powers in kW, with charging positive.
+        """
         drawn = np.maximum(power_kw, 0)
         fed = np.maximum(-power_kw, 0)
         change_kwh = self.gain_h[:, None] * drawn - self.drain_h[:, None] * fed

@@ -22,7 +22,12 @@ _last_read: dict[tuple[str, bytes], tuple["pandapowerNet", list[str]]] = {}
 
 
 def load_grid(source: "str | Path | pandapowerNet | Grid") -> Grid:
-    """A grid from a file, "simbench:CODE", "pandapower:FUNCTION" or a pandapower net, which is copied."""
+    """Load a grid, with its profiles if it has any. See docs/power-flow.md.
+
+    Args:
+        source: A grid file, "simbench:CODE", "pandapower:FUNCTION", or a pandapower net, which is copied. A grid that
+            is already loaded is returned as it is.
+    """
     if isinstance(source, Grid):
         return source
     notes: list[str] = []

@@ -22,7 +22,14 @@ def export(
     formats: Sequence[str] = ("csv", "pdf"),
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write the tables (csv) and figures (pdf, svg, png) of any results folder to `out`, by default `folder/export`."""
+    """Write the tables and figures of a results folder as files for other programs, and return their paths.
+
+    Args:
+        folder: The folder of a run, a comparison, a sweep or an experiment.
+        out: The folder to write to. By default `folder/export`.
+        formats: "csv" for the tables, and any of "pdf", "svg" and "png" for the figures.
+        overwrite: Whether to replace files of the same names.
+    """
     source = Path(folder).expanduser()
     target = source / "export" if out is None else Path(out).expanduser()
     wanted = [name.strip(". ").lower() for name in (formats.split(",") if isinstance(formats, str) else formats)]

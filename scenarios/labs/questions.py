@@ -24,7 +24,13 @@ from scenarios.results import Results
 
 
 def check(question: str, answer: Any, *runs: Results) -> None:
-    """Say that the answer is right, or raise `WrongAnswer` with a hint. `runs` are those that the question is about."""
+    """Say that the answer to a lab's question is right, or raise `WrongAnswer` with a hint.
+
+    Args:
+        question: Its number, such as "1.2".
+        answer: A figure in the unit that the question asks for, or the results of your own run.
+        *runs: The results that the question is about, in the order that the lab gives.
+    """
     if question not in QUESTIONS:
         raise InputError(f"There is no question {question!r}. {suggest(str(question), QUESTIONS)}")
     judge = QUESTIONS[question]

@@ -9,7 +9,11 @@ __all__ = ["write_report"]
 
 
 def write_report(folder: str | Path) -> Path:
-    """Write `report.html` in the folder of a run, a comparison, a sweep or an experiment, and return its path."""
+    """Write `report.html` in a results folder, and return its path.
+
+    Args:
+        folder: The folder of a run, a comparison, a sweep or an experiment.
+    """
     folder = Path(folder).expanduser()
     write_page(page_of(folder), folder / PAGE)
     return folder / PAGE

@@ -35,10 +35,20 @@ def sweep(
     overwrite: bool = False,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Run every combination of the values in `vary`, by dotted key, for each of `seeds`. Returns `out/sweep.csv`.
+    """Run a scenario for every combination of values, and return the table `out/sweep.csv`, with a row per run.
 
-    Runs that `out` already holds are kept, unless `overwrite` is set. A run that fails is a row with the `status`
-    "failed"; `InputError` is raised if none can start. `workers=1` stays in this process.
+    A run that fails is a row with the `status` "failed". `InputError` is raised if none can start.
+
+    Args:
+        scenario: A scenario file, a bundled example's name, a results folder, or a dict of the file's tables.
+        vary: The values to try by dotted key, in that key's unit, as in `{"ev.count": [20, 40]}`.
+        out: The folder for the runs, the table and the page. Finished runs that it already holds are kept.
+        seeds: The random seeds with which each combination is run. By default the scenario's own.
+        changes: Values by dotted key that hold for all runs.
+        workers: The number of processes. 1 stays in this process. By default one per core, if Dask is installed.
+        scheduler: The address of a Dask scheduler, whose workers are used instead.
+        overwrite: Whether to replace the runs that `out` already holds.
+        progress: Whether to show a progress bar.
     """
     if workers is not None and (scheduler is not None or workers < 1):
         raise InputError("workers: it must be at least 1, and cannot be combined with a scheduler, which has its own.")
