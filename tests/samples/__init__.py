@@ -1,6 +1,7 @@
 """Small seeded fleets for the conformance suite: one module per agent, named after it with `_` for `-`.
 
 Its `sample(rng)` returns keyword arguments for `feeders.scenario`, and dotted keys to change in that scenario.
+A sample `x_on_off` draws the same devices as `x`, through which its relaxed plans are replayed.
 """
 
 from importlib import import_module
