@@ -97,7 +97,7 @@ def test_a_device_that_fails_is_flagged_left_out_of_the_plan_and_taken_back(tmp_
         settings = rig.bridge("store").settings
         until(lambda: device.get("WSetEna"))
         yield
-        monkeypatch.setattr(bridge.Terms, "answer_s", 0.3)
+        monkeypatch.setattr(bridge.LinkSettings, "answer_s", 0.3)
         until(lambda: link._client)._modbus.ctx.comm_params.timeout_connect = 0.3
         if fault in ("absurd", "blank"):
             device.set(701, W=30_000 if fault == "absurd" else -32_768)
@@ -107,7 +107,7 @@ def test_a_device_that_fails_is_flagged_left_out_of_the_plan_and_taken_back(tmp_
         vars(settings)["stale_after"] = 0.2
         until(lambda: link.fault and link.meter.age_s > 0.2)
         yield
-        monkeypatch.setattr(bridge.Terms, "answer_s", 60)
+        monkeypatch.setattr(bridge.LinkSettings, "answer_s", 60)
         device.set(701, W=-100)
         device.mode, vars(settings)["stale_after"], rig.set_points["store"] = "well", 3600, 1
         until(lambda: link.meter.latest == 1)

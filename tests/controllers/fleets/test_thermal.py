@@ -24,7 +24,7 @@ def devices(slots=16, seed=0, step_s=900, **keys):
 
 
 def agents(made, step=0):
-    timeline = made.site.timeline
+    timeline = made.context.timeline
     window = Window(0.0, timeline.step_s, timeline.steps)
     return fleet_class(made.agent).from_state(made.state_message(step), np.arange(len(made)), window)
 
