@@ -66,12 +66,20 @@ def test_at_negative_prices_the_plan_is_what_the_battery_does(tmp_path):
 @pytest.mark.parametrize("objective", ["cost", "losses"])
 @pytest.mark.parametrize("price", [80, -80])
 def test_overvoltage_is_met_by_reactive_power_first(tmp_path, objective, price):
+    """The optimum absorbs just enough to hold 1.05 pu. Reaching it takes a finer gap than the default.
+
+    With the objective `cost`, a third more reactive power than needed costs under 0.02 % of the objective, so a plan
+    within the default 0.1 % may stop at 1.048 pu. It must still keep the band and curtail nothing.
+    """
     pv = sunny(tmp_path, peak_kw=55, max_kva=65)
-    control = {"objective": objective}
-    results = run(scenario(tmp_path, pv=pv, time=SHORT, control=control, price={"per_mwh": price}))
-    assert results.summary["curtailed_kwh"] < 0.01
-    assert results.devices.q_kvar.min() > 3
-    assert 1.045 < replay(feeder(), results, [0])[0].max(axis=None) <= 1.05
+    made = scenario(tmp_path, pv=pv, time=SHORT, control={"objective": objective}, price={"per_mwh": price})
+    default = run(made)
+    exact = run(made, changes={"control.gap_percent": 1e-4})
+    for results in (default, exact):
+        assert results.summary["curtailed_kwh"] < 0.01
+        assert results.devices.q_kvar.min() > 3
+    assert 1.045 < replay(feeder(), default, [0])[0].max(axis=None) <= 1.05
+    assert replay(feeder(), exact, [0])[0].max(axis=None) == pytest.approx(1.05, abs=2e-4)
 
 
 def test_an_inverter_at_full_output_curtails_no_more_than_it_must(tmp_path):
