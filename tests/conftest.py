@@ -10,14 +10,17 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 @pytest.fixture(scope="session")
 def shared():
-    """Finds a file of the reference data beside the checkout, and skips the test where there is none."""
+    """Finds a file of the reference data beside the checkout, and skips the test where there is none.
+
+    Under `CI` it fails instead, so that a missing folder cannot silently switch tests off.
+    """
 
     def find(relative):
         path = SHARED / relative
         if path.exists():
             return path
-        if os.environ.get("CI") and SHARED.is_dir():
-            pytest.fail(f"the reference data lack {relative}")
+        if os.environ.get("CI"):
+            pytest.fail(f"the reference file {relative} is missing from {SHARED}; unset CI to skip such tests")
         pytest.skip(f"needs the reference file {relative}, which is not distributed with the project")
 
     return find
