@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from grid_models.state import State
 from grid_models.timeline import DAY_S
 
 Signals = NDArray[Any]
@@ -35,6 +36,13 @@ class Forecast:
         """The window that starts now."""
         return modelled if self.error is None else modelled + self.error[:, None]
 
+    def state(self) -> State:
+        """Without `rng`, which several forecasts share. Whoever made it saves it."""
+        return {"error": self.error}
+
+    def restore(self, state: State) -> None:
+        self.error = state["error"]
+
 
 class NoisyForecast(Forecast):
     """The perfect forecast times a random factor, whose deviation grows to `noise` with the look-ahead.
@@ -61,6 +69,13 @@ class NoisyForecast(Forecast):
         unknown = path[:, 1 : slots + 1] - path[:, :1] * memory ** np.arange(1, slots + 1)
         factor = np.maximum(1 + self.noise * (unknown[0] + unknown[1:]) / np.sqrt(2), 0.0)
         return super().predict(modelled * factor)
+
+    def state(self) -> State:
+        return super().state() | {"path": self._path}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._path = state["path"]
 
 
 class PersistenceForecast(Forecast):
@@ -89,6 +104,14 @@ class PersistenceForecast(Forecast):
         curve = np.stack(self._past, axis=1)[:, np.maximum(yesterday // self._stride - forgotten, 0)]
         weight = np.exp(-np.arange(slots) * self.step_s / ERROR_FADES_S)
         return curve + np.where(yesterday >= 0, weight, 1.0) * (self._last[:, None] - curve)
+
+    def state(self) -> State:
+        return {"past": list(self._past), "last": self._last, "seen": self._seen}
+
+    def restore(self, state: State) -> None:
+        self._past.extend(state["past"])
+        self._last = state["last"]
+        self._seen = state["seen"]
 
 
 FORECASTS: dict[str, type[Forecast]] = {"perfect": Forecast, "persistence": PersistenceForecast, "noisy": NoisyForecast}

@@ -9,6 +9,7 @@ from grid_models.arrays import Complexes, Ints
 from grid_models.background import Background
 from grid_models.labels import Labels
 from grid_models.power_flow import Flow
+from grid_models.state import State
 from grid_models.tables.events import Event
 from grid_models.timeline import Timeline
 
@@ -49,6 +50,13 @@ class Plant:
         network = self.grid.network(self.lines_out(step))
         flow = network.solve(background_kva, steady_kva[:, None])
         return flow, np.where(network.supplied, background_kva[:, 0] + steady_kva, 0.0)
+
+    def state(self) -> State:
+        """Empty: an interval's flow depends only on its number and on the devices' powers."""
+        return {}
+
+    def restore(self, state: State) -> None:
+        pass
 
     def _share(self, event: Event, step: int) -> float:
         return float(event.share(self._start_s + step * self.timeline.step_s, self.timeline.step_s))

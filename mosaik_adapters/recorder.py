@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from controllers.mpc.report import StepReport
 from grid_models.errors import InputError
+from grid_models.messages.measurements import GridResults
 from grid_models.tables.series import PriceTable
 from mosaik_adapters.recording.folder import claim_folder
 from mosaik_adapters.recording.recording import Recording
@@ -46,17 +48,19 @@ class RecorderSimulator(Simulator):
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
         assert self.recording is not None
         due = [(time // self.ticks + 1) * self.ticks]
-        for report in received(inputs, "Recorder", "report").values():
-            if round(report["start_s"] / self.time_resolution) == time:
+        for sender, message in received(inputs, "Recorder", "report").items():
+            report = StepReport.parse(message, sender)
+            if round(report.start_s / self.time_resolution) == time:
                 self.recording.add_report(report)
-            due.append(round((report["start_s"] + report["step_s"]) / self.time_resolution))
+            due.append(round((report.start_s + report.step_s) / self.time_resolution))
         if time % self.ticks == 0:
             super().step(time, inputs, max_advance)
         return min(tick for tick in due if tick > time)
 
     def advance(self, step: int, inputs: Any) -> None:
         assert self.recording is not None
-        measurements = next(iter(received(inputs, "Recorder", "measurements").values()), None)
+        messages = received(inputs, "Recorder", "measurements").items()
+        measurements = next((GridResults.parse(message, sender) for sender, message in messages), None)
         records = [record for _, record in sorted(received(inputs, "Recorder", "record").items())]
         self.recording.add_interval(step, measurements, records)
 

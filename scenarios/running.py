@@ -15,7 +15,7 @@ from scenarios.archive import archive, fingerprint
 from scenarios.progress import watching
 from scenarios.report import write_report
 from scenarios.results import Results
-from scenarios.resuming.checkpoints import Checkpoints
+from scenarios.resuming.checkpoints import Checkpoints, announce_no_checkpoints, why_no_checkpoints
 from scenarios.scenario import Scenario, Source, locate, read_scenario
 from scenarios.study import Study, prepare
 from scenarios.world import simulate
@@ -44,16 +44,23 @@ def run(
         )
     if out is None:
         scratch = tempfile.TemporaryDirectory(prefix="gridloop-")
-        return run(scenario, scratch.name, changes=changes, progress=progress).owning(scratch)
+        return run_afresh(scenario, Path(scratch.name), changes, progress).owning(scratch)
     folder = Path(out).expanduser()
     study = checked_study(scenario, changes, folder, overwrite or resume)
     earlier = _resumable(study, folder) if resume else None
     if earlier is not None and earlier["complete"]:
         return Results(folder)
-    if earlier is not None and not (Checkpoints.possible(study) and Checkpoints.found(folder)):
+    if earlier is not None and (why_no_checkpoints(study) or not Checkpoints.found(folder)):
         log.warning("%s has no checkpoint that this run can use, so the run starts again.", folder)
         earlier = None
-    return execute(study, folder, overwrite or resume, progress, earlier)
+    return execute(study, folder, overwrite or resume, progress, earlier, logging.WARNING)
+
+
+def run_afresh(
+    scenario: Source, folder: Path, changes: Mapping[str, Any] | None = None, progress: bool = False
+) -> Results:
+    """Replace any results in `folder` by a run that nobody will resume, as in a sweep or a temporary folder."""
+    return execute(checked_study(scenario, changes, folder, True), folder, True, progress)
 
 
 def _resumable(study: Study, folder: Path) -> dict[str, Any] | None:
@@ -87,9 +94,17 @@ def _inputs(scenario: Scenario, file: Path | None) -> list[Path]:
 
 
 def execute(
-    study: Study, folder: Path, overwrite: bool, progress: bool, earlier: dict[str, Any] | None = None
+    study: Study,
+    folder: Path,
+    overwrite: bool,
+    progress: bool,
+    earlier: dict[str, Any] | None = None,
+    level: int = logging.INFO,
 ) -> Results:
-    """`earlier` is the summary of an interrupted run in `folder`, which then goes on from its checkpoint."""
+    """`earlier` is the summary of an interrupted run in `folder`, which then goes on from its checkpoint.
+
+    A run that can write no checkpoint logs that at `level`. It is worth a warning only where the user could resume.
+    """
     # Hardware that is not there must not cost the results that the folder holds.
     with _bench(study) as bench:
         if earlier is None:
@@ -97,9 +112,11 @@ def execute(
         try:
             if earlier is None:
                 archive(study, folder)
+            if (reason := why_no_checkpoints(study)) is not None:
+                announce_no_checkpoints(reason, level)
             with watching(study, progress) as (on_step, watchers):
                 recording = study.recording(folder, _facts(study), on_step)
-                checkpoints = Checkpoints(study, recording) if Checkpoints.possible(study) else None
+                checkpoints = Checkpoints(study, recording, level) if reason is None else None
                 if checkpoints is not None and earlier is not None:
                     checkpoints.restore(earlier)
                 simulate(study, recording, watchers, bench, checkpoints)

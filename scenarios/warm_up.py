@@ -12,6 +12,7 @@ import numpy as np
 
 from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.model import ControllerModel
+from grid_models.messages.measurements import GridResults
 from grid_models.operating_limits import OperatingLimits
 from mosaik_adapters.controller import ControllerSimulator
 from mosaik_adapters.devices import FleetEntity
@@ -52,7 +53,8 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
             for fleet in fleets:
                 fleet.advance(step, [], [], [])
             if rehearsed:
-                recording.add_interval(step, grid.output("Grid", "measurements"), [fleet.record for fleet in fleets])
+                results = GridResults.parse(grid.output("Grid", "measurements"), "Grid")
+                recording.add_interval(step, results, [fleet.record for fleet in fleets])
                 recording.flush()
                 give_up = time.process_time() + MOST_SEARCH_S
             unseen -= present

@@ -14,6 +14,7 @@ from controllers.communication.members import Members, Outage
 from controllers.communication.peers import Peers
 from controllers.communication.star import Star
 from grid_models.arrays import Bools, Ints
+from grid_models.state import State
 
 if TYPE_CHECKING:
     from controllers.communication.members import HasMembers
@@ -51,6 +52,13 @@ class Channel:
         self.outages = [outage for outage in self._outages if outage.at_s <= now_s < outage.until_s]
         self.notices: dict[str, str] = {}
         self._rng: np.random.Generator | None = None
+
+    def state(self) -> State:
+        """Empty: no message outlives its step, and `begin_step` makes the random stream anew. `log` is not saved."""
+        return {}
+
+    def restore(self, state: State) -> None:
+        pass
 
     def begin_round(self) -> None:
         self.traffic.rounds += 1

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 from controllers.communication.channel import Channel
 from controllers.formulation.problem import Plan, Problem
+from grid_models.state import State
 from grid_models.tables.table import Table
 
 Held = TypeVar("Held")
@@ -26,6 +27,17 @@ class Method(ABC):
     def __init__(self, channel: Channel | None = None, options: Any = None) -> None:
         self.channel = channel or Channel()
         self.options: Any = self.Options.parse(options, "control.options")
+
+    def why_not_resumable(self) -> str | None:
+        """What it keeps from step to step that `state` cannot give, such as a solver's model. None if nothing."""
+        return None
+
+    def state(self) -> State:
+        """What it keeps from step to step, for a checkpoint. A method that keeps anything overrides this."""
+        return {}
+
+    def restore(self, state: State) -> None:  # noqa: B027 (most methods keep nothing)
+        """Go on from the `state` of a method with the same options."""
 
     def hold(self, resource: AbstractContextManager[Held]) -> Held:
         """Enter something that lasts as long as the run, such as a cluster."""

@@ -37,6 +37,7 @@ from grid_models.arrays import Complexes
 from grid_models.errors import InputError
 from grid_models.forecasts import FORECASTS
 from grid_models.labels import Labels
+from grid_models.state import State, Stateful
 
 log = logging.getLogger("gridloop")
 
@@ -50,11 +51,14 @@ class RecedingHorizon:
         self.channel = channel or Channel()
         self.spec = settings.spec(())
         self.method = self._new_method()
+        self._agents = list[str]()
+        """Those for which the method was last chosen."""
         self.watchdog = Watchdog()
         self.network = model.network(frozenset())
         step_s = model.timeline.step_s
         self.buses = Labels(self.network.buses)
-        new_forecast = partial(FORECASTS[settings.forecast], step_s, settings.noise, np.random.default_rng(model.seed))
+        self._forecast_rng = np.random.default_rng(model.seed)
+        new_forecast = partial(FORECASTS[settings.forecast], step_s, settings.noise, self._forecast_rng)
         self.forecast = new_forecast()
         self.signal_forecasts = SignalForecasts(new_forecast, step_s)
         self.estimator = Estimator(self.network, step_s, learns_margin=settings.forecast != "perfect")
@@ -122,12 +126,44 @@ class RecedingHorizon:
         """The problem that `step` would give its method, without solving it. At least one device must be present."""
         return self._problem(step, *self._look_ahead(step, states, measurement), np.inf)
 
+    def state(self) -> State:
+        """All that the next step depends on, for a checkpoint."""
+        return {
+            "agents": self._agents,
+            "forecast_rng": self._forecast_rng.bit_generator.state,
+            "expected_kva": self._expected_kva,
+            "limits": None if self._limits_warm_start is None else self._limits_warm_start.state(),
+            **{name: part.state() for name, part in self._parts().items()},
+        }
+
+    def restore(self, state: State) -> None:
+        """Go on from the `state` of a controller that was built from the same inputs."""
+        self._choose_method(state["agents"])
+        self._forecast_rng.bit_generator.state = state["forecast_rng"]
+        self._expected_kva = state["expected_kva"]
+        if state["limits"] is not None:
+            self._limits_warm_start = LimitsWarmStart.restored(state["limits"], self.model.network)
+        for name, part in self._parts().items():
+            part.restore(state[name])
+
+    def _parts(self) -> dict[str, Stateful]:
+        return {
+            "channel": self.channel,
+            "method": self.method,
+            "forecast": self.forecast,
+            "signal_forecasts": self.signal_forecasts,
+            "estimator": self.estimator,
+            "last_plan": self.last_plan,
+            "rounding": self.rounding,
+        }
+
     def _new_method(self) -> Method:
         return self.spec.load()(self.channel, self.settings.options)
 
     def _choose_method(self, agents: Iterable[str]) -> None:
         """Refuse devices that the method cannot plan for, and change to its variant for them if it has one."""
-        spec = find_method(self.settings.method, agents, self.settings.objective)
+        self._agents = list(agents)
+        spec = find_method(self.settings.method, self._agents, self.settings.objective)
         if spec.path != self.spec.path:
             self.method.close()
             self.spec = spec

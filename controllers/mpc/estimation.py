@@ -9,6 +9,7 @@ from grid_models.arrays import Bools, Complexes, Floats
 from grid_models.errors import InputError
 from grid_models.messages.measurements import GridReadings
 from grid_models.power_flow import Network
+from grid_models.state import State
 
 ABSURD_BIAS_PU = 0.2
 LONE_BIAS_PU = 0.01
@@ -85,6 +86,14 @@ class Margin:
         self._squares = self._keep * self._squares + error**2
         self._count = self._keep * self._count + known
 
+    def state(self) -> State:
+        return {"worst": self._worst, "squares": self._squares, "count": self._count}
+
+    def restore(self, state: State) -> None:
+        self._worst = state["worst"]
+        self._squares = state["squares"]
+        self._count = state["count"]
+
     @property
     def value(self) -> Floats:
         return np.maximum(self._worst, MARGIN_DEVIATIONS * np.sqrt(self._squares / np.maximum(self._count, 1.0)))
@@ -100,6 +109,17 @@ class Estimator:
         self.vm_pu = np.full(buses, np.nan)
         """The readings that were believed."""
         self._margins = [Margin(size, step_s) for size in (buses, buses, branches)] if learns_margin else []
+
+    def state(self) -> State:
+        margins = [margin.state() for margin in self._margins]
+        return {"bias_pu": self.bias_pu, "bias_percent": self.bias_percent, "vm_pu": self.vm_pu, "margins": margins}
+
+    def restore(self, state: State) -> None:
+        self.bias_pu = state["bias_pu"]
+        self.bias_percent = state["bias_percent"]
+        self.vm_pu = state["vm_pu"]
+        for margin, saved in zip(self._margins, state["margins"], strict=True):
+            margin.restore(saved)
 
     def tightening(self) -> ConstraintTightening:
         biases = (-self.bias_pu, self.bias_pu, self.bias_percent)

@@ -8,6 +8,7 @@ from numba import njit
 
 from controllers.fleets.fleet import Fleet
 from grid_models.arrays import Floats, Ints
+from grid_models.state import State
 
 
 class LastPlan:
@@ -17,6 +18,13 @@ class LastPlan:
 
     def __bool__(self) -> bool:
         return bool(self._kept)
+
+    def state(self) -> State:
+        return {"step": self._step, "kept": self._kept}
+
+    def restore(self, state: State) -> None:
+        self._step = state["step"]
+        self._kept = {key: tuple(kept) for key, kept in state["kept"].items()}
 
     def keep(
         self,

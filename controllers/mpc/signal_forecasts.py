@@ -7,6 +7,7 @@ import numpy as np
 
 from grid_models.arrays import Floats
 from grid_models.forecasts import Forecast
+from grid_models.state import State
 
 
 class SignalForecasts:
@@ -28,6 +29,14 @@ class SignalForecasts:
             forecast.observe(last, last)
         edges = (start_s - signal["start_s"] + self.step_s * np.arange(slots + 1)) / signal["step_s"]
         return forecast.predict(_means(coming, edges))
+
+    def state(self) -> State:
+        return {"forecasts": [[*key, forecast.state()] for key, forecast in self._forecasts.items()]}
+
+    def restore(self, state: State) -> None:
+        for fleet, name, saved in state["forecasts"]:
+            self._forecasts[fleet, name] = self.new_forecast()
+            self._forecasts[fleet, name].restore(saved)
 
 
 def _means(values: Floats, edges: Floats) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats
+from grid_models.state import State
 
 RECOVERY_H = 4.0
 """As long as the results look for a rebound."""
@@ -17,6 +18,13 @@ class Rebound:
     def __init__(self) -> None:
         self._peak_kw = -np.inf
         self._since_cap = np.inf
+
+    def state(self) -> State:
+        return {"peak_kw": self._peak_kw, "since_cap": self._since_cap}
+
+    def restore(self, state: State) -> None:
+        self._peak_kw = state["peak_kw"]
+        self._since_cap = state["since_cap"]
 
     def ceiling_kw(self, problem: Problem, relaxed: Sequence[Floats]) -> Floats:
         """`(slots,)`: that peak in the hours after each cap, and infinite in all others.

@@ -10,6 +10,7 @@ from controllers.methods.method import Method
 from controllers.rounding.rebound import Rebound
 from controllers.rounding.search import round_plan
 from grid_models.arrays import Floats
+from grid_models.state import State
 
 GAP_SHARE = 0.2
 LOOSEST_PERCENT = 0.5
@@ -23,6 +24,14 @@ class RecedingRounding:
         self._relaxed: list[tuple[Sequence[str], Floats]] = []
         self._gap_percent = 0.0
         self._rebound = Rebound()
+
+    def state(self) -> State:
+        return {"relaxed": self._relaxed, "gap_percent": self._gap_percent, "rebound": self._rebound.state()}
+
+    def restore(self, state: State) -> None:
+        self._relaxed = [(names, schedule) for names, schedule in state["relaxed"]]
+        self._gap_percent = state["gap_percent"]
+        self._rebound.restore(state["rebound"])
 
     def plan(self, problem: Problem, method: Method) -> Plan:
         """`method`'s plan, rounded if any fleet switches."""

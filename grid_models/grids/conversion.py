@@ -122,6 +122,7 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
         pattern=pattern,
         equations=equations,
         stiffness=np.asarray(stiffness.tocsr()[pattern.rows, pattern.columns], float),
+        lines_out=frozenset(lines_out),
     )
 
 

@@ -43,6 +43,8 @@ class Network:
     pattern: Pattern
     equations: Equations
     stiffness: Floats
+    lines_out: frozenset[int] = frozenset()
+    """The labels of the lines that were switched out to make it."""
 
     def __repr__(self) -> str:
         return f"Network({len(self.buses)} buses, {len(self.branch_index)} branches)"

@@ -1,7 +1,8 @@
 """How well the devices kept to announced caps and floors, and what they drew afterwards."""
 
-from collections.abc import Mapping
-from typing import Any
+from controllers.mpc.report import StepReport
+from grid_models.messages.message import number
+from grid_models.state import State
 
 TOLERANCE_KW = 1e-3
 REBOUND_WINDOW_S = 4 * 3600
@@ -17,8 +18,22 @@ class Compliance:
         self._since_cap_s: int | None = None
         self._peak_kw: float | None = None
 
-    def announce(self, report: Mapping[str, Any]) -> None:
-        self.bounds = {key: report.get(key) for key in self.bounds}
+    def state(self) -> State:
+        return {
+            "bounds": self.bounds,
+            "figures": self.figures,
+            "since_cap_s": self._since_cap_s,
+            "peak_kw": self._peak_kw,
+        }
+
+    def restore(self, state: State) -> None:
+        self.bounds = state["bounds"]
+        self.figures = state["figures"]
+        self._since_cap_s = state["since_cap_s"]
+        self._peak_kw = state["peak_kw"]
+
+    def announce(self, report: StepReport) -> None:
+        self.bounds = {"cap_kw": number(report.cap_kw), "floor_kw": number(report.floor_kw)}
 
     def add(self, device_kw: float) -> dict[str, str]:
         """Take in one interval, and return notices on it."""

@@ -12,10 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from controllers.mpc.report import StepReport
 from grid_models.arrays import Floats
-from grid_models.messages.message import floats, number
+from grid_models.messages.measurements import GridResults
+from grid_models.messages.message import number
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
+from grid_models.state import State
 from grid_models.timeline import Timeline
 from mosaik_adapters.recording.compliance import Compliance
 from mosaik_adapters.recording.folder import FORMAT, write_summary
@@ -34,6 +37,7 @@ _COLUMNS = {
     "grid": ("price_per_mwh", "device_kw"),
     "notices": ("code", "message"),
 }
+_NOT_IN_STEPS = ("method", "start_s", "step_s", "notices")
 _EXTREMES = {"vm_min_pu": min, "vm_max_pu": max, "max_loading_percent": max}
 
 
@@ -84,23 +88,21 @@ class Recording:
     def _writer(self, name: str, columns: Sequence[str] = ()) -> TableWriter:
         return TableWriter(self.folder, name, self._zone, columns)
 
-    def add_report(self, report: Mapping[str, Any]) -> None:
-        time_s = self._start_s + report["start_s"]
-        row = {key: value for key, value in report.items() if key not in ("method", "start_s", "step_s", "notices")}
+    def add_report(self, report: StepReport) -> None:
+        time_s = self._start_s + report.start_s
+        row = {key: value for key, value in report.plain().items() if key not in _NOT_IN_STEPS}
         self.tables["steps"].add(1, {"time": time_s, **row})
-        self.facts["method"] = report["method"]
+        self.facts["method"] = report.method
         self.compliance.announce(report)
-        self.timing.add(report)
-        self.statuses[report["status"]] += 1
-        self.counts["deadline_misses"] += bool(report.get("deadline_missed"))
-        self.counts["rounds"] += report["rounds"]
-        self.counts["messages"] += report["messages"]
-        self._track("gap_percent_max", max, report["gap_percent"])
-        self._note(time_s, report["notices"])
+        self.timing.add(row)
+        self.statuses[str(report.status)] += 1
+        self.counts["deadline_misses"] += bool(row.get("deadline_missed"))
+        self.counts["rounds"] += report.rounds
+        self.counts["messages"] += report.messages
+        self._track("gap_percent_max", max, number(report.gap_percent))
+        self._note(time_s, report.notices)
 
-    def add_interval(
-        self, step: int, measurements: Mapping[str, Any] | None, records: Sequence[Mapping[str, Any]]
-    ) -> None:
+    def add_interval(self, step: int, measurements: GridResults | None, records: Sequence[Mapping[str, Any]]) -> None:
         time_s = self._start_s + step * self.timeline.step_s
         hours = self.timeline.hours
         device_kw = 0.0
@@ -136,19 +138,19 @@ class Recording:
         if self.on_step is not None:
             self.on_step(step + 1)
 
-    def _add_grid(self, time_s: float, seen: Mapping[str, Any]) -> dict[str, Any]:
+    def _add_grid(self, time_s: float, seen: GridResults) -> dict[str, Any]:
         network = self.network
-        vm_pu = floats(seen["vm_pu"])
-        loading = floats(seen["loading_percent"])
+        vm_pu = seen.vm_pu
+        loading = seen.loading_percent
         self.tables["buses"].add(len(vm_pu), {"time": time_s, "bus": network.buses, "vm_pu": vm_pu})
         branches = {"element": self._elements, "index": network.branch_index, "loading_percent": loading}
         self.tables["branches"].add(len(loading), {"time": time_s, **branches})
-        state = {key: seen[key] for key in ("converged", "losses_kw", "import_kw")}
+        state = {"converged": seen.converged, "losses_kw": number(seen.losses_kw), "import_kw": number(seen.import_kw)}
         state |= dict.fromkeys(("violated", *_EXTREMES, "vm_min_bus", "vm_max_bus", "worst_element"))
-        if seen["cut_off"]:
-            listed = ", ".join(map(str, seen["cut_off"][:20])) + (", ..." if len(seen["cut_off"]) > 20 else "")
-            self._note(time_s, {"cut-off": f"{len(seen['cut_off'])} bus(es) are without supply: {listed}."})
-        if not seen["converged"]:
+        if seen.cut_off:
+            listed = ", ".join(map(str, seen.cut_off[:20])) + (", ..." if len(seen.cut_off) > 20 else "")
+            self._note(time_s, {"cut-off": f"{len(seen.cut_off)} bus(es) are without supply: {listed}."})
+        if not seen.converged:
             self._note(
                 time_s, {"diverged": "The power flow has no solution: the load is beyond what the grid can carry."}
             )
@@ -156,8 +158,8 @@ class Recording:
             state["violated"] = True
         else:
             state |= self._judge(time_s, vm_pu, loading)
-            self.totals["losses_kwh"] += seen["losses_kw"] * self.timeline.hours
-            self._track("peak_import_kw", max, seen["import_kw"])
+            self.totals["losses_kwh"] += seen.losses_kw * self.timeline.hours
+            self._track("peak_import_kw", max, number(seen.import_kw))
         self.counts["violation_steps"] += state["violated"]
         return state
 
@@ -224,6 +226,35 @@ class Recording:
             table.flush()
         write_summary(self.folder, self.summary(complete))
         self._flushed_at = time.perf_counter()
+
+    def state(self) -> State:
+        """The summary's figures so far, and how much of each table is written. Call `flush` first."""
+        return {
+            "method": self.facts["method"],
+            "tables": {name: table.state() for name, table in self.tables.items()},
+            "counts": self.counts,
+            "totals": self.totals,
+            "extremes": self.extremes,
+            "compliance": self.compliance.state(),
+            "timing": self.timing.state(),
+            "statuses": self.statuses,
+            "notices": self.notices,
+            "step_s": np.array(self._step_s),
+        }
+
+    def restore(self, state: State) -> None:
+        """It changes no file. `rewind` does that."""
+        self.facts["method"] = state["method"]
+        for name, saved in state["tables"].items():
+            self.tables.setdefault(name, self._writer(Path(name).name)).restore(saved)
+        self.counts = state["counts"]
+        self.totals = Counter(state["totals"])
+        self.extremes = state["extremes"]
+        self.compliance.restore(state["compliance"])
+        self.timing.restore(state["timing"])
+        self.statuses = Counter(state["statuses"])
+        self.notices = state["notices"]
+        self._step_s = array("f", state["step_s"])
 
     def rewind(self, written: Iterable[str]) -> None:
         """With its state put back to an earlier step, drop what the `written` tables hold beyond it."""

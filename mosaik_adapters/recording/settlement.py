@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from grid_models.messages.measurements import GridResults
 from grid_models.tariff import Tariff
 
 
 def settled(
-    record: Mapping[str, Any], measurements: Mapping[str, Any] | None, price_per_mwh: float, hours: float
+    record: Mapping[str, Any], measurements: GridResults | None, price_per_mwh: float, hours: float
 ) -> Mapping[str, Any]:
     """A connection's record with what really crossed it and what that cost. Any other record as it is."""
     if record["kind"] != "connection":
@@ -17,8 +18,8 @@ def settled(
     sell, shortage_fee, surplus_fee = (columns.pop(key)[0] for key in ("sell", "shortage_fee", "surplus_fee"))
     tariff = Tariff(price_per_mwh, price_per_mwh if sell is None else sell, shortage_fee, surplus_fee)
     import_kw = off_kw = None
-    if measurements is not None and measurements["converged"]:
-        import_kw = measurements["import_kw"]
+    if measurements is not None and measurements.converged:
+        import_kw = measurements.import_kw
         scheduled_kw = columns["scheduled_kw"][0]
         scheduled_kw = import_kw if scheduled_kw is None else scheduled_kw
         off_kw = import_kw - scheduled_kw

@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from grid_models.state import State
+
 _TEXT = {"device", "kind", "element", "status", "code", "message", "worst_element"}
 _WHOLE = {"bus", "index", "rounds", "messages", "bytes", "lost", "late", "unreached", "vm_min_bus", "vm_max_bus"}
 _FLAGS = {"converged", "violated", "deadline_missed", "stale"}
@@ -30,7 +32,6 @@ class TableWriter:
 
     @property
     def folder(self) -> Path:
-        """Not stored: a checkpoint can refer only to paths that the run had when it began."""
         return self.results / f"{self.name}.parquet"
 
     def add(self, rows: int, columns: Mapping[str, Any]) -> None:
@@ -54,6 +55,14 @@ class TableWriter:
         self._parts = self._parts + 1
         self._blocks = []
         self.waiting_rows = 0
+
+    def state(self) -> State:
+        """Rows that wait are not in it, so `flush` first."""
+        return {"columns": list(self._columns), "parts": self._parts}
+
+    def restore(self, state: State) -> None:
+        self._columns = dict.fromkeys(state["columns"])
+        self._parts = int(state["parts"])
 
     def rewind(self) -> None:
         """Remove the parts that this writer has yet to write."""

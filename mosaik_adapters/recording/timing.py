@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from grid_models.state import State
+
 _PERCENTILES = {"median": 50, "p99": 99, "max": 100}
 
 
@@ -15,10 +17,17 @@ class Timing:
     def __init__(self) -> None:
         self._seen = {"latency_s": array("f"), "jitter_s": array("f")}
 
-    def add(self, report: Mapping[str, Any]) -> None:
+    def add(self, row: Mapping[str, Any]) -> None:
+        """Take in a row of the `steps` table."""
         for key, values in self._seen.items():
-            if key in report:
-                values.append(report[key])
+            if key in row:
+                values.append(row[key])
+
+    def state(self) -> State:
+        return {key: np.array(values) for key, values in self._seen.items()}
+
+    def restore(self, state: State) -> None:
+        self._seen = {key: array("f", state[key]) for key in self._seen}
 
     def figures(self) -> dict[str, float]:
         return {

@@ -1,6 +1,5 @@
 """The file in a results folder from which an interrupted run goes on."""
 
-import json
 import logging
 import time
 import zipfile
@@ -11,20 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from controllers.mpc.model import ControllerModel
-from grid_models.background import Background
-from grid_models.devices.devices import StudyContext
 from grid_models.errors import InputError
-from grid_models.grids import Grid
-from grid_models.operating_limits import OperatingLimits
-from grid_models.plant import Plant
-from grid_models.power_flow import Network
-from grid_models.sessions import Sessions
-from grid_models.tables.table import Table
-from grid_models.timeline import Timeline
+from grid_models.state import Stateful
 from mosaik_adapters.recording.folder import CHECKPOINT, write_summary
 from mosaik_adapters.recording.recording import Recording
-from scenarios.resuming.snapshots import OWN_PACKAGES, Snapshots, UnsavableError
+from scenarios.resuming.codec import decode, encode
 from scenarios.study import Study
 
 log = logging.getLogger("gridloop")
@@ -32,52 +22,64 @@ log = logging.getLogger("gridloop")
 EVERY_S = 10.0
 LEAST_WAIT = 50
 """In units of the time that writing one takes."""
-_CONSTANT = (
-    Background,
-    OperatingLimits,
-    Grid,
-    ControllerModel,
-    Network,
-    Path,
-    Plant,
-    Sessions,
-    StudyContext,
-    Table,
-    Timeline,
-)
-_DAMAGED = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_SAVING_PACKAGES = ("controllers", "grid_models", "mosaik_adapters")
+_DAMAGED = (OSError, ValueError, LookupError, TypeError, AttributeError, EOFError, RecursionError, zipfile.BadZipFile)
 
 
 @cache
 def _code() -> int:
-    """A checksum of the source. A checkpoint mirrors private classes, so no other source can read it."""
+    """A checksum of the source. What each part saves is private to it, so no other source can be trusted to read it."""
     root = Path(__file__).parents[2]
-    files = (file for package in OWN_PACKAGES for file in sorted((root / package).rglob("*.py")))
+    files = (file for package in _SAVING_PACKAGES for file in sorted((root / package).rglob("*.py")))
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 
-class Checkpoints:
-    """Made before the first step. It wires its `world`, to see the messages that cross from one step to the next."""
+def why_no_checkpoints(study: Study) -> str | None:
+    """None if all of the state is in this process, can be saved, and stands still once an interval is recorded."""
+    scenario = study.scenario
+    if scenario.pace() is not None:
+        return "it runs on the wall clock"
+    for part in ("grid", "devices", "controller", "recorder"):
+        if scenario.simulators.place(part) is not None:
+            return f"simulators.{part} runs in another process"
+    if (scenario.control.step or np.inf) < scenario.time.step:
+        return "control.step is shorter than time.step"
+    if (reason := study.controller.method.why_not_resumable()) is not None:
+        return f"the state of the method {scenario.control.method} is unknown ({reason})"
+    for fleet in study.devices:
+        if not fleet.resumable:
+            return f"the {fleet.kind} devices have an attribute that cannot be saved"
+    return None
 
-    def __init__(self, study: Study, recording: Recording) -> None:
+
+def announce_no_checkpoints(reason: str, level: int) -> None:
+    log.log(level, "This run writes no checkpoints, so it cannot be resumed if it is interrupted: %s.", reason)
+
+
+class Checkpoints:
+    """Made before the first step. It wires its `world`, to see the messages that cross from one step to the next.
+
+    If a user's class comes to hold what cannot be saved, it logs that at `level` and writes no more.
+    """
+
+    def __init__(self, study: Study, recording: Recording, level: int) -> None:
         self.recording = recording
         self.file = recording.folder / CHECKPOINT
         self.world: Any = None
-        self._on_step, recording.on_step = recording.on_step, self._after
-        networks = [study.plant.grid.network(lines) for lines in study.plant.topologies()]
-        self._snapshots = Snapshots([networks, study.controller, study.devices, recording], _CONSTANT)
+        self._level = level
+        self._on_step = recording.on_step
+        recording.on_step = self._after
+        self._parts: dict[str, Stateful] = {
+            "plant": study.plant,
+            "controller": study.controller,
+            "recording": recording,
+            **{f"fleet {number}": fleet for number, fleet in enumerate(study.devices)},
+        }
         self._step_s = study.plant.timeline.step_s
         self._control_s = study.controller.model.timeline.step_s
         self._messages: dict[str, Any] = {}
         self._due = time.monotonic() + EVERY_S
         self.start_s = 0
-
-    @staticmethod
-    def possible(study: Study) -> bool:
-        """Whether all of the state is in this process, and stands still when an interval has been recorded."""
-        scenario = study.scenario
-        here = all(scenario.simulators.place(part) is None for part in ("grid", "devices", "controller", "recorder"))
-        return here and scenario.pace() is None and (scenario.control.step or np.inf) >= scenario.time.step
 
     @staticmethod
     def found(folder: Path) -> bool:
@@ -115,15 +117,15 @@ class Checkpoints:
         self.recording.flush()
         began = time.monotonic()
         try:
-            document, arrays = self._snapshots.take((now_s, self._messages))
-        except UnsavableError as error:
-            log.info("No checkpoints are written, since the state holds a %s.", error)
+            states = {name: part.state() for name, part in self._parts.items()}
+            arrays = encode({"now_s": now_s, "messages": self._messages, **states})
+        except TypeError as error:
+            log.log(self._level, "This run writes no further checkpoints: %s.", error)
             self._due = np.inf
             return
         draft = self.file.with_name(f".{self.file.name}")
         with draft.open("wb") as file:
-            state = np.frombuffer(json.dumps(document).encode(), np.uint8)
-            np.savez(file, code=_code(), state=state, **arrays)  # type: ignore[arg-type]
+            np.savez(file, code=_code(), **arrays)  # type: ignore[arg-type]
         draft.replace(self.file)
         self._due = began + max(EVERY_S, (time.monotonic() - began) * LEAST_WAIT)
 
@@ -131,7 +133,11 @@ class Checkpoints:
         """Go back to the file's step, in the state and in the tables. `summary` is the interrupted run's."""
         try:
             with np.load(self.file, allow_pickle=False) as arrays:
-                self.start_s, self._messages = self._snapshots.restore(json.loads(arrays["state"].tobytes()), arrays)
+                state = decode(arrays)
+            self.start_s = state["now_s"]
+            self._messages = state["messages"]
+            for name, part in self._parts.items():
+                part.restore(state[name])
         except _DAMAGED as error:
             write_summary(self.recording.folder, summary)
             raise InputError(f"{self.file}: it is damaged. Delete it, and the run starts again.") from error

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from grid_models.errors import InputError, RunError
 from scenarios.report.folders import SWEEP
-from scenarios.running import run
+from scenarios.running import run_afresh
 from scenarios.sweeps.cases import Case
 from scenarios.sweeps.table import RUNS
 
@@ -28,7 +28,7 @@ def run_case(tables: dict[str, Any], folder: Path, name: str) -> str:
         return f"The worker cannot see {folder}. Workers need the inputs and the results folder at the same paths."
     try:
         with _ONE_AT_A_TIME:
-            run(tables, folder / RUNS / name, overwrite=True)
+            run_afresh(tables, folder / RUNS / name)
     except (InputError, RunError) as error:
         return str(error)
     except Exception as error:  # One run's fault must not cost the others.

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import deque
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ from feeders import at, crowd, scenario
 from samples import SAMPLES
 
 from controllers import Controller
+from controllers.methods.registry import METHODS
 from controllers.mpc.controller import RecedingHorizon
 from scenarios import InputError, Results, RunError, run
 from scenarios.resuming import checkpoints
+from scenarios.resuming.codec import decode, encode
 
 TIMINGS = ["wall_s", "solve_s"]
 
@@ -60,12 +63,29 @@ def resumed_like_unbroken(made, folder, changes, monkeypatch):
     return planned[0]
 
 
-@pytest.mark.parametrize("agent", [agent for agent in SAMPLES if agent not in ("connection", "own")])
+@pytest.mark.parametrize("agent", SAMPLES)
 def test_every_kind_of_device_resumes(tmp_path, monkeypatch, broken_run, agent):
     tables, changes = SAMPLES[agent](np.random.default_rng(0))
     made = scenario(tmp_path, time={"duration": "2h", "horizon": "2h"}, **tables)
-    changes = changes | {"control.forecast": "noisy"}
+    changes = changes | {"control.forecast": "noisy"} | ({"control.method": "central"} if agent == "connection" else {})
     assert resumed_like_unbroken(made, broken_run(made, changes), changes, monkeypatch) == 3
+
+
+def method_cases():
+    for name, entry in METHODS.items():
+        objective = (entry.objectives or ["cost"])[0]
+        agents = [agent for agent in entry.devices or ["ev"] if entry.supports([agent], objective)]
+        yield pytest.param(name, agents[0], objective, {}, id=name)
+    yield pytest.param("adal-threshold", METHODS["adal-threshold"].devices[0], "cost", {"open_loop": True}, id="replay")
+
+
+@pytest.mark.parametrize(("method", "agent", "objective", "options"), list(method_cases()))
+def test_every_method_resumes(tmp_path, monkeypatch, broken_run, method, agent, objective, options):
+    tables, changes = SAMPLES[agent](np.random.default_rng(0))
+    made = scenario(tmp_path, time={"duration": "75min", "horizon": "2h"}, **tables)
+    changes = changes | {"control.method": method, "control.objective": objective, "control.options": options}
+    changes["communication.rounds"] = 300
+    assert resumed_like_unbroken(made, broken_run(made, changes, fails_at=4), changes, monkeypatch) == 3
 
 
 @pytest.mark.parametrize(
@@ -100,14 +120,56 @@ def test_a_table_that_began_during_the_run_resumes(tmp_path, monkeypatch, broken
 def test_an_own_controller_keeps_its_memory(tmp_path, monkeypatch, broken_run):
     class Ramp(Controller):
         def __init__(self):
-            self.seen = []
+            self.seen = deque(maxlen=4)
+            self.rng = np.random.default_rng(1)
+            self.rule = lambda values: sum(values) / 4
 
         def step(self, view):
             self.seen.append(view.vm_pu[14])
-            return {car.name: sum(self.seen) / 4 for car in view.devices}
+            return {car.name: self.rule(self.seen) + self.rng.random() for car in view.devices}
 
     made = scenario(tmp_path, sessions=crowd(2), control={"method": "ramp"})
     assert resumed_like_unbroken(made, broken_run(made), None, monkeypatch) == 3
+
+
+class Opaque(Controller):
+    def __init__(self, from_start: bool = True):
+        self.model = object() if from_start else None
+
+    def step(self, view):
+        self.model = object()
+        return {}
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({}, None),
+        ({"control.step": "5min"}, "control.step is shorter than time.step"),
+        ({"realtime.speed": 9000}, "wall clock"),
+        ({"control.method": "opaque"}, "the method opaque is unknown (an attribute of the type object"),
+        ({"control.method": "opaque", "control.options.from_start": False}, "no further checkpoints: an attribute"),
+    ],
+)
+def test_a_run_without_checkpoints_says_so_once(tmp_path, monkeypatch, caplog, changes, reason):
+    monkeypatch.setattr(checkpoints, "EVERY_S", 0.0)
+    made = scenario(tmp_path, time={"duration": "45min"}, sessions=crowd(2, leave=0.75))
+    run(made, changes=changes)
+    assert "checkpoints" not in caplog.text, "a temporary folder cannot be resumed anyway"
+    results = run(made, tmp_path / "out", changes=changes)
+    said = [message for message in caplog.messages if "checkpoints" in message]
+    assert [reason in message for message in said] == [True] * (reason is not None)
+    assert "checkpoints" not in json.dumps(results.summary)
+
+
+def test_the_codec_keeps_values_and_arrays_and_refuses_objects():
+    state = {"a": [1, 2.0, None, (np.arange(3) * 1j, "x")], "b": {"c": np.float32(0.5), "d": -np.inf, "e": 2**100}}
+    back = decode(encode(state))
+    np.testing.assert_equal(back, state)
+    assert list(map(type, back["a"])) == [int, float, type(None), list]
+    for value in (object(), {1: 2}, np.array([None])):
+        with pytest.raises(TypeError, match=r"at a\.0 cannot be saved"):
+            encode({"a": [value]})
 
 
 def test_other_inputs_and_damaged_checkpoints_are_refused_and_nothing_is_lost(tmp_path, broken_run):
@@ -119,8 +181,10 @@ def test_other_inputs_and_damaged_checkpoints_are_refused_and_nothing_is_lost(tm
         run(made, folder, changes={"seed": 5}, resume=True)
     with np.load(folder / "checkpoint.npz") as saved:
         arrays = dict(saved)
-    foreign = json.loads(arrays["state"].tobytes()) | {"state": ["instance", "pathlib", "Path", [], []]}
-    for damage in (b"{", json.dumps(foreign).encode()):
+    incomplete = json.loads(arrays["state"].tobytes())
+    del incomplete["state"]["recording"]["counts"]
+    foreign = incomplete | {"state": ["instance", "pathlib", "Path", [], []]}
+    for damage in (b"{", json.dumps(incomplete).encode(), json.dumps(foreign).encode()):
         np.savez(folder / "checkpoint.npz", **arrays | {"state": np.frombuffer(damage, np.uint8)})
         with pytest.raises(InputError, match=r"checkpoint\.npz: it is damaged"):
             run(made, folder, resume=True)

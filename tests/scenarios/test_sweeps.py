@@ -13,6 +13,7 @@ from feeders import crowd, scenario
 from controllers import cluster
 from scenarios import InputError, Results, run, sweep
 from scenarios.report.folders import page_of
+from scenarios.running import run_afresh
 from scenarios.sweeps import dispatch, sweeping
 from scenarios.sweeps.cases import parse_vary
 
@@ -30,7 +31,7 @@ def file(tmp_path):
 def started(monkeypatch):
     """The names of the runs that are started in this process."""
     names = []
-    monkeypatch.setattr(dispatch, "run", lambda tables, out, **more: names.append(out.name) or run(tables, out, **more))
+    monkeypatch.setattr(dispatch, "run_afresh", lambda tables, out: names.append(out.name) or run_afresh(tables, out))
     return names
 
 
@@ -81,7 +82,7 @@ def test_a_running_scheduler_is_used_and_left_running(file, tmp_path):
 
 def test_an_interrupted_sweep_resumes_and_can_be_extended(file, tmp_path, started, monkeypatch):
     out = tmp_path / "out"
-    counting = dispatch.run
+    counting = dispatch.run_afresh
 
     def interrupted(*arguments, **more):
         if started:
@@ -89,7 +90,7 @@ def test_an_interrupted_sweep_resumes_and_can_be_extended(file, tmp_path, starte
         return counting(*arguments, **more)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(dispatch, "run", interrupted)
+        patch.setattr(dispatch, "run_afresh", interrupted)
         sweep(file, LOSS, out, workers=1)
     assert numbers(out).status.tolist() == ["done", "pending"]
     assert "still to do" in (out / "report.html").read_text()

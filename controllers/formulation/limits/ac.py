@@ -1,7 +1,7 @@
 """A grid's limits as linear rows whose offsets come from the AC power flow of the plan."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache
 from typing import Self
 
@@ -13,6 +13,7 @@ from controllers.formulation.limits.screening import Neighbours
 from controllers.formulation.limits.sensitivities import CURRENT, HIGH, LOW, SECTOR_COSINE, LinearRows
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.power_flow import Flow, Network
+from grid_models.state import State
 
 # By kind of row: in per unit for the two voltages, in percent of the rating for currents.
 TOLERANCE = np.array([2.5e-5, 2.5e-5, 0.025])
@@ -50,6 +51,20 @@ class LimitsWarmStart:
     rows: LinearRows
     multipliers: Floats
     voltage: Complexes | None
+
+    def state(self) -> State:
+        return {
+            "lines_out": sorted(self.network.lines_out),
+            "rows": asdict(self.rows),
+            "multipliers": self.multipliers,
+            "voltage": self.voltage,
+        }
+
+    @classmethod
+    def restored(cls, state: State, network: Callable[[frozenset[int]], Network]) -> Self:
+        """`network` gives the grid with some lines switched out."""
+        rows = LinearRows(**state["rows"])
+        return cls(network(frozenset(state["lines_out"])), rows, state["multipliers"], state["voltage"])
 
 
 def shifted(values: np.ndarray, slots: int, by: int = 1) -> np.ndarray:

@@ -17,6 +17,7 @@ from controllers.methods.adal_threshold.relaxation import Adal, DualDecompositio
 from controllers.methods.adal_threshold.threshold import switch_slot, trim
 from controllers.methods.method import Method
 from grid_models.arrays import Floats
+from grid_models.state import State
 from grid_models.tables.table import Lowered, Number, Table, Whole
 
 COLD_FACTOR = 6
@@ -36,6 +37,13 @@ class AdalThreshold(Method):
     Options = AdalOptions
     _warm: tuple[list[Sequence[str]], list[Floats], Floats] | None = None
     _replays = 0
+
+    def state(self) -> State:
+        return {"warm": self._warm, "replays": self._replays}
+
+    def restore(self, state: State) -> None:
+        self._warm = None if state["warm"] is None else tuple(state["warm"])
+        self._replays = state["replays"]
 
     def manager(self, problem: Problem) -> Manager:
         """A manager and its buildings, at the last step's relaxed plan or else at their own best schedules."""

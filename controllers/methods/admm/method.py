@@ -18,6 +18,7 @@ from controllers.methods.admm.split import ClusterAgents, SplitAgents, WorkerPoo
 from controllers.methods.admm.threads import one_blas_thread
 from controllers.methods.method import Method
 from grid_models.errors import InputError
+from grid_models.state import State
 from grid_models.tables.table import Table, Whole
 
 MOST_ROUNDS = 3000
@@ -43,6 +44,15 @@ class Admm(Method):
         super().__init__(channel, options)
         if (self.options.workers or self.options.scheduler) and not has_dask():
             raise InputError(f"control.options: workers need dask. Install it with: {INSTALL}")
+
+    def why_not_resumable(self) -> str | None:
+        return "it keeps a dask cluster" if self.options.workers or self.options.scheduler else None
+
+    def state(self) -> State:
+        return {"stiffness": self._stiffness}
+
+    def restore(self, state: State) -> None:
+        self._stiffness = state["stiffness"]
 
     def _agents(self, problem: Problem) -> Agents:
         if not (self.options.workers or self.options.scheduler):

@@ -1,6 +1,8 @@
 """A user's own controller as a method."""
 
 import logging
+from inspect import isroutine
+from pathlib import Path
 from typing import Any, ClassVar
 
 from controllers.communication.channel import Channel
@@ -9,7 +11,9 @@ from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.custom.view import View, schedules_of
 from controllers.methods.method import Method
+from grid_models.devices.custom.saving import packed, unpacked
 from grid_models.errors import InputError
+from grid_models.state import State
 from grid_models.user_code import arguments_table, failure
 
 
@@ -24,6 +28,27 @@ class CustomMethod(Method):
         except Exception as error:
             name = self.user_class.__name__
             raise InputError(f"control.method: {name} cannot be created. Correct {failure(error)}") from error
+        attributes = vars(self.controller).items()
+        self._constants = {name: value for name, value in attributes if isroutine(value) or isinstance(value, Path)}
+        """Functions and paths, which a twin has too, and which need no saving until they are replaced."""
+
+    def why_not_resumable(self) -> str | None:
+        try:
+            self.state()
+        except TypeError as error:
+            return str(error)
+        return None
+
+    def state(self) -> State:
+        """Raises `TypeError` if the controller has an attribute that cannot be saved."""
+        attributes = vars(self.controller).items()
+        changing = {name: value for name, value in attributes if self._constants.get(name, self) is not value}
+        return {"attributes": packed(changing, {}), "warned": self._warned}
+
+    def restore(self, state: State) -> None:
+        vars(self.controller).clear()
+        vars(self.controller).update(self._constants | unpacked(state["attributes"], []))
+        self._warned = state["warned"]
 
     def plan(self, problem: Problem) -> Plan:
         try:

@@ -25,6 +25,7 @@ from controllers.methods.microgrid.predictors import JacobiPredictor, PowerFlowL
 from controllers.methods.microgrid.projection import Projection
 from controllers.methods.microgrid.reduction import Reduction, reduce_to_agents
 from grid_models.arrays import Floats
+from grid_models.state import State
 from grid_models.tables.table import Lowered, Table, Whole
 
 JUDGE_EVERY = 10
@@ -40,7 +41,14 @@ class MicrogridOptions(Table):
 class Microgrid(Method):
     Options = MicrogridOptions
     algorithm: ClassVar[type[MicrogridIteration]]
-    _last: tuple[Reduction, dict[str, Floats]] | None = None
+    _last: tuple[list[list[int]], dict[str, Floats]] | None = None
+    """The last step's `_layout` and multipliers."""
+
+    def state(self) -> State:
+        return {"last": self._last}
+
+    def restore(self, state: State) -> None:
+        self._last = None if state["last"] is None else tuple(state["last"])
 
     def begin(self, problem: Problem) -> MicrogridIteration:
         """The algorithm before its first iteration."""
@@ -49,7 +57,7 @@ class Microgrid(Method):
         talk = Neighbourhood(self.channel, task.members(layer, self.channel.outages), task.grid, self.options.sweeps)
         predictor = (PowerFlowLayer if layer else JacobiPredictor)(task.grid_forecast, task.grid)
         run = self.algorithm(task, talk, predictor, self.options.step_rule == "thesis")
-        if problem.start is not None and self._last is not None and self._last[0] is task.grid:
+        if problem.start is not None and self._last is not None and self._last[0] == _layout(problem):
             run.multipliers = {name: _moved_on(name, kept, problem.slots) for name, kept in self._last[1].items()}
         return run
 
@@ -75,7 +83,7 @@ class Microgrid(Method):
             gap_percent = _gap_percent(run)
         given_up = run.multipliers["voltage"] >= run.task.dearest
         # A price at its ceiling would take long to come down once the limit can be met again.
-        self._last = run.grid, run.multipliers | {"voltage": run.multipliers["voltage"] * ~given_up}
+        self._last = _layout(problem), run.multipliers | {"voltage": run.multipliers["voltage"] * ~given_up}
         schedules = finish(problem, run.schedules())
         problem.objective.correct(problem.totals(schedules))
         plan = Plan(schedules, status, problem.cost(schedules), gap_percent=gap_percent, made_locally=True)
@@ -96,6 +104,12 @@ def _reduction(problem: Problem) -> Reduction:
     if problem.grid_forecast is None:
         raise SolverError("The microgrid algorithms need the grid behind the problem.")
     return reduce_to_agents(problem.grid_forecast.network, tuple(problem.grid_forecast.node_bus.tolist()))
+
+
+def _layout(problem: Problem) -> list[list[int]]:
+    """The lines that are out and the buses with devices. Multipliers carry over only while both stay the same."""
+    assert problem.grid_forecast is not None
+    return [sorted(problem.grid_forecast.network.lines_out), problem.grid_forecast.node_bus.tolist()]
 
 
 def _gap_percent(run: MicrogridIteration) -> float:

@@ -1,6 +1,7 @@
 """Release-and-fix in closed loop: the commitment rolls on, and every dispatch is checked by AC power flow."""
 
 import time
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +22,7 @@ from controllers.milp.unit_commitment.system import System
 from grid_models.errors import InputError
 from grid_models.power_flow import Flow
 from grid_models.power_flow.dc import DcNetwork
+from grid_models.state import State
 from grid_models.tables.table import Share
 
 if TYPE_CHECKING:
@@ -42,6 +44,16 @@ class RollingCommitment(Method):
     _client: "Client | None" = None
     _memory: tuple[float, CommitmentWarmStart] | None = None
     """With the start of its window."""
+
+    def why_not_resumable(self) -> str | None:
+        return "it keeps a dask cluster" if self.options.workers or self.options.scheduler else None
+
+    def state(self) -> State:
+        return {} if self._memory is None else {"start_s": self._memory[0], "warm_start": asdict(self._memory[1])}
+
+    def restore(self, state: State) -> None:
+        if state:
+            self._memory = state["start_s"], CommitmentWarmStart(**state["warm_start"])
 
     def plan(self, problem: Problem) -> Plan:
         if (grid_forecast := problem.grid_forecast) is None:

@@ -19,6 +19,7 @@ from controllers.methods.resource_contraction.exchange import Interrupted
 from controllers.methods.resource_contraction.recovery import PrimalPoint
 from controllers.methods.resource_contraction.search import Contraction, ContractionSearch, Settings
 from grid_models.arrays import Bools, Floats
+from grid_models.state import State
 from grid_models.tables.table import Share, Table, Whole
 
 MOST_CORRECTIONS = 8
@@ -43,6 +44,13 @@ class ResourceContractionMethod(Method):
     handles_integers = True
     _priced_in = 0
     _distance = 0.0
+
+    def state(self) -> State:
+        return {"priced_in": self._priced_in, "distance": self._distance}
+
+    def restore(self, state: State) -> None:
+        self._priced_in = state["priced_in"]
+        self._distance = state["distance"]
 
     def plan(self, problem: Problem) -> Plan:
         start = list(problem.start or [fleet.safe() for fleet in problem.fleets])

@@ -111,6 +111,7 @@ class StochasticPrimalMethod(TwoStageMethod):
     Options = LoopOptions
     among_peers = True
     _prices: Floats
+    """Of the last pass. Each step's first pass sets them anew, so a checkpoint needs none."""
 
     def _solve(
         self, model: TwoStage, blocks: BlockProblem, guess: list[Floats], last: BlockResult | None

@@ -20,6 +20,7 @@ from controllers.methods.v2g_hierarchical.penalties import PATIENCE, Penalties, 
 from controllers.methods.v2g_hierarchical.sweeps import Signal, Sweeps
 from controllers.methods.v2g_hierarchical.tree import Tree, feeder_tree
 from grid_models.arrays import Floats
+from grid_models.state import State
 from grid_models.tables.table import Lowered, Positive, Table, Whole
 
 FIRST_PRICE = 0.02
@@ -44,6 +45,12 @@ class Hierarchical(Method):
 
     Options = HierarchicalOptions
     _weights: dict[int, float] = {}  # noqa: RUF012 (replaced, never changed)
+
+    def state(self) -> State:
+        return {"weights": list(self._weights.items())}
+
+    def restore(self, state: State) -> None:
+        self._weights = dict(state["weights"])
 
     def plan(self, problem: Problem) -> Plan:
         if problem.grid_forecast is None:

@@ -1,16 +1,16 @@
-"""The attributes of users' devices in a checkpoint.
+"""The attributes of users' devices and controllers in a checkpoint.
 
-JSON alone would turn a tuple or an array into a list, and a key into text, and the device would go on differently.
+JSON alone would turn a tuple or an array into a list, and a key into text, and their owner would go on differently.
 So whatever is not a plain value is saved as `[its type, its contents]`.
 """
 
-from collections import Counter
+from collections import Counter, deque
 from typing import Any
 
 import numpy as np
 
 _PLAIN = (type(None), bool, int, float, str)
-_SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple}
+_SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 _MAPPINGS: dict[str, Any] = {"dict": dict, "Counter": Counter}
 
 
@@ -22,7 +22,7 @@ def packed(value: Any, seen: dict[int, int]) -> Any:
     kind = type(value)
     if kind in _PLAIN:
         return value
-    if isinstance(value, np.generic):
+    if isinstance(value, np.generic | complex):
         return ["scalar", np.array(value)]
     if id(value) in seen:
         return ["shared", seen[id(value)]]
@@ -34,8 +34,12 @@ def packed(value: Any, seen: dict[int, int]) -> Any:
         saved = ["objects", [list(value.shape), [packed(item, seen) for item in value.flat]]]
     elif kind is np.ndarray:
         saved = ["array", value.copy()]
+    elif kind is deque:
+        saved = ["deque", [value.maxlen, [packed(item, seen) for item in value]]]
+    elif kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
+        saved = ["generator", value.bit_generator.state]
     else:
-        raise TypeError(f"a device has an attribute of the type {kind.__name__}")
+        raise TypeError(f"an attribute of the type {kind.__name__} cannot be saved")
     seen[id(value)] = len(seen)
     return saved
 
@@ -53,6 +57,11 @@ def unpacked(saved: Any, seen: list[Any]) -> Any:
         value = _SEQUENCES[kind](unpacked(item, seen) for item in contents)
     elif kind in _MAPPINGS:
         value = _MAPPINGS[kind]({unpacked(key, seen): unpacked(item, seen) for key, item in contents})
+    elif kind == "deque":
+        value = deque((unpacked(item, seen) for item in contents[1]), contents[0])
+    elif kind == "generator":
+        value = np.random.default_rng()
+        value.bit_generator.state = contents
     elif kind == "objects":
         shape, items = contents
         value = np.fromiter((unpacked(item, seen) for item in items), object).reshape(shape)
