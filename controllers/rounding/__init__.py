@@ -1,4 +1,9 @@
-"""From a relaxed plan to one that on/off devices can follow."""
+"""From a relaxed plan to one that on/off devices can follow.
+
+The method first solves the convex relaxation. `negotiation` then moves the on/off devices to feasible schedules, at
+prices from the merit function in `coordinator`. `replanning` optimises the continuous devices around them, and `search`
+repeats both until the AC power flow keeps the limits. `receding` carries warm starts from step to step.
+"""
 
 from controllers.rounding.receding import RecedingRounding
 from controllers.rounding.search import round_plan

@@ -1,4 +1,7 @@
-"""The coordinator's account of the shared costs and limits while devices switch. It holds nothing of any device."""
+"""The coordinator's side of rounding: the merit function that prices each on/off device's moves.
+
+It knows only totals by node and the shared limits, and nothing of any one device.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,55 +14,67 @@ from grid_models.arrays import Bools, Floats, Ints
 
 ELASTIC_SHARE = 0.3
 ELASTIC_DEVICES = 15.0
-"""A row's price doubles when its use rises by this share of the switched devices behind it, or by this many."""
+"""A row's price doubles when its use rises by this share of the on/off ratings behind it, or by this many devices of
+the mean rating, whichever is more."""
 TRACKING = 0.3
-"""Straying from the relaxed total by all switched ratings would cost this many price levels."""
+"""The weight of the quadratic term that keeps the total near the relaxed plan's. At a deviation as large as all on/off
+ratings together, a further kW costs this many times `Problem.price_level`."""
 PEAKING = 12.0
 PEAK_SLOTS = 8
-"""And this many, above the highest relaxed total of the next slots. Rooms that a cap has brought to the edge of their
-band would else all start at once when it ends."""
+"""`PEAKING` is the same weight for a total above the relaxed plan's highest in the next `PEAK_SLOTS` slots. Without it,
+rooms that a power cap has brought to the edge of their comfort band would all start at once when the cap ends."""
 GUIDES = 2
+"""The number of soft rows on the total power that follow the grid's rows. They discourage new peaks."""
 REBOUND_SHARES = np.array([[0.95], [1.0]])
 REBOUND_TOLLS = np.array([[1.5], [3.0]])
-"""Price levels for each kW above those shares of the peak before a cap: more than the objective gains by it, and less
-than comfort. The first keeps room for rooms that must start."""
+"""After a cap, each kW above these shares of the peak before it costs this many price levels. That is more than the
+objective can gain and less than discomfort costs. The lower step reserves power for rooms that must start."""
 MOST_REBOUND = 1.1
-"""Of the relaxed total. Heating ahead can make a peak that is too high to be a measure for what follows."""
+"""The rebound ceiling is at most this multiple of the relaxed plan's nearby peak. Pre-heating can make the peak before
+a cap too high to be a useful ceiling."""
 SPARE_SHARE = 0.1
 SPARE_DEVICES = 2.0
-"""In closed loop, rooms plan for this much less than a later cap, so that one that comes short can still be helped."""
+"""In closed loop, later slots reserve this share of a power cap, but at most this many devices' power. A room that
+gets colder than forecast can then still heat."""
 
 
-class Ledger(NamedTuple):
-    """The shared *merit* of a plan: the objective, an augmented Lagrangian of the rows, and a wall.
+class CoordinatorLedger(NamedTuple):
+    """The merit function of a plan: the objective, an augmented Lagrangian of the limits' rows, and an exact penalty.
 
-    The Lagrangian stands in for the continuous devices, which will make room or take it up later. The wall stands where
-    they could make no more. Arrays over rows are `(rows, slots)`, in kW at the row's steepest port. The last
-    `GUIDES` rows are no limits, but guides against new peaks, and their walls never rise.
+    The augmented Lagrangian stands in for the continuous devices, which are planned again afterwards and can then free
+    or use capacity. The exact penalty, called the *wall*, starts at the excess that they could no longer make up for.
+    Its weight is the wall's *height*, which the negotiation raises until the limits hold.
+
+    Arrays over rows are `(rows, slots)`, scaled to kW at the port with the row's largest sensitivity. The last `GUIDES`
+    rows are no limits. They discourage new peaks, and the height does not apply to them.
     """
 
     price: Floats
-    """`(ports, slots)`: the objective's gradient when the account was opened."""
+    """`(ports, slots)`: the objective's gradient at the plan for which the ledger was opened."""
     squares: Floats
     pressure: Floats
-    """`(ports, factors)` and `(factors, slots)`: the objective's squares, and then the tracking of the total."""
+    """The quadratic terms as a sum of squares: each factor's coefficients, `(ports, factors)`, and its present value,
+    `(factors, slots)`. The last factor tracks the relaxed plan's total."""
     slopes: Floats
-    """`(ports, rows)`"""
+    """`(ports, rows)`: the rows' sensitivities."""
     excess: Floats
+    """Each row's value minus its bound. Negative where it has slack."""
     multipliers: Floats
     firmness: Floats
+    """The augmented Lagrangian's penalty parameter: by how much a row's price rises with each kW of excess."""
     give: Floats
-    """The excess at which the wall stands."""
+    """The excess at which the wall starts: what the continuous devices could still give up."""
     toll: Floats
     """The wall's price for each kW, before it is multiplied by its height."""
     lump_kw: float
     """Any excess counts this much more, since it takes a whole device to remove it."""
 
     def overrun(self) -> Bools:
+        """`(rows, slots)`: where a limit is exceeded by more than the continuous devices can make up for."""
         return np.pad(self.excess[:-GUIDES] > self.give[:-GUIDES], ((0, GUIDES), (0, 0)))
 
     def culprits(self, node: Ints, p_kw: Floats, levels_kw: Floats) -> Bools:
-        """Which of some devices could ease a row that is past its wall."""
+        """Which of these devices could reduce an `overrun` by switching to another of their power levels."""
         over = self.overrun()
         rows = np.flatnonzero(over.any(axis=1))
         slots = np.flatnonzero(over.any(axis=0))
@@ -70,14 +85,14 @@ class Ledger(NamedTuple):
         higher = ((slopes < 0) @ over > 0) & (p_kw < levels_kw[:, -1:])
         return np.count_nonzero(lower | higher, axis=1) > 0
 
-    def sparing(self, cap_kw: Floats) -> "Ledger":
-        """The same account with a little of the cap, which is the first row, kept free in later slots."""
+    def sparing(self, cap_kw: Floats) -> "CoordinatorLedger":
+        """A copy that reserves a little of the power cap, which is the first row, in all slots but the first."""
         give = self.give.copy()
         give[0, 1:] -= np.clip(SPARE_SHARE * cap_kw[1:], 0.0, SPARE_DEVICES * 2 * self.lump_kw)
         return self._replace(give=give)
 
-    def bare(self, continuous: Bools) -> "Ledger":
-        """The same account without the guides: no tracking, and no price where nothing `continuous` could use room."""
+    def bare(self, continuous: Bools) -> "CoordinatorLedger":
+        """A copy without tracking, and with Lagrangian prices only on the rows that `continuous` devices load."""
         squares = self.squares.copy()
         priced = np.pad(continuous, ((0, GUIDES), (0, 0)))
         squares[:, -1] = 0.0
@@ -88,10 +103,11 @@ class Ledger(NamedTuple):
 
 def open_ledger(
     problem: Problem, totals: Floats, movable: Floats, relaxed: Floats, multipliers: Floats, ceiling_kw: Floats
-) -> Ledger:
-    """At `totals`, of which `movable` are the continuous devices'. `relaxed` totals had the `multipliers`.
+) -> CoordinatorLedger:
+    """The merit function around the present `totals`, `(ports, slots)`, of which `movable` are the continuous devices'.
 
-    `ceiling_kw`, `(slots,)`, is where the toll on a rebound begins.
+    `relaxed` and `multipliers` are the totals and the duals of the relaxed plan. `ceiling_kw`, `(slots,)`, is the total
+    above which a rebound after a power cap is penalised.
     """
     limits = problem.limits
     objective = problem.objective
@@ -104,10 +120,10 @@ def open_ledger(
     slopes = limits.matrix / steepest
     prices = multipliers * steepest
     elastic_kw = np.maximum(ELASTIC_SHARE * np.abs(slopes) @ rating_kw, ELASTIC_DEVICES * usual_kw)
-    # Relief that the relaxed plan could not give is priced by its multiplier, and is not demanded.
+    # Where the base load breaks a limit, the excess that even the relaxed plan leaves is priced but not walled off.
     unmet = np.where(limits.bound < 0, np.maximum(limits.excess(relaxed), 0.0), 0.0)
     give = np.maximum(limits.matrix @ movable, 0.0) + unmet + 0.5 * limits.tolerance
-    # The curvature of the losses is never formed, and one device hardly feels it: their gradient has to do.
+    # The losses have no explicit Hessian. One device's move is small, so their gradient is enough.
     squares = objective.curvature if isinstance(objective.curvature, np.ndarray) else np.zeros((0, problem.ports))
     guide = level / max(rating_kw.sum(), 40 * usual_kw)
     nothing = np.zeros((GUIDES, problem.slots))
@@ -115,7 +131,7 @@ def open_ledger(
     ahead_kw = sliding_window_view(np.pad(active @ relaxed, (1, PEAK_SLOTS), "edge"), PEAK_SLOTS + 2).max(axis=1)
     peak_kw = np.maximum(ahead_kw, (active @ relaxed).mean()) + 2 * usual_kw
     ceiling_kw = np.where(np.isfinite(ceiling_kw), np.minimum(ceiling_kw, MOST_REBOUND * peak_kw), np.inf)
-    return Ledger(
+    return CoordinatorLedger(
         np.ascontiguousarray(objective.gradient(totals)),
         np.ascontiguousarray(np.vstack([squares, tracking]).T),
         np.vstack([np.zeros((len(squares), problem.slots)), tracking @ (totals - relaxed)]),
@@ -169,7 +185,7 @@ def quote(ledger: Any, node: Ints, p_kw: Floats, levels_kw: Floats, height: floa
 
 @njit(cache=True)
 def accept(ledger: Any, node: Ints, move_kw: Floats, saving: Floats, height: float) -> Bools:
-    """Enter, one after another, those moves that add less to the merit than they save their devices."""
+    """Accept, one after another, the moves that raise the merit by less than their devices save. Updates `ledger`."""
     taken = np.zeros(len(node), np.bool_)
     change = np.empty(move_kw.shape[1])
     for device in range(len(node)):

@@ -1,4 +1,8 @@
-"""The exchange between the coordinator and the switched devices: charges go out, and schedules come back."""
+"""Block coordinate descent on the merit function, by messages between the coordinator and the on/off devices.
+
+The coordinator quotes a device the cost of each power level in each slot. The device answers with its cheapest feasible
+schedule, and the coordinator accepts it if the sum of the merit and the device's private cost falls.
+"""
 
 import time
 from collections.abc import Sequence
@@ -11,13 +15,13 @@ from controllers.communication.channel import Channel
 from controllers.communication.star import Star
 from controllers.fleets.switched import SwitchedFleet
 from controllers.formulation.problem import Problem
-from controllers.rounding.coordinator import Ledger, accept, quote
+from controllers.rounding.coordinator import CoordinatorLedger, accept, quote
 from grid_models.arrays import Bools, Floats, Ints
 
 GROUPS = 24
 """Devices are asked in this many groups, one after another, so that each group can make up for those before it."""
 HEIGHTS = (1.0, 4.0, 16.0, 100.0, 1e3, 1e6)
-"""The wall rises in steps, so that those who lose least by it give way first."""
+"""The weights of the exact penalty. It rises in steps, so that the devices that lose least by moving move first."""
 
 
 class Negotiation:
@@ -30,7 +34,7 @@ class Negotiation:
         self.fleets = {k: fleet for k, fleet in enumerate(problem.fleets) if isinstance(fleet, SwitchedFleet)}
         self.levels_kw = {k: fleet.levels_kw() for k, fleet in self.fleets.items()}
         self.costs = {k: np.full(len(fleet), np.inf) for k, fleet in self.fleets.items()}
-        """What each said that its schedule costs it. Infinite while that is still the relaxed one."""
+        """The private cost that each device reported for its schedule. Infinite while that is the relaxed one."""
         self.silent = {k: np.zeros(len(fleet), bool) for k, fleet in self.fleets.items()}
         self._devices = sum(map(len, self.fleets.values()))
         self._rng = np.random.default_rng(channel.step)
@@ -39,10 +43,13 @@ class Negotiation:
     def over(self) -> bool:
         return self.channel.spent or time.monotonic() > self.problem.deadline
 
-    def sweep(self, ledger: Ledger, height: float, only_culprits: bool = False, only_needy: bool = False) -> bool:
+    def sweep(
+        self, ledger: CoordinatorLedger, height: float, only_culprits: bool = False, only_needy: bool = False
+    ) -> bool:
         """Ask each device once. True if any moved.
 
-        Culprits are those that could ease an overrun, while one lasts. The needy have said that they bear a cost.
+        `height` is the weight of the exact penalty. `only_culprits` asks only devices that could reduce a remaining
+        violation, and `only_needy` only those that reported a private cost, such as unserved energy or discomfort.
         """
         groups = GROUPS
         moved = False
@@ -65,15 +72,15 @@ class Negotiation:
                     waiting = waiting[ledger.culprits(fleet.node[waiting], p_kw[waiting], self.levels_kw[k][waiting])]
         return moved
 
-    def clear(self, ledger: Ledger) -> None:
-        """Raise the wall until nothing is past it, or nothing gives way."""
+    def clear(self, ledger: CoordinatorLedger) -> None:
+        """Raise the exact penalty until no limit is overrun, or no device moves even at the highest weight."""
         for height in (*HEIGHTS, *HEIGHTS[-1:] * 8):
             if self.over or not ledger.overrun().any():
                 return
             if not self.sweep(ledger, height, only_culprits=True) and height == HEIGHTS[-1]:
                 return
 
-    def _ask(self, k: int, index: Ints, ledger: Ledger, height: float) -> bool:
+    def _ask(self, k: int, index: Ints, ledger: CoordinatorLedger, height: float) -> bool:
         fleet = self.fleets[k]
         p_kw = self.schedules[k][:, 0]
         costs = self.costs[k]
@@ -99,7 +106,7 @@ class Negotiation:
         return self.channel.star(self.problem)
 
     def _exchange(self, k: int, index: Ints, charges: Floats, offered_kw: Floats, cost: Floats) -> Bools:
-        """Whose answers came back. With no round left, those still unsettled answer as the set-points go out."""
+        """Whose answers came back. Once the rounds are used up, the exchange is counted as part of the set-points'."""
         channel = self.channel
         sizes = (charges[0].size, offered_kw.shape[1] + 1)
         if channel.perfect or channel.spent:

@@ -9,7 +9,7 @@ from grid_models.arrays import Floats
 from grid_models.state import State
 
 RECOVERY_H = 4.0
-"""As long as the results look for a rebound."""
+"""How long after a cap the ceiling holds. The summary's `rebound_peak_kw` looks at the same hours."""
 
 
 class Rebound:

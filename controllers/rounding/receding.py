@@ -14,11 +14,12 @@ from grid_models.state import State
 
 GAP_SHARE = 0.2
 LOOSEST_PERCENT = 0.5
-"""The convex problems are solved to a share of the last rounded plan's gap, which would hide anything finer."""
+"""The relaxation is solved to `GAP_SHARE` of the last rounded plan's gap, since rounding would undo a finer solution.
+That loosens the tolerance to at most `LOOSEST_PERCENT`."""
 
 
 class RecedingRounding:
-    """Keeps what makes the next step cheap: the relaxed schedules, which are a better start than the switched ones."""
+    """Relaxes and rounds at each step. It keeps the relaxed schedules, which warm-start the next relaxation best."""
 
     def __init__(self) -> None:
         self._relaxed: list[tuple[Sequence[str], Floats]] = []
@@ -38,7 +39,8 @@ class RecedingRounding:
         if not any(fleet.discrete for fleet in problem.fleets):
             return method.plan(problem)
         loose = replace(problem, gap_percent=max(problem.gap_percent, self._gap_percent))
-        _ = loose.shortfall_penalty  # Fixed now, as in the method's copy: an objective's corrections would move it.
+        # Cache the penalty now, as the method's copy will. Later corrections of the objective would change its value.
+        _ = loose.shortfall_penalty
         # On a faulty channel, `start` must remain what the devices will do if they hear nothing.
         relaxed = method.plan(replace(loose, start=self._start(problem)) if method.channel.reliable else loose)
         if relaxed.integral:

@@ -14,7 +14,7 @@ from grid_models.arrays import Floats
 
 @dataclass(kw_only=True)
 class _Part(Problem):
-    """Some fleets of a problem. They put the same prices on their needs as they do in the whole."""
+    """Some fleets of a problem, with the whole problem's price level, so that their shortfall penalties match."""
 
     whole: Problem
 
@@ -28,7 +28,7 @@ class _Part(Problem):
 
 
 def replan(problem: Problem, schedules: Sequence[Floats], method: Method) -> Plan | None:
-    """Change in place all of `schedules` that the switches leave open. None if there is nothing such."""
+    """Fix the on/off decisions and optimise the rest of `schedules` again, in place. None if nothing is continuous."""
     free: dict[int, Fleet] = {}
     for k, (fleet, schedule) in enumerate(zip(problem.fleets, schedules, strict=True)):
         if (rest := fleet.committed(schedule) if isinstance(fleet, SwitchedFleet) else fleet) is not None:
@@ -40,7 +40,7 @@ def replan(problem: Problem, schedules: Sequence[Floats], method: Method) -> Pla
     parts |= {"fleets": list(free.values()), "start": [schedules[k] for k in free]}
     parts["objective"] = problem.objective.with_fixed(fixed)
     parts["limits"] = ResidualLimits(problem.limits, fixed)
-    # A copy, so that what the method has learnt for the whole problem is there at the next step.
+    # A copy, so that this smaller problem does not replace the method's warm start for the next step.
     plan = copy(method).plan(_Part(**parts, whole=problem))
     for k, schedule in zip(free, plan.schedules, strict=True):
         schedules[k][:] = schedule

@@ -8,22 +8,25 @@ import numpy as np
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.method import Method
-from controllers.rounding.coordinator import Ledger, open_ledger
+from controllers.rounding.coordinator import CoordinatorLedger, open_ledger
 from controllers.rounding.negotiation import HEIGHTS, Negotiation
 from controllers.rounding.replanning import replan
 from grid_models.arrays import Floats
 
 FIRST_HEIGHT = 0.1
+"""The weight of the exact penalty in the first sweep, which turns relaxed schedules into on/off ones."""
 MOST_CORRECTIONS = 5
 SQUEEZE = 0.5
-"""Of the need price: a row that has become this much dearer beside the switches is costing someone a need."""
+"""If rounding raises a row's multiplier by this share of the shortfall penalty, beyond doubling it, a continuous device
+is taken to be missing its need because of the on/off devices."""
 BEARABLE = 2.0
-"""Price levels: a cap that is cheaper in the relaxed plan only moves energy to other slots."""
+"""A power cap whose relaxed multiplier is below this many price levels only shifts energy, and causes no shortfall."""
 ALIKE = 0.1
-"""Of a fleet's ratings: the mean distance between two totals that still count as alike."""
+"""The last step's on/off plan is the warm start if its total differs from the relaxed one, on average, by at most this
+share of the fleet's ratings plus one device."""
 MOST_TRIALS = 12
 TRIAL_BUDGET = 40_000
-"""A single plan with no earlier one to start from is tried this often, over its switched devices times its slots."""
+"""A plan with no warm start gets this number, divided by on/off devices times slots, of further trials."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class _Search:
         self._ceiling_kw = ceiling_kw
         cap_kw = np.full(1, np.inf) if problem.grid_forecast is None else problem.grid_forecast.cap_kw
         capped = bool(np.isfinite(cap_kw).any())
-        # Under a cap that costs needs anyway, caution would only add to what is missed.
+        # If the cap causes shortfalls even in the relaxed plan, a reserve would only add to them.
         bearable = not capped or self._multipliers[0].max() < BEARABLE * problem.price_level
         rooms = all(fleet.kind == "thermal" for fleet in self.talks.fleets.values())
         self._spared_kw = cap_kw if capped and bearable and rooms and problem.start is not None else None
@@ -63,19 +66,19 @@ class _Search:
         return np.pad(multipliers, ((0, len(self.limits.bound) - len(multipliers)), (0, 0)))
 
     def squeezed(self) -> bool:
-        """Whether the switches took room that continuous devices need badly. If so, it is dearer from now on."""
+        """Whether on/off devices took capacity that continuous ones need. If so, the next trial prices it higher."""
         limits = self.limits
         guide = self._padded(self._guide)
         steepest = np.abs(limits.matrix).max(axis=1, keepdims=True)
         tight = ((limits.multipliers - 2 * guide) * steepest > SQUEEZE * self.problem.shortfall_penalty) & (
             limits.bound >= 0
         )
-        # Enough to move those who could as well run at another time, and too little to leave a room cold.
+        # One price level moves the devices that can run at another time, and is too little to leave a room cold.
         self._guide = guide + tight * self.problem.price_level / steepest.clip(1e-12)
         return bool(tight.any())
 
     def resume(self, start: Sequence[Floats]) -> None:
-        """Go on from the last step's switching wherever it is still like the relaxed plan, so that steps add up."""
+        """Warm-start each fleet from the last step's on/off plan, if that is still near the relaxed plan."""
         for k, fleet in self.talks.fleets.items():
             apart_kw = np.abs((start[k] - self.schedules[k]).sum(axis=(0, 1))).mean()
             if apart_kw <= ALIKE * fleet.rating_kw.sum() + fleet.rating_kw.max():
@@ -89,7 +92,7 @@ class _Search:
         ledger = self._ledger()
         height = FIRST_HEIGHT
         if self._spared_kw is not None:
-            # At a low wall, rooms would give up heating ahead, and find later that it is too late for that.
+            # At a low penalty, rooms would plan to heat during the cap and skip pre-heating until it is too late.
             ledger = ledger.sparing(self._spared_kw)
             height = HEIGHTS[0]
         talks.sweep(ledger, height)
@@ -98,16 +101,16 @@ class _Search:
         for count in range(MOST_CORRECTIONS):
             talks.clear(ledger)
             if not count:
-                # The guides can leave room unused. Those who miss a need are always offered it.
+                # Tracking the relaxed plan can leave capacity unused. Devices with a shortfall are always offered it.
                 bare = ledger.bare(limits.matrix @ self._movable() > limits.tolerance)
                 talks.sweep(bare, HEIGHTS[-1], only_needy=not thorough)
                 talks.clear(bare)
-            # The last replanning's prices belong to other switches, and those that are too high fall slowly.
+            # Restart from the relaxed duals: the last trial's belong to another on/off plan, and high ones fall slowly.
             if not count:
                 limits.multipliers[:] = self.multipliers()
             replanned = None if talks.over else replan(problem, self.schedules, self.method)
             totals = problem.totals(self.schedules)
-            # A method that has finished has corrected the rows at its own plan.
+            # A method that converged has already corrected the rows by the AC flow of its plan.
             exact = (replanned is not None and replanned.status.solved) or limits.correct(totals)
             problem.objective.correct(totals)
             broken = not (exact and limits.hold(totals))
@@ -120,7 +123,7 @@ class _Search:
         pairs = zip(self.problem.fleets, self.schedules, strict=True)
         return self.problem.totals([0 * x if fleet.discrete else x for fleet, x in pairs])
 
-    def _ledger(self) -> Ledger:
+    def _ledger(self) -> CoordinatorLedger:
         totals = self.problem.totals(self.schedules)
         guide = self._padded(self._guide)
         return open_ledger(self.problem, totals, self._movable(), self._relaxed, guide, self._ceiling_kw)

@@ -31,7 +31,7 @@ class SelfCommitment(ReleaseAndFix):
         short = np.ones(admm.need.shape, bool)
         for done in range(1, 2 * self.iterations + 1):
             stages.counts["auctions"] = done
-            admm.reports = admm.team.tell("offer", price, max(admm.seconds_left, 0.0))
+            admm.reports = admm.pool.tell("offer", price, max(admm.seconds_left, 0.0))
             was_short = short
             short = admm.lacking > 0
             # Later prices only rise: no price clears a market with binaries, and too little is not an answer.

@@ -39,11 +39,11 @@ class Consensus:
     level: at 1, a region that strays by its whole capacity pays that price for the last MW.
     """
 
-    def __init__(self, team: RegionPool, need: Floats, deadline: float) -> None:
-        self.team = team
+    def __init__(self, pool: RegionPool, need: Floats, deadline: float) -> None:
+        self.pool = pool
         self.need = need
         self.deadline = deadline
-        sizes, costs, equivalents = zip(*team.tell("introduce"), strict=True)
+        sizes, costs, equivalents = zip(*pool.tell("introduce"), strict=True)
         self.size = np.array(sizes)[:, :, None]
         self.share = self.size / self.size.sum(axis=0)
         self.level = max(abs(sum(costs)) / float(self.size[:, 0].sum()), 1e-6)
@@ -62,8 +62,8 @@ class Consensus:
             columns = np.concatenate([np.tile(at, len(at)) for at in self._ports])
             entries = np.concatenate([matrix.ravel() for _, matrix in equivalents])
             self._boundary = sparse.csc_array((entries, (rows, columns)))
-            outputs = {k: (self.share[k, 0] * need[0],) for k in team.everyone}
-            self._at_boundary("align", list(team.ask("guess", outputs).values()))
+            outputs = {k: (self.share[k, 0] * need[0],) for k in pool.everyone}
+            self._at_boundary("align", list(pool.ask("guess", outputs).values()))
 
     @property
     def seconds_left(self) -> float:
@@ -110,19 +110,19 @@ class Consensus:
 
     def iterate(self, stage: str | Sequence[str]) -> Residuals:
         """One iteration with the binaries of all regions, or of each, in the stage relax, release or fix."""
-        team = self.team
+        pool = self.pool
         targets = self._targets()
         price = self.price
-        stages = [stage] * team.count if isinstance(stage, str) else stage
+        stages = [stage] * pool.count if isinstance(stage, str) else stage
         shared = self.penalty * self.level, self._tolerance, max(self.seconds_left, 0.0)
-        orders = {k: (stages[k], price, targets[k], *shared) for k in team.everyone}
+        orders = {k: (stages[k], price, targets[k], *shared) for k in pool.everyone}
         # A new stage has to reach everyone. Within one, a silent region's old values stand.
-        heard = team.ask("step", orders, insist=stages != self._stages)
+        heard = pool.ask("step", orders, insist=stages != self._stages)
         self._stages = stages
         for k, report in heard.items():
             self.centre[k] += report.totals - targets[k]
             self.reports[k] = report
-        team.exchange(EXCHANGES)
+        pool.exchange(EXCHANGES)
         self.iterations += 1
         lacking = self.lacking
         lacking[1:] = np.where(price[1:] > 0, lacking[1:], np.maximum(lacking[1:], 0.0))
@@ -132,7 +132,7 @@ class Consensus:
 
     @property
     def _tolerance(self) -> float:
-        return SUBPROBLEM_GAP * max(abs(self.cost), 0.1 * self.level * self.demand) / self.team.count
+        return SUBPROBLEM_GAP * max(abs(self.cost), 0.1 * self.level * self.demand) / self.pool.count
 
     def settle(self, release: bool = False) -> bool:
         """Ours: the regions take up, one after another, what ADMM leaves over. Whether the totals then hold.
@@ -143,9 +143,9 @@ class Consensus:
         seconds = max(self.seconds_left, LAST_RESORT_S)
         exact = EXACT * max(float(abs(self.need[0]).max()), 1.0)
         able = [k for k in np.argsort(-self.size[:, 0, 0], kind="stable").tolist() if self.size[k, 0, 0]]
-        self.reports = self.reports if self.team.channel.reliable else self.team.tell("report")
+        self.reports = self.reports if self.pool.channel.reliable else self.pool.tell("report")
         if release:
-            quotes = self.team.ask(
+            quotes = self.pool.ask(
                 "quote", dict.fromkeys(able, (self.lacking, (worth, worth / 2), self._tolerance, seconds))
             )
             able.sort(key=quotes.__getitem__)
@@ -154,7 +154,7 @@ class Consensus:
             if self._worst_lack() <= exact:
                 break
             order = self.lacking, (worth, reserve_worth), self._tolerance if release else None, seconds
-            self.reports[k] = self.team.ask("absorb", {k: order})[k]
+            self.reports[k] = self.pool.ask("absorb", {k: order})[k]
         return self._worst_lack() <= exact
 
     def _worst_lack(self) -> float:
@@ -163,13 +163,13 @@ class Consensus:
 
     def overload_mw(self) -> float:
         """The worst, in the DC power flow of the present outputs."""
-        return max(self._at_boundary("overload", self.team.tell("injections"))) if self.networked else 0.0
+        return max(self._at_boundary("overload", self.pool.tell("injections"))) if self.networked else 0.0
 
     def open_offers(self) -> tuple[Floats, Floats, list[DispatchOffer]]:
         """The limits of the lines that have come near one, and each region's present dispatch as an offer."""
-        low, high = zip(*self.team.tell("watched"), strict=True)
+        low, high = zip(*self.pool.tell("watched"), strict=True)
         firsts = np.cumsum([0, *map(len, low)]).tolist()
-        probes = self.team.ask("probes", {k: (firsts[k], firsts[-1]) for k in self.team.everyone})
+        probes = self.pool.ask("probes", {k: (firsts[k], firsts[-1]) for k in self.pool.everyone})
         return np.concatenate(low), np.concatenate(high), self._at_boundary("open_offers", list(probes.values()))
 
     def bound(self) -> float:
@@ -177,11 +177,11 @@ class Consensus:
         price = self.price
         fixed = 0.0
         if self.networked:
-            levels, parts = zip(*self._at_boundary("congestion", self.team.tell("line_prices")), strict=True)
+            levels, parts = zip(*self._at_boundary("congestion", self.pool.tell("line_prices")), strict=True)
             price[0] = price[0] + sum(levels) / self.size[:, 0].sum()
             fixed = sum(parts)
         return (
-            fixed + float((price * self.need).sum()) + sum(self.team.tell("least", price, max(self.seconds_left, 0.0)))
+            fixed + float((price * self.need).sum()) + sum(self.pool.tell("least", price, max(self.seconds_left, 0.0)))
         )
 
     def _at_boundary(self, order: str, equivalents: Sequence[Floats]) -> list:
@@ -190,4 +190,4 @@ class Consensus:
         for at, equivalent in zip(self._ports, equivalents, strict=True):
             fed[at] += equivalent
         angles = grounded_solve(self._boundary, fed)
-        return list(self.team.ask(order, {k: (angles[at],) for k, at in enumerate(self._ports)}).values())
+        return list(self.pool.ask(order, {k: (angles[at],) for k, at in enumerate(self._ports)}).values())

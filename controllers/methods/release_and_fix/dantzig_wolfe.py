@@ -49,7 +49,7 @@ class Blend:
         self._shape = at_first.shape
         self._exact = np.full(at_first.size, LINE_TOLERANCE_MW)
         self._exact[: admm.need.size] = EXACT * max(float(abs(admm.need[0]).max()), 1.0)
-        ones = np.ones(admm.team.count)
+        ones = np.ones(admm.pool.count)
         none = np.zeros(0)
         self._model = HighsModel(Milp(none, none, none, none > 0, sparse.csr_array((len(ones), 0)), ones, ones))
         self._model.highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
@@ -79,19 +79,19 @@ class Blend:
                 break
             self.rounds += 1
             share = min(FIRST_SHARE * GROWTH**self.rounds, LAST_SHARE)
-            self._add(admm.team.ask("propose", {k: (weights[k], price, share, PULL * admm.level) for k in able}))
+            self._add(admm.pool.ask("propose", {k: (weights[k], price, share, PULL * admm.level) for k in able}))
             if not held and self.rounds > EARLY_ROUNDS and saved < STUCK * owed.sum():
                 self._switch(able, price, owed)
                 values = []
-        admm.reports = list(admm.team.ask("take", {k: (own,) for k, own in weights.items()}).values())
+        admm.reports = list(admm.pool.ask("take", {k: (own,) for k, own in weights.items()}).values())
         return held
 
     def _switch(self, able: list[int], price: Floats, owed: Floats) -> None:
         """Let regions change their binaries until they cover `owed`: by slot, the worth of what the rows lack."""
-        team = self.admm.team
+        pool = self.admm.pool
         least = 0.02 * float(owed.sum())
         order = price, 1.2 * owed, least, max(self.admm.seconds_left, LAST_RESORT_S)
-        tried = team.ask("try_switch", dict.fromkeys(able, order))
+        tried = pool.ask("try_switch", dict.fromkeys(able, order))
         chosen = list[int]()
         for k, (gain, relief) in sorted(tried.items(), key=lambda item: -min(item[1][0], item[1][1].sum())):
             covered = np.minimum(relief, owed)
@@ -100,7 +100,7 @@ class Blend:
                 owed = owed - covered
         if chosen:
             self._model.set_bounds(self._columns[np.isin(self._owner, chosen)], 0.0, 0.0)
-            self._add(team.ask("switch", dict.fromkeys(chosen, ())))
+            self._add(pool.ask("switch", dict.fromkeys(chosen, ())))
         self._worth *= 2 if chosen else 10
         self._charge()
 
@@ -108,7 +108,7 @@ class Blend:
         changes = np.array([(own.rows - self._first[k].rows).ravel() for k, own in offers.items()])
         packed = sparse.csr_array(np.where(abs(changes) > 1e-9, changes, 0.0))
         cost = np.array([own.cost - self._first[k].cost for k, own in offers.items()])
-        once = sparse.eye_array(self.admm.team.count, format="csr")[list(offers)]
+        once = sparse.eye_array(self.admm.pool.count, format="csr")[list(offers)]
         entries = sparse.hstack([once, packed[:, self._rows]])
         self._columns = np.append(self._columns, self._model.add_columns(cost, 0.0, np.inf, entries=entries))
         self._changes = sparse.vstack([self._changes, packed], format="csr")
@@ -142,8 +142,8 @@ class Blend:
                 break
             self._join(broken)
         price = np.zeros(len(excess))
-        price[self._rows] = -self._model.row_prices()[self.admm.team.count :]
-        by_region = {k: weights[self._owner == k] for k in self.admm.team.everyone}
+        price[self._rows] = -self._model.row_prices()[self.admm.pool.count :]
+        by_region = {k: weights[self._owner == k] for k in self.admm.pool.everyone}
         return (
             answer.objective,
             by_region,

@@ -102,13 +102,13 @@ class ReleaseAndFix(DistributedMethod, Options):
         began = time.perf_counter()
         notes = []
         stages = None
-        team = RegionPool(region_data(system, regions), members or Members.of(regions.count), channel, client)
+        pool = RegionPool(region_data(system, regions), members or Members.of(regions.count), channel, client)
         try:
-            admm = Consensus(team, np.array([system.demand_mw.sum(axis=0), *system.rules.required.values()]), deadline)
+            admm = Consensus(pool, np.array([system.demand_mw.sum(axis=0), *system.rules.required.values()]), deadline)
             admm.set_penalty(self.penalty if memory is None else memory.penalty)
-            if memory is not None and len(memory.networks) == team.count and memory.price.shape == admm.need.shape:
+            if memory is not None and len(memory.networks) == pool.count and memory.price.shape == admm.need.shape:
                 admm.set_price(memory.price)
-                team.run(
+                pool.run(
                     "recall", {k: (memory.on, own, admm.penalty * admm.level) for k, own in enumerate(memory.networks)}
                 )
             self._search(stages := Stages(admm, self.iterations, began))
@@ -124,12 +124,12 @@ class ReleaseAndFix(DistributedMethod, Options):
             )
         solution: Solution | None = None
         memory = None
-        nothing = dict.fromkeys(team.everyone, ())
+        nothing = dict.fromkeys(pool.everyone, ())
         if stages.objective < math.inf:
-            solution = {name: own for part in team.run("schedule", nothing).values() for name, own in part.items()}
+            solution = {name: own for part in pool.run("schedule", nothing).values() for name, own in part.items()}
             on = {unit.name: solution[unit.name]["on"] for unit in system.units}
             memory = CommitmentWarmStart(
-                stages.relaxed_penalty, stages.best_price, on, list(team.run("remember", nothing).values())
+                stages.relaxed_penalty, stages.best_price, on, list(pool.run("remember", nothing).values())
             )
         ends = regions.of_node[system.network.ends] if system.network else np.zeros((0, 2))
         details = {
@@ -138,7 +138,7 @@ class ReleaseAndFix(DistributedMethod, Options):
             "iterations": admm.iterations,
             **stages.counts,
             "lost_messages": channel.traffic.lost,
-            "core_per_region_s": team.core_per_region_s,
+            "core_per_region_s": pool.core_per_region_s,
         }
         rounds = channel.traffic.rounds
         messages = channel.traffic.messages
@@ -160,11 +160,11 @@ class ReleaseAndFix(DistributedMethod, Options):
                 continue
             if stages.spent or stages.gap_percent <= self.gap_percent or cycle >= self.cycles or idle == MOST_IDLE:
                 return
-            admm.team.tell("restore")
+            admm.pool.tell("restore")
             admm.set_penalty(stages.relaxed_penalty * 0.6**idle)
             admm.set_price(stages.best_price)
             chosen = rng.permutation(able)[: len(able) // 2 + 1]
-            stages.converge("relax", 15, ["relax" if k in chosen else "fix" for k in admm.team.everyone], adapt=False)
+            stages.converge("relax", 15, ["relax" if k in chosen else "fix" for k in admm.pool.everyone], adapt=False)
             stages.release_in_turn(_groups(chosen, MOST_GROUPS // 2))
 
 

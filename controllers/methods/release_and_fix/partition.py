@@ -137,8 +137,8 @@ def _smoothed(region: Ints, graph: sparse.csr_array, weight: Floats) -> Ints:
         kept = links[own] if own < len(links) else 0
         # With two links into its own region, the node may be all that holds that region together.
         for other in np.flatnonzero(links >= 1) if kept == 1 else ():
-            room = load[own] if links[other] == kept else max(load[own], (1 + IMBALANCE) * load.mean())
-            if other != own and load[other] + weight[node] < room - 1e-9:
+            most_load = load[own] if links[other] == kept else max(load[own], (1 + IMBALANCE) * load.mean())
+            if other != own and load[other] + weight[node] < most_load - 1e-9:
                 load[own], load[other], region[node] = load[own] - weight[node], load[other] + weight[node], other
                 break
     return region

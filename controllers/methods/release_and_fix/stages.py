@@ -79,7 +79,7 @@ class Stages:
         admm = self.admm
         self.converge("relax", MOST_RELAX)
         if cuts and not self.spent:
-            self.counts["cuts"] += sum(admm.team.tell("strengthen", admm.seconds_left))
+            self.counts["cuts"] += sum(admm.pool.tell("strengthen", admm.seconds_left))
             if self.counts["cuts"]:
                 self.converge("relax", MOST_RELAX // 10)
         self.relaxed_penalty = admm.penalty
@@ -92,7 +92,7 @@ class Stages:
 
         Regions in no group keep their binaries fixed.
         """
-        stages = np.full(self.admm.team.count, "fix", object)
+        stages = np.full(self.admm.pool.count, "fix", object)
         stages[np.concatenate(groups)] = "relax"
         for group in groups:
             stages[group] = "release"
@@ -113,7 +113,7 @@ class Stages:
             if self.spent or resting > len(groups) or self.admm.settle():
                 return
             group = groups[turn % len(groups)]
-            stages = ["release" if k in group else "fix" for k in self.admm.team.everyone]
+            stages = ["release" if k in group else "fix" for k in self.admm.pool.everyone]
             primal, _, changed = self.iterate("release", stages)
             resting = 0 if changed else resting + 1
             # The prices would take long to notice so small a shortage. A repair finds the cheapest remedy at once.
@@ -152,11 +152,11 @@ class Stages:
 
     def _keep(self) -> None:
         if self.admm.cost < self.objective:
-            self.admm.team.tell("keep")
+            self.admm.pool.tell("keep")
             self.objective = self.admm.cost
             self.best_price = self.admm.price
             self._note()
 
     def _note(self) -> None:
-        rounds = self.admm.team.channel.traffic.rounds
+        rounds = self.admm.pool.channel.traffic.rounds
         self.history.append(Progress(rounds, time.perf_counter() - self._began, self.objective, self.bound))

@@ -109,11 +109,13 @@ class CommitmentWindow:
         at = np.flatnonzero((most > least).any(axis=1))
         factors = self._flows((np.arange(lines.nodes)[:, None] == at).astype(float))
         base = self._flows(least - self.demand_mw)
-        room = (most - least)[at]
-        lowest, highest = (base + side(factors, 0.0) @ room for side in (np.minimum, np.maximum))
+        output_range = (most - least)[at]
+        lowest, highest = (base + side(factors, 0.0) @ output_range for side in (np.minimum, np.maximum))
         lowest = lowest.max(axis=1, initial=-np.inf)
         highest = highest.min(axis=1, initial=np.inf)
-        swing = 0.2 * (abs(factors) @ room).max(axis=1, initial=0.0) + 0.01 * np.maximum(abs(lowest), abs(highest))
+        swing = 0.2 * (abs(factors) @ output_range).max(axis=1, initial=0.0) + 0.01 * np.maximum(
+            abs(lowest), abs(highest)
+        )
         return replace(
             lines,
             low_mw=np.where(highest < low, highest - swing, low),

@@ -1,4 +1,4 @@
-"""The agents of a `BlockProblem` as teams: a block that answers by HiGHS, and a fleet with solvers of its own."""
+"""The agent groups of a `BlockProblem`: a block that answers by HiGHS, and a fleet with solvers of its own."""
 
 import time
 

@@ -1,4 +1,9 @@
-"""Ours: the last resort where agents are so large that fitting them into the rows is a packing puzzle."""
+"""The last resort where agents are so large that fitting them into the rows is a packing puzzle.
+
+It adapts the constraint weighting of P. Morris, "The Breakout Method for Escaping from Local Minima", AAAI 1993:
+descend on a weighted sum of violations, and at a local minimum add one to each violated constraint's weight. Ours are
+that a violation counts by its size, that moves of equal penalty are accepted, and that agents find moves from prices.
+"""
 
 import numpy as np
 
@@ -14,7 +19,7 @@ LUMP = 0.2
 def break_out(point: PrimalPoint, surcharge: float, rounds: int, rng: np.random.Generator) -> None:
     """Move agents while that lowers the weighted excess, and weigh up the broken rows when none does.
 
-    A price common to all cannot say that a slot has room for a small agent and not for a large one. So each is quoted
+    A price common to all cannot say that a slot has slack for a small agent and not for a large one. So each is quoted
     the excess that its own full use of a port would cause. Unlike a repair, a move may break one row to mend another.
     """
     coupling = point.coupling
@@ -40,7 +45,7 @@ def break_out(point: PrimalPoint, surcharge: float, rounds: int, rng: np.random.
             quote, broken = (
                 np.bincount(entries.col, x, size.size).reshape(size.shape) for x in (after - before, before)
             )
-            # The noise keeps agents moving among equals, which opens up room for others.
+            # The noise keeps agents moving among equals, which opens up slack for others.
             prices = surcharge * (quote / size + rng.uniform(0, 0.01, size.shape))
             requests[k] = np.hstack([prices, np.where(broken > 0, -np.inf, np.minimum(use, 0)), size + np.inf])
         offers = exchange.ask("respond_within", requests)

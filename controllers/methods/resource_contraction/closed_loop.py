@@ -14,7 +14,7 @@ from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.method import Method
-from controllers.methods.resource_contraction.coupling_rows import Market
+from controllers.methods.resource_contraction.coupling_rows import CouplingRows
 from controllers.methods.resource_contraction.exchange import Interrupted
 from controllers.methods.resource_contraction.recovery import PrimalPoint
 from controllers.methods.resource_contraction.search import Contraction, ContractionSearch, Settings
@@ -91,24 +91,26 @@ class ResourceContractionMethod(Method):
         holds = False
         watched = -1
         for _ in range(MOST_CORRECTIONS):
-            market = Market(problem, schedules, present, self.channel, star)
+            coupling_rows = CouplingRows(problem, schedules, present, self.channel, star)
             stopped = False
-            search = self._search(market, published)
+            search = self._search(coupling_rows, published)
             try:
                 if published:
-                    market.prices = search.as_published(market.prices, market.least / market.coupling.scale)
+                    coupling_rows.prices = search.as_published(
+                        coupling_rows.prices, coupling_rows.least / coupling_rows.coupling.scale
+                    )
                 if published and search.vectors is None:
                     notices["adapted"] = f"{search.notes[-1].partition('. ')[0]}, so contraction=adaptive stepped in."
                     published = False
-                    market = Market(problem, schedules, present, self.channel, star)
-                    search = self._search(market, published)
+                    coupling_rows = CouplingRows(problem, schedules, present, self.channel, star)
+                    search = self._search(coupling_rows, published)
                 if not published:
                     # A small correction of the rows needs only a repair, and a new limit needs new prices.
-                    self._adapt(market, search, len(limits.bound) > watched)
+                    self._adapt(coupling_rows, search, len(limits.bound) > watched)
                     watched = len(limits.bound)
             except Interrupted:
                 stopped = True
-            schedules = market.schedules(search.vectors)
+            schedules = coupling_rows.schedules(search.vectors)
             holds = limits.correct(totals()) and limits.hold(totals())
             if holds or stopped:
                 break
@@ -116,39 +118,39 @@ class ResourceContractionMethod(Method):
         if not holds:
             return replace(plan, status=Status.DEADLINE) if time.monotonic() > problem.deadline else plan
         with suppress(Interrupted):
-            plan.bound = Market(problem, schedules, present, self.channel, star).bound()
+            plan.bound = CouplingRows(problem, schedules, present, self.channel, star).bound()
             plan.gap_percent = 100 * max(plan.objective - plan.bound, 0.0) / problem.scale(plan.objective, totals())
         plan.status = (
             Status.ADAPTED if notices else Status.OPTIMAL if plan.gap_percent <= problem.gap_percent else Status.ROUNDED
         )
         return plan
 
-    def _search(self, market: Market, published: bool) -> ContractionSearch:
+    def _search(self, coupling_rows: CouplingRows, published: bool) -> ContractionSearch:
         options = self.options
-        problem = market.problem
+        problem = coupling_rows.problem
         iterations = options.iterations or (100 if published or problem.start is None else 15)
         settings = Settings(
             options.contraction, options.perturbation, iterations, problem.gap_percent, self.channel.step
         )
         return ContractionSearch(
-            settings, market.coupling, market.exchange, lambda x: problem.cost(market.schedules(x))
+            settings, coupling_rows.coupling, coupling_rows.exchange, lambda x: problem.cost(coupling_rows.schedules(x))
         )
 
-    def _adapt(self, market: Market, search: ContractionSearch, pricing: bool) -> None:
+    def _adapt(self, coupling_rows: CouplingRows, search: ContractionSearch, pricing: bool) -> None:
         """Mend the plan that the vehicles hold, so that there is one to fall back on, and then look for a better."""
-        point = PrimalPoint(market.coupling, market.exchange, market.exchange.ask_all("recall"))
-        search.recover(point, market.prices, market.problem.price_level / 10, market.dearest)
-        if search.vectors is not None and not (pricing and self._due(market, search.objective)):
+        point = PrimalPoint(coupling_rows.coupling, coupling_rows.exchange, coupling_rows.exchange.ask_all("recall"))
+        search.recover(point, coupling_rows.prices, coupling_rows.problem.price_level / 10, coupling_rows.dearest)
+        if search.vectors is not None and not (pricing and self._due(coupling_rows, search.objective)):
             return
-        dual = search.certify(market.prices)
-        market.prices = dual.prices
+        dual = search.certify(coupling_rows.prices)
+        coupling_rows.prices = dual.prices
         search.adapt(dual)
         self._priced_in = self.channel.step
         self._distance = search.objective - search.bound
 
-    def _due(self, market: Market, cost: float) -> bool:
+    def _due(self, coupling_rows: CouplingRows, cost: float) -> bool:
         """Whether the prices are old, or the plan lies further from their bound than it did when they were new."""
-        problem = market.problem
+        problem = coupling_rows.problem
         if problem.start is None or not 0 < self.channel.step - self._priced_in < PRICING_STEPS:
             return True
-        return cost - market.bound() > self._distance + problem.gap_percent / 100 * abs(cost)
+        return cost - coupling_rows.bound() > self._distance + problem.gap_percent / 100 * abs(cost)

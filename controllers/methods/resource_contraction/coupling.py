@@ -14,21 +14,25 @@ from grid_models.arrays import Floats, Ints
 class Coupling:
     """Each row is divided by its largest coefficient, so that prices and excesses compare across units."""
 
-    def __init__(self, teams: Sequence[AgentGroup], lower: Floats, upper: Floats) -> None:
+    def __init__(self, agent_groups: Sequence[AgentGroup], lower: Floats, upper: Floats) -> None:
         self.scale = np.zeros(len(lower))
-        for team in teams:
-            entries = team.directions.tocoo()
+        for agent_group in agent_groups:
+            entries = agent_group.directions.tocoo()
             np.maximum.at(self.scale, entries.row, abs(entries.data))
         self.scale[self.scale == 0] = 1
-        self.matrix = sparse.csr_array(sparse.diags_array(1 / self.scale) @ sparse.hstack([t.rows for t in teams]))
+        self.matrix = sparse.csr_array(
+            sparse.diags_array(1 / self.scale) @ sparse.hstack([group.rows for group in agent_groups])
+        )
         """`(rows, ports)`."""
         self.by_port = self.matrix.tocsc()
         self.lower, self.upper = lower / self.scale, upper / self.scale
         self.tolerance = TOLERANCE / 2 / np.maximum(self.scale, 1)
-        first_ports = np.cumsum([0, *(team.rows.shape[1] for team in teams)])
-        self.ports = [team.ports + first for team, first in zip(teams, first_ports, strict=False)]
-        first_groups = np.cumsum([0, *(team.groups.max() + 1 for team in teams)])
-        self.groups = [team.groups + first for team, first in zip(teams, first_groups, strict=False)]
+        first_ports = np.cumsum([0, *(agent_group.rows.shape[1] for agent_group in agent_groups)])
+        self.ports = [agent_group.ports + first for agent_group, first in zip(agent_groups, first_ports, strict=False)]
+        first_groups = np.cumsum([0, *(agent_group.groups.max() + 1 for agent_group in agent_groups)])
+        self.groups = [
+            agent_group.groups + first for agent_group, first in zip(agent_groups, first_groups, strict=False)
+        ]
         self.group_count = int(first_groups[-1])
         # Sorting out once where each reply's numbers go makes the sums of a round one bincount.
         width = self.matrix.shape[1]
@@ -37,7 +41,7 @@ class Coupling:
         self._cell_group, self._cell_port = np.divmod(cells, max(width, 1))
 
     def at_ports(self, prices: Floats) -> dict[int, Floats]:
-        """For each team, its agents' `(agents, ports)` prices, from prices on the rows."""
+        """For each agent group, its agents' `(agents, ports)` prices, from prices on the rows."""
         flat = self.by_port.T @ prices
         return {k: flat[ports] for k, ports in enumerate(self.ports)}
 

@@ -19,7 +19,7 @@ from controllers.methods.resource_contraction.subproblem import AgentGroup
 from grid_models.arrays import Bools, Floats
 
 
-class Market:
+class CouplingRows:
     """The `present` devices, holding `schedules`, under a shared row for each limit and slot that they could break."""
 
     def __init__(
@@ -46,17 +46,17 @@ class Market:
                 fleet = cast(SwitchingVehicles, problem.fleets[k])
                 self._chargers[k] = ChargerGroup(problem, fleet, np.flatnonzero(mask), schedules[k], rows)
                 places.append(numbers[k][mask])
-        teams: list[AgentGroup] = list(self._chargers.values())
+        agent_groups: list[AgentGroup] = list(self._chargers.values())
         self.dearest = SOFT_LIMIT_FACTOR * problem.shortfall_penalty
         """The price of a kW of relief, which is the highest in the problem."""
         if len(soft := np.flatnonzero(bound < 0)):
             steepest = abs(limits.matrix).max(axis=1)[limit[soft]]
             waived = sparse.csr_array((-steepest, (soft, np.arange(len(soft)))), (len(limit), len(soft)))
-            teams.append(Waivers(waived, -bound[soft] / steepest, self.dearest))
+            agent_groups.append(Waivers(waived, -bound[soft] / steepest, self.dearest))
             places.append(np.zeros(0, np.int64))
-        self.coupling = Coupling(teams, np.full(len(bound), -np.inf), bound)
+        self.coupling = Coupling(agent_groups, np.full(len(bound), -np.inf), bound)
         deadline = problem.deadline - time.monotonic() + time.perf_counter()
-        self.exchange = Exchange(channel, teams, deadline, star, places)
+        self.exchange = Exchange(channel, agent_groups, deadline, star, places)
         self.least = np.minimum((rising @ least + falling @ most)[self.kept], 0.0) + np.minimum(bound, 0.0)
         """The lowest that each shared row's total can be."""
 
@@ -71,10 +71,10 @@ class Market:
         self.problem.limits.multipliers[self.kept] = prices / self.coupling.scale
 
     def schedules(self, vectors: Sequence[Floats] | None = None) -> list[Floats]:
-        """At the teams' `vectors`, or else at the points that they hold."""
+        """At the agent groups' `vectors`, or else at the points that they hold."""
         schedules = [x.copy() for x in self._others]
-        for number, (k, team) in enumerate(self._chargers.items()):
-            schedules[k][team.index, 0] = team.vector() if vectors is None else vectors[number]
+        for number, (k, agent_group) in enumerate(self._chargers.items()):
+            schedules[k][agent_group.index, 0] = agent_group.vector() if vectors is None else vectors[number]
         return schedules
 
     def bound(self) -> float:

@@ -20,7 +20,7 @@ DUAL = 1
 SMALL = 30_000
 """A programme with fewer rows times cuts than this is not worth pruning."""
 WIDEST = 1e7
-"""Prices that must rise this far above their first scale are taken to mean that the limits leave no room."""
+"""Prices that must rise this far above their first scale are taken to mean that the limits leave no slack."""
 
 
 class Cuts(ABC):
@@ -36,8 +36,8 @@ class Cuts(ABC):
         self.prices = start
         self.value = -np.inf
         """The best prices so far, and the dual function there."""
-        self.roomy = True
-        """False if the limits seem to leave no room."""
+        self.has_slack = True
+        """False if the limits seem to leave no slack."""
         self.price_scale = self.cap = 1.0
         """What a unit of a row is worth at first sight, and more than any family's prices add up to."""
         self._family = np.unique(row_families(coupling.matrix), return_inverse=True)[1]
@@ -145,12 +145,12 @@ class CuttingPlaneDual(Cuts):
                 ceiling, excess_cost, _ = self._solve_master()
             distance = ceiling - self.value
             finished = distance <= 1e-10 * size or (exact and not added and not grew)
-            if not self.roomy and (finished or distance < excess_cost / 2):
+            if not self.has_slack and (finished or distance < excess_cost / 2):
                 if self.cap > WIDEST * self.price_scale:
                     return True
                 self._set_cap(4 * self.cap)
                 self._solve_master(passes=1)
-            elif self.roomy and (finished or (distance <= tolerance * size and enough())):
+            elif self.has_slack and (finished or (distance <= tolerance * size and enough())):
                 return True
             if stop():
                 break
@@ -205,7 +205,7 @@ class CuttingPlaneDual(Cuts):
             done += 1
         signed = self._signs * np.maximum(self._model.row_prices()[self.coupling.group_count :], 0)
         self._master_prices = np.asarray(np.bincount(self._rows, signed, len(self.lower)) * self._unit, np.float64)
-        self.roomy = bool(excess.max(initial=0) <= 1e-7)
+        self.has_slack = bool(excess.max(initial=0) <= 1e-7)
         return answer.objective * self._unit, self.cap * excess.sum(), done > 0
 
     def _prune(self) -> None:

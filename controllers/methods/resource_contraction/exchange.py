@@ -21,47 +21,49 @@ class Interrupted(Exception):
 class Exchange:
     """A bound needs every agent's answer to the same prices, so faults cost rounds here, and never accuracy.
 
-    `places` holds each team's numbers on `star`, or none for a team that is the coordinator's own. By default the
-    teams follow one another on a star of their own. `deadline` is by `time.perf_counter`.
+    `places` holds each agent group's numbers on `star`, or none for one that the coordinator runs itself. By default
+    the groups follow one another on a star of their own. `deadline` is by `time.perf_counter`.
     """
 
     def __init__(
         self,
         channel: Channel,
-        teams: Sequence[Any],
+        agent_groups: Sequence[Any],
         deadline: float,
         star: Star | None = None,
         places: Sequence[Ints] = (),
     ) -> None:
         self.channel = channel
-        self.teams = teams
+        self.agent_groups = agent_groups
         self.deadline = deadline
-        ends = np.cumsum([len(team.ports) for team in teams])
+        ends = np.cumsum([len(agent_group.ports) for agent_group in agent_groups])
         self._places = places or np.split(np.arange(ends[-1]), ends[:-1])
         self._star = None if channel.perfect else star or channel.star(int(ends[-1]))
         self._began = time.perf_counter(), channel.traffic.rounds
 
     def ask(self, topic: str, requests: Mapping[int, Floats]) -> dict[int, Floats]:
-        """Send teams, by number, a row for each agent. They answer by their method called `topic`."""
+        """Send agent groups, by number, a row for each agent. They answer by their method called `topic`."""
         self._check()
-        replies = {k: getattr(self.teams[k], topic)(request) for k, request in requests.items()}
+        replies = {k: getattr(self.agent_groups[k], topic)(request) for k, request in requests.items()}
         self._carry(topic, requests, replies)
         return replies
 
     def ask_all(self, topic: str) -> dict[int, Floats]:
         """A question that needs no figures."""
-        return self.ask(topic, {k: np.zeros((len(team.ports), 0)) for k, team in enumerate(self.teams)})
+        return self.ask(
+            topic, {k: np.zeros((len(agent_group.ports), 0)) for k, agent_group in enumerate(self.agent_groups)}
+        )
 
     def adopt(self, accepted: Mapping[int, Bools]) -> None:
         """Tell each agent whether to keep the point that it last offered."""
         self._tell("adopt", {k: yes[:, None] for k, yes in accepted.items()})
         for k, yes in accepted.items():
-            self.teams[k].adopt(yes)
+            self.agent_groups[k].adopt(yes)
 
-    def freeze(self, teams: Sequence[int], frozen: bool) -> None:
-        self._tell("freeze", dict.fromkeys(teams, np.full((1, 1), frozen)))
-        for k in teams:
-            self.teams[k].freeze(frozen)
+    def freeze(self, agent_groups: Sequence[int], frozen: bool) -> None:
+        self._tell("freeze", dict.fromkeys(agent_groups, np.full((1, 1), frozen)))
+        for k in agent_groups:
+            self.agent_groups[k].freeze(frozen)
 
     @property
     def half_spent(self) -> bool:

@@ -1,4 +1,4 @@
-"""The agents of one step of the closed loop, as teams of `controllers.methods.resource_contraction`."""
+"""The agents of one step of the closed loop, as agent groups of `controllers.methods.resource_contraction`."""
 
 import numpy as np
 from scipy import sparse

@@ -10,7 +10,7 @@ from grid_models.arrays import Floats
 
 def margins(rule: str, coupling: Coupling, exchange: Exchange) -> Floats:
     """Rho for each of the coupling's rows: `uniform` is (6), `rank` Theorem 3.4, and `largest` Remark 3.5."""
-    teams = exchange.teams
+    agent_groups = exchange.agent_groups
     extremes = exchange.ask_all("extremes")
     spans = []
     for k, ports in enumerate(coupling.ports):
@@ -21,7 +21,10 @@ def margins(rule: str, coupling: Coupling, exchange: Exchange) -> Floats:
     swings.sort_indices()
     ends = np.cumsum([len(ports) for ports in coupling.ports])
     limited = np.isfinite(coupling.lower).astype(int) + np.isfinite(coupling.upper)
-    directions = [(sparse.diags_array((limited > 0) / coupling.scale) @ team.directions).tocsc() for team in teams]
+    directions = [
+        (sparse.diags_array((limited > 0) / coupling.scale) @ agent_group.directions).tocsc()
+        for agent_group in agent_groups
+    ]
     ranks: dict[bytes, int] = {}
     rho = np.zeros(len(limited))
     for row in np.flatnonzero((limited > 0) & (np.diff(swings.indptr) > 0)):
@@ -34,8 +37,10 @@ def margins(rule: str, coupling: Coupling, exchange: Exchange) -> Floats:
         if (key := agents.tobytes()) not in ranks:
             exchange.check_time()
             chosen = np.split(np.isin(np.arange(ends[-1]), agents), ends[:-1])
-            parts = zip(teams, directions, chosen, strict=True)
-            ranks[key] = _rank(sparse.hstack([own[:, team.columns(who)] for team, own, who in parts], format="csr"))
+            parts = zip(agent_groups, directions, chosen, strict=True)
+            ranks[key] = _rank(
+                sparse.hstack([own[:, agent_group.columns(who)] for agent_group, own, who in parts], format="csr")
+            )
         rho[row] = ranks[key] * swing.max() if rule == "rank" else np.sort(swing)[::-1][: ranks[key]].sum()
     return rho
 

@@ -37,21 +37,21 @@ class ResourceContraction(DistributedMethod):
     def coordinate(self, problem: BlockProblem, channel: Channel, prices: Floats | None = None) -> BlockResult:
         """Over a given channel, and from given prices on the shared rows, such as an earlier `details["prices"]`."""
         deadline = self.deadline()
-        teams: list[AgentGroup] = [
+        agent_groups: list[AgentGroup] = [
             VehicleAgents(block, rows)
             if isinstance(block, Vehicles) and block.separable
             else BlockAgent(block, rows, deadline)
             for block, rows in zip(problem.blocks, problem.coupling, strict=True)
         ]
         settings = Settings(self.contraction, self.perturbation, self.iterations, self.gap_percent, self.seed)
-        coupling = Coupling(teams, problem.lower, problem.upper)
-        exchange = Exchange(channel, teams, deadline)
+        coupling = Coupling(agent_groups, problem.lower, problem.upper)
+        exchange = Exchange(channel, agent_groups, deadline)
         run = ContractionSearch(settings, coupling, exchange, lambda vectors: problem.cost(problem.named(vectors)))
         try:
             dual = run.certify(np.zeros(len(problem.lower)) if prices is None else prices * coupling.scale)
             if self.contraction == "adaptive":
                 run.adapt(dual)
-            elif dual.roomy:
+            elif dual.has_slack:
                 run.as_published(dual.prices)
         except Interrupted as reason:
             run.notes.append(f"It was stopped by {reason}.")

@@ -43,7 +43,7 @@ class ProximalDual(Cuts):
     ) -> bool:
         prices = self.prices
         hoped = np.inf
-        self.roomy = True
+        self.has_slack = True
         for _ in range(iterations):
             before = self.value
             cost, use, value = self._answers(prices)
@@ -63,7 +63,7 @@ class ProximalDual(Cuts):
             hoped = float(self._cost @ self._weights) + self._rent(prices, totals) - self.value
             tightening = max(tolerance, 1e-9) * max(abs(self.value), 1e-6 * self.price_scale)
             if self.cap > WIDEST * self.price_scale:
-                self.roomy = False
+                self.has_slack = False
                 return True
             if hoped <= tightening:
                 # Little is to be gained nearby. Further off there is more only if the mix still breaks the limits.

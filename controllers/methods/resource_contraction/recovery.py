@@ -13,7 +13,7 @@ from grid_models.arrays import Bools, Floats
 
 MOST_PASSES = 30
 DISCOUNTS = (0.9, 0.5, 0.0)
-"""Room that is left over is offered at these shares of its price, so that it goes first to those who value it most."""
+"""Slack that is left over is offered at these shares of its price, so that it goes first to those who value it most."""
 
 
 class PrimalPoint:
@@ -88,7 +88,7 @@ class PrimalPoint:
         return dict(enumerate(np.split(chosen, np.cumsum([len(ports) for ports in self.coupling.ports])[:-1])))
 
     def improve(self, prices: Floats, good: Callable[[float], bool]) -> None:
-        """Accept moves that lower the true cost and fit in the room that is left."""
+        """Accept moves that lower the true cost and fit in the slack that is left."""
         for discount in DISCOUNTS:
             for _ in range(MOST_PASSES):
                 if good(self.cost) or not self._trade(discount * prices, prices):
@@ -98,7 +98,7 @@ class PrimalPoint:
         """With all integers held the rest is convex, so a mix of replies is itself feasible, even for equalities."""
         coupling = self.coupling
         exchange = self.exchange
-        if not (free := [k for k, team in enumerate(exchange.teams) if team.divisible]):
+        if not (free := [k for k, agent_group in enumerate(exchange.agent_groups) if agent_group.divisible]):
             return
 
         def ask(prices: Floats) -> dict[int, Floats]:
@@ -107,7 +107,7 @@ class PrimalPoint:
 
         exchange.freeze(free, True)
         dual = CuttingPlaneDual(coupling, ask, prices)
-        if dual.maximise(1e-6, iterations) and (dual.roomy or not self.feasible):
+        if dual.maximise(1e-6, iterations) and (dual.has_slack or not self.feasible):
             mix = dual.mix()
             requests = {}
             asked = np.array([coupling.by_port.T @ prices for prices in dual.asked])
@@ -145,7 +145,7 @@ class PrimalPoint:
             relief = sparse.coo_array(changes @ coupling.matrix[broken].T)
             given = -relief.data * np.sign(self.excess[broken])[relief.col]
             useful = np.minimum(given, abs(self.excess[broken])[relief.col])
-            # Relief beyond the excess leaves room unused, which is lost at its price.
+            # Relief beyond the excess leaves slack unused, which is lost at its price.
             loss += np.bincount(relief.row, (given - useful) * abs(prices[broken])[relief.col], len(loss))
             helped = np.bincount(relief.row, useful, len(loss))
             wanted = np.flatnonzero((helped > 0) & np.isfinite(dearer))

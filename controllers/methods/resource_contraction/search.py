@@ -35,7 +35,7 @@ class Settings:
 
 
 class ContractionSearch:
-    """`true_cost` is an observer's, of the teams' vectors. Prices are on the coupling's scaled rows."""
+    """`true_cost` is an observer's, of the agent groups' vectors. Prices are on the coupling's scaled rows."""
 
     def __init__(
         self, options: Settings, coupling: Coupling, exchange: Exchange, true_cost: Callable[[list[Floats]], float]
@@ -44,7 +44,7 @@ class ContractionSearch:
         self.coupling = coupling
         self.exchange = exchange
         self._true_cost = true_cost
-        self.teams = exchange.teams
+        self.agent_groups = exchange.agent_groups
         self.began = time.perf_counter()
         self.rng = np.random.default_rng(options.seed)
         self.tolerance = options.gap_percent / 100 / 4
@@ -61,7 +61,7 @@ class ContractionSearch:
 
     def _dual(self, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> Cuts:
         """Cutting planes need the fewest rounds, which is what counts where every agent runs HiGHS."""
-        many = len(start) > MANY_ROWS and not all(team.divisible for team in self.teams)
+        many = len(start) > MANY_ROWS and not all(agent_group.divisible for agent_group in self.agent_groups)
         return (ProximalDual if many else CuttingPlaneDual)(self.coupling, ask, start)
 
     def _record(self) -> None:
@@ -71,7 +71,7 @@ class ContractionSearch:
     def _keep(self, point: PrimalPoint) -> None:
         """Read the agents' points, as an observer, if they are the best so far."""
         if point.feasible and point.cost < self.objective:
-            self.vectors = [team.vector() for team in self.teams]
+            self.vectors = [agent_group.vector() for agent_group in self.agent_groups]
             self.objective = self._true_cost(self.vectors)
             self._record()
 
@@ -101,7 +101,7 @@ class ContractionSearch:
         dual = self._dual(ask, allowed(prices, coupling.lower, coupling.upper))
         if not dual.maximise(self.tolerance, self.options.iterations, stop=stop):
             self.notes.append("The prices had not converged when their time or iterations ran out.")
-        elif not dual.roomy:
+        elif not dual.has_slack:
             self.notes.append("No prices bring the blocks within the shared limits, so there is probably no solution.")
         note_bound()
         certifying = False
@@ -113,8 +113,8 @@ class ContractionSearch:
         rho = np.zeros((2, len(coupling.lower)))
         half = (coupling.upper - coupling.lower) / 2
         prices = dual.prices
-        roomy = dual.roomy
-        for attempt in range(MOST_CONTRACTIONS if roomy else 1):
+        has_slack = dual.has_slack
+        for attempt in range(MOST_CONTRACTIONS if has_slack else 1):
             self.details["contraction"] = (rho.max(axis=0) * coupling.scale).tolist()
             # A light surcharge finds the agents that hardly mind moving; a heavy one lets all of them compete.
             for surcharge in (dual.price_scale / 100, 100 * dual.cap):
@@ -122,20 +122,22 @@ class ContractionSearch:
                     return
                 point = PrimalPoint.from_mix(dual, self.exchange, self.rng, self.rng.random() if attempt else 0.5)
                 excess = point.excess
-                self.recover(point, dual.prices, surcharge, 100 * dual.cap, dual.roomy)
+                self.recover(point, dual.prices, surcharge, 100 * dual.cap, dual.has_slack)
                 if point.feasible and isinstance(dual, ProximalDual):
                     return  # It would share out the same replies again.
             if self.vectors is not None:
                 return
-            # Contracting further where there is no room would only starve other rows, so step back instead.
-            rho = np.minimum(rho + np.maximum([-excess, excess], 0), half) if dual.roomy else rho / 2
+            # Contracting further where there is no slack would only starve other rows, so step back instead.
+            rho = np.minimum(rho + np.maximum([-excess, excess], 0), half) if dual.has_slack else rho / 2
             dual.limit(coupling.lower + rho[0], coupling.upper - rho[1])
             dual.maximise(10 * self.tolerance, iterations)
-        if roomy and not any(team.divisible for team in self.teams):
+        if has_slack and not any(agent_group.divisible for agent_group in self.agent_groups):
             break_out(point, 1000 * dual.price_scale, 2 * iterations, self.rng)
             self.recover(point, prices, dual.price_scale, 100 * dual.price_scale)
 
-    def recover(self, point: PrimalPoint, prices: Floats, surcharge: float, heavy: float, roomy: bool = True) -> None:
+    def recover(
+        self, point: PrimalPoint, prices: Floats, surcharge: float, heavy: float, has_slack: bool = True
+    ) -> None:
         """Repair a point under a surcharge that may rise to `heavy`, and improve it."""
         iterations = self.options.iterations
         try:
@@ -144,7 +146,7 @@ class ContractionSearch:
                 self._keep(point)
                 if not self._good(self.objective):
                     point.settle(prices, iterations)
-                if point.feasible or not roomy or not point.force(prices, heavy, self.rng):
+                if point.feasible or not has_slack or not point.force(prices, heavy, self.rng):
                     break
                 point.settle(prices, iterations)
                 surcharge = heavy
@@ -160,18 +162,18 @@ class ContractionSearch:
         dropping = self.options.contraction == "drop"
         rho = self._no_margins() if dropping else margins(options.contraction, coupling, self.exchange)
         self.details["contraction"] = (rho * coupling.scale).tolist()
-        no_room = "The contraction leaves no room in the shared rows. The default, contraction=adaptive, needs less."
+        no_slack = "The contraction leaves no room in the shared rows. The default, contraction=adaptive, needs less."
         if (np.maximum(coupling.lower + rho, least) > coupling.upper - rho).any():
-            self.notes.append(no_room)
+            self.notes.append(no_slack)
             return prices
-        for team in self.teams:
-            team.perturb(options.perturbation, self.rng)
+        for agent_group in self.agent_groups:
+            agent_group.perturb(options.perturbation, self.rng)
         dual = self._dual(self._ask, prices)
         dual.limit(coupling.lower + rho, coupling.upper - rho)
         tolerance = 0.0 if dropping else self.tolerance
         dual.maximise(tolerance, options.iterations, lambda: not coupling.excess(dual.totals).any())
-        if not dual.roomy:
-            self.notes.append(no_room)
+        if not dual.has_slack:
+            self.notes.append(no_slack)
             return prices
         point = PrimalPoint(coupling, self.exchange, self._ask(dual.prices))
         if dropping:

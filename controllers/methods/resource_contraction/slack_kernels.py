@@ -9,15 +9,15 @@ from grid_models.arrays import Bools, Floats, Ints
 @njit(cache=True)
 def port_room(starts: Ints, rows: Ints, weights: Floats, below: Floats, above: Floats) -> Floats:
     """`(2, ports)`: how far each port alone can fall and rise, if each row can by `below` and `above`."""
-    room = np.full((2, len(starts) - 1), np.inf)
+    slack = np.full((2, len(starts) - 1), np.inf)
     for port in range(len(starts) - 1):
         for k in range(starts[port], starts[port + 1]):
             if weights[k] != 0:
                 fall = below[rows[k]] / abs(weights[k])
                 rise = above[rows[k]] / abs(weights[k])
-                room[0, port] = min(room[0, port], fall if weights[k] > 0 else rise)
-                room[1, port] = min(room[1, port], rise if weights[k] > 0 else fall)
-    return room
+                slack[0, port] = min(slack[0, port], fall if weights[k] > 0 else rise)
+                slack[1, port] = min(slack[1, port], rise if weights[k] > 0 else fall)
+    return slack
 
 
 @njit(cache=True)

@@ -24,9 +24,9 @@ class AgentGroup(Protocol):
     """
 
     rows: sparse.csr_array
-    """`(shared rows, the team's ports)`."""
+    """`(shared rows, the agent group's ports)`."""
     directions: sparse.csr_array
-    """`(shared rows, the team's variables)`."""
+    """`(shared rows, the agent group's variables)`."""
     ports: Ints
     """`(agents, ports of each)`."""
     groups: Ints
