@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections import deque
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,62 @@ from samples import SAMPLES
 from controllers import Controller
 from controllers.methods.registry import METHODS
 from controllers.mpc.controller import RecedingHorizon
+from controllers.mpc.model import ControllerModel
+from grid_models.devices.devices import StudyContext
+from grid_models.power_flow import Network
 from scenarios import InputError, Results, RunError, run
 from scenarios.resuming import checkpoints
 from scenarios.resuming.codec import decode, encode
 
 TIMINGS = ["wall_s", "solve_s"]
+MADE_ANEW = {
+    "RecedingHorizon.network",
+    "Channel.step",
+    "Channel.traffic",
+    "Channel.outages",
+    "Channel.notices",
+    "Channel._rng",
+    "PriceLeveling.star",
+    "PriceLeveling.loads_kw",
+    "StochasticPrimalMethod._prices",
+}
+"""Attributes that each step sets before it reads them, so that no checkpoint needs them."""
+SAVED = {}
+"""The run's parts as they were when the last checkpoint was written."""
+
+
+def attributes(thing):
+    """A copy of all that can be reached from `thing`, found by reflection and so independently of `state()`."""
+    kind = type(thing)
+    if isinstance(thing, Network):
+        return sorted(thing.lines_out)
+    if isinstance(thing, np.random.Generator):
+        return thing.bit_generator.state
+    if isinstance(thing, dict):
+        return {key: attributes(value) for key, value in thing.items()}
+    if isinstance(thing, list | tuple | deque):
+        return [attributes(value) for value in thing]
+    if isinstance(thing, np.ndarray):
+        return thing.copy()
+    if isinstance(thing, int | float | complex | str | np.generic):
+        return thing
+    ours = kind.__module__.startswith(("controllers.", "grid_models.devices.", "grid_models.forecasts"))
+    if not ours or isinstance(thing, ControllerModel | StudyContext):
+        return None
+    defaults = {
+        name: value for name in dir(kind) if isinstance(value := getattr(kind, name, ()), int | float | dict | None)
+    }
+    return {
+        name: attributes(value)
+        for name, value in (defaults | vars(thing)).items()
+        if not name.startswith("__")
+        and f"{kind.__name__}.{name}" not in MADE_ANEW
+        and not isinstance(getattr(kind, name, None), cached_property)
+    }
+
+
+def stepping_parts(checkpoint):
+    return attributes({name: part for name, part in checkpoint._parts.items() if name != "recording"})
 
 
 @pytest.fixture
@@ -35,6 +87,7 @@ def broken_run(monkeypatch, tmp_path):
 
         def until_saved(self, now_s):
             write(self, now_s)
+            SAVED["parts"] = stepping_parts(self)
             self._due = 0 if now_s < saved * self._step_s else np.inf
 
         with monkeypatch.context() as patch:
@@ -52,9 +105,19 @@ def resumed_like_unbroken(made, folder, changes, monkeypatch):
     """Returns the first step that the resumed run planned."""
     whole = run(made, changes=changes)
     planned = []
+    restored = []
+    restore = checkpoints.Checkpoints.restore
+    monkeypatch.setattr(
+        checkpoints.Checkpoints,
+        "restore",
+        lambda self, old: restore(self, old) or restored.append(stepping_parts(self)),
+    )
     step = RecedingHorizon.step
     monkeypatch.setattr(RecedingHorizon, "step", lambda self, k, *rest: planned.append(k) or step(self, k, *rest))
     resumed = run(made, folder, changes=changes, resume=True)
+    # A forgotten warm start may leave a short run's tables as they are, so the parts themselves are compared too.
+    for parts in restored:
+        np.testing.assert_equal(parts, SAVED["parts"])
     assert resumed.summary | {"step_s_median": 0} == whole.summary | {"step_s_median": 0}
     for name in whole.summary["tables"]:
         tables = (results.table(name).drop(columns=TIMINGS, errors="ignore") for results in (resumed, whole))
