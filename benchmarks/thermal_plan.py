@@ -31,7 +31,7 @@ def instance(count: int, order: int) -> Callable[[], Problem]:
     network = grid.network()
     state = devices.state_message(0)
     cap_kw = np.full(96, np.inf)
-    cap_kw[56:68] = 0.2 * sum(state["max_kw"])
+    cap_kw[56:68] = 0.2 * sum(state.max_kw.tolist())
     node_bus, node = np.unique(Labels(network.buses).positions(devices.bus), return_inverse=True)
     prices = read_scenario("demo").price.prices(timeline, 0, [])
     background_kva = grid.background(timeline).window(0, 96)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from controllers.communication.settings import CommunicationTable
+from controllers.fleets.registry import parse_state
 from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.estimation import CHECKED, Measurement
 from controllers.mpc.settings import ControlTable
@@ -79,9 +80,11 @@ class ControllerSimulator(Simulator):
         self.plan(step, inputs, np.inf if allowed_s is None else self.horizon.watchdog.allow(allowed_s))
 
     def plan(self, step: int, inputs: Inputs, deadline: float) -> None:
-        states = dict(sorted(received(inputs, "Controller", "state").items()))
+        messages = sorted(received(inputs, "Controller", "state").items())
+        states = {sender: parse_state(message, sender, first=not step) for sender, message in messages}
         set_points, report = self.horizon.step(step, states, self._measurement(inputs), deadline)
-        self._outputs = {"set_points": set_points, "report": report.plain()}
+        by_fleet = {fleet: message.plain() for fleet, message in set_points.items()}
+        self._outputs = {"set_points": by_fleet, "report": report.plain()}
 
     def _measurement(self, inputs: Inputs) -> Measurement:
         # Each source may send some of the quantities.

@@ -11,6 +11,10 @@ from grid_models.devices.devices import Devices, Orders, StudyContext
 from grid_models.devices.kinds import KINDS, build_devices
 from grid_models.errors import InputError
 from grid_models.messages.message import floats, listed
+from grid_models.messages.power import NO_POWER, FleetPower
+from grid_models.messages.record import FleetRecord
+from grid_models.messages.set_points import FleetSetPoints
+from grid_models.messages.states.fleet import UncontrollableFleetState
 from mosaik_adapters.simulator import Inputs, Simulator, child_model, model, open_grid, received
 
 _SET_POINTS = ("p_set_kw", "q_set_kvar")
@@ -18,7 +22,12 @@ _OUTPUTS = {"p_kw": (0, 1.0), "q_kvar": (1, 1.0), "P[MW]": (0, 1e-3), "Q[MVar]":
 
 
 class DeviceSimulator(Simulator):
-    """Each entity is a fleet, made from the keys of its scenario table. Its children are its single devices."""
+    """Simulates devices in mosaik. Each entity is a fleet, and its children are its single devices.
+
+    A fleet takes `set_points` and `cut_off`, and gives `power`, `state` and `record`; see docs/messages.md. A child
+    takes `p_set_kw` in kW and `q_set_kvar` in kvar, and gives `p_kw`, `q_kvar`, `P[MW]` and `Q[MVar]`. Consumption is
+    positive.
+    """
 
     def __init__(self) -> None:
         self._kinds = {kind.model: name for name, kind in KINDS.items()}
@@ -44,6 +53,17 @@ class DeviceSimulator(Simulator):
         prepared: Devices | None = None,
         **keys: Any,
     ) -> list[Any]:
+        """Make one fleet.
+
+        Args:
+            num: Must be 1.
+            model: The kind of device, such as "EV" or "Battery".
+            grid: The grid that the devices are in, as the grid simulator takes it.
+            tables: Several scenario tables that make one fleet, in place of `keys`.
+            children: Whether each device becomes a child entity.
+            prepared: Devices that are already built, in place of `grid`, `tables` and `keys`.
+            **keys: The keys of the kind's scenario table, in the units that their names end in.
+        """
         if num != 1:
             raise InputError(f"{self.sid}: one {model} entity is a whole fleet. Create each fleet by its own call.")
         devices = self._build(self._kinds[model], grid, tables or [keys]) if prepared is None else prepared
@@ -77,14 +97,22 @@ class DeviceSimulator(Simulator):
                 fleet, index = self._children[entity]
                 single[fleet] += [(component, index, value) for value in received(inputs, entity, attribute).values()]
         for eid, fleet in self._fleets.items():
-            told, cut_off = self._heard(eid, inputs)
-            fleet.advance(step, told, single[fleet], cut_off)
+            set_points, cut_off = self._received(eid, inputs)
+            fleet.advance(step, set_points, single[fleet], cut_off)
 
-    def _heard(self, eid: str, inputs: Inputs) -> tuple[list[Mapping[str, Any]], list[int]]:
-        """A fleet's messages of set-points, and the buses without supply."""
-        own = self._fleets[eid].id
-        told = [orders[own] for orders in received(inputs, eid, "set_points").values() if own in orders]
-        return told, [bus for buses in received(inputs, eid, "cut_off").values() for bus in buses]
+    def _received(self, eid: str, inputs: Inputs) -> tuple[list[FleetSetPoints], list[int]]:
+        """The set-points that controllers have sent to a fleet, and the buses without supply."""
+        full_id = self._fleets[eid].id
+        set_points = []
+        for sender, by_fleet in received(inputs, eid, "set_points").items():
+            if not isinstance(by_fleet, Mapping):
+                raise InputError(
+                    f"{sender}: its set_points message is a {type(by_fleet).__name__}. "
+                    f"Send a dict by the fleets' full ids, such as '{full_id}'."
+                )
+            if full_id in by_fleet:
+                set_points.append(FleetSetPoints.parse(by_fleet[full_id], sender))
+        return set_points, [bus for buses in received(inputs, eid, "cut_off").values() for bus in buses]
 
     def output(self, entity: str, attribute: str) -> Any:
         if entity in self._children and attribute in _OUTPUTS:
@@ -110,13 +138,17 @@ class FleetEntity:
         self.drawn = np.zeros((2, len(devices)))
         self._supplied = np.ones(len(devices), bool)
         self._active = np.zeros(0, np.int64)
-        self.power: dict[str, Any] = {"bus": [], "p_kw": [], "q_kvar": []}
+        self.power: dict[str, Any] = NO_POWER
+        self._sent: dict[str, Any] = {}
 
     def state_message(self) -> dict[str, Any]:
-        return {"agent": self.devices.agent, "drawn": self.power, **self.devices.state_message(self._next_step)}
+        """For the coming interval, as JSON values."""
+        state = self.devices.state_message(self._next_step)
+        plain = state.plain(self._sent)
+        return plain if isinstance(state, UncontrollableFleetState) else plain | {"drawn": self.power}
 
     def orders(
-        self, told: Sequence[Mapping[str, Any]], single: Sequence[tuple[int, int, Any]], cut_off: Sequence[int]
+        self, set_points: Sequence[FleetSetPoints], single: Sequence[tuple[int, int, Any]], cut_off: Sequence[int]
     ) -> tuple[Orders, Ints, dict[str, str]]:
         """The orders, the devices that they name, and notices.
 
@@ -124,29 +156,30 @@ class FleetEntity:
         """
         notices = {}
         touched = [np.array([index for _, index, _ in single], np.int64)]
-        for message in told:
-            names = message.get("name", ())
+        for message in set_points:
+            names = message.name or []
             index = np.fromiter(map(self._index.get, names, repeat(-1)), np.int64, len(names))
             if not (known := index >= 0).all():
                 notices["set-point"] = f"A set-point names '{names[known.argmin()]}', which is not in {self.id}."
-            for component, key in enumerate(("p_kw", "q_kvar")):
-                if key in message:
-                    self._told[component, index[known]] = floats(message[key])[known]
+            for component, values in enumerate((message.p_kw, message.q_kvar)):
+                if values is not None:
+                    self._told[component, index[known]] = values[known]
             touched.append(index[known])
         for component, device, value in single:
             self._told[component, device] = floats([value])[0]
         supplied = ~np.isin(self.devices.bus, cut_off) if cut_off else self._supplied
-        held = any(message.get("held") for message in told)
-        return Orders(self._told[0], self._told[1], bool(told), held, supplied), np.concatenate(touched), notices
+        zero_order_hold = any(message.zero_order_hold for message in set_points)
+        orders = Orders(self._told[0], self._told[1], bool(set_points), zero_order_hold, supplied)
+        return orders, np.concatenate(touched), notices
 
     def advance(
         self,
         step: int,
-        told: Sequence[Mapping[str, Any]],
+        set_points: Sequence[FleetSetPoints],
         single: Sequence[tuple[int, int, Any]],
         cut_off: Sequence[int],
     ) -> None:
-        orders, touched, notices = self.orders(told, single, cut_off)
+        orders, touched, notices = self.orders(set_points, single, cut_off)
         outcome = self.devices.advance(step, orders)
         # Only what was written is cleared, so that a step does not pay for a year's sessions.
         self._told[:, touched] = np.nan
@@ -158,13 +191,12 @@ class FleetEntity:
         if len(dark := names[~orders.supplied[outcome.index]]):
             more = f" and {len(dark) - 10} more" if len(dark) > 10 else ""
             notices["devices-cut-off"] = f"Without supply: {', '.join(dark[:10])}{more}."
-        bus = self.devices.bus[outcome.index].tolist()
-        self.power = {"bus": bus, "p_kw": outcome.p_kw.tolist(), "q_kvar": outcome.q_kvar.tolist()}
+        self.power = FleetPower(bus=self.devices.bus[outcome.index], p_kw=outcome.p_kw, q_kvar=outcome.q_kvar).plain()
         columns = {"device": names.tolist(), **self.power, **{key: listed(v) for key, v in outcome.columns.items()}}
-        self.record = {
-            "kind": self.devices.kind,
-            "columns": columns,
-            "totals": outcome.totals,
-            "tables": outcome.tables,
-            "notices": outcome.notices | notices,
-        }
+        self.record = FleetRecord(
+            kind=self.devices.kind,
+            columns=columns,
+            totals=outcome.totals,
+            tables=outcome.tables,
+            notices=outcome.notices | notices,
+        ).plain()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from grid_models.messages.measurements import GridResults
+from grid_models.messages.power import FleetPower
 from grid_models.plant import Plant
 from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import LoadTable
@@ -73,8 +74,8 @@ class GridSimulator(Simulator):
 
     def advance(self, step: int, inputs: Inputs) -> None:
         device_kva = np.zeros(len(self.plant.network.buses), complex)
-        for message in received(inputs, "Grid", "power").values():
-            self.plant.buses.add_powers(message, device_kva)
+        for sender, message in received(inputs, "Grid", "power").items():
+            self.plant.buses.add_powers(FleetPower.parse(message, sender), device_kva)
         for entity in inputs:
             for attribute, to_kva in _BUS_INPUTS_KVA.items() if entity != "Grid" else ():
                 device_kva[self._position[entity]] += to_kva * sum(received(inputs, entity, attribute).values())

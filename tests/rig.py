@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest.mock import Mock
 
+import numpy as np
 import pytest
 
 from controllers.mpc.controller import RecedingHorizon
@@ -82,11 +83,12 @@ class Rig:
 
         def plan_and_replace(horizon, step, states, *arguments):
             orders, report = planning(horizon, step, states, *arguments)
-            self.seen.append([name for state in states.values() for name in state["name"]])
+            self.seen.append([name for state in states.values() for name in state.name])
             for message in orders.values():
-                if (names := message.get("name")) and all(name in self.set_points for name in names):
+                if (names := message.name) and all(name in self.set_points for name in names):
                     powers = [complex(self.set_points[name]) for name in names]
-                    message.update(p_kw=[power.real for power in powers], q_kvar=[power.imag for power in powers])
+                    message.p_kw = np.real(powers)
+                    message.q_kvar = np.imag(powers)
             return orders, report
 
         monkeypatch.setattr(Bench, "open", open_and_keep)

@@ -36,7 +36,7 @@ def _put(rows: Floats, row: int, value: float, middle: float, gain: float) -> in
 
 @njit(inline="always", **_KERNEL)
 def _slot_curve(
-    own: Floats, row: int, least: float, most: float, price: float, stiffness: float, slopes: tuple[float, ...]
+    curves: Floats, row: int, least: float, most: float, price: float, stiffness: float, slopes: tuple[float, ...]
 ) -> int:
     """Write the slot's own curve from `row` on, and return its end. x has the marginal cost `price + stiffness * x`."""
     up, down, wear_up, wear_down = slopes
@@ -47,36 +47,38 @@ def _slot_curve(
             gain = (up * most - down * least) / (most - least)
             wear = (wear_up * most + wear_down * least) / (most - least)
             turn = most if price + stiffness * most <= wasteful else (wasteful - price) / stiffness
-            row = _put(own, row, (price + stiffness * least + wear) / gain, least, down * least)
-            row = _put(own, row, (price + stiffness * turn + wear) / gain, turn, down * least + gain * (turn - least))
+            row = _put(curves, row, (price + stiffness * least + wear) / gain, least, down * least)
+            row = _put(
+                curves, row, (price + stiffness * turn + wear) / gain, turn, down * least + gain * (turn - least)
+            )
             if turn >= most:
                 return row
             least = turn
     if least < 0:
         top = min(most, 0.0)
-        row = _put(own, row, (price + stiffness * least - wear_down) / down, least, down * least)
-        row = _put(own, row, (price + stiffness * top - wear_down) / down, top, down * top)
+        row = _put(curves, row, (price + stiffness * least - wear_down) / down, least, down * least)
+        row = _put(curves, row, (price + stiffness * top - wear_down) / down, top, down * top)
     if most > 0 or least >= 0:
         bottom = max(least, 0.0)
-        row = _put(own, row, (price + stiffness * bottom + wear_up) / up, bottom, up * bottom)
+        row = _put(curves, row, (price + stiffness * bottom + wear_up) / up, bottom, up * bottom)
         if most > bottom:
-            row = _put(own, row, (price + stiffness * most + wear_up) / up, most, up * most)
+            row = _put(curves, row, (price + stiffness * most + wear_up) / up, most, up * most)
     return row
 
 
 @njit(inline="always", **_KERNEL)
-def _add(pool: Floats, first: int, end: int, keep: float, drift: float, own: Floats, begin: int, stop: int) -> int:
+def _add(pool: Floats, first: int, end: int, keep: float, drift: float, curves: Floats, begin: int, stop: int) -> int:
     """Write, from `end` on, the sum of the curve `first:end`, carried over one slot, and the slot's own."""
     row = end
     old = first
     grow = 1 / keep
     base = 0.0
-    gain = own[begin, GAIN]
+    gain = curves[begin, GAIN]
     slope = 0.0
     for corner in range(begin, stop):
-        value = own[corner, VALUE]
+        value = curves[corner, VALUE]
         if corner > begin:
-            slope = (own[corner, GAIN] - gain) / (value - base) if value > base else 0.0
+            slope = (curves[corner, GAIN] - gain) / (value - base) if value > base else 0.0
         while old < end and pool[old, VALUE] * grow <= value:
             here = pool[old, VALUE] * grow
             added = gain + slope * (here - base)
@@ -88,7 +90,7 @@ def _add(pool: Floats, first: int, end: int, keep: float, drift: float, own: Flo
             right = pool[old, VALUE] * grow
             state += (pool[old, STATE] - state) * max(value - left, 0.0) / max(right - left, 1e-300)
         base = value
-        gain = own[corner, GAIN]
+        gain = curves[corner, GAIN]
         row = _put(pool, row, value, keep * state + drift + gain, gain)
     for rest in range(old, end):
         row = _put(pool, row, pool[rest, VALUE] * grow, keep * pool[rest, STATE] + drift + gain, gain)
@@ -149,9 +151,16 @@ def _read(rows: Floats, first: int, end: int, known: int, at: float, wanted: int
 
 @njit(**_KERNEL)
 def _forward(
-    chain: Any, device: int, price: Floats, stiffness: float, miss_price: float, pool: Floats, own: Floats, spans: Ints
+    chain: Any,
+    device: int,
+    price: Floats,
+    stiffness: float,
+    miss_price: float,
+    pool: Floats,
+    curves: Floats,
+    spans: Ints,
 ) -> bool:
-    """Fill `pool`, `own` and, with each slot's rows in them, `spans`. False if the pool is too small."""
+    """Fill `pool`, `curves` and, with each slot's rows in them, `spans`. False if the pool is too small."""
     slopes = (chain.gain_up[device], chain.gain_down[device], chain.wear_up[device], chain.wear_down[device])
     keep = chain.keep[device]
     steepness = chain.steepness[device]
@@ -163,8 +172,8 @@ def _forward(
         least = value_at(chain.least, device, slot)
         most = value_at(chain.most, device, slot)
         begin = MOST_CORNERS * slot
-        stop = _slot_curve(own, begin, least, most, price[slot], stiffness, slopes)
-        first, end = end, _add(pool, first, end, keep, value_at(chain.drift, device, slot), own, begin, stop)
+        stop = _slot_curve(curves, begin, least, most, price[slot], stiffness, slopes)
+        first, end = end, _add(pool, first, end, keep, value_at(chain.drift, device, slot), curves, begin, stop)
         first, end = _cut(pool, first, end, value_at(chain.floor, device, slot), value_at(chain.ceiling, device, slot))
         low = value_at(chain.low, device, slot)
         high = value_at(chain.high, device, slot)
@@ -186,14 +195,14 @@ def solve_chains(
     slots = prices.shape[1]
     total = 0.0
     pool = np.empty((64 * slots, 3))
-    own = np.empty((MOST_CORNERS * slots, 3))
+    curves = np.empty((MOST_CORNERS * slots, 3))
     spans = np.empty((slots, 3), np.int64)
     price = np.empty(slots)
     for device in range(len(node)):
         firm = stiffness[device]
         for slot in range(slots):
             price[slot] = prices[node[device], slot] - (firm * target[device, 0, slot] if firm else 0.0)
-        while not _forward(chain, device, price, firm, miss_price, pool, own, spans):
+        while not _forward(chain, device, price, firm, miss_price, pool, curves, spans):
             pool = np.empty((2 * len(pool), 3))
         up = chain.gain_up[device]
         down = chain.gain_down[device]
@@ -204,7 +213,7 @@ def solve_chains(
             end = spans[slot, 1]
             state = min(max(state, pool[first, STATE]), pool[end - 1, STATE])
             gain = _read(pool, first, end, STATE, state, GAIN)
-            x = out[device, 0, slot] = _read(own, MOST_CORNERS * slot, spans[slot, 2], GAIN, gain, POWER)
+            x = out[device, 0, slot] = _read(curves, MOST_CORNERS * slot, spans[slot, 2], GAIN, gain, POWER)
             if not firm:
                 below = (up * x - gain) / (down - up) if down > up else max(-x, 0.0)
                 missed = max(value_at(chain.low, device, slot) - state, state - value_at(chain.high, device, slot), 0.0)

@@ -1,7 +1,11 @@
-"""What every kind of device offers to the methods."""
+"""The controller's model of a fleet: all devices of one kind, each an agent with private constraints and cost.
+
+A schedule is an array `(devices, components, slots)`. Its components are active power in kW and, for some kinds,
+reactive power in kvar; consumption is positive. Methods see a fleet only through `Fleet`, so they work for every kind.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -9,22 +13,24 @@ import numpy as np
 from numba import njit
 
 from grid_models.arrays import Floats, Ints
+from grid_models.messages.set_points import FleetSetPoints
+from grid_models.messages.states.fleet import FleetState, Signal
 
 
 @dataclass(frozen=True)
 class Window:
-    """The slots of one plan, and what an agent can see from where it stands."""
+    """The prediction horizon of one plan: `slots` slots of `step_s` seconds, and what agents know about it."""
 
     start_s: float
-    """Seconds since 1970 UTC."""
+    """The start of the first slot, in seconds since 1970 UTC."""
     step_s: int
     slots: int
     lag_s: int = 0
-    """The devices' own step, if it is another: the longest that a set-point waits before it takes effect."""
-    foresee: Callable[[str, Mapping[str, Any]], Floats] | None = None
-    """The forecast, `(signals, slots)`, for a named `grid_models.devices.devices.signal` of the fleet's state."""
+    """The devices' time step in seconds if it differs from `step_s`, else 0. A set-point may wait so long to apply."""
+    foresee: Callable[[str, Signal], Floats] | None = None
+    """Gives the forecast, `(profiles, slots)`, of a signal in the fleet's state. Takes its name and the signal."""
     crowded: bool = False
-    """Whether a limit has lately had a price, which agents can tell from the prices that they were sent."""
+    """Whether a grid limit was active in the last plan. Agents can tell this from the prices that they were sent."""
 
     @property
     def hours(self) -> float:
@@ -38,54 +44,64 @@ class Window:
 
 @dataclass(frozen=True)
 class PriceContext:
-    """What agents must know of the objective to weigh their own costs against it. Prices are per kW and slot."""
+    """The scale of the objective, so that agents can express their costs in its unit. Prices are per kW and slot."""
 
     money: float = 1.0
-    """What a unit of currency counts in the objective: 1, or 0 where that is not money."""
+    """The weight of costs in currency, such as fuel and wear: 1 if the objective is money, else 0."""
     price_level: float = 1.0
-    """See `Problem.price_level`."""
+    """A typical size of the objective's marginal price; see `Problem.price_level`."""
     reward: Floats | float = 0.0
-    """`(slots,)`: the most that the objective can gain from one more kW consumed."""
+    """`(slots,)`: the most that the objective can fall if one more kW is consumed, as at a negative price."""
     shortfall_penalty: float = 1.0
+    """The price of a kW that a user needs and does not get."""
     tariff: Floats | float = 0.0
     """`(slots,)`: the price of a kW, if the objective is linear."""
     surplus_reward: Floats | None = None
-    """`(nodes,)`: if the objective is not linear, the most that it gains from a kW consumed beside all generation."""
+    """`(nodes,)`: for a nonlinear objective, the most that it falls per kW consumed while all generation runs."""
     curtailment: bool = False
     """Whether any fleet can curtail generation."""
 
 
 @dataclass(frozen=True)
 class ConvexModel:
-    """A fleet in cvxpy."""
+    """A fleet's constraints and cost as cvxpy expressions, for methods that solve the whole problem at once."""
 
     powers: Sequence[Any]
     """An expression `(devices, slots)` per component."""
     cost: Any
     constraints: list[Any]
     missed: Sequence[Any] = ()
-    """Expressions that are zero when every need is met."""
+    """The slack variables of the soft constraints. They are zero when every user's need is met."""
     missed_cost: Any = 0.0
-    """What they add to `cost`. Kept apart, because a problem without it is better scaled and often linear."""
+    """The penalty on those slacks. It is not part of `cost`: without it a problem is better scaled, often linear."""
 
 
 class Fleet(ABC):
-    """Each device has a private set of feasible schedules and a private cost.
+    """Devices that each have a private set of feasible schedules and a private cost.
 
-    Idling must be within every device's physics, or as near as they allow: needs such as energy or comfort belong in
-    the cost, priced from `Problem.shortfall_penalty`. Prices are `(components, nodes, slots)`.
+    Only physics is a hard constraint, so a device can always idle, or come as near to that as its physics allows. What
+    users need, such as energy or comfort, is a soft constraint: missing it costs `shortfall_penalty` per kW and slot.
+    That keeps the problem feasible under tight grid limits. `prices` are `(components, nodes, slots)`, per kW and slot,
+    and each device pays those of its node.
     """
 
     kind: ClassVar[str]
+    """The devices' `kind` in the results."""
+    state_type: ClassVar[type[FleetState]]
+    """The record that `from_state` and `slots_needed` take."""
     components: int = 1
+    """1 for active power alone, 2 for active and reactive power."""
     discrete: bool = False
     """Whether the devices switch on and off. The methods below then describe a convex relaxation of them."""
     curtails: ClassVar[bool] = False
+    """Whether the devices generate power that can be curtailed."""
+    divisible: ClassVar[bool] = False
+    """Whether `select` can split the fleet, so that its parts are solved on different threads or workers."""
     names: Sequence[str]
     node: Ints
-    """`(devices,)`"""
+    """`(devices,)`: each device's node, which is its bus's position among the buses that have devices."""
     rating_kw: Floats
-    """`(devices,)`, positive: the scale of each device's steps."""
+    """`(devices,)`, positive. It scales the proximal term, so that large and small devices converge alike."""
     slots: int
 
     def __len__(self) -> int:
@@ -93,27 +109,29 @@ class Fleet(ABC):
 
     @classmethod
     @abstractmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        """The agents of the devices in a simulator's `state` message, in its order."""
+    def from_state(cls, state: Any, node: Ints, window: Window) -> Self:
+        """The agents of the devices in `state`, a `state_type`, in its order. `node` is each one's node."""
 
     @classmethod
-    def slots_needed(cls, state: Mapping[str, Any], window: Window) -> int:
-        """After this many slots the devices in `state` have nothing left to plan."""
+    def slots_needed(cls, state: Any, window: Window) -> int:
+        """How many slots of `window` these devices need. The horizon ends early if, say, all vehicles have left."""
         return window.slots
 
     @abstractmethod
     def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
-        """Write to `out` each device's minimiser of `cost + prices . x + penalty |x - target|^2 / (2 rating_kw)`.
+        """The proximal step of ADMM, for every device. It writes to `out` the feasible schedule `x` that minimises
+
+            cost(x) + prices . x + penalty |x - target|^2 / (2 rating_kw).
 
         `out` is zero or the result of an earlier call, so slots that a device can never use may be left alone.
         """
 
     @abstractmethod
     def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
-        """Each device's minimiser of `cost + prices . x`."""
+        """Each device's feasible schedule `x` that minimises `cost(x) + prices . x`."""
 
     def dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
-        """The sum of the minima of `best_response`, or a number proven to lie below it."""
+        """The fleet's term of the dual function: the sum of the minima of `best_response`, or a lower bound."""
         schedule = self.best_response(prices, shortfall_penalty)
         totals = np.zeros_like(prices)
         self.add_to_totals(schedule, totals)
@@ -121,38 +139,58 @@ class Fleet(ABC):
 
     @abstractmethod
     def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
-        """The sum of the devices' own costs."""
+        """The sum of the devices' private costs, without what they pay for energy."""
 
     @abstractmethod
     def add_power_bounds(self, least: Floats, most: Floats) -> None:
-        """Add the devices' power bounds to their nodes in two arrays `(components, nodes, slots)`."""
+        """Add the lowest and highest powers, by node, to `least` and `most`, `(components, nodes, slots)`."""
 
     @abstractmethod
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
-        """The same sets and costs, for the central reference."""
+        """The same constraints and costs in cvxpy, for the central reference solution."""
 
     @abstractmethod
     def uncontrolled(self) -> Floats:
-        """What the devices would do if left alone."""
+        """The schedule that the devices would follow without a controller."""
 
     @abstractmethod
     def safe(self) -> Floats:
-        """The local rule for when there is no plan: meet the need, as gently as possible."""
+        """The fallback schedule for when there is no plan. It meets each need at as low a power as it can."""
 
     def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:  # noqa: B027
-        """Hear the terms of the problem that the fleet has joined. They are worked out only if asked for."""
+        """Called when the fleet joins a problem. The context is costly, so it is given as a function to call."""
 
     def fix_directions(self, schedule: Floats) -> bool:
-        """Choose between charging and discharging where `schedule` needs both in one slot. False if it nowhere does.
+        """Where the relaxed `schedule` charges and discharges a store in one slot, allow only one of the two.
 
-        Until `free_directions`, the fleet's answers then describe this smaller set, and bound only its optimum.
+        Returns whether there was such a slot. Until `free_directions`, all other methods then work on the restricted
+        set, so `dual_value` bounds only the restricted problem.
         """
         return False
 
     def free_directions(self, schedule: Floats) -> None:  # noqa: B027
-        """Undo `fix_directions`, and cut from `schedule` whatever one direction per slot cannot do."""
+        """Undo `fix_directions`, and clip `schedule` in place to what is possible with one direction per slot."""
+
+    def select(self, devices: slice) -> Self:
+        """A fleet of these `devices` alone, which shares its arrays with this one. Only if it is `divisible`."""
+        raise NotImplementedError(f"{type(self).__name__} is not divisible")
+
+    def intra_step_deviation(self, origin_s: float, interval_s: int, intervals: range, perfect: bool) -> Floats | None:
+        """How far generation lies above its planned mean within the first slot, `(devices, intervals)` in kW.
+
+        None for devices that follow their set-point throughout the slot.
+
+        Args:
+            origin_s: The start of the grid's interval 0, in seconds since 1970 UTC.
+            interval_s: The length of the grid's intervals, in seconds.
+            intervals: Those in which the first slot's set-points are in force.
+            perfect: Whether forecasts are exact. If not, the deviation is from the true mean, so that the forecast's
+                error stays unknown.
+        """
+        return None
 
     def idle(self) -> Floats:
+        """A new schedule of zeros."""
         return np.zeros((len(self), self.components, self.slots))
 
     def add_to_totals(self, schedule: Floats, totals: Floats) -> None:
@@ -163,10 +201,12 @@ class Fleet(ABC):
         """Keep at most `share`, `(devices,)`, of the first slot's power: the last resort when the AC check fails."""
         schedule[:, :, 0] *= share[:, None]
 
-    def set_points(self, schedule: Floats) -> dict[str, Any]:
-        """The message that tells the devices' simulator what to do in the first slot."""
-        powers = zip(("p_kw", "q_kvar"), schedule[:, :, 0].T.tolist(), strict=False)
-        return {"name": list(self.names), **dict(powers)}
+    def set_points(self, schedule: Floats) -> FleetSetPoints:
+        """The message that tells the devices' simulator what to do in the first slot of `schedule`."""
+        set_points = FleetSetPoints(name=list(self.names), p_kw=schedule[:, 0, 0])
+        if schedule.shape[1] > 1:
+            set_points.q_kvar = schedule[:, 1, 0].copy()
+        return set_points
 
 
 @njit(cache=True)

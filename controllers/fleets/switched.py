@@ -1,6 +1,11 @@
-"""What devices that switch on and off offer to the rounding, beyond their convex relaxation."""
+"""Fleets of on/off devices.
+
+Methods plan for their convex relaxation. `controllers.rounding` then asks each device in turn for its best on/off
+schedule, given what each power level would cost the rest of the system.
+"""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,24 +17,28 @@ class SwitchedFleet(Fleet):
     """`safe` and `uncontrolled` must be schedules that the devices can follow, and `cost` must be exact for such."""
 
     discrete = True
+    in_buildings: ClassVar[bool] = False
+    """Whether these are the loads of buildings. Under a power cap, rounding then reserves some power for rooms that get
+    colder than forecast, and afterwards it limits their rebound."""
 
     def levels_kw(self) -> Floats:
-        """`(devices, levels)`, rising: the powers at which each device wants to be quoted a charge."""
+        """`(devices, levels)`, rising: the powers at which `switch` needs to know the cost to the system."""
         return self.rating_kw[:, None] * np.array([0.0, 1.0])
 
     @abstractmethod
     def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
-        """For the devices `index`, the schedules that they can really follow at the least own cost plus charges.
+        """For the devices `index`, the on/off schedules with the least sum of private cost and `charges`.
 
-        `charges`, `(k, levels, slots)`, is what a slot costs at each level; between levels it runs straight. Returns
-        the powers, `(k, slots)`, and each device's own cost, `(k,)`, as `cost` counts it but for `depart_from`.
+        `charges`, `(k, levels, slots)`, is what a slot costs at each of `levels_kw`, and is linear between them.
+        Returns the powers in kW, `(k, slots)`, and each device's private cost, `(k,)`. That is its share of `cost`,
+        plus any penalty that `depart_from` has added.
         """
 
     def depart_from(self, relaxed: Floats) -> None:
-        """Before switching, each device may put a further price on missing a need that its `relaxed` schedule meets."""
+        """Called before rounding. A device may add a penalty on missing a need that its `relaxed` schedule meets."""
 
     def committed(self, schedule: Floats) -> Fleet | None:
-        """The same devices as a convex fleet, with their switches set as in `schedule`. None if no choice is left."""
+        """The same devices as a convex fleet, with on and off fixed as in `schedule`. None if that fixes all."""
         return None
 
     def must_run(self) -> Bools:
@@ -48,7 +57,7 @@ class SwitchedFleet(Fleet):
         return schedule
 
     def cut_back(self, schedule: Floats, share: Floats) -> None:
-        """Switch off whole devices, until as much is cut as the shares ask of all together."""
+        """Switch off whole devices in the first slot, until the fleet has shed as much as `share` asks in total."""
         p_kw = np.abs(schedule[:, 0, 0])
         able = np.flatnonzero((share < 1) & (p_kw > 0) & ~self.must_run())
         able = able[np.lexsort((self.urgency()[able], share[able]))]

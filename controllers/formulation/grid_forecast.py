@@ -1,9 +1,7 @@
 """What the controller expects of the grid over one window, for the methods that need more than rows and prices."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
-from typing import Any
 
 from controllers.fleets.fleet import Window
 from grid_models.arrays import Complexes, Floats, Ints
@@ -31,8 +29,6 @@ class GridForecast:
     """`(buses,)`, as measured in the last interval; NaN where not."""
     power_kva: Complexes | None = None
     """`(buses,)`: consumed in the last interval, by the controlled devices too; NaN where not measured."""
-    states: Sequence[Mapping[str, Any]] = ()
-    """The devices' state messages, in the order of the fleets. Only for a user's own controller."""
     zone: tzinfo | None = None
     intra_step_kva: Complexes | None = None
     """`(buses, cases)`: how far loads and sun will stray from their means within the first slot, if that is known."""

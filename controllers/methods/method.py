@@ -2,11 +2,13 @@
 
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, ClassVar, TypeVar
 
 from controllers.communication.channel import Channel
 from controllers.formulation.problem import Plan, Problem
+from grid_models.messages.states.fleet import FleetState
 from grid_models.state import State
 from grid_models.tables.table import Table
 
@@ -49,6 +51,10 @@ class Method(ABC):
     def close(self) -> None:
         if self._held is not None:
             self._held.close()
+
+    def planner(self, states: Sequence[FleetState]) -> Callable[[Problem], Plan]:
+        """`plan`, for a step at which the problem's fleets sent `states`. Only a user's controller looks at those."""
+        return self.plan
 
     @abstractmethod
     def plan(self, problem: Problem) -> Plan:

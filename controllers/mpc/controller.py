@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -37,6 +37,8 @@ from grid_models.arrays import Complexes
 from grid_models.errors import InputError
 from grid_models.forecasts import FORECASTS
 from grid_models.labels import Labels
+from grid_models.messages.set_points import FleetSetPoints
+from grid_models.messages.states.fleet import FleetState
 from grid_models.state import State, Stateful
 
 log = logging.getLogger("gridloop")
@@ -71,8 +73,8 @@ class RecedingHorizon:
         """The background that was forecast for the interval now running."""
 
     def step(
-        self, step: int, states: Mapping[str, Mapping[str, Any]], measurement: Measurement, deadline: float = np.inf
-    ) -> tuple[dict[str, Any], StepReport]:
+        self, step: int, states: Mapping[str, FleetState], measurement: Measurement, deadline: float = np.inf
+    ) -> tuple[dict[str, FleetSetPoints], StepReport]:
         """The set-points for each of the fleets in `states`, and a report on how they were found.
 
         `step` counts from the start of the model's timeline, `measurement` is of the interval before it, and
@@ -90,7 +92,7 @@ class RecedingHorizon:
         unreached = 0
         if fleets:
             problem = self._problem(step, fleets, grid_forecast, deadline)
-            plan = self._plan(step, problem, fleets)
+            plan = self._plan(step, problem, fleets, [states[key] for key in fleets])
             rounds = self.channel.traffic.rounds
             unreached = deliver(self.channel, problem, plan, self.last_plan, step, fleets)
             first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
@@ -98,12 +100,9 @@ class RecedingHorizon:
         orders = {key: fleet.set_points(x) for (key, fleet), x in zip(fleets.items(), plan.schedules, strict=True)}
         if fleets and self.spec.ac_checked and not self._perfect:
             limit_headroom(problem, plan.schedules, list(orders.values()), self.estimator.tightening())
-        sends_set_points = self.method.sends_set_points
-        set_points = {
-            key: {**orders.get(key, {}), "held": grid_forecast.window.zero_order_hold}
-            for key in states
-            if sends_set_points
-        }
+        set_points = {key: orders.get(key, FleetSetPoints()) for key in states} if self.method.sends_set_points else {}
+        for message in set_points.values():
+            message.zero_order_hold = grid_forecast.window.zero_order_hold
         expected = self._expect(grid_forecast, device_kva, notices)
         return set_points, StepReport(
             method=self.settings.method,
@@ -122,7 +121,7 @@ class RecedingHorizon:
             notices=notices | self.channel.notices | plan.notices,
         )
 
-    def problem(self, step: int, states: Mapping[str, Mapping[str, Any]], measurement: Measurement) -> Problem:
+    def problem(self, step: int, states: Mapping[str, FleetState], measurement: Measurement) -> Problem:
         """The problem that `step` would give its method, without solving it. At least one device must be present."""
         return self._problem(step, *self._look_ahead(step, states, measurement), np.inf)
 
@@ -170,7 +169,7 @@ class RecedingHorizon:
             self.method = self._new_method()
 
     def _learn(
-        self, step: int, states: Mapping[str, Mapping[str, Any]], measurement: Measurement, notices: dict[str, str]
+        self, step: int, states: Mapping[str, FleetState], measurement: Measurement, notices: dict[str, str]
     ) -> None:
         """Update the estimator and the forecast with the interval that has just ended."""
         self.network = self.model.network(measurement.lines_out)
@@ -178,7 +177,7 @@ class RecedingHorizon:
             return
         device_kva = np.zeros(len(self.network.buses), complex)
         for state in states.values():
-            self.buses.add_powers(state["drawn"], device_kva)
+            self.buses.add_powers(state.drawn, device_kva)
         expected_kva = self._expected_kva
         modelled_kva = self.model.background.window(step - 1, 1)[:, 0]
         if self.model.detail is not None and self._knows_profiles:
@@ -190,10 +189,10 @@ class RecedingHorizon:
         self.forecast.observe(background_kva, modelled_kva)
 
     def _look_ahead(
-        self, step: int, states: Mapping[str, Mapping[str, Any]], measurement: Measurement
+        self, step: int, states: Mapping[str, FleetState], measurement: Measurement
     ) -> tuple[dict[str, Fleet], GridForecast]:
         """The agents of the devices that are present, and the forecast of the grid over their horizon."""
-        states = {key: state for key, state in states.items() if state["name"]}
+        states = {key: state for key, state in states.items() if state.name}
         model = self.model
         step_s = self.model.timeline.step_s
         crowded = self._limits_warm_start is not None and bool(
@@ -201,11 +200,11 @@ class RecedingHorizon:
         )
         start_s = model.timeline.start.timestamp() + step * step_s
         window = Window(start_s, step_s, model.slots, model.lag_s, crowded=crowded)
-        self._choose_method([state["agent"] for state in states.values()])
-        kinds = {key: fleet_class(state["agent"]) for key, state in states.items()}
+        self._choose_method([state.agent for state in states.values()])
+        kinds = {key: fleet_class(state.agent) for key, state in states.items()}
         slots = max((kinds[key].slots_needed(state, window) for key, state in states.items()), default=1)
         window = replace(window, slots=slots)
-        at = {key: self.buses.positions(state["bus"]) for key, state in states.items()}
+        at = {key: self.buses.positions(state.bus) for key, state in states.items()}
         in_use = np.zeros(len(self.network.buses), bool)
         for positions in at.values():
             in_use[positions] = True
@@ -217,7 +216,7 @@ class RecedingHorizon:
         background_kva = self.forecast.predict(model.background.window(step, slots))
         ahead = slice(step, step + slots)
         self._expected_kva = background_kva[:, 0]
-        members = [(states[key], at[key], fleet) for key, fleet in fleets.items()]
+        members = [(at[key], fleet) for key, fleet in fleets.items()]
         intra_step_kva = None
         if self._knows_profiles and self.spec.ac_checked:
             intra_step_kva = intra_step_deviations(model, step, members, self._perfect)
@@ -233,7 +232,6 @@ class RecedingHorizon:
             vm_pu=self.estimator.vm_pu,
             va_degree=measurement.va_degree,
             power_kva=measurement.power_kva,
-            states=list(states.values()),
             zone=model.timeline.start.tz,
             intra_step_kva=intra_step_kva,
         )
@@ -252,9 +250,9 @@ class RecedingHorizon:
         start = self.last_plan.shifted(step, fleets)
         return Problem(members, nodes, objective, limits, start, self.settings.gap_percent, deadline, grid_forecast)
 
-    def _plan(self, step: int, problem: Problem, fleets: Mapping[str, Fleet]) -> Plan:
+    def _plan(self, step: int, problem: Problem, fleets: Mapping[str, Fleet], states: Sequence[FleetState]) -> Plan:
         """The method's plan, rounded if need be. If it fails or is late, the fallback."""
-        plan_by: Callable[[Problem], Plan] = self.method.plan
+        plan_by = self.method.planner(states)
         if self.spec.ac_checked and not self.method.handles_integers:
             plan_by = partial(self.rounding.plan, method=self.method)
         try:

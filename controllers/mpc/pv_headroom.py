@@ -1,20 +1,20 @@
 """How much generation beyond the forecast the grid can take in the first slot."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from controllers.formulation.limits.ac import FLOW_TOLERANCE, ConstraintTightening, bus_powers
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats
+from grid_models.messages.set_points import FleetSetPoints
 
 SHARES = np.array([0.0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0])
 """Of the way from the planned powers to the set-points."""
 
 
 def limit_headroom(
-    problem: Problem, schedules: Sequence[Floats], orders: Sequence[dict[str, Any]], tightening: ConstraintTightening
+    problem: Problem, schedules: Sequence[Floats], orders: Sequence[FleetSetPoints], tightening: ConstraintTightening
 ) -> None:
     """Generators' set-points leave room for more than was planned. Narrow it, in `orders`, to what the limits allow."""
     grid_forecast = problem.grid_forecast
@@ -23,7 +23,8 @@ def limit_headroom(
     parts = zip(problem.fleets, schedules, orders, strict=True)
     generators = [(fleet.node, x[:, 0, 0], order) for fleet, x, order in parts if fleet.curtails]
     for node, planned_kw, order in generators:
-        np.add.at(extra_kw, node, order["p_kw"] - planned_kw)
+        assert order.p_kw is not None
+        np.add.at(extra_kw, node, order.p_kw - planned_kw)
     if not extra_kw.any():
         return
     totals = problem.totals(schedules)[:, :1] + np.outer(extra_kw, SHARES)
@@ -39,4 +40,5 @@ def limit_headroom(
     worse = np.any([(excess > np.maximum(excess[:, :1], 0.0) + 1e-6).any(axis=0) for excess in excesses], axis=0)
     share = SHARES[np.logical_and.accumulate(flow.converged & ~worse)].max(initial=0.0)
     for _, planned_kw, order in generators:
-        order["p_kw"] = (planned_kw + share * (order["p_kw"] - planned_kw)).tolist()
+        assert order.p_kw is not None
+        order.p_kw = planned_kw + share * (order.p_kw - planned_kw)

@@ -1,12 +1,12 @@
 """Forecasts of the profiles that devices depend on, such as sun and outdoor temperature."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from grid_models.arrays import Floats
 from grid_models.forecasts import Forecast
+from grid_models.messages.states.fleet import Signal
 from grid_models.state import State
 
 
@@ -18,17 +18,15 @@ class SignalForecasts:
         self.step_s = step_s
         self._forecasts: dict[tuple[str, str], Forecast] = {}
 
-    def foresee(self, fleet: str, start_s: float, slots: int, name: str, signal: Mapping[str, Any]) -> Floats:
+    def foresee(self, fleet: str, start_s: float, slots: int, name: str, signal: Signal) -> Floats:
         """`(signals, slots)`, from a `grid_models.devices.devices.signal`."""
         if (fleet, name) not in self._forecasts:
             self._forecasts[fleet, name] = self.new_forecast()
         forecast = self._forecasts[fleet, name]
-        coming = np.array(signal["coming"], float)
-        if signal["last"] is not None:
-            last = np.array(signal["last"], float)
-            forecast.observe(last, last)
-        edges = (start_s - signal["start_s"] + self.step_s * np.arange(slots + 1)) / signal["step_s"]
-        return forecast.predict(_means(coming, edges))
+        if signal.last is not None:
+            forecast.observe(signal.last, signal.last)
+        edges = (start_s - signal.start_s + self.step_s * np.arange(slots + 1)) / signal.step_s
+        return forecast.predict(_means(signal.coming, edges))
 
     def state(self) -> State:
         return {"forecasts": [[*key, forecast.state()] for key, forecast in self._forecasts.items()]}

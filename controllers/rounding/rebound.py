@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from controllers.fleets.switched import SwitchedFleet
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats
 from grid_models.state import State
@@ -33,7 +34,7 @@ class Rebound:
         """
         ceiling_kw = np.full(problem.slots, np.inf)
         if problem.grid_forecast is None or not any(
-            fleet.discrete and fleet.kind == "thermal" for fleet in problem.fleets
+            isinstance(fleet, SwitchedFleet) and fleet.in_buildings for fleet in problem.fleets
         ):
             return ceiling_kw
         capped = np.isfinite(problem.grid_forecast.cap_kw)

@@ -52,7 +52,7 @@ class _Search:
         capped = bool(np.isfinite(cap_kw).any())
         # If the cap causes shortfalls even in the relaxed plan, a reserve would only add to them.
         bearable = not capped or self._multipliers[0].max() < BEARABLE * problem.price_level
-        rooms = all(fleet.kind == "thermal" for fleet in self.talks.fleets.values())
+        rooms = all(fleet.in_buildings for fleet in self.talks.fleets.values())
         self._spared_kw = cap_kw if capped and bearable and rooms and problem.start is not None else None
         for k, fleet in self.talks.fleets.items() if bearable else ():
             fleet.depart_from(self.schedules[k])

@@ -1,4 +1,7 @@
-"""What every kind of simulated device offers: its table of settings, and its physics."""
+"""The plant's side of a device: its scenario table (`DeviceTable`), and its simulated physics (`Devices`).
+
+The controller has a separate model of each kind, in `controllers.fleets`, and learns of these only through messages.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,6 +15,8 @@ from pydantic import Field
 
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.errors import InputError
+from grid_models.messages.power import NO_POWER
+from grid_models.messages.states.fleet import FleetState, Signal
 from grid_models.tables.table import Table, Whole
 from grid_models.timeline import Timeline
 
@@ -24,7 +29,7 @@ Count = Annotated[Whole, Field(ge=0, le=MOST_DEVICES)]
 
 @dataclass(frozen=True)
 class StudyContext:
-    """The study that devices are built into. What they assume goes into `notes`."""
+    """What a table needs of the study to build its devices. It appends to `notes` any assumption that it makes."""
 
     timeline: Timeline
     horizon_steps: int
@@ -45,26 +50,27 @@ class StudyContext:
         return wanted
 
     def seed_for(self, kind: str, number: int) -> int:
-        """A seed of its own for the table `number` of a kind."""
+        """An independent seed for the table `number` of a kind, so that adding a table changes no other's draws."""
         return int(np.random.SeedSequence([self.seed, number, *kind.encode()]).generate_state(1)[0])
 
 
 @dataclass(frozen=True)
 class Orders:
-    """What the devices are told for one interval. Arrays are over all of them, and NaN is no set-point."""
+    """The inputs of one interval. Arrays are `(devices,)`, consumption is positive, and NaN is no set-point."""
 
     p_kw: Floats
     q_kvar: Floats
     controlled: bool
-    """Whether a controller is in charge. If not, a device without a set-point follows its own rule."""
+    """Whether a controller is in charge. If not, a device without a set-point behaves as uncontrolled."""
     zero_order_hold: bool
     """Whether a set-point is a power to hold while the device can, rather than the mean over the interval."""
     supplied: Bools
+    """False for a device whose bus is cut off from the grid."""
 
 
 @dataclass
 class Outcome:
-    """What the devices at the positions `index` really did in one interval."""
+    """What the devices at the positions `index` really did in one interval. Powers are means over it."""
 
     index: Ints
     p_kw: Floats
@@ -76,19 +82,20 @@ class Outcome:
     tables: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
     """Rows for further tables of the results, column by column."""
     notices: dict[str, str] = field(default_factory=dict)
+    """Texts for the user, by their code."""
 
 
 class Devices(ABC):
-    """All devices of one sort, as arrays. They keep to their physics whatever they are told."""
+    """All simulated devices of one kind, as arrays. They clip any set-point to what is physically possible."""
 
     kind: ClassVar[str]
     """The scenario table that they come from, and their `kind` in the results."""
     agent: str
-    """Which fleet of the controller plans for them."""
+    """Which fleet of the controller plans for them: a key of `controllers.fleets.registry.FLEETS`."""
     names: Sequence[str]
     bus: Ints
     adopted: Mapping[str, Sequence[int]] = {}
-    """The grid's own elements that these devices stand in for, as labels by pandapower table."""
+    """The elements of the pandapower net that these devices replace, as labels by table, such as `sgen`."""
     resumable: bool = True
     """Whether `state` can hold all that changes. If not, a run with these devices writes no checkpoints."""
 
@@ -96,12 +103,16 @@ class Devices(ABC):
         return len(self.bus)
 
     @abstractmethod
-    def state_message(self, step: int) -> dict[str, Any]:
-        """What their agents know at the start of an interval, as JSON values. It has the lists `name` and `bus`."""
+    def state_message(self, step: int) -> FleetState:
+        """What the controller is told of the devices at the start of the interval `step`, which counts from 0."""
+
+    def _common_fields(self) -> dict[str, Any]:
+        """The fields of `FleetState`, with all devices present. The simulator fills in what they have drawn."""
+        return {"agent": self.agent, "drawn": NO_POWER, "name": self.names, "bus": self.bus}
 
     @abstractmethod
     def advance(self, step: int, orders: Orders) -> Outcome:
-        """Live through one interval."""
+        """Simulate the interval `step` under `orders`, and move the devices' state to its end."""
 
     @abstractmethod
     def state(self) -> dict[str, Any]:
@@ -113,6 +124,8 @@ class Devices(ABC):
 
 
 class DeviceTable(Table):
+    """One table of a scenario, such as `[[battery]]`."""
+
     @property
     @abstractmethod
     def agent(self) -> str:
@@ -126,21 +139,24 @@ class DeviceTable(Table):
 
 @dataclass(frozen=True)
 class DeviceKind:
+    """An entry of the registry `KINDS`."""
+
     model: str
     """Its name in mosaik."""
     path: str
+    """Its `DeviceTable`, as "module:Class"."""
 
     @property
     def table(self) -> type[DeviceTable]:
         return resolve_name(self.path)
 
 
-def signal(values: Floats, step: int, context: StudyContext) -> dict[str, Any]:
-    """Profiles `(signals, steps + horizon_steps)` for a state message, from which the controller makes its forecast."""
+def signal(values: Floats, step: int, context: StudyContext) -> Signal:
+    """What a state message shows at `step` of the profiles `values`, `(profiles, steps + horizon_steps)`."""
     timeline = context.timeline
-    return {
-        "start_s": timeline.start.timestamp() + step * timeline.step_s,
-        "step_s": timeline.step_s,
-        "last": values[:, step - 1].tolist() if step else None,
-        "coming": values[:, min(step, values.shape[1] - 1) : step + context.horizon_steps].tolist(),
-    }
+    return Signal(
+        start_s=timeline.start.timestamp() + step * timeline.step_s,
+        step_s=timeline.step_s,
+        last=values[:, step - 1] if step else None,
+        coming=values[:, min(step, values.shape[1] - 1) : step + context.horizon_steps],
+    )

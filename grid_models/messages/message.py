@@ -93,7 +93,7 @@ class Message(BaseModel):
         return self.model_dump(exclude_unset=True, by_alias=True)
 
 
-_REFERENCE = "as docs/simulators.md describes it"
+_REFERENCE = "as docs/messages.md describes it"
 
 
 def _faults(error: ValidationError) -> list[str]:

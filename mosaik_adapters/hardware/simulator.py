@@ -22,7 +22,7 @@ class HardwareSimulator(DeviceSimulator):
     def step(self, time: int, inputs: Any, max_advance: int) -> Iterator[Any]:  # type: ignore[override]
         for eid, fleet in self._fleets.items():
             assert isinstance(fleet.devices, Bridge)
-            told, cut_off = self._heard(eid, inputs)
-            fleet.devices.send(time // self.ticks, fleet.orders(told, [], cut_off)[0])
+            set_points, cut_off = self._received(eid, inputs)
+            fleet.devices.send(time // self.ticks, fleet.orders(set_points, [], cut_off)[0])
         yield self.pace.reach(time + self.ticks - min(RESERVE_SHARE * self.ticks, MOST_RESERVE_S * self.pace.speed))
         return super().step(time, inputs, max_advance)  # type: ignore[return-value]

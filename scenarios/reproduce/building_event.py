@@ -1,7 +1,7 @@
 """A demand response event like that of Cortés, section 4.5, whose own data are not available."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -25,6 +25,8 @@ from grid_models.devices.kinds import build_devices
 from grid_models.devices.thermal.table import ThermalTable
 from grid_models.forecasts import FORECASTS
 from grid_models.grids import load_grid
+from grid_models.messages.states.fleet import FleetState
+from grid_models.messages.states.thermal import RoomFleetState
 from grid_models.operating_limits import OperatingLimits
 from grid_models.timeline import Timeline
 
@@ -52,7 +54,7 @@ class BuildingEvent:
         wrong = {"model_error": error}
         loads = [load | (wrong if "min_c" in load else {}) | {"count": buildings, "building": "b"} for load in _LOADS]
         self.devices = build_devices("thermal", [ThermalTable.parse(load, "thermal") for load in loads], site)
-        self.cap_kw = CAP_SHARE * sum(sum(devices.state_message(0)["max_kw"]) for devices in self.devices)
+        self.cap_kw = CAP_SHARE * sum(sum(devices.state_message(0).plain()["max_kw"]) for devices in self.devices)
         self.network = site.grid.network()
         rng = np.random.default_rng(seed)
         self.signal_forecasts = SignalForecasts(partial(FORECASTS["noisy"], 900, error, rng), 900)
@@ -70,11 +72,11 @@ class BuildingEvent:
         for devices in self.devices:
             window = grid_forecast.window
             state = devices.state_message(step)
-            if "weather_k" in state:
+            if isinstance(state, RoomFleetState):
                 window = replace(
                     window, foresee=partial(self.signal_forecasts.foresee, devices.agent, window.start_s, slots)
                 )
-            fleets.append(_linear(devices.agent, state, window))
+            fleets.append(_linear(state, window))
         limits = Limits(np.ones((1, 1)), grid_forecast.cap_kw[None] - 1e-3, np.full((1, 1), 1e-3))
         return Problem(fleets, 1, objective_for("cost", grid_forecast, 1), limits, start, grid_forecast=grid_forecast)
 
@@ -83,7 +85,7 @@ class BuildingEvent:
         window = Window(self.timeline.start.timestamp(), 900, SLOTS)
         discomfort = 0.0
         kelvin_hours = 0.0
-        weights = [_linear(devices.agent, devices.state_message(0), window) for devices in self.devices]
+        weights = [_linear(devices.state_message(0), window) for devices in self.devices]
         for step in range(SLOTS):
             for devices, fleet, schedule in zip(self.devices, weights, planner(step), strict=True):
                 count = len(devices)
@@ -97,8 +99,8 @@ class BuildingEvent:
         return discomfort, kelvin_hours
 
 
-def _linear(agent: str, state: Mapping[str, Any], window: Window) -> Fleet:
-    fleet = fleet_class(agent).from_state(state, np.zeros(len(state["name"]), np.int64), window)
+def _linear(state: FleetState, window: Window) -> Fleet:
+    fleet = fleet_class(state.agent).from_state(state, np.zeros(len(state.name), np.int64), window)
     if isinstance(fleet, HeatedRooms):
         fleet.zones = fleet.zones._replace(steepness=0.0)
     return fleet

@@ -124,7 +124,7 @@ def test_a_vehicle_feeds_back_at_the_peak_and_leaves_with_what_it_asked_for(tmp_
     assert_balanced(results, "car", 12.0, 0.9)
 
 
-def test_the_grids_own_elements_count_once_also_when_a_run_is_repeated(tmp_path):
+def test_the_grids_adopted_elements_count_once_also_when_a_run_is_repeated(tmp_path):
     net = feeder()
     pp.create_sgen(net, 14, 0.1, 0.002, sn_mva=0.06, scaling=0.5, index=7)
     pp.create_sgen(net, 22, 0.005, in_service=False, index=9)

@@ -14,7 +14,7 @@ from controllers.fleets.chargers.on_off_kernels import (
     Tariff,
     charge_at,
     harm,
-    own_cost,
+    private_cost,
 )
 from grid_models.arrays import Floats
 
@@ -32,11 +32,11 @@ def best_above_minimum(
 ) -> Floats:
     """As `best_on_off`. Exact where charges are straight, unless a vehicle takes more than `MOST_BRANCHES`."""
     reply = np.zeros((len(upper), upper.shape[1] + 1))
-    for i, own in enumerate(figures):
+    for i, car in enumerate(figures):
         power = reply[i, :-1]
         sides = box[i % len(box)]
-        found = _switch(own, upper[i], (levels[i], charges[i]), sides[0], sides[1], shortfall_penalty, power)
-        reply[i, -1] = own_cost(own, power, shortfall_penalty) if found else np.inf
+        found = _switch(car, upper[i], (levels[i], charges[i]), sides[0], sides[1], shortfall_penalty, power)
+        reply[i, -1] = private_cost(car, power, shortfall_penalty) if found else np.inf
     return reply
 
 
@@ -83,19 +83,19 @@ def _pieces(tariff: Tariff, least: Floats, most: Floats, modes: np.ndarray) -> l
 
 @njit(cache=True)
 def _switch(
-    own: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, shortfall_penalty: float, power: Floats
+    car: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, shortfall_penalty: float, power: Floats
 ) -> bool:
     """Fill the cheapest pieces first, and branch on the slot that this leaves below its minimum."""
     slots = len(upper)
-    worth = shortfall_penalty * own[WEIGHT]
+    worth = shortfall_penalty * car[WEIGHT]
     least = np.empty(slots)
     most = np.empty(slots)
     trial = np.empty(slots)
     stack = np.empty((2 * MOST_BRANCHES + 2, slots), np.int8)
     for t in range(slots):
-        least[t] = max(upper[t] * own[MIN_KW] / own[MAX_KW], low[t])
+        least[t] = max(upper[t] * car[MIN_KW] / car[MAX_KW], low[t])
         most[t] = min(upper[t], high[t])
-        usable = most[t] > SLACK and min(least[t], own[GOAL]) <= most[t] + SLACK
+        usable = most[t] > SLACK and min(least[t], car[GOAL]) <= most[t] + SLACK
         stack[0, t] = ON if low[t] > SLACK else OPEN if usable else OFF
     pieces = _pieces(tariff, least, most, stack[0])
     best = np.inf
@@ -105,7 +105,7 @@ def _switch(
             break
         waiting -= 1
         modes = stack[waiting].copy()
-        left = own[GOAL]
+        left = car[GOAL]
         bound = 0.0
         for t in range(slots):
             trial[t] = least[t] if modes[t] == ON else 0.0
@@ -116,7 +116,7 @@ def _switch(
         if left < -SLACK:
             continue
         for price, t, width, counts in pieces:
-            wanted = left - max(price / worth - 1, 0.0) / own[STEEPNESS]
+            wanted = left - max(price / worth - 1, 0.0) / car[STEEPNESS]
             if wanted <= SLACK:
                 break
             if modes[t] & counts:
@@ -124,18 +124,18 @@ def _switch(
                 trial[t] = trial[t] + kw
                 left = left - kw
                 bound = bound + price * kw
-        if bound + harm(own, own[GOAL] - left, shortfall_penalty) >= best - 1e-12 * worth:
+        if bound + harm(car, car[GOAL] - left, shortfall_penalty) >= best - 1e-12 * worth:
             continue
         cost = 0.0
         energy = 0.0
         doubtful = -1
         for t in range(slots):
-            if 0 < trial[t] < least[t] - SLACK and energy + trial[t] < own[FULL] - SLACK:
+            if 0 < trial[t] < least[t] - SLACK and energy + trial[t] < car[FULL] - SLACK:
                 doubtful = t if modes[t] == OPEN else doubtful
                 trial[t] = 0.0
             cost = cost + charge_at(tariff, t, trial[t]) - charge_at(tariff, t, 0.0)
             energy = energy + trial[t]
-        cost += harm(own, energy, shortfall_penalty)
+        cost += harm(car, energy, shortfall_penalty)
         if cost < best:
             best = cost
             for t in range(slots):

@@ -1,7 +1,6 @@
 """Vehicles at on/off chargers, and at chargers with a minimum current, as agents."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
 from zlib import crc32
@@ -15,6 +14,7 @@ from controllers.fleets.switched import SwitchedFleet
 from controllers.fleets.vehicles.bidirectional import BidirectionalVehicles, least_kept_kwh
 from controllers.fleets.vehicles.charging import EvFleet
 from grid_models.arrays import Floats, Ints
+from grid_models.messages.states.vehicles import SwitchedEvFleetState, V2gFleetState
 
 GOLDEN = (5**0.5 - 1) / 2
 SWITCHED_CROWDED_SHARE = 0.15
@@ -85,6 +85,9 @@ class SwitchingVehicles(SwitchedFleet):
 class SwitchedVehicles(SwitchingVehicles, EvFleet):
     """Chargers that are off, or run at `least_share` of their rating or more. The default is on/off."""
 
+    state_type = SwitchedEvFleetState
+    divisible = False
+
     def __init__(self, *charging: Any) -> None:
         super().__init__(*charging)
         self.least_share = np.ones(len(self))
@@ -92,13 +95,13 @@ class SwitchedVehicles(SwitchingVehicles, EvFleet):
         """In kW-slots: after this much, charging stops by itself."""
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+    def from_state(cls, state: SwitchedEvFleetState, node: Ints, window: Window) -> Self:  # type: ignore[override]
         fleet = super().from_state(state, node, window)
-        fleet.least_share = np.divide(state["min_kw"], state["max_kw"])
+        fleet.least_share = np.divide(state.min_kw, state.max_kw)
         fleet.first_slot = _first_slot(window)
         step_kw = fleet.least_share * fleet.rating_kw
         reach = fleet.upper_kw.sum(axis=1)
-        fleet.full = np.maximum(np.array(state["remaining_kwh"]) / window.hours, 0.0)
+        fleet.full = np.maximum(state.remaining_kwh / window.hours, 0.0)
         if window.zero_order_hold:
             # Devices on a finer step show the whole power of a part slot, so it needs the room of a whole one.
             fleet.full = _rounded_up(fleet.full, step_kw)
@@ -139,15 +142,17 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
         self.chain.ceiling[:, -1] = np.minimum(self.full_kwh, most_kwh)
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        stored_kwh, max_kwh, efficiency = (np.array(state[key]) for key in ("stored_kwh", "max_kwh", "efficiency"))
+    def from_state(cls, state: V2gFleetState, node: Ints, window: Window) -> Self:
+        stored_kwh = state.stored_kwh
+        max_kwh = state.max_kwh
+        efficiency = state.efficiency
         if window.zero_order_hold:
             # As without V2G, the part slot that fills the battery needs the room of a whole one.
-            step_kwh = efficiency * window.hours * np.array(state["max_kw"])
+            step_kwh = efficiency * window.hours * state.max_kw
             max_kwh = stored_kwh + _rounded_up(max_kwh - stored_kwh, step_kwh)
         least_kwh = least_kept_kwh(state, window, SWITCHED_CROWDED_SHARE)
-        store = (stored_kwh, max_kwh, efficiency, least_kwh, state["wear_per_mwh"])
-        fleet = cls(EvFleet.from_state(state, node, window), *store, state["remaining_kwh"])
+        store = (stored_kwh, max_kwh, efficiency, least_kwh, state.wear_per_mwh)
+        fleet = cls(EvFleet.from_state(state, node, window), *store, state.remaining_kwh)
         fleet.first_slot = _first_slot(window)
         return fleet
 
@@ -170,10 +175,16 @@ def _best(
     reply = np.empty((count, slots + 1))
     wide = np.array([[[-np.inf], [np.inf]]]).repeat(slots, axis=2)
     adjustable = figures[:, MIN_KW] < figures[:, MAX_KW]
-    for kernel, own in ((best_on_off, ~adjustable), (best_above_minimum, adjustable)):
-        if own.any():
-            arrays = (figures[own], upper_kw[own], levels_kw[own], charges[own], wide if box is None else box[own])
-            reply[own] = kernel(*map(np.ascontiguousarray, arrays), float(shortfall_penalty))
+    for kernel, chosen in ((best_on_off, ~adjustable), (best_above_minimum, adjustable)):
+        if chosen.any():
+            arrays = (
+                figures[chosen],
+                upper_kw[chosen],
+                levels_kw[chosen],
+                charges[chosen],
+                wide if box is None else box[chosen],
+            )
+            reply[chosen] = kernel(*map(np.ascontiguousarray, arrays), float(shortfall_penalty))
     return reply
 
 

@@ -1,6 +1,6 @@
 """Compiled schedules of a vehicle whose charger is off or at its rating.
 
-A vehicle is a row of figures, `own`, with its energies counted from the present level. `upper`, `(slots,)`, is its
+A vehicle is a row of figures, `car`, with its energies counted from the present level. `upper`, `(slots,)`, is its
 rating times the part of each slot for which it is there, in one stay. A `tariff` is a pair of rising power levels and
 their `(levels, slots)` charges. `low` and `high`, `(slots,)`, confine its power further.
 """
@@ -31,34 +31,34 @@ def charge_at(tariff: Tariff, slot: int, kw: float) -> float:
 
 
 @njit(cache=True)
-def harm(own: Floats, energy: float, shortfall_penalty: float) -> float:
+def harm(car: Floats, energy: float, shortfall_penalty: float) -> float:
     """The cost of ending at `energy`."""
-    short = max(own[GOAL] - energy, 0.0)
-    return shortfall_penalty * own[WEIGHT] * short * (1 + 0.5 * own[STEEPNESS] * short)
+    short = max(car[GOAL] - energy, 0.0)
+    return shortfall_penalty * car[WEIGHT] * short * (1 + 0.5 * car[STEEPNESS] * short)
 
 
 @njit(cache=True)
-def own_cost(own: Floats, power: Floats, shortfall_penalty: float) -> float:
+def private_cost(car: Floats, power: Floats, shortfall_penalty: float) -> float:
     """Wear and harm. Infinite for a schedule that ends too full."""
     drawn = 0.0
     fed = 0.0
     for kw in power:
         drawn = drawn + max(kw, 0.0)
         fed = fed + max(-kw, 0.0)
-    energy = own[GAIN] * drawn - own[DRAIN] * fed
-    if energy > own[MOST] + 10 * SLACK:
+    energy = car[GAIN] * drawn - car[DRAIN] * fed
+    if energy > car[MOST] + 10 * SLACK:
         return np.inf
-    return own[WEAR_UP] * drawn + own[WEAR_DOWN] * fed + harm(own, energy, shortfall_penalty)
+    return car[WEAR_UP] * drawn + car[WEAR_DOWN] * fed + harm(car, energy, shortfall_penalty)
 
 
 @njit(cache=True)
-def _move(own: Floats, energy: float, most_kw: float, way: int) -> tuple[float, float]:
+def _move(car: Floats, energy: float, most_kw: float, way: int) -> tuple[float, float]:
     """The mean power of a slot that charges (`way` 1), rests (0) or discharges (-1), and the energy after it."""
     if way > 0:
-        kw = min(most_kw, max(own[FULL] - energy, 0.0) / own[GAIN])
-        return kw, energy + kw * own[GAIN]
-    if way < 0 and own[DRAIN] > 0 and energy - most_kw * own[DRAIN] >= own[LOWEST] - SLACK:
-        return -most_kw, energy - most_kw * own[DRAIN]
+        kw = min(most_kw, max(car[FULL] - energy, 0.0) / car[GAIN])
+        return kw, energy + kw * car[GAIN]
+    if way < 0 and car[DRAIN] > 0 and energy - most_kw * car[DRAIN] >= car[LOWEST] - SLACK:
+        return -most_kw, energy - most_kw * car[DRAIN]
     return 0.0, energy
 
 
@@ -66,32 +66,32 @@ def _move(own: Floats, energy: float, most_kw: float, way: int) -> tuple[float, 
 def retrace(figures: Floats, upper: Floats, wanted: Floats, shortfall_penalty: float) -> Floats:
     """`(vehicles, slots + 1)`: what the chargers make of the `wanted` powers, and then its own cost."""
     reply = np.zeros((len(wanted), wanted.shape[1] + 1))
-    for i, own in enumerate(figures):
+    for i, car in enumerate(figures):
         energy = 0.0
         for t, kw in enumerate(wanted[i]):
-            running_kw = min(max(abs(kw), upper[i, t] * own[MIN_KW] / own[MAX_KW]), upper[i, t])
-            reply[i, t], energy = _move(own, energy, running_kw, int(kw > SLACK) - int(kw < -SLACK))
-        reply[i, -1] = own_cost(own, reply[i, :-1], shortfall_penalty)
+            running_kw = min(max(abs(kw), upper[i, t] * car[MIN_KW] / car[MAX_KW]), upper[i, t])
+            reply[i, t], energy = _move(car, energy, running_kw, int(kw > SLACK) - int(kw < -SLACK))
+        reply[i, -1] = private_cost(car, reply[i, :-1], shortfall_penalty)
     return reply
 
 
 @njit(cache=True)
-def _paid(own: Floats, tariff: Tariff, low: Floats, high: Floats, slot: int, kw: float) -> float:
+def _paid(car: Floats, tariff: Tariff, low: Floats, high: Floats, slot: int, kw: float) -> float:
     if not low[slot] - SLACK <= kw <= high[slot] + SLACK:
         return np.inf
-    return charge_at(tariff, slot, kw) + (own[WEAR_UP] * kw if kw > 0 else -own[WEAR_DOWN] * kw)
+    return charge_at(tariff, slot, kw) + (car[WEAR_UP] * kw if kw > 0 else -car[WEAR_DOWN] * kw)
 
 
 @njit(cache=True)
-def _states(own: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarray, np.ndarray]:
+def _states(car: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarray, np.ndarray]:
     """The energies that whole slots reach from the origins, in the order of the number of slots that it takes.
 
     Returns them, the state before a charging and a discharging slot (the last state, a dummy, if there is none), and
     how many states lie within each number of slots. The origins are the first states.
     """
-    gain = own[MAX_KW] * own[GAIN]
-    drain = own[MAX_KW] * own[DRAIN]
-    width = int(min((own[FULL] - own[LOWEST]) / (gain + drain) + 2, moves + 1)) if drain > 0 else 1
+    gain = car[MAX_KW] * car[GAIN]
+    drain = car[MAX_KW] * car[DRAIN]
+    width = int(min((car[FULL] - car[LOWEST]) / (gain + drain) + 2, moves + 1)) if drain > 0 else 1
     size = len(origins) * (moves + 1) * width + 1
     energy = np.zeros(size)
     before = np.full((size, 2), size - 1, np.uint32)
@@ -104,8 +104,8 @@ def _states(own: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarra
         for k, origin in enumerate(origins):
             top = origin + made * gain
             # Of these slots, `down` discharge.
-            least = int(max(np.ceil((top - own[FULL] - SLACK) / (gain + drain)), 0))
-            deepest = int(min(np.floor((top - own[LOWEST] + SLACK) / (gain + drain)), made if drain > 0 else 0))
+            least = int(max(np.ceil((top - car[FULL] - SLACK) / (gain + drain)), 0))
+            deepest = int(min(np.floor((top - car[LOWEST] + SLACK) / (gain + drain)), made if drain > 0 else 0))
             start = count - least
             for down in range(least, deepest + 1):
                 energy[count] = top - down * (gain + drain)
@@ -122,7 +122,7 @@ def _states(own: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarra
 
 @njit(cache=True)
 def _switch(
-    own: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, shortfall_penalty: float, power: Floats
+    car: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, shortfall_penalty: float, power: Floats
 ) -> bool:
     """Write the cheapest schedule to `power`, by a dynamic programme over exact energies. False if there is none.
 
@@ -131,7 +131,7 @@ def _switch(
     """
     first = len(upper)
     last = -1
-    rating = own[MAX_KW]
+    rating = car[MAX_KW]
     for t, kw in enumerate(upper):
         if kw > 0:
             first = min(first, t)
@@ -141,16 +141,16 @@ def _switch(
     late = first < last and upper[first] < rating - SLACK
     origins = np.zeros(4 if late else 2)
     opening_kw = np.zeros(4)
-    origins[0] = own[FULL]
+    origins[0] = car[FULL]
     for k in range(2, len(origins)):
-        opening_kw[k], origins[k] = _move(own, 0.0, upper[first], 5 - 2 * k)
+        opening_kw[k], origins[k] = _move(car, 0.0, upper[first], 5 - 2 * k)
     begin = first + late
-    energy, before, ends = _states(own, origins, last - begin)
+    energy, before, ends = _states(car, origins, last - begin)
     value = np.full(len(energy), np.inf)
     choice = np.empty((last - begin, ends[-1]), np.int8)
     for k in range(1, len(origins)):
-        value[k] = _paid(own, tariff, low, high, first, opening_kw[k]) if late else 0.0
-    brims = [state for state in range(ends[-1]) if SLACK < own[FULL] - energy[state] < rating * own[GAIN] - SLACK]
+        value[k] = _paid(car, tariff, low, high, first, opening_kw[k]) if late else 0.0
+    brims = [state for state in range(ends[-1]) if SLACK < car[FULL] - energy[state] < rating * car[GAIN] - SLACK]
     filled_from = np.empty(len(upper), np.int64)
     for t in range(begin, last):
         filling = np.inf
@@ -158,13 +158,13 @@ def _switch(
         reached = ends[t - begin + 1]
         for state in brims:
             if value[state] < np.inf:
-                cost = value[state] + _paid(own, tariff, low, high, t, (own[FULL] - energy[state]) / own[GAIN])
+                cost = value[state] + _paid(car, tariff, low, high, t, (car[FULL] - energy[state]) / car[GAIN])
                 if cost < filling:
                     filling = cost
                     filled_from[t] = state
-        rest = _paid(own, tariff, low, high, t, 0.0)
-        up = _paid(own, tariff, low, high, t, rating)
-        down = _paid(own, tariff, low, high, t, -rating) if own[DRAIN] > 0 else np.inf
+        rest = _paid(car, tariff, low, high, t, 0.0)
+        up = _paid(car, tariff, low, high, t, rating)
+        down = _paid(car, tariff, low, high, t, -rating) if car[DRAIN] > 0 else np.inf
         for back in range(reached):
             here = np.uint64(reached - 1 - back)
             resting = value[here] + rest
@@ -180,9 +180,9 @@ def _switch(
     at = 0
     for end in range(ends[-1]):
         for way in (0, 1, -1):
-            kw, after = _move(own, energy[end], upper[last], way)
-            if value[end] < np.inf and after <= own[MOST] + SLACK and (kw != 0 or way == 0):
-                cost = value[end] + _paid(own, tariff, low, high, last, kw) + harm(own, after, shortfall_penalty)
+            kw, after = _move(car, energy[end], upper[last], way)
+            if value[end] < np.inf and after <= car[MOST] + SLACK and (kw != 0 or way == 0):
+                cost = value[end] + _paid(car, tariff, low, high, last, kw) + harm(car, after, shortfall_penalty)
                 if cost < best:
                     best = cost
                     at = end
@@ -193,7 +193,7 @@ def _switch(
         way = choice[t - begin, at]
         if way == 2:
             at = filled_from[t]
-            power[t] = (own[FULL] - energy[at]) / own[GAIN]
+            power[t] = (car[FULL] - energy[at]) / car[GAIN]
         elif way:
             power[t] = way * rating
             at = before[at, int(way < 0)]
@@ -211,9 +211,9 @@ def best_on_off(
     `box`, `(vehicles or 1, 2, slots)`, holds `low` and `high`.
     """
     reply = np.zeros((len(upper), upper.shape[1] + 1))
-    for i, own in enumerate(figures):
+    for i, car in enumerate(figures):
         power = reply[i, :-1]
         sides = box[i % len(box)]
-        found = _switch(own, upper[i], (levels[i], charges[i]), sides[0], sides[1], shortfall_penalty, power)
-        reply[i, -1] = own_cost(own, power, shortfall_penalty) if found else np.inf
+        found = _switch(car, upper[i], (levels[i], charges[i]), sides[0], sides[1], shortfall_penalty, power)
+        reply[i, -1] = private_cost(car, power, shortfall_penalty) if found else np.inf
     return reply

@@ -1,7 +1,7 @@
 """The vehicles of section 2.1 of Cortés' thesis: they charge between trips that they know of."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from controllers.fleets.fleet import ConvexModel, Fleet, Window
 from controllers.fleets.vehicles.charging import FAIRNESS
 from grid_models.arrays import Floats, Ints
 from grid_models.devices.commuters.commuters import trip_shares
+from grid_models.messages.states.vehicles import CommuterFleetState
 from grid_models.timeline import DAY_S
 
 
@@ -36,6 +37,7 @@ class TripVehicles(Fleet):
     """
 
     kind = "commuter"
+    state_type = CommuterFleetState
 
     def __init__(
         self,
@@ -73,28 +75,27 @@ class TripVehicles(Fleet):
         )
 
     @classmethod
-    def slots_needed(cls, state: Mapping[str, Any], window: Window) -> int:
-        return int(np.clip(np.ceil((state["end_s"] - window.start_s) / window.step_s), 1, window.slots))
+    def slots_needed(cls, state: CommuterFleetState, window: Window) -> int:
+        return int(np.clip(np.ceil((state.end_s - window.start_s) / window.step_s), 1, window.slots))
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        keys = ("max_kw", "stored_kwh", "capacity_kwh", "end_kwh", "efficiency")
-        max_kw, stored_kwh, capacity_kwh, end_kwh, efficiency = (np.array(state[key], float) for key in keys)
-        trips = {key: np.array(values) for key, values in state["trips"].items()}
+    def from_state(cls, state: CommuterFleetState, node: Ints, window: Window) -> Self:
+        trips = state.trips
         slots = window.slots
         edges_s = window.start_s + window.step_s * np.arange(slots + DAY_S // max(window.step_s, 900) + 1.0)
         # Past the window only the sums matter, so short steps are not followed there.
         edges_s[slots:] = edges_s[slots] + max(window.step_s, 900) * np.arange(len(edges_s) - slots)
-        edges_s = np.minimum(edges_s, state["end_s"])
-        shares = trip_shares(trips["leave_s"], trips["back_s"], edges_s)
+        edges_s = np.minimum(edges_s, state.end_s)
+        shares = trip_shares(trips.leave_s, trips.back_s, edges_s)
         used_kwh, away = np.zeros((2, len(node), len(edges_s) - 1))
-        np.add.at(used_kwh, trips["vehicle"].astype(np.int64), shares * trips["kwh"][:, None])
-        np.add.at(away, trips["vehicle"].astype(np.int64), shares)
-        upper_kw = max_kw[:, None] * (away == 0) * np.diff(edges_s) / window.step_s
-        gain = (efficiency * window.hours)[:, None]
+        np.add.at(used_kwh, trips.vehicle, shares * trips.kwh[:, None])
+        np.add.at(away, trips.vehicle, shares)
+        upper_kw = state.max_kw[:, None] * (away == 0) * np.diff(edges_s) / window.step_s
+        gain = (state.efficiency * window.hours)[:, None]
         later_kwh = (used_kwh - gain * upper_kw)[:, slots:].cumsum(axis=1).max(axis=1, initial=0.0)
         plan = (upper_kw[:, :slots].copy(), used_kwh[:, :slots], window.hours)
-        return cls(state["name"], node, *plan, stored_kwh, capacity_kwh, np.maximum(end_kwh, later_kwh), efficiency)
+        end_kwh = np.maximum(state.end_kwh, later_kwh)
+        return cls(state.name, node, *plan, state.stored_kwh, state.capacity_kwh, end_kwh, state.efficiency)
 
     def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         self.chain.prox(target, prices[0], self.node, penalty / self.rating_kw, shortfall_penalty, out)

@@ -1,6 +1,6 @@
 """Users' own devices as agents. Each answer is one small cvxpy solve per device."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from typing import Any, Self
@@ -15,6 +15,7 @@ from grid_models.arrays import Floats, Ints
 from grid_models.devices.custom.device import DEVICES, Slots
 from grid_models.devices.custom.devices import drawn_kw
 from grid_models.errors import InputError
+from grid_models.messages.states.custom import CustomFleetState
 
 _NEED_OVER_SQUARE = 1e3
 """In the safe rule, how much more a missed kW weighs than drawing at the rating."""
@@ -22,6 +23,7 @@ _NEED_OVER_SQUARE = 1e3
 
 class CustomFleet(Fleet):
     kind = "device"
+    state_type = CustomFleetState
 
     def __init__(self, models: Sequence[CustomDeviceModel], node: Ints, slots: Slots) -> None:
         self.models = models
@@ -34,10 +36,10 @@ class CustomFleet(Fleet):
         self._terms: Callable[[], PriceContext] | None = None
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        slots = Slots.starting(window.start_s, window.step_s, window.slots, state["zone"])
+    def from_state(cls, state: CustomFleetState, node: Ints, window: Window) -> Self:
+        slots = Slots.starting(window.start_s, window.step_s, window.slots, state.zone)
         models = []
-        for name, model, attributes in zip(state["name"], state["model"], state["attributes"], strict=True):
+        for name, model, attributes in zip(state.name, state.model, state.attributes, strict=True):
             # A message names a class that is already here. It never makes the controller run a file.
             if (kind := DEVICES.find(model)) is None:
                 raise InputError(f"The controller's process lacks the model '{model}'. Install it as an entry point.")
@@ -66,14 +68,14 @@ class CustomFleet(Fleet):
     def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         for model, power in zip(self.models, schedule[:, 0], strict=True):
             model.power.value = power
-        return float(sum(model.own_cost(self._money, shortfall_penalty).value for model in self.models))
+        return float(sum(model.private_cost(self._money, shortfall_penalty).value for model in self.models))
 
     def add_power_bounds(self, least: Floats, most: Floats) -> None:
         for totals, edge_kw in zip((least, most), self._range_kw.T, strict=True):
             self.add_to_totals(self.idle() + edge_kw[:, None, None], totals)
 
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
-        cost = sum(model.own_cost(self._money, shortfall_penalty) for model in self.models)
+        cost = sum(model.private_cost(self._money, shortfall_penalty) for model in self.models)
         constraints = [rule for model in self.models for rule in model.constraints]
         return ConvexModel([cp.vstack([model.power for model in self.models])], cost, constraints)
 

@@ -37,11 +37,11 @@ class CustomDeviceModel:
     def _step(self) -> tuple[cp.Problem, cp.Parameter, cp.Parameter]:
         price = cp.Parameter(self.power.size)
         weights = cp.Parameter(3, nonneg=True)
-        own = weights[0] * self.cost + weights[1] * self.missed + weights[2] * cp.sum_squares(self.power)
-        return cp.Problem(cp.Minimize(price @ self.power + own), self.constraints), price, weights
+        private = weights[0] * self.cost + weights[1] * self.missed + weights[2] * cp.sum_squares(self.power)
+        return cp.Problem(cp.Minimize(price @ self.power + private), self.constraints), price, weights
 
     def respond(self, price: Floats, money: float, shortfall_penalty: float, stiffness: float = 0.0) -> Floats:
-        """The minimiser of the device's own cost, plus `price . power + stiffness |power|^2 / 2`."""
+        """The minimiser of the device's private cost, plus `price . power + stiffness |power|^2 / 2`."""
         program, prices, weights = self._step
         scale = float(np.abs(price).max()) or shortfall_penalty
         prices.value = price / scale
@@ -53,5 +53,5 @@ class CustomDeviceModel:
             raise SolverError(f"the model of {self.name} is {program.status}. Move its needs into missed_kwh")
         return np.clip(self.power.value, self.device.min_kw, self.device.max_kw)
 
-    def own_cost(self, money: float, shortfall_penalty: float) -> Any:
+    def private_cost(self, money: float, shortfall_penalty: float) -> Any:
         return money * self.cost + shortfall_penalty * self.missed

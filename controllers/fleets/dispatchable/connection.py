@@ -1,12 +1,14 @@
 """The grid connection as an agent."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from controllers.fleets.fleet import ConvexModel, Fleet, Window
 from grid_models.arrays import Floats, Ints
+from grid_models.messages.set_points import FleetSetPoints
+from grid_models.messages.states.dispatchable import ConnectionFleetState
+from grid_models.messages.states.fleet import Signal
 from grid_models.series import Pieces
 from grid_models.tariff import Tariff
 
@@ -15,39 +17,38 @@ class ConnectionFleet(Fleet):
     """It adds no power at its bus, so its schedule is zero. A method that plans the import sets `scheduled_kw`."""
 
     kind = "connection"
+    state_type = ConnectionFleetState
 
-    def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
-        self.names = state["name"]
+    def __init__(self, state: ConnectionFleetState, node: Ints, window: Window) -> None:
+        self.names = state.name
         self.node = node
         self.slots = window.slots
         self.rating_kw = np.ones(1)
-        self.limits_kw = [
-            np.inf if state[key][0] is None else state[key][0] for key in ("max_import_kw", "max_export_kw")
-        ]
+        self.limits_kw = [np.inf if kw is None else kw for kw in (*state.max_import_kw, *state.max_export_kw)]
         self.scheduled_kw: float | None = None
         self._state = state
         self._window = window
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+    def from_state(cls, state: ConnectionFleetState, node: Ints, window: Window) -> Self:
         return cls(state, node, window)
 
     def tariff(self, buy_per_mwh: Floats) -> Tariff:
         state = self._state
-        sell_per_mwh = buy_per_mwh if state["sell"] is None else self._in_slots(state["sell"])[0]
-        return Tariff(buy_per_mwh, sell_per_mwh, state["shortage_fee_per_mwh"][0], state["surplus_fee_per_mwh"][0])
+        sell_per_mwh = buy_per_mwh if state.sell is None else self._in_slots(state.sell)[0]
+        return Tariff(buy_per_mwh, sell_per_mwh, state.shortage_fee_per_mwh.item(), state.surplus_fee_per_mwh.item())
 
     def scenarios(self, weather: str) -> tuple[Floats, Floats] | None:
         """Of "sun" or "wind": what each had in the last interval, and `(scenarios, slots)`. None if none are drawn."""
-        if (signal := self._state["scenarios"].get(weather)) is None:
+        if (signal := self._state.scenarios.get(weather)) is None:
             return None
-        return latest(signal), self._in_slots(signal)
+        return signal.latest(), self._in_slots(signal)
 
-    def _in_slots(self, signal: Mapping[str, Any]) -> Floats:
-        coming = np.array(signal["coming"], float)
+    def _in_slots(self, signal: Signal) -> Floats:
+        coming = signal.coming
         window = self._window
-        slot_edges = window.start_s - signal["start_s"] + window.step_s * np.arange(self.slots + 1.0)
-        edges = signal["step_s"] * np.arange(coming.shape[1] + 1.0)
+        slot_edges = window.start_s - signal.start_s + window.step_s * np.arange(self.slots + 1.0)
+        edges = signal.step_s * np.arange(coming.shape[1] + 1.0)
         edges[0], edges[-1] = min(edges[0], slot_edges[0]), max(edges[-1], slot_edges[-1])
         return np.array([Pieces(edges, values).means(slot_edges) for values in coming])
 
@@ -74,10 +75,5 @@ class ConnectionFleet(Fleet):
     def safe(self) -> Floats:
         return self.idle()
 
-    def set_points(self, schedule: Floats) -> dict[str, Any]:
-        return {"name": list(self.names), "p_kw": [self.scheduled_kw]}
-
-
-def latest(signal: Mapping[str, Any]) -> Floats:
-    """`(signals,)`: the last interval's values, or at the start of a run the first's."""
-    return np.array(signal["coming"], float)[:, 0] if signal["last"] is None else np.array(signal["last"], float)
+    def set_points(self, schedule: Floats) -> FleetSetPoints:
+        return FleetSetPoints(name=list(self.names), p_kw=np.array([self.scheduled_kw], float))

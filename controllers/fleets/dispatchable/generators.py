@@ -1,9 +1,9 @@
 """Dispatchable generators as agents."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from controllers.milp.generator import Generator, add_generator
 from controllers.milp.highs import HighsModel
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.devices.dispatchable.generators import ROUNDING
+from grid_models.messages.states.dispatchable import GeneratorFleetState
 
 LEVELS = 5
 """The outputs, from the least to the most, at which a unit is quoted a charge."""
@@ -28,6 +29,7 @@ class GeneratorFleet(SwitchedFleet):
     """
 
     kind = "generator"
+    state_type = GeneratorFleetState
 
     def __init__(self, names: Sequence[str], node: Ints, units: Sequence[Generator], slots: int) -> None:
         self.names = names
@@ -42,10 +44,9 @@ class GeneratorFleet(SwitchedFleet):
         self._models: dict[int, tuple[Block, HighsModel]] = {}
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        keys = [key for key, values in state.items() if isinstance(values, list)]
-        units = [_unit({key: state[key][index] for key in keys}, window) for index in range(len(node))]
-        return cls(state["name"], node, units, window.slots)
+    def from_state(cls, state: GeneratorFleetState, node: Ints, window: Window) -> Self:
+        units = [_unit(state, index, window) for index in range(len(node))]
+        return cls(state.name, node, units, window.slots)
 
     def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
         self._money = price_context().money
@@ -69,11 +70,11 @@ class GeneratorFleet(SwitchedFleet):
     def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         made_kw = -schedule[:, 0]
         if self._switched:
-            return sum(map(self._own_cost, self.units, made_kw))
+            return sum(map(self._unit_cost, self.units, made_kw))
         parts = self._filled((made_kw - self.least_kw)[..., None])
         return self._money * (self._floor_cost + float(np.vdot(parts, self._slopes)))
 
-    def _own_cost(self, unit: Generator, made_kw: Floats) -> float:
+    def _unit_cost(self, unit: Generator, made_kw: Floats) -> float:
         return self._money * unit.cost(made_kw >= unit.least / 2, made_kw)
 
     def add_power_bounds(self, least: Floats, most: Floats) -> None:
@@ -115,7 +116,7 @@ class GeneratorFleet(SwitchedFleet):
             assert x is not None
             made_kw[row] = np.clip(x[block.columns["power"]], unit.least, unit.most) * x[block.columns["on"]]
         return 0.0 - made_kw, np.array(
-            [self._own_cost(self.units[k], kw) for k, kw in zip(index, made_kw, strict=True)]
+            [self._unit_cost(self.units[k], kw) for k, kw in zip(index, made_kw, strict=True)]
         )
 
     def _model(self, device: int) -> tuple[Block, HighsModel]:
@@ -143,31 +144,31 @@ class GeneratorFleet(SwitchedFleet):
         )
 
 
-def _unit(state: Mapping[str, Any], window: Window) -> Generator:
+def _unit(state: GeneratorFleetState, index: int, window: Window) -> Generator:
     def slots(seconds: float) -> int:
         return math.ceil(seconds / window.step_s - 1e-9)
 
-    on = state["output_kw"] > 0
-    ramp_kw = state["ramp_kw_per_h"] * window.hours
-    hold_s = state["min_up_s" if on else "min_down_s"]
+    on = state.output_kw.item(index) > 0
+    ramp_kw = state.ramp_kw_per_h.item(index) * window.hours
+    hold_s = (state.min_up_s if on else state.min_down_s).item(index)
     # Part of a slot that is still to be served counts as a whole one.
     hold = max(slots(hold_s), 1)
-    left = slots(hold_s - state["since_s"])
-    since = hold - left if left > 0 else max(int(min(state["since_s"] / window.step_s, 1e9)), hold)
+    left = slots(hold_s - state.since_s.item(index))
+    since = hold - left if left > 0 else max(int(min(state.since_s.item(index) / window.step_s, 1e9)), hold)
     unit = Generator(
-        [(kw, per_hour * window.hours) for kw, per_hour in state["curve"]],
+        [(kw, per_hour * window.hours) for kw, per_hour in state.curve[index].tolist()],
         ramp_kw,
         ramp_kw,
-        state["start_kw"],
-        state["stop_kw"],
-        slots(state["min_up_s"]),
-        slots(state["min_down_s"]),
-        [(0, state["start_cost"]), (slots(state["cold_after_s"]), state["cold_start_cost"])],
-        state["stop_cost"],
-        bool(state["must_run"]) and (on or left <= 0),
+        state.start_kw.item(index),
+        state.stop_kw.item(index),
+        slots(state.min_up_s.item(index)),
+        slots(state.min_down_s.item(index)),
+        [(0, state.start_cost.item(index)), (slots(state.cold_after_s.item(index)), state.cold_start_cost.item(index))],
+        state.stop_cost.item(index),
+        bool(state.must_run.item(index)) and (on or left <= 0),
         on,
         since,
-        state["output_kw"],
+        state.output_kw.item(index),
     )
     # What a solver left a hair above the limit for a stop must not keep the unit running.
     limit_kw = min(unit.stop_limit, unit.least + ramp_kw)

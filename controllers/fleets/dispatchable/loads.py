@@ -1,12 +1,14 @@
 """Curtailable loads as agents."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from controllers.fleets.fleet import ConvexModel, Fleet, PriceContext, Window
 from grid_models.arrays import Floats, Ints
+from grid_models.messages.set_points import FleetSetPoints
+from grid_models.messages.states.dispatchable import CurtailableFleetState
 
 WORTH = 5.0
 """Where the objective is not money, a kW of load counts this many times the most that shedding it could gain."""
@@ -16,6 +18,7 @@ class CurtailableLoadFleet(Fleet):
     """Each wants `demand_kw`, `(devices, slots)`, and gives up between two shares of it, at `price` per kW and slot."""
 
     kind = "curtailable"
+    state_type = CurtailableFleetState
     components = 2
 
     def __init__(
@@ -42,12 +45,12 @@ class CurtailableLoadFleet(Fleet):
         self.price = self._worth = each(price)
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+    def from_state(cls, state: CurtailableFleetState, node: Ints, window: Window) -> Self:
         assert window.foresee is not None
-        factor = np.maximum(window.foresee("demand", state["demand"]), 0.0)[state["profile"]]
-        demand_kw = np.array(state["peak_kw"])[:, None] * factor
-        price = np.array(state["cost_per_mwh"]) * window.hours / 1e3
-        return cls(state["name"], node, demand_kw, price, state["max_share"], state["min_share"], state["kvar_per_kw"])
+        factor = np.maximum(window.foresee("demand", state.demand), 0.0)[state.profile]
+        demand_kw = state.peak_kw[:, None] * factor
+        price = state.cost_per_mwh * window.hours / 1e3
+        return cls(state.name, node, demand_kw, price, state.max_share, state.min_share, state.kvar_per_kw)
 
     def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
         given = price_context()
@@ -93,8 +96,7 @@ class CurtailableLoadFleet(Fleet):
         p_kw = np.maximum(schedule[:, 0, :1] * share[:, None], self.least_kw[:, :1])
         schedule[:, :, :1] = self._both(p_kw)
 
-    def set_points(self, schedule: Floats) -> dict[str, Any]:
+    def set_points(self, schedule: Floats) -> FleetSetPoints:
         """A load that is not to be curtailed gets no cap, so that a forecast which is too low sheds nothing."""
         free = schedule[:, 0, 0] >= self.most_kw[:, 0] - 1e-4 * self.rating_kw
-        caps = [None if unbound else kw for unbound, kw in zip(free, schedule[:, 0, 0].tolist(), strict=True)]
-        return {"name": list(self.names), "p_kw": caps}
+        return FleetSetPoints(name=list(self.names), p_kw=np.where(free, np.nan, schedule[:, 0, 0]))

@@ -35,10 +35,10 @@ def relaxed_curves(units: Sequence[Generator], least: Floats, most: Floats) -> t
         kw, cost = np.array(unit.curve, float).T
         edges = np.append(0.0, kw)
         runs = least[index] > 0
-        own = np.append(0.0, np.diff(cost) / np.maximum(np.diff(kw), 1e-12))
+        marginal = np.append(0.0, np.diff(cost) / np.maximum(np.diff(kw), 1e-12))
         cheapest = int((cost / kw).argmin())
-        envelope = np.where(np.arange(len(kw)) <= cheapest, cost[cheapest] / kw[cheapest], own)
+        envelope = np.where(np.arange(len(kw)) <= cheapest, cost[cheapest] / kw[cheapest], marginal)
         widths[index, :, : len(kw)] = np.diff(np.clip(edges, least[index, :, None], most[index, :, None]))
-        slopes[index, :, : len(kw)] = np.where(runs[:, None], own, envelope)
+        slopes[index, :, : len(kw)] = np.where(runs[:, None], marginal, envelope)
         floor_cost += float(np.interp(least[index], kw, cost) @ runs)
     return floor_cost, widths, slopes

@@ -1,6 +1,6 @@
 """Stationary batteries as agents."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,19 +9,24 @@ import numpy as np
 from controllers.fleets.fleet import ConvexModel, Window
 from controllers.fleets.storage.stores import Stores
 from grid_models.arrays import Floats, Ints
+from grid_models.messages.states.storage import BatteryFleetState
 
 RESERVE_WEIGHT = 0.1
-"""What a battery's reserve is worth beside a user's need: five times the dearest energy, so selling it never pays."""
+"""The penalty on missing `end_kwh` or `min_kwh`, as a share of the shortfall penalty.
+
+That is five times the highest energy price, so selling the reserve never pays, but users' needs come first.
+"""
 
 
 class BatteryFleet(Stores):
-    """Arguments are `(devices,)` or numbers, and are kept as arrays under their own names.
+    """Stationary batteries. Arguments from `max_kw` on are `(devices,)` or numbers, as in `BatteryFleetState`.
 
     A plan ends with at least `end_kwh`, by default what is stored now. A battery outside `min_kwh` and `max_kwh` goes
     no further out, and is led back.
     """
 
     kind = "battery"
+    state_type = BatteryFleetState
 
     def __init__(
         self,
@@ -46,11 +51,11 @@ class BatteryFleet(Stores):
         stored_kwh = each(stored_kwh)
         efficiency = each(efficiency)
         self.end_kwh = np.clip(stored_kwh if end_kwh is None else each(end_kwh), self.min_kwh, self.max_kwh)
-        # What no plan can reach would only add a constant to the cost, and so loosen the gap.
+        # Clip the soft bounds to what is reachable. The rest would add a constant to the cost and distort the gap.
         moved_kwh = np.outer(self.max_kw, hours * np.arange(1, slots + 1))
         low = np.column_stack([np.repeat(self.min_kwh[:, None], slots - 1, axis=1), self.end_kwh])
         low = np.minimum(low, stored_kwh[:, None] + moved_kwh * efficiency[:, None])
-        # A ceiling that sinks at full power could not be kept behind a limit, so a store that is too full pays instead.
+        # For an overfull battery the upper bound is soft: a grid limit may keep it from discharging at full power.
         high = np.maximum(self.max_kwh[:, None], stored_kwh[:, None] - moved_kwh / efficiency[:, None])
         super().__init__(
             names,
@@ -69,12 +74,23 @@ class BatteryFleet(Stores):
         )
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        keys = ("max_kw", "max_kwh", "stored_kwh", "efficiency", "min_kwh", "end_kwh", "wear_per_mwh")
-        return cls(state["name"], node, window.slots, window.hours, **{key: state[key] for key in keys})
+    def from_state(cls, state: BatteryFleetState, node: Ints, window: Window) -> Self:
+        return cls(
+            state.name,
+            node,
+            window.slots,
+            window.hours,
+            max_kw=state.max_kw,
+            max_kwh=state.max_kwh,
+            stored_kwh=state.stored_kwh,
+            efficiency=state.efficiency,
+            min_kwh=state.min_kwh,
+            end_kwh=state.end_kwh,
+            wear_per_mwh=state.wear_per_mwh,
+        )
 
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
-        """The reserve is cheaper than a need, so it may not be taken as met."""
+        """The reserve's penalty is part of `cost`. It is low, so a solver may not assume that its slack is zero."""
         model = super().convex_model(shortfall_penalty)
         return replace(model, cost=model.cost + model.missed_cost, missed=(), missed_cost=0.0)
 

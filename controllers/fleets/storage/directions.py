@@ -9,9 +9,9 @@ from controllers.fleets.chain_kernels import value_at
 from grid_models.arrays import Floats
 
 OVERFLOW = 1e-5
-"""Of the energy that a slot at full power stores. Less is a solver's noise, and is simply cut."""
+"""A share of the energy that one slot at full power stores. A smaller overflow is solver noise, and is clipped."""
 IDLE = 1e-3
-"""Of the rating."""
+"""The share of its rating below which a store counts as idle."""
 LEVELS = 129
 POWER_STEPS = 3
 """The states, and the powers each way, that the search for a pattern of directions tries."""
@@ -79,7 +79,7 @@ def choose_directions(
 
 @njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 def _best_with_one_direction(chain: Any, device: int, tariff: Floats, miss_price: float) -> Floats:
-    """A store's cheapest powers, `(slots,)`, nearly: by dynamic programming over a ladder of states."""
+    """A store's cheapest powers, `(slots,)`, approximated by dynamic programming on a grid of energy levels."""
     slots = len(tariff)
     floor = chain.floor[device].min()
     rung = max(chain.ceiling[device].max() - floor, 1e-9) / (LEVELS - 1)

@@ -1,26 +1,29 @@
 """PV inverters as agents."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 from numba import njit
 
 from controllers.fleets.fleet import ConvexModel, Fleet, PriceContext, Window
 from grid_models.arrays import Floats, Ints
+from grid_models.messages.set_points import FleetSetPoints
+from grid_models.messages.states.storage import InverterFleetState
 
 # Curtailment is the last resort. On top of the energy lost it costs a share of the price level, and several times
 # whatever the objective could gain by it.
 CURTAILMENT_PREMIUM = 0.02
 REWARD_FACTOR = 4.0
 EFFORT = 0.01
-"""The price of an inverter's last kvar, over the price level. It keeps unneeded reactive power at zero."""
+"""The marginal cost of reactive power at full rating, as a share of the price level. It keeps unneeded Q at zero."""
 
 
 class InverterFleet(Fleet):
     """Each feeds in up to `available_kw`, `(devices, slots)`, and keeps P and Q inside a circle of `max_kva`."""
 
     kind = "pv"
+    state_type = InverterFleetState
     components = 2
     curtails = True
 
@@ -33,13 +36,29 @@ class InverterFleet(Fleet):
         self.rating_kw = self._size_kva = np.maximum(self.max_kva, 1e-3)
         self.intra_step_kw = np.zeros(len(node))
         """How far above its mean the sun may take each inverter within the first slot."""
+        self.message: InverterFleetState | None = None
+        """The state that the fleet was made from, if any. It has the sun at the devices' own resolution."""
         self.set_price_context(PriceContext)
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
+    def from_state(cls, state: InverterFleetState, node: Ints, window: Window) -> Self:
         assert window.foresee is not None
-        sun = window.foresee("sun", state["sun"])[state["profile"]]
-        return cls(state["name"], node, np.array(state["peak_kw"])[:, None] * sun, np.array(state["max_kva"]))
+        sun = window.foresee("sun", state.sun)[state.profile]
+        fleet = cls(state.name, node, state.peak_kw[:, None] * sun, state.max_kva)
+        fleet.message = state
+        return fleet
+
+    def intra_step_deviation(self, origin_s: float, interval_s: int, intervals: range, perfect: bool) -> Floats | None:
+        """The set-points then leave room for the highest of these deviations, so that it is not curtailed."""
+        if (state := self.message) is None:
+            return None
+        coming = state.sun.coming
+        first = round((origin_s - state.sun.start_s) / interval_s) + intervals.start
+        factor = coming[:, np.clip(first + np.arange(len(intervals)), 0, coming.shape[1] - 1)][state.profile]
+        deviation_kw = np.minimum(state.peak_kw[:, None] * factor, self.max_kva[:, None])
+        deviation_kw -= self.available_kw[:, :1] if perfect else deviation_kw.mean(axis=1, keepdims=True)
+        self.intra_step_kw = deviation_kw.max(axis=1).clip(0.0)
+        return deviation_kw
 
     def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
         given = price_context()
@@ -62,11 +81,11 @@ class InverterFleet(Fleet):
         return float((curtailed @ self._premium).sum() + 0.5 * self._effort * squares @ (1 / self._size_kva))
 
     def add_power_bounds(self, least: Floats, most: Floats) -> None:
-        reach = self.idle()
-        reach[:, 1] = self.max_kva[:, None]
-        self.add_to_totals(reach, most)
-        reach[:, 0] = self.available_kw
-        self.add_to_totals(-reach, least)
+        bounds = self.idle()
+        bounds[:, 1] = self.max_kva[:, None]
+        self.add_to_totals(bounds, most)
+        bounds[:, 0] = self.available_kw
+        self.add_to_totals(-bounds, least)
 
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
@@ -86,8 +105,8 @@ class InverterFleet(Fleet):
     def safe(self) -> Floats:
         return self.uncontrolled()
 
-    def set_points(self, schedule: Floats) -> dict[str, Any]:
-        """An inverter that neither curtails nor holds the voltage down is free to use sun that was not forecast."""
+    def set_points(self, schedule: Floats) -> FleetSetPoints:
+        """P is a cap. It is lifted for an inverter that neither curtails nor absorbs Q, so no extra sun is lost."""
         first = schedule[:, :, :1].copy()
         available_kw = self.available_kw[:, 0]
         free = (available_kw + first[:, 0, 0] <= 1e-6 * self.rating_kw) & (first[:, 1, 0] <= 0.01 * self.rating_kw)
@@ -109,20 +128,23 @@ def _nearest(
     effort: float,
     out: Floats,
 ) -> None:
-    """The cost is as round as the proximal term, so the answer is a projection onto a strip of the circle."""
+    """The cost has the same curvature in P and Q, so the proximal step is a projection onto the feasible set.
+
+    That set is the part of the kVA circle in which `-available <= P <= 0`.
+    """
     for device in range(len(node)):
         radius = max_kva[device]
         stiffness = penalty / rating[device]
         step = 1 / (stiffness + effort / max(radius, 1e-3))
-        held = stiffness * step
+        target_weight = stiffness * step
         for slot in range(available.shape[1]):
             least = -available[device, slot]
             p = (
-                held * target[device, 0, slot]
-                + (1 - held) * least
+                target_weight * target[device, 0, slot]
+                + (1 - target_weight) * least
                 - step * (prices[0, node[device], slot] + premium[slot])
             )
-            q = held * target[device, 1, slot] - step * prices[1, node[device], slot]
+            q = target_weight * target[device, 1, slot] - step * prices[1, node[device], slot]
             active = min(max(p, least), 0.0)
             if active * active + q * q > radius * radius:
                 active = min(max(p * radius / np.sqrt(p * p + q * q), least), 0.0)

@@ -18,9 +18,9 @@ from controllers.fleets.storage.inverters import CURTAILMENT_PREMIUM
 from grid_models.arrays import Floats, Ints
 
 WASTE_MARGIN = 1.1
-"""A store pays this many times what wasting energy in it could gain, unless the gain is real money."""
+"""Losses in a store cost this many times what the objective could gain from them, unless that gain is money."""
 MOST_TURNS = 2
-"""How often a plan turns the directions that it has left unused."""
+"""How many times a plan may reverse the fixed direction of slots in which the store ended up idle."""
 
 
 class Stores(Fleet):
@@ -53,7 +53,7 @@ class Stores(Fleet):
 
     def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
         given = price_context()
-        # Energy wasted in a store must count neither as better than curtailing nor as shaving a surplus.
+        # Penalise losses, or the plan would burn a surplus in the stores instead of curtailing it or leaving it be.
         waste: Any = CURTAILMENT_PREMIUM * given.price_level * given.curtailment
         waste = WASTE_MARGIN * (waste if given.surplus_reward is None else waste + given.surplus_reward[self.node])
         self.chain.wear_up[:] = waste * (1 - self.efficiency)
@@ -65,11 +65,11 @@ class Stores(Fleet):
         self.chain.prox(target, prices[0], self.node, penalty / self.rating_kw, shortfall_penalty, out)
 
     def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
-        """Where wasting energy pays, the best for the directions that `fix_directions` chooses."""
+        """Where wasting energy pays, this is optimal only for the directions that `fix_directions` chooses."""
         schedule = self.idle()
         idle = self.idle()
         before = self.chain
-        # The slightest pull towards idling breaks ties, which would otherwise be settled by pointless cycling.
+        # A tiny quadratic term breaks ties in favour of idling. Without it, a store could cycle for no gain.
         self.prox(idle, prices, 1e-9 * shortfall_penalty, shortfall_penalty, schedule)
         while self.fix_directions(schedule):
             self.prox(idle, prices, 1e-9 * shortfall_penalty, shortfall_penalty, schedule)
@@ -80,7 +80,7 @@ class Stores(Fleet):
         return self.chain.cheapest(prices[0], self.node, shortfall_penalty, self.idle())
 
     def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
-        """A schedule of the hull also wears the store by what it charges and discharges at once."""
+        """Includes the wear from charging and discharging within one slot, which the convex hull allows."""
         chain = self.chain
         power = np.ascontiguousarray(schedule[:, 0])
         both_kw = overflows(chain, power).sum(axis=1) / np.maximum(chain.gain_down - chain.gain_up, 1e-3 * self.hours)
@@ -105,7 +105,7 @@ class Stores(Fleet):
         return True
 
     def _turn_unused(self, power: Floats, least: Floats, most: Floats) -> bool:
-        """Directions were chosen blind to the limits. Where these left one unused, the other can only do better."""
+        """Reverse the direction of slots that stayed idle. It was chosen without the grid's limits in view."""
         unused = (np.abs(power) < IDLE * self.rating_kw[:, None]) & ((least == 0) != (most == 0)) & (self._tariff < 0)
         charging = least == 0
         np.copyto(least, self._free.least * charging, where=unused)

@@ -1,7 +1,6 @@
 """What the agents of a building's loads have in common."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from controllers.fleets.fleet import Fleet, Window
 from controllers.fleets.thermal.zones import Switches
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.messages.states.thermal import BuildingLoadFleetState
 
 
 class BuildingLoads(Fleet):
@@ -18,23 +18,23 @@ class BuildingLoads(Fleet):
     least_kw: Floats
     most_kw: Floats
 
-    def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
-        self.names = state["name"]
-        self.buildings = state["building"]
+    def __init__(self, state: BuildingLoadFleetState, node: Ints, window: Window) -> None:
+        self.names = state.name
+        self.buildings = state.building
         self.node = node
         self.slots = window.slots
-        self.rating_kw = np.array(state["max_kw"], float)
+        self.rating_kw = state.max_kw
         self.switches = Switches.from_state(state, window)
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Any:
+    def from_state(cls, state: BuildingLoadFleetState, node: Ints, window: Window) -> Any:
         return cls(state, node, window)
 
     @abstractmethod
     def respond(
         self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, shortfall_penalty: float, out: Floats
     ) -> None:
-        """`nearest`, with a `stiffness` for each device, which pays the row `node` of `prices`, `(rows, slots)`."""
+        """`prox`, with a `stiffness` for each device, which pays the row `node` of `prices`, `(rows, slots)`."""
 
     def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         self.respond(target, prices[0], self.node, penalty / self.rating_kw, shortfall_penalty, out)
@@ -51,9 +51,9 @@ class BuildingLoads(Fleet):
 
     def fix(self, slot: int, on: Bools) -> None:
         """Narrow the power bounds, for good, to switches that are set to `on` at `slot`."""
-        held = self.decided_slots(slot, on)
+        decided = self.decided_slots(slot, on)
         for bound_kw in (self.least_kw, self.most_kw):
-            np.copyto(bound_kw, (self.rating_kw * on)[:, None], where=held)
+            np.copyto(bound_kw, (self.rating_kw * on)[:, None], where=decided)
 
     def overshoots(self, slot: int) -> Bools:
         """Whether being on at `slot` would take a room further past its band than being off would leave it short."""

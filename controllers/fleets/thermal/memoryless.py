@@ -1,8 +1,5 @@
 """Loads without memory, such as lighting: what is cut is missed at once, and is never made up for."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from controllers.fleets.fleet import ConvexModel, Window
@@ -11,14 +8,17 @@ from controllers.fleets.thermal.loads import BuildingLoads
 from controllers.fleets.thermal.switching import switch_loads
 from controllers.fleets.thermal.zones import window_signal
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.messages.states.thermal import MemorylessFleetState
 
 
 class Memoryless(BuildingLoads):
-    """Each kW below the rating costs `need`, `(devices, slots)`, times the need price."""
+    """Each kW below the rating costs `need`, `(devices, slots)`, times the shortfall penalty."""
 
-    def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
+    state_type = MemorylessFleetState
+
+    def __init__(self, state: MemorylessFleetState, node: Ints, window: Window) -> None:
         super().__init__(state, node, window)
-        self.need = np.maximum(window_signal(state, "need", window), 0.0)
+        self.need = np.maximum(window_signal("need", state.need, window)[state.profile], 0.0)
         self.least_kw, self.most_kw = self.switches.bounds(self.rating_kw, self.slots)
 
     def respond(
@@ -44,6 +44,8 @@ class Memoryless(BuildingLoads):
 
 
 class SwitchedMemoryless(Memoryless, SwitchedFleet):
+    in_buildings = True
+
     def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
         need = shortfall_penalty * self.need[index]
         rating_kw = self.rating_kw[index, None]

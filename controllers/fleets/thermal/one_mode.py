@@ -180,11 +180,11 @@ def solve_simple_rooms(
     cuts = np.empty((slots, 2))
     for room in rooms:
         rating = zones.rating_kw[room]
-        own = prices[node[room]]
+        node_price = prices[node[room]]
         aim = target[room, 0]
-        firm = stiffness[room] or SLIGHT * max(np.abs(own).max(), 1e-3 * miss) / rating
+        firm = stiffness[room] or SLIGHT * max(np.abs(node_price).max(), 1e-3 * miss) / rating
         for slot in range(slots):
-            price[slot] = own[slot] - firm * (aim[slot] if stiffness[room] else 0.0)
+            price[slot] = node_price[slot] - firm * (aim[slot] if stiffness[room] else 0.0)
         reach = 0.2
         while True:
             done = _solve(zones, room, price, firm, miss, reach, (line, bends, spans, cuts), out[room, 0])

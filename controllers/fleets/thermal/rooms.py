@@ -1,8 +1,6 @@
 """Heat pumps and air conditioners that can run at any part of their rating."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,18 +10,21 @@ from controllers.fleets.thermal.one_mode import solve_simple_rooms
 from controllers.fleets.thermal.two_modes import solve_rooms
 from controllers.fleets.thermal.zones import Zones, thermostat_powers, zones_of
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.messages.states.thermal import RoomFleetState
 
 
 class HeatedRooms(BuildingLoads):
-    """A room's own cost is its discomfort: see `Zones`."""
+    """A room's private cost is its discomfort: see `Zones`."""
 
-    def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
+    state_type = RoomFleetState
+
+    def __init__(self, state: RoomFleetState, node: Ints, window: Window) -> None:
         super().__init__(state, node, window)
         self.zones, drift_k = zones_of(state, window, self.switches)
         self.least_kw = self.zones.least_kw
         self.most_kw = self.zones.most_kw
-        now_k = np.sign(state["cop"]) * (np.sum(state["modes_c"], axis=0) - state["setpoint_c"])
-        self._thermostats = now_k, drift_k, np.array(state["deadband_k"], float)
+        now_k = np.sign(state.cop) * (np.sum(state.modes_c, axis=0) - state.setpoint_c)
+        self._thermostats = now_k, drift_k, state.deadband_k
         # Values grow by 1 / keep in each slot, so a room that forgets all within one goes with the second-order ones.
         simple = (self.zones.gain[1] == 0) & (self.zones.keep[0] > 0.1)
         self._first = np.flatnonzero(simple)
@@ -48,11 +49,11 @@ class HeatedRooms(BuildingLoads):
         vars(self).pop("_two_modes", None)
 
     def overshoots(self, slot: int) -> Bools:
-        held = self.decided_slots(slot, np.ones(len(self), bool))
+        decided = self.decided_slots(slot, np.ones(len(self), bool))
         off_kw = self.least_kw
         zones = self.zones
-        on_k, off_k = (zones.warmth(p_kw) for p_kw in (np.where(held, self.most_kw, off_kw), off_kw))
-        return ((on_k - zones.high).clip(0) * held).sum(axis=1) > ((zones.low - off_k).clip(0) * held).sum(axis=1)
+        on_k, off_k = (zones.warmth(p_kw) for p_kw in (np.where(decided, self.most_kw, off_kw), off_kw))
+        return ((on_k - zones.high).clip(0) * decided).sum(axis=1) > ((zones.low - off_k).clip(0) * decided).sum(axis=1)
 
     def _cheapest(self, prices: Floats, shortfall_penalty: float) -> tuple[Floats, float]:
         best = self.idle()

@@ -1,8 +1,5 @@
 """Heat pumps and air conditioners that are either off or at their rating."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from controllers.fleets.fleet import Window
@@ -11,6 +8,7 @@ from controllers.fleets.thermal.rooms import HeatedRooms
 from controllers.fleets.thermal.switching import UNFELT_K, switch_rooms
 from controllers.fleets.thermal.zones import Zones
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.messages.states.thermal import RoomFleetState
 
 BINS = (18, 200)
 BINS_TIMES_SLOTS = 1700
@@ -24,7 +22,9 @@ AVOIDABLE_K = 0.05
 class SwitchedRooms(HeatedRooms, SwitchedFleet):
     """The relaxation keeps the minimum times that are running, and drops those that a plan would start."""
 
-    def __init__(self, state: Mapping[str, Any], node: Ints, window: Window) -> None:
+    in_buildings = True
+
+    def __init__(self, state: RoomFleetState, node: Ints, window: Window) -> None:
         super().__init__(state, node, window)
         self._dip_k = np.zeros(len(self))
 

@@ -79,11 +79,11 @@ def switch_rooms(
                     cost = paths[slot, label, COST]
                     slow = paths[slot, label, SLOW]
                     fast = paths[slot, label, FAST]
-                    for held in range(slot, end):
+                    for locked_slot in range(slot, end):
                         slow = keep1 * slow + on * gain1
                         fast = keep2 * fast + on * gain2
-                        miss = miss_cost(slow + fast, low[held], high[held], steepness)
-                        cost += on * pay[held] + price * (miss + dip * (miss > UNFELT_K))
+                        miss = miss_cost(slow + fast, low[locked_slot], high[locked_slot], steepness)
+                        cost += on * pay[locked_slot] + price * (miss + dip * (miss > UNFELT_K))
                     to = 2 * _bin(slow + fast, low[end - 1], high[end - 1], inner, per_k, outer_per_k) + on
                     score = cost - worth * slow if end < slots else cost
                     if score < paths[end, to, SCORE]:

@@ -1,6 +1,5 @@
 """Rooms over one window, in the form that the kernels take."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,8 @@ from controllers.fleets.fleet import Window
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.devices.thermal.heat_pumps import INDOOR_C, thermostat
 from grid_models.devices.thermal.rooms import Rooms
+from grid_models.messages.states.fleet import Signal
+from grid_models.messages.states.thermal import BuildingLoadFleetState, RoomFleetState
 
 PATIENCE_H = 4.0
 """A room that lacks the heat of one kWh for this long counts as much as a vehicle that misses one kWh."""
@@ -64,30 +65,32 @@ class Switches(NamedTuple):
     min_off: Ints
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], window: Window) -> "Switches":
+    def from_state(cls, state: BuildingLoadFleetState, window: Window) -> "Switches":
         # A set-point that waits for the device's next step starts its minimum time that much later.
         wait_s = window.lag_s if window.lag_s and window.step_s % window.lag_s else 0
-        times_s = [np.array(state[key], float) for key in ("locked_s", "min_on_s", "min_off_s")]
+        times_s = (state.locked_s, state.min_on_s, state.min_off_s)
         slots = (np.ceil((time_s + wait_s * (time_s > 0)) / window.step_s - 1e-9) for time_s in times_s)
-        return cls(np.array(state["on"], bool), *(np.minimum(count, window.slots).astype(np.int64) for count in slots))
+        return cls(state.on, *(np.minimum(count, window.slots).astype(np.int64) for count in slots))
 
     def bounds(self, rating_kw: Floats, slots: int) -> tuple[Floats, Floats]:
         """The least and the most power, `(devices, slots)`."""
-        held = np.arange(slots) < self.locked[:, None]
+        locked = np.arange(slots) < self.locked[:, None]
         on = self.on[:, None]
-        return rating_kw[:, None] * (held & on), rating_kw[:, None] * (on | ~held)
+        return rating_kw[:, None] * (locked & on), rating_kw[:, None] * (on | ~locked)
 
 
-def zones_of(state: Mapping[str, Any], window: Window, switches: Switches) -> tuple[Zones, Floats]:
+def zones_of(state: RoomFleetState, window: Window, switches: Switches) -> tuple[Zones, Floats]:
     """The zones, and how far each room would drift past its thermostat's set-point, `(rooms, slots)`."""
-    keys = ("max_kw", "cop", "gains_kw", "min_c", "max_c", "margin_k", "setpoint_c", "modes_c")
-    rating_kw, cop, gains_kw, min_c, max_c, margin_k, setpoint_c, modes_c = (np.array(state[k], float) for k in keys)
-    rooms = Rooms(np.array(state["resistance_k_per_kw"], float), np.array(state["lag_h"], float))
+    rating_kw = state.max_kw
+    cop = state.cop
+    min_c = state.min_c
+    max_c = state.max_c
+    rooms = Rooms(state.resistance_k_per_kw, state.lag_h)
     keep, gain = rooms.discrete(window.hours)
     sign = np.sign(cop)[:, None]
-    outdoor_c = INDOOR_C + window_signal(state, "weather_k", window)
-    drift_c = _lagged(keep, gain, modes_c, gains_kw[:, None] + outdoor_c * rooms.conductance[:, None])
-    margin_k = np.minimum(MARGINS * margin_k, (max_c - min_c) / 4)
+    outdoor_c = INDOOR_C + window_signal("weather_k", state.weather_k, window)[state.profile]
+    drift_c = _lagged(keep, gain, state.modes_c, state.gains_kw[:, None] + outdoor_c * rooms.conductance[:, None])
+    margin_k = np.minimum(MARGINS * state.margin_k, (max_c - min_c) / 4)
     edges = [sign * (edge[:, None] - drift_c) for edge in (min_c + margin_k, max_c - margin_k)]
     gain = gain * np.abs(cop)
     least_kw, most_kw = switches.bounds(rating_kw, window.slots)
@@ -96,15 +99,14 @@ def zones_of(state: Mapping[str, Any], window: Window, switches: Switches) -> tu
     high = np.maximum(np.maximum(*edges), _lagged(keep, gain, 0 * keep, least_kw))
     weight = window.hours / PATIENCE_H / gain[0]
     zones = Zones(keep, gain, rating_kw, weight, least_kw, most_kw, low, high, FAIRNESS)
-    return zones, sign * (drift_c - setpoint_c[:, None])
+    return zones, sign * (drift_c - state.setpoint_c[:, None])
 
 
-def window_signal(state: Mapping[str, Any], name: str, window: Window) -> Floats:
-    """`(devices, slots)`: each device's row of a profile. Without a forecaster, the profile is taken as it stands."""
+def window_signal(name: str, signal: Signal, window: Window) -> Floats:
+    """`(profiles, slots)`: the forecast of a signal. Without a forecaster, the signal is taken as it stands."""
     if window.foresee is not None:
-        return window.foresee(name, state[name])[state["profile"]]
-    coming = np.array(state[name]["coming"], float)
-    return coming[:, np.minimum(np.arange(window.slots), coming.shape[1] - 1)][state["profile"]]
+        return window.foresee(name, signal)
+    return signal.coming[:, np.minimum(np.arange(window.slots), signal.coming.shape[1] - 1)]
 
 
 @njit(cache=True)

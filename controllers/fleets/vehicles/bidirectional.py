@@ -1,6 +1,5 @@
 """Vehicles that can feed back, as agents."""
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -9,48 +8,52 @@ from controllers.fleets.fleet import Window
 from controllers.fleets.storage.stores import Stores
 from controllers.fleets.vehicles.charging import EvFleet
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.messages.set_points import FleetSetPoints
+from grid_models.messages.states.vehicles import V2gFleetState
 
 CROWDED_SHARE = 0.2
-"""Of its rating, what a charger counts on for the rest of its stay on a crowded grid. Our assumption."""
+"""The share of its rating that a charger can count on for the rest of a stay on a congested grid. Our assumption."""
 
 
-def least_kept_kwh(state: Mapping[str, Any], window: Window, crowded_share: float = CROWDED_SHARE) -> Floats:
-    """The level down to which each vehicle may sell.
+def least_kept_kwh(state: V2gFleetState, window: Window, crowded_share: float = CROWDED_SHARE) -> Floats:
+    """The lowest level, in kWh, to which each vehicle may discharge.
 
-    On a crowded grid, a plan would book all the room of the night for buying back, and leave none for vehicles that
-    are yet to arrive.
+    On a congested grid, a plan would use all of the night's spare capacity to recharge what was sold, and leave none
+    for vehicles that are yet to arrive. So a vehicle sells only what it can recharge at `crowded_share` of its rating.
     """
-    least_kwh = np.array(state["min_kwh"])
-    left_s = np.array(state["departure_s"]) - window.start_s
+    least_kwh = state.min_kwh
+    left_s = state.departure_s - window.start_s
     if window.crowded:
-        sure_kwh = crowded_share * np.array(state["max_kw"]) * left_s / 3600
-        spare_kwh = np.array(state["efficiency"]) * (sure_kwh - state["remaining_kwh"])
-        least_kwh = np.maximum(least_kwh, state["stored_kwh"] - spare_kwh)
+        sure_kwh = crowded_share * state.max_kw * left_s / 3600
+        spare_kwh = state.efficiency * (sure_kwh - state.remaining_kwh)
+        least_kwh = np.maximum(least_kwh, state.stored_kwh - spare_kwh)
     if window.zero_order_hold:
-        least_kwh = np.where(_too_late(state, window, left_s), np.maximum(least_kwh, state["stored_kwh"]), least_kwh)
+        least_kwh = np.where(_too_late(state, window, left_s), np.maximum(least_kwh, state.stored_kwh), least_kwh)
     return least_kwh
 
 
-def _too_late(state: Mapping[str, Any], window: Window, left_s: Floats) -> Bools:
-    """Whether a held set-point would sell for longer than the plan counts on, with no time left to make up for it.
+def _too_late(state: V2gFleetState, window: Window, left_s: Floats) -> Bools:
+    """Whether a vehicle leaves too soon to discharge under a zero-order hold.
 
-    A stay's last set-point runs until departure, and on a coarser step of the devices each runs for all of that step.
+    A set-point can last longer than the plan assumes: the last one runs until departure, and each runs for a whole step
+    of the devices if theirs is the longer one. There must be time left to recharge what is sold in excess.
     """
     needed_s = np.full(len(left_s), float(window.step_s))
     if window.lag_s > window.step_s:
-        owed_s = 3600 * np.array(state["remaining_kwh"]) / state["max_kw"]
-        needed_s = np.maximum(needed_s, owed_s + window.lag_s / np.square(state["efficiency"]))
+        owed_s = 3600 * state.remaining_kwh / state.max_kw
+        needed_s = np.maximum(needed_s, owed_s + window.lag_s / np.square(state.efficiency))
     return left_s < window.lag_s + needed_s
 
 
 class BidirectionalVehicles(Stores):
-    """The vehicles of `charging`, with their stays, needs and prices of a shortfall, and a store behind each meter.
+    """Vehicles with a battery model. Their stays, needs and shortfall penalties are those of `charging`.
 
     The other arguments are `(devices,)` or numbers. `owed_kwh` is what a vehicle's meter must still deliver in all,
-    negative if it holds more than it asked for. A plan ends with no more than that, or than is stored now.
+    negative if it has more than it asked for. A plan ends no fuller than was asked for, or than the battery is now.
     """
 
     kind = "ev"
+    state_type = V2gFleetState
 
     def __init__(
         self,
@@ -93,15 +96,15 @@ class BidirectionalVehicles(Stores):
         )
 
     @classmethod
-    def slots_needed(cls, state: Mapping[str, Any], window: Window) -> int:
+    def slots_needed(cls, state: V2gFleetState, window: Window) -> int:
         return EvFleet.slots_needed(state, window)
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        store = (state["stored_kwh"], state["max_kwh"], state["efficiency"], least_kept_kwh(state, window))
-        return cls(EvFleet.from_state(state, node, window), *store, state["wear_per_mwh"], state["remaining_kwh"])
+    def from_state(cls, state: V2gFleetState, node: Ints, window: Window) -> Self:
+        store = (state.stored_kwh, state.max_kwh, state.efficiency, least_kept_kwh(state, window))
+        return cls(EvFleet.from_state(state, node, window), *store, state.wear_per_mwh, state.remaining_kwh)
 
-    def set_points(self, schedule: Floats) -> dict[str, Any]:
+    def set_points(self, schedule: Floats) -> FleetSetPoints:
         return self.charging.set_points(schedule)
 
     def uncontrolled(self) -> Floats:

@@ -1,13 +1,16 @@
 """Charge-only vehicles as agents."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from copy import copy
+from typing import ClassVar, Self
 
 import numpy as np
 
 from controllers.fleets.fleet import ConvexModel, Fleet, Window
 from controllers.fleets.vehicles.charging_kernels import add_most, cheapest_schedules, fill_presence, nearest_schedules
 from grid_models.arrays import Floats, Ints
+from grid_models.messages.set_points import FleetSetPoints
+from grid_models.messages.states.vehicles import EvFleetState
 
 # The price of a missed kWh rises with the share of its request that a vehicle misses, by this many times its first
 # value at 100 %. Vehicles behind one bottleneck therefore miss equal shares.
@@ -17,11 +20,14 @@ FAIRNESS = 20.0
 class EvFleet(Fleet):
     """Vehicles that draw up to `upper_kw`, `(devices, slots)`, and want `need_kwh` within the window.
 
-    `requested_kwh`, the whole session's request, is what a shortfall is measured against. A need that is out of the
-    charger's reach by now counts towards that shortfall, but not towards the cost, which no plan could change.
+    A shortfall has a linear and a quadratic penalty. The quadratic one is relative to `requested_kwh`, the request of
+    the whole session. Energy that the charger can no longer deliver, `lost`, raises the price of any further shortfall,
+    but its penalty is left out of the cost, since no plan could change it.
     """
 
     kind = "ev"
+    state_type: ClassVar[type[EvFleetState]] = EvFleetState
+    divisible = True
 
     def __init__(
         self,
@@ -39,43 +45,59 @@ class EvFleet(Fleet):
         self.slots = upper_kw.shape[1]
         self.rating_kw = np.maximum(upper_kw.max(axis=1), 1e-3)
         self.need = np.maximum(need_kwh / hours, 0.0)
-        """In kW-slots."""
+        """Energies are in kW-slots: the sum of the powers over the slots."""
         self.lost = np.maximum(self.need - upper_kw.sum(axis=1), 0.0)
         self.steepness = FAIRNESS * hours / np.maximum(need_kwh if requested_kwh is None else requested_kwh, 1e-3)
         plugged = upper_kw > 0
-        self.first, self.last = plugged.argmax(axis=1), self.slots - plugged[:, ::-1].argmax(axis=1)
+        self.first = plugged.argmax(axis=1)
+        self.last = self.slots - plugged[:, ::-1].argmax(axis=1)
         self._energy_value = np.zeros(len(node))
+        """The multiplier of each energy constraint, kept as the warm start of `prox`."""
         self._rate = np.ones(len(node))
+        """The set-point over the first slot's mean power: above 1 for a vehicle that is there for a part of it."""
 
     @classmethod
-    def slots_needed(cls, state: Mapping[str, Any], window: Window) -> int:
-        return int(np.clip(np.ceil((max(state["departure_s"]) - window.start_s) / window.step_s), 1, window.slots))
+    def slots_needed(cls, state: EvFleetState, window: Window) -> int:
+        return int(np.clip(np.ceil((state.departure_s.max() - window.start_s) / window.step_s), 1, window.slots))
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any], node: Ints, window: Window) -> Self:
-        max_kw = np.array(state["max_kw"], float)
-        remaining_kwh = np.array(state["remaining_kwh"], float)
-        arrival, departure = (
-            (np.array(state[key]) - window.start_s) / window.step_s for key in ("arrival_s", "departure_s")
-        )
-        # What the charger could never have given is no claim against the others.
-        requested_kwh = np.minimum(state["energy_kwh"], max_kw * (departure - arrival) * window.hours)
-        remaining_kwh -= np.array(state["energy_kwh"]) - requested_kwh
+    def from_state(cls, state: EvFleetState, node: Ints, window: Window) -> Self:
+        max_kw = state.max_kw
+        arrival = (state.arrival_s - window.start_s) / window.step_s
+        departure = (state.departure_s - window.start_s) / window.step_s
+        # A request beyond what the charger can deliver in the whole stay must not win priority over other vehicles.
+        requested_kwh = np.minimum(state.energy_kwh, max_kw * (departure - arrival) * window.hours)
+        remaining_kwh = state.remaining_kwh - (state.energy_kwh - requested_kwh)
         arrival = np.maximum(arrival, 0.0)
         if window.zero_order_hold:
-            # A held power cannot be squeezed into the part of a slot before departure, so count on whole slots.
+            # The charger keeps a constant power and cannot catch up just before departure, so plan on whole slots only.
             lag = window.lag_s / window.step_s
             departure = np.maximum(departure - lag, np.minimum(departure, min(lag, 1.0)))
             departure = np.where(departure >= 1, np.floor(departure), departure)
         present = presence(arrival, departure, window.slots)
-        # A stay that outlasts the window takes its share now: leaving all to the unseen slots would crowd them.
+        # A vehicle that stays past the horizon charges pro rata within it. Else all would put off their charging.
         share = present.sum(axis=1) / np.maximum(departure - arrival, 1e-12)
-        fleet = cls(state["name"], node, max_kw[:, None] * present, remaining_kwh * share, window.hours, requested_kwh)
+        fleet = cls(state.name, node, max_kw[:, None] * present, remaining_kwh * share, window.hours, requested_kwh)
         if window.zero_order_hold:
             fleet._rate = 1 / np.maximum(present[:, 0], 1e-12)
         return fleet
 
-    def set_points(self, schedule: Floats) -> dict[str, Any]:
+    def select(self, devices: slice) -> Self:
+        part = copy(self)
+        part.names = self.names[devices]
+        part.node = self.node[devices]
+        part.upper_kw = self.upper_kw[devices]
+        part.rating_kw = self.rating_kw[devices]
+        part.need = self.need[devices]
+        part.lost = self.lost[devices]
+        part.steepness = self.steepness[devices]
+        part.first = self.first[devices]
+        part.last = self.last[devices]
+        part._energy_value = self._energy_value[devices]
+        part._rate = self._rate[devices]
+        return part
+
+    def set_points(self, schedule: Floats) -> FleetSetPoints:
         return super().set_points(schedule[:, :, :1] * self._rate[:, None, None])
 
     def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:

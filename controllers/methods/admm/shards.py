@@ -1,18 +1,10 @@
 """A run of one fleet's devices with their state in ADMM. It can live on a thread or a worker of its own."""
 
-from copy import copy
-
 import numpy as np
 from numba import njit
 
 from controllers.fleets.fleet import Fleet
-from controllers.fleets.vehicles.charging import EvFleet
 from grid_models.arrays import Floats, Ints
-
-
-def divisible(fleet: Fleet) -> bool:
-    """Each array of plain vehicles is by device, and no other agent ever needs their schedules between rounds."""
-    return type(fleet) is EvFleet
 
 
 class Shard:
@@ -27,13 +19,12 @@ class Shard:
 
     def divided(self, count: int) -> list["Shard"]:
         """As views of the same arrays."""
-        if count < 2 or not divisible(self.fleet):
+        if count < 2 or not self.fleet.divisible:
             return [self]
         edges = np.unique(np.linspace(0, len(self.fleet), count + 1).astype(int))
         shards = []
         for run in map(slice, edges, edges[1:]):
-            part = copy(self.fleet)
-            vars(part).update({key: v[run] for key, v in vars(part).items() if isinstance(v, np.ndarray | list)})
+            part = self.fleet.select(run)
             shards.append(Shard(part, self.point[run], self.anchor[run], self.schedule[run], self.shortfall_penalty))
         return shards
 

@@ -9,7 +9,7 @@ import numpy as np
 from controllers.communication.channel import Channel
 from controllers.formulation.problem import Problem
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
-from controllers.methods.admm.shards import Shard, divisible
+from controllers.methods.admm.shards import Shard
 from controllers.methods.admm.threads import threads
 from grid_models.arrays import Floats
 
@@ -22,7 +22,7 @@ WORKER_PATIENCE_S = 300
 
 
 def worth_threads(problem: Problem) -> bool:
-    return any(divisible(fleet) and len(fleet) > 2 * SHARD_DEVICES for fleet in problem.fleets)
+    return any(fleet.divisible and len(fleet) > 2 * SHARD_DEVICES for fleet in problem.fleets)
 
 
 class SplitAgents(Agents):
@@ -41,7 +41,7 @@ class SplitAgents(Agents):
         def ask(shard: Shard) -> Any:
             return getattr(shard, question)(*arguments)
 
-        coming = {shard: threads().submit(ask, shard) for shard in self._shards if divisible(shard.fleet)}
+        coming = {shard: threads().submit(ask, shard) for shard in self._shards if shard.fleet.divisible}
         return [coming[shard].result() if shard in coming else ask(shard) for shard in self._shards]
 
     def answer(self, prices: Floats, penalty: float, halpern_weight: float) -> tuple[Floats, float, float]:
@@ -135,13 +135,13 @@ class ClusterAgents(SplitAgents):
 
     def _place(self, wholes: Sequence[Shard]) -> list[Shard]:
         count = len(self._workers)
-        shards = [shard for whole in wholes if divisible(whole.fleet) for shard in whole.divided(count)]
+        shards = [shard for whole in wholes if whole.fleet.divisible for shard in whole.divided(count)]
         self._away = [shards[number::count] for number in range(count)]
         shares = ([(shard.fleet, shard.anchor) for shard in away] for away in self._away)
         _results(
             [k.take(share, self.problem.shortfall_penalty) for k, share in zip(self._workers, shares, strict=True)]
         )
-        return [whole for whole in wholes if not divisible(whole.fleet)]
+        return [whole for whole in wholes if not whole.fleet.divisible]
 
     def _ask(self, question: str, *arguments: Any) -> list[Any]:
         calls = [actor.ask(question, arguments) for actor in self._workers]

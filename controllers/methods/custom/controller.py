@@ -14,7 +14,11 @@ CONTROLLERS = UserClasses("controllers.Controller", "gridloop.controllers")
 
 
 class Controller(ABC):
-    """Its name is a `control.method`, and `control.options` are its arguments. One object lives through a run."""
+    """The base class of a controller that you write.
+
+    Give the name of your class as `control.method`, and its arguments as `control.options`. One object lives through a
+    run, so it can remember earlier steps.
+    """
 
     def __init_subclass__(cls, **keys: Any) -> None:
         super().__init_subclass__(**keys)
@@ -22,4 +26,12 @@ class Controller(ABC):
 
     @abstractmethod
     def step(self, view: "View") -> SetPoints:
-        """kW, or (kW, kvar), by device name, for the coming interval. Devices left out follow their own rule."""
+        """Decide on the coming interval.
+
+        Args:
+            view: The devices, measurements, prices and limits at its start.
+
+        Returns:
+            Set-points by device name, each in kW or as a pair (kW, kvar). Consumption is positive. Devices that are
+            left out behave as they would without a controller.
+        """

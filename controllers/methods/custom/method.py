@@ -1,6 +1,8 @@
 """A user's own controller as a method."""
 
 import logging
+from collections.abc import Callable, Sequence
+from functools import partial
 from inspect import isroutine
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,6 +15,7 @@ from controllers.methods.custom.view import View, schedules_of
 from controllers.methods.method import Method
 from grid_models.devices.custom.saving import packed, unpacked
 from grid_models.errors import InputError
+from grid_models.messages.states.fleet import FleetState
 from grid_models.state import State
 from grid_models.user_code import arguments_table, failure
 
@@ -50,9 +53,13 @@ class CustomMethod(Method):
         vars(self.controller).update(self._constants | unpacked(state["attributes"], []))
         self._warned = state["warned"]
 
-    def plan(self, problem: Problem) -> Plan:
+    def planner(self, states: Sequence[FleetState]) -> Callable[[Problem], Plan]:
+        return partial(self.plan, states=states)
+
+    def plan(self, problem: Problem, states: Sequence[FleetState] = ()) -> Plan:
+        """`states` are the messages of the problem's fleets, from which the view describes the devices."""
         try:
-            return Plan(schedules_of(problem, self.controller.step(View(problem))), Status.UNCHECKED)
+            return Plan(schedules_of(problem, self.controller.step(View(problem, states))), Status.UNCHECKED)
         except Exception as error:
             # The fallback draws a plausible curve, which in a notebook would pass for the controller's own.
             if not self._warned:

@@ -1,10 +1,9 @@
 """What a user's own controller sees at one step."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,9 @@ from controllers.formulation.problem import Problem
 from controllers.methods.custom.controller import SetPoints
 from grid_models.arrays import Floats
 from grid_models.errors import suggest
+from grid_models.messages.states.fleet import FleetState
+from grid_models.messages.states.thermal import RoomFleetState
+from grid_models.messages.states.vehicles import EvFleetState
 
 _SHOWN = (
     *("name", "bus", "max_kw", "energy_kwh", "remaining_kwh", "stored_kwh", "min_kwh", "max_kwh"),
@@ -24,7 +26,13 @@ _SHOWN = (
 
 @dataclass(frozen=True)
 class Trial:
-    """The AC power flow of the coming interval, on the controller's model and forecast."""
+    """The AC power flow of the coming interval, on the controller's model and forecast.
+
+    Attributes:
+        vm_pu: The voltage by bus label, in pu.
+        max_loading_percent: The highest loading of a line or transformer, in percent.
+        holds: Whether the power flow has a solution that keeps the limits.
+    """
 
     vm_pu: dict[int, float]
     max_loading_percent: float
@@ -32,10 +40,22 @@ class Trial:
 
 
 class View:
-    def __init__(self, problem: Problem) -> None:
+    """What `Controller.step` is given. Its arrays have one value per slot, from the coming interval on.
+
+    Attributes:
+        time: The start of the coming interval.
+        hours: Its length, in hours.
+        price_per_mwh: The price of energy, in currency per MWh.
+        base_kw: The forecast of the total uncontrolled load, in kW.
+        cap_kw: The announced cap on the sum of all devices, in kW. It is infinite where there is none.
+        limits: `vm_min_pu` and `vm_max_pu` in pu, and `max_loading_percent`.
+    """
+
+    def __init__(self, problem: Problem, states: Sequence[FleetState]) -> None:
         assert problem.grid_forecast is not None
         self._problem = problem
-        self._outlook = problem.grid_forecast
+        self._states = states
+        self._grid_forecast = problem.grid_forecast
         grid_forecast = problem.grid_forecast
         window = problem.grid_forecast.window
         self.time = pd.Timestamp(window.start_s, unit="s", tz=grid_forecast.zone)
@@ -47,9 +67,12 @@ class View:
 
     @cached_property
     def vm_pu(self) -> dict[int, float]:
-        """As measured in the last interval. Where there is no reading, as at the start, the model's with no devices."""
-        grid_forecast = self._outlook
-        vm_pu = self._outlook.vm_pu
+        """The voltages measured in the last interval, in pu by bus label.
+
+        Where there is no reading, as at the start, it is the model's voltage with no devices.
+        """
+        grid_forecast = self._grid_forecast
+        vm_pu = self._grid_forecast.vm_pu
         if np.isnan(vm_pu).any():
             vm_pu = np.where(
                 np.isnan(vm_pu), grid_forecast.network.solve(grid_forecast.background_kva[:, :1]).vm_pu[:, 0], vm_pu
@@ -58,26 +81,36 @@ class View:
 
     @cached_property
     def devices(self) -> list[SimpleNamespace]:
-        pairs = zip(self._problem.fleets, self._outlook.states, strict=True)
+        """The devices that are there now.
+
+        Each has `name`, `kind`, `bus`, `vm_pu`, `rating_kw`, and `uncontrolled_kw`, which it would draw without a
+        set-point. docs/extending.md lists the further attributes of each kind, whose names end in their units.
+        """
+        pairs = zip(self._problem.fleets, self._states, strict=True)
         return [device for fleet, state in pairs for device in self._described(fleet, state)]
 
-    def _described(self, fleet: Fleet, state: Mapping[str, Any]) -> Iterator[SimpleNamespace]:
-        columns = {key: state[key] for key in _SHOWN if key in state}
+    def _described(self, fleet: Fleet, state: FleetState) -> Iterator[SimpleNamespace]:
+        shown = {key: getattr(state, key) for key in _SHOWN if hasattr(state, key)}
+        columns = {key: values.tolist() if isinstance(values, np.ndarray) else values for key, values in shown.items()}
         columns["rating_kw"] = fleet.rating_kw.tolist()
         columns["uncontrolled_kw"] = fleet.uncontrolled()[:, 0, 0].tolist()
-        if "modes_c" in state:
-            columns["temperature_c"] = np.sum(state["modes_c"], axis=0).tolist()
-        if "remaining_kwh" in columns and "departure_s" in state:
-            columns["hours_left"] = [(end_s - self._outlook.window.start_s) / 3600 for end_s in state["departure_s"]]
+        if isinstance(state, RoomFleetState):
+            columns["temperature_c"] = state.modes_c.sum(axis=0).tolist()
+        if isinstance(state, EvFleetState):
+            columns["hours_left"] = ((state.departure_s - self._grid_forecast.window.start_s) / 3600).tolist()
         for values in zip(*columns.values(), strict=True):
             device = SimpleNamespace(kind=fleet.kind, **dict(zip(columns, values, strict=True)))
             device.vm_pu = self.vm_pu[device.bus]
             yield device
 
     def power_flow(self, set_points: SetPoints) -> Trial:
-        """Try set-points before giving them."""
+        """Try set-points on the controller's model before giving them.
+
+        Args:
+            set_points: By device name, in kW or as a pair (kW, kvar), as `Controller.step` returns them.
+        """
         problem = self._problem
-        grid_forecast = self._outlook
+        grid_forecast = self._grid_forecast
         first = problem.by_node(problem.totals(schedules_of(problem, set_points)))[:, :, 0]
         device_kva = np.zeros((len(grid_forecast.network.buses), 1), complex)
         device_kva[grid_forecast.node_bus, 0] = np.array([1, 1j])[: len(first)] @ first

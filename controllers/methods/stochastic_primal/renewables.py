@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controllers.fleets.dispatchable.connection import ConnectionFleet, latest
+from controllers.fleets.dispatchable.connection import ConnectionFleet
 from controllers.fleets.storage.inverters import InverterFleet
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Bools, Floats
@@ -24,7 +24,6 @@ def surprise_kw(problem: Problem, connection: ConnectionFleet | None, supplied: 
     """`(scenarios, slots)`: what sun and wind give beyond the forecast. One row of zeros if no scenarios are drawn."""
     assert problem.grid_forecast is not None
     total_kw = np.zeros((1, problem.slots))
-    states = {state["name"][0]: state for state in problem.grid_forecast.states}
     for fleet in problem.fleets:
         weather = "wind" if fleet.kind == "wind" else "sun"
         if (
@@ -33,9 +32,10 @@ def surprise_kw(problem: Problem, connection: ConnectionFleet | None, supplied: 
             or (drawn := connection.scenarios(weather)) is None
         ):
             continue
-        state = states[fleet.names[0]]
-        factors = anchored(weather, drawn[1], drawn[0], latest(state["sun"]), problem.grid_forecast.window.hours)
-        made_kw = np.array(state["peak_kw"])[:, None, None] * factors[state["profile"]]
+        state = fleet.message
+        assert state is not None
+        factors = anchored(weather, drawn[1], drawn[0], state.sun.latest(), problem.grid_forecast.window.hours)
+        made_kw = state.peak_kw[:, None, None] * factors[state.profile]
         beyond_kw = np.minimum(made_kw, fleet.max_kva[:, None, None]) - fleet.available_kw[:, None, :]
         total_kw = total_kw + beyond_kw[supplied[fleet.node]].sum(axis=0)
     return total_kw

@@ -7,6 +7,7 @@ import numpy as np
 
 from grid_models.arrays import Floats, Ints
 from grid_models.devices.devices import Devices, Orders, Outcome, StudyContext
+from grid_models.messages.states.vehicles import CommuterFleetState, Trips
 from grid_models.timeline import DAY_S
 
 NEGLIGIBLE_KWH = 1e-6
@@ -45,17 +46,24 @@ class Commuters(Devices):
         self._back_s = np.maximum(start_s + step_s * np.ceil((trips[:, 2] - start_s) / step_s), self._leave_s + step_s)
         self._longest_s = float((self._back_s - self._leave_s).max(initial=0.0))
 
-    def state_message(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> CommuterFleetState:
         now_s = self._edges_s[step]
         near = self._trips(now_s, min(now_s + self._sight_s, self._edges_s[-1]))
-        keys = ("bus", "capacity_kwh", "max_kw", "efficiency", "stored_kwh", "end_kwh")
-        trips = {"vehicle": self._vehicle, "leave_s": self._leave_s, "back_s": self._back_s, "kwh": self._trip_kwh}
-        return {
-            "name": list(self.names),
-            **{key: getattr(self, key).tolist() for key in keys},
-            "end_s": float(self._edges_s[-1]),
-            "trips": {key: values[near].tolist() for key, values in trips.items()},
-        }
+        return CommuterFleetState(
+            **self._common_fields(),
+            capacity_kwh=self.capacity_kwh,
+            max_kw=self.max_kw,
+            efficiency=self.efficiency,
+            stored_kwh=self.stored_kwh,
+            end_kwh=self.end_kwh,
+            end_s=float(self._edges_s[-1]),
+            trips=Trips(
+                vehicle=self._vehicle[near],
+                leave_s=self._leave_s[near],
+                back_s=self._back_s[near],
+                kwh=self._trip_kwh[near],
+            ),
+        )
 
     def state(self) -> dict[str, Any]:
         return {"stored_kwh": self.stored_kwh.copy()}

@@ -12,7 +12,12 @@ DEVICES = UserClasses("grid_models.Device", "gridloop.devices")
 
 @dataclass(frozen=True)
 class Slots:
-    """Intervals that start at `times` and last `hours` each."""
+    """Consecutive intervals of equal length.
+
+    Attributes:
+        times: The start of each, in the study's time zone.
+        hours: The length of each, in hours.
+    """
 
     times: pd.DatetimeIndex
     hours: float
@@ -24,10 +29,15 @@ class Slots:
 
 
 class Device:
-    """Its attributes are its parameters and its state, and must be numbers, text or lists of those.
+    """The base class of a device that you write, for a `[[device]]` table. Consumption is positive.
 
-    The first three methods are its model: `power` is a cvxpy variable with the kW of each slot, and they must be convex
-    in it. They are called on the controller's copy. The last two are its physics.
+    The table's `parameters` are the arguments of your class. Its attributes are its parameters and its state, and must
+    be numbers, text or lists of those. `constraints`, `cost` and `missed_kwh` are the controller's model: they are
+    called on a copy, and must be convex in `power`. `alone` and `advance` are the simulated physics.
+
+    Attributes:
+        min_kw: The lowest power, in kW. It is negative for a device that can feed in.
+        max_kw: The highest power, in kW.
     """
 
     min_kw: float = 0.0
@@ -40,21 +50,46 @@ class Device:
         DEVICES.add(cls)
 
     def constraints(self, power: Any, slots: Slots) -> list[Any]:
-        """What physics allows, within `min_kw` and `max_kw`."""
+        """The cvxpy constraints that physics sets, besides `min_kw` and `max_kw`.
+
+        Args:
+            power: A cvxpy variable with the mean power of each slot, in kW.
+            slots: The slots of the plan.
+        """
         return []
 
     def cost(self, power: Any, slots: Slots) -> Any:
-        """In money, besides the energy's."""
+        """The cost of a schedule in currency, without the price of its energy.
+
+        Args:
+            power: A cvxpy variable with the mean power of each slot, in kW.
+            slots: The slots of the plan.
+        """
         return 0.0
 
     def missed_kwh(self, power: Any, slots: Slots) -> Any:
-        """The need that goes unmet. It gives way to the grid's limits, and to nothing else."""
+        """The need that a schedule leaves unmet, in kWh. A plan accepts that only to keep the grid's limits.
+
+        Args:
+            power: A cvxpy variable with the mean power of each slot, in kW.
+            slots: The slots of the plan.
+        """
         return 0.0
 
     def alone(self, slot: Slots) -> float:
-        """The kW that it asks for without a set-point."""
+        """The power that it asks for without a set-point, in kW.
+
+        Args:
+            slot: The coming interval.
+        """
         return 0.0
 
     def advance(self, p_kw: float, slot: Slots) -> float:
-        """Live through one interval at a set-point, and give the kW really drawn."""
+        """Simulate one interval: update the attributes, and return the mean power really drawn, in kW.
+
+        Args:
+            p_kw: The set-point, or else what `alone` asked for, in kW and within `min_kw` and `max_kw`. It is 0 while
+                the bus has no supply.
+            slot: That interval.
+        """
         return p_kw

@@ -10,6 +10,7 @@ from grid_models.devices.custom.device import Device, Slots
 from grid_models.devices.custom.saving import packed, unpacked
 from grid_models.devices.devices import Devices, Orders, Outcome
 from grid_models.errors import RunError
+from grid_models.messages.states.custom import CustomFleetState
 from grid_models.timeline import Timeline
 from grid_models.user_code import failure
 
@@ -51,14 +52,13 @@ class CustomDevices(Devices):
         except TypeError:
             self.resumable = False
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        return {
-            "name": self.names,
-            "bus": self.bus.tolist(),
-            "model": self.models,
-            "attributes": [attributes(device) for device in self.devices],
-            "zone": str(self.timeline.start.tz),
-        }
+    def state_message(self, step: int) -> CustomFleetState:
+        return CustomFleetState(
+            **self._common_fields(),
+            model=self.models,
+            attributes=[attributes(device) for device in self.devices],
+            zone=str(self.timeline.start.tz),
+        )
 
     def state(self) -> dict[str, Any]:
         """Raises `TypeError` if a device has by now an attribute that cannot be saved, such as a `defaultdict`."""

@@ -9,6 +9,7 @@ from pydantic import Field
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, DeviceTable, Orders, Outcome, StudyContext, signal
 from grid_models.errors import InputError, Problems
+from grid_models.messages.states.dispatchable import ConnectionFleetState
 from grid_models.tables.series import PriceTable, SeriesTable
 from grid_models.tables.table import Lowered, NonNegative, Positive, Text, Whole
 from grid_models.tariff import FEE_PER_MWH
@@ -77,15 +78,17 @@ class Connection(Devices):
         self.names = [table.name]
         self.bus = np.array([*at, *context.buses][:1], np.int64)
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        keys = ("max_import_kw", "max_export_kw", "shortage_fee_per_mwh", "surplus_fee_per_mwh")
-        return {
-            "name": self.names,
-            "bus": self.bus.tolist(),
-            **{key: [getattr(self.table, key)] for key in keys},
-            "sell": None if self.sell_per_mwh is None else signal(self.sell_per_mwh[None, :], step, self.context),
-            "scenarios": {weather: signal(paths, step, self.context) for weather, paths in self.paths.items()},
-        }
+    def state_message(self, step: int) -> ConnectionFleetState:
+        table = self.table
+        return ConnectionFleetState(
+            **self._common_fields(),
+            max_import_kw=[table.max_import_kw],
+            max_export_kw=[table.max_export_kw],
+            shortage_fee_per_mwh=np.array([table.shortage_fee_per_mwh]),
+            surplus_fee_per_mwh=np.array([table.surplus_fee_per_mwh]),
+            sell=None if self.sell_per_mwh is None else signal(self.sell_per_mwh[None, :], step, self.context),
+            scenarios={weather: signal(paths, step, self.context) for weather, paths in self.paths.items()},
+        )
 
     def state(self) -> dict[str, Any]:
         return {}

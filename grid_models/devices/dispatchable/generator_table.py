@@ -80,7 +80,7 @@ class GeneratorTable(PlacedTable):
                 self.max_kw, MAX_KW, len(bus), np.random.default_rng(context.seed_for(self.agent, number))
             )
         else:
-            names, rows = self.own_elements(context, lambda rows: True)
+            names, rows = self.adopted_elements(context, lambda rows: True)
             bus = rows["bus"].to_numpy(np.int64)
             labels = rows.index.tolist()
             rated = np.fmax(saved(rows, "sn_mva"), saved(rows, "p_mw"))

@@ -8,6 +8,7 @@ import numpy as np
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, Orders, Outcome
 from grid_models.devices.storage.placing import Units
+from grid_models.messages.states.dispatchable import GeneratorFleetState
 
 ROUNDING = 1e-5
 """Of a unit's size: how far a solver's answer may lie past a limit and still count as on it."""
@@ -31,9 +32,9 @@ class Generators(Devices):
         self.bus = units.bus
         self.adopted = {"sgen": units.adopted} if units.adopted else {}
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        state = {key: values.tolist() for key, values in self.values.items()}
-        return {"name": self.names, "bus": self.bus.tolist(), "curve": [c.tolist() for c in self.curves], **state}
+    def state_message(self, step: int) -> GeneratorFleetState:
+        fields: dict[str, Any] = self._common_fields() | self.values
+        return GeneratorFleetState(**fields, curve=list(self.curves))
 
     def state(self) -> dict[str, Any]:
         return {"output_kw": self.values["output_kw"].copy(), "since_s": self.values["since_s"].copy()}

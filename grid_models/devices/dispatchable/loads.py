@@ -9,6 +9,7 @@ from pydantic import model_validator
 from grid_models.devices.devices import Devices, Orders, Outcome, StudyContext, signal
 from grid_models.devices.storage.placing import PlacedTable, Units, gather_units
 from grid_models.errors import InputError
+from grid_models.messages.states.dispatchable import CurtailableFleetState
 from grid_models.tables.series import SeriesTable
 from grid_models.tables.table import Lowered, NonNegative, Share, Whole
 
@@ -28,14 +29,10 @@ class CurtailableLoads(Devices):
         self.bus = units.bus
         self.adopted = {"load": units.adopted} if units.adopted else {}
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        return {
-            "name": self.names,
-            "bus": self.bus.tolist(),
-            **{key: values.tolist() for key, values in self.units.values.items()},
-            "profile": self.units.profile.tolist(),
-            "demand": signal(self.units.profiles, step, self.context),
-        }
+    def state_message(self, step: int) -> CurtailableFleetState:
+        fields: dict[str, Any] = self._common_fields() | self.units.values
+        demand = signal(self.units.profiles, step, self.context)
+        return CurtailableFleetState(**fields, profile=self.units.profile, demand=demand)
 
     def state(self) -> dict[str, Any]:
         return {}
@@ -93,7 +90,7 @@ class CurtailableTable(PlacedTable, SeriesTable):
             profiles = np.ones((1, ahead.steps))
             profile = np.zeros_like(bus)
         else:
-            names, rows = self.own_elements(context, lambda rows: rows["p_mw"] * rows["scaling"] > 0)
+            names, rows = self.adopted_elements(context, lambda rows: rows["p_mw"] * rows["scaling"] > 0)
             bus = rows["bus"].to_numpy(np.int64)
             labels = rows.index.tolist()
             background_kva, profiles, profile = context.grid.element_profiles("load", labels, ahead)

@@ -8,6 +8,7 @@ import numpy as np
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, Orders, Outcome
 from grid_models.devices.storage.placing import Units
+from grid_models.messages.states.storage import BatteryFleetState
 
 EFFICIENCY = 0.95
 """Each way, between the meter and the cells, where none is given."""
@@ -40,9 +41,9 @@ class Batteries(Devices):
         self.bus = units.bus
         self.adopted = {"storage": units.adopted} if units.adopted else {}
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        state = {key: self.values[key].tolist() for key in _STATE}
-        return {"name": self.names, "bus": self.bus.tolist(), **state}
+    def state_message(self, step: int) -> BatteryFleetState:
+        fields: dict[str, Any] = self._common_fields() | {key: self.values[key] for key in _STATE}
+        return BatteryFleetState(**fields)
 
     def state(self) -> dict[str, Any]:
         return {"stored_kwh": self.values["stored_kwh"].copy()}

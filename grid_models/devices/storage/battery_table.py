@@ -60,7 +60,7 @@ class BatteryTable(PlacedTable):
             rng = np.random.default_rng(context.seed_for("battery", number))
             found = {"capacity_kwh": self.drawn(self.capacity_kwh, CAPACITY_KWH, len(bus), rng)}
         else:
-            names, rows = self.own_elements(context, lambda rows: True)
+            names, rows = self.adopted_elements(context, lambda rows: True)
             bus = rows["bus"].to_numpy(np.int64)
             labels = rows.index.tolist()
             found = _as_saved(rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from grid_models.devices.devices import Devices, Orders, Outcome, StudyContext, signal
 from grid_models.devices.storage.placing import Units
+from grid_models.messages.states.storage import InverterFleetState
 
 
 class Inverters(Devices):
@@ -27,15 +28,14 @@ class Inverters(Devices):
         self.peak_kw = units.values["peak_kw"]
         self.max_kva = units.values["max_kva"]
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        return {
-            "name": self.names,
-            "bus": self.bus.tolist(),
-            "peak_kw": self.peak_kw.tolist(),
-            "max_kva": self.max_kva.tolist(),
-            "profile": self.units.profile.tolist(),
-            "sun": signal(self.units.profiles, step, self.context),
-        }
+    def state_message(self, step: int) -> InverterFleetState:
+        return InverterFleetState(
+            **self._common_fields(),
+            peak_kw=self.peak_kw,
+            max_kva=self.max_kva,
+            profile=self.units.profile,
+            sun=signal(self.units.profiles, step, self.context),
+        )
 
     def state(self) -> dict[str, Any]:
         return {}
@@ -48,7 +48,7 @@ class Inverters(Devices):
         hours = self.context.timeline.hours
         available_kw = np.minimum(self.peak_kw * units.profiles[units.profile, step], self.max_kva) * orders.supplied
         q_kvar = np.where(
-            np.isnan(orders.q_kvar), 0.0 if orders.controlled else units.values["own_kvar"], orders.q_kvar
+            np.isnan(orders.q_kvar), 0.0 if orders.controlled else units.values["saved_kvar"], orders.q_kvar
         )
         q_kvar = np.clip(q_kvar, -self.max_kva, self.max_kva) * orders.supplied + 0.0
         made_kw = np.clip(np.fmin(available_kw, -orders.p_kw), 0.0, np.sqrt(self.max_kva**2 - q_kvar**2))

@@ -87,7 +87,7 @@ class PlacedTable(DeviceTable):
         prefix = self.name or (self.agent if number == 1 else f"{self.agent}{number}-")
         return [f"{prefix}{index:03d}" for index in range(count)], buses
 
-    def own_elements(
+    def adopted_elements(
         self, context: StudyContext, usable: Callable[[pd.DataFrame], Any]
     ) -> tuple[list[str], pd.DataFrame]:
         """The names and rows of the elements to take over. A word takes all that are live and `usable`."""

@@ -48,18 +48,18 @@ class PvTable(PlacedTable, SeriesTable):
             names, bus = self.places(number, context)
             rng = np.random.default_rng(context.seed_for("pv", number))
             peak_kw = rating_kva = self.drawn(self.peak_kw, PEAK_KW, len(bus), rng)
-            own_kvar = np.zeros(len(bus))
+            saved_kvar = np.zeros(len(bus))
         else:
-            names, rows = self.own_elements(context, self._usable)
+            names, rows = self.adopted_elements(context, self._usable)
             bus = rows["bus"].to_numpy(np.int64)
             labels = rows.index.tolist()
             background_kva, profiles, profile = context.grid.element_profiles("sgen", labels, _ahead(context))
             if (background_kva.real < 0).any():
                 raise InputError(f"sgens: sgen {labels[background_kva.real.argmin()]} consumes power. Leave it out.")
             peak_kw = background_kva.real if self.peak_kw is None else np.full(len(bus), self.peak_kw)
-            own_kvar = -background_kva.imag
+            saved_kvar = -background_kva.imag
             # A rating below what the element is saved to make would change the grid by the mere taking over.
-            most_kva = np.hypot(peak_kw * np.maximum(profiles.max(axis=1, initial=0.0), 1.0)[profile], own_kvar)
+            most_kva = np.hypot(peak_kw * np.maximum(profiles.max(axis=1, initial=0.0), 1.0)[profile], saved_kvar)
             rating_kva = np.fmax(1e3 * saved(rows, "sn_mva"), most_kva)
         if profiles is None or self.file is not None:
             key = repr([getattr(self, name) for name in SeriesTable.model_fields])
@@ -69,7 +69,7 @@ class PvTable(PlacedTable, SeriesTable):
             profile = np.zeros_like(bus)
         profiles = np.maximum(profiles, 0.0)
         max_kva = self.max_kva or (rating_kva if self.kva_ratio is None else self.kva_ratio * peak_kw)
-        values = {"peak_kw": peak_kw, "max_kva": np.asarray(max_kva), "own_kvar": own_kvar}
+        values = {"peak_kw": peak_kw, "max_kva": np.asarray(max_kva), "saved_kvar": saved_kvar}
         return Units(names, bus, values, labels, profiles, profile)
 
     def _usable(self, rows: pd.DataFrame) -> Any:
@@ -83,10 +83,10 @@ class PvTable(PlacedTable, SeriesTable):
                 raise InputError(f"{self.file}: its values are factors on peak_kw, but are negative. Turn their sign.")
             return sun
         timeline = _ahead(context)
-        own = context.grid.net.sgen
-        if context.grid.has_profiles and "profile" in own and (solar := _solar(own[["profile"]])).any():
+        all_sgens = context.grid.net.sgen
+        if context.grid.has_profiles and "profile" in all_sgens and (solar := _solar(all_sgens[["profile"]])).any():
             context.notes.append("PV without a file follows the mean of the grid's own PV profiles.")
-            return context.grid.element_profiles("sgen", own.index[solar].tolist(), timeline)[1].mean(axis=0)
+            return context.grid.element_profiles("sgen", all_sgens.index[solar].tolist(), timeline)[1].mean(axis=0)
         context.notes.append("PV without a file follows an invented clear day, with sun from 06:00 to 20:00.")
         middle = pd.to_datetime(timeline.edges_s[:-1] + timeline.step_s / 2, unit="s", utc=True)
         clock = middle.tz_convert(timeline.start.tz)

@@ -9,6 +9,7 @@ from grid_models.arrays import Bools, Floats
 from grid_models.devices.devices import Orders, Outcome, StudyContext, signal
 from grid_models.devices.thermal.loads import FlexibleLoads
 from grid_models.devices.thermal.stock import RoomStock
+from grid_models.messages.states.thermal import RoomFleetState
 
 INDOOR_C = 20.0
 """Messages give the weather relative to this, so that a forecast's relative error is one of the heat demand."""
@@ -45,14 +46,23 @@ class HeatPumps(FlexibleLoads):
         # Thermostats that all began switched off would start in step, and make the baseline's peak an artefact.
         duty = ((stock.initial_c - profiles[stock.profile, 0]) * self.real.conductance - stock.gains_kw) / stock.cop
         self.on = np.random.default_rng(context.seed_for(agent, 0)).random(len(self)) * stock.max_kw < duty
-        keys = ("cop", "min_c", "max_c", "setpoint_c", "deadband_k")
-        self._constant |= {key: getattr(stock, key).tolist() for key in keys}
-        self._constant |= {key: values.tolist() for key, values in vars(self.model).items()}
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        learnt = {"modes_c": self.believed_c, "gains_kw": self.gains_kw, "margin_k": self.margin_k}
-        weather = {"weather_k": signal(self._weather, step, self.context)}
-        return super().state_message(step) | {key: values.tolist() for key, values in learnt.items()} | weather
+    def state_message(self, step: int) -> RoomFleetState:
+        stock = self.stock
+        return RoomFleetState(
+            **self._common_fields(),
+            cop=stock.cop,
+            min_c=stock.min_c,
+            max_c=stock.max_c,
+            setpoint_c=stock.setpoint_c,
+            deadband_k=stock.deadband_k,
+            resistance_k_per_kw=self.model.resistance_k_per_kw,
+            lag_h=self.model.lag_h,
+            modes_c=self.believed_c,
+            gains_kw=self.gains_kw,
+            margin_k=self.margin_k,
+            weather_k=signal(self._weather, step, self.context),
+        )
 
     def state(self) -> dict[str, Any]:
         return super().state() | {

@@ -8,6 +8,7 @@ import numpy as np
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, Orders, Outcome, StudyContext, signal
 from grid_models.devices.thermal.stock import Stock
+from grid_models.messages.states.thermal import MemorylessFleetState
 
 NEGLIGIBLE_KWH = 1e-4
 
@@ -28,11 +29,11 @@ class FlexibleLoads(Devices):
         self.on = np.zeros(len(self), bool)
         self.locked_s = np.zeros(len(self))
         """How long each must still stay as it is."""
-        keys = ("name", "building", "bus", "max_kw", "min_on_s", "min_off_s", "profile")
-        self._constant: dict[str, Any] = {key: getattr(stock, key).tolist() for key in keys}
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        return self._constant | {"on": self.on.tolist(), "locked_s": self.locked_s.tolist()}
+    def _common_fields(self) -> dict[str, Any]:
+        """The fields of `BuildingLoadFleetState`."""
+        fields = {key: getattr(self.stock, key) for key in ("building", "max_kw", "min_on_s", "min_off_s", "profile")}
+        return super()._common_fields() | fields | {"on": self.on, "locked_s": self.locked_s}
 
     def state(self) -> dict[str, Any]:
         return {"on": self.on.copy(), "locked_s": self.locked_s.copy()}
@@ -41,9 +42,9 @@ class FlexibleLoads(Devices):
         self.on = np.array(state["on"])
         self.locked_s = np.array(state["locked_s"])
 
-    def _draw(self, orders: Orders, own_rule_kw: Floats) -> Floats:
+    def _draw(self, orders: Orders, uncontrolled_kw: Floats) -> Floats:
         stock = self.stock
-        p_kw = np.clip(np.where(np.isnan(orders.p_kw), own_rule_kw, orders.p_kw), 0.0, stock.max_kw)
+        p_kw = np.clip(np.where(np.isnan(orders.p_kw), uncontrolled_kw, orders.p_kw), 0.0, stock.max_kw)
         if not self.on_off:
             self.on = orders.supplied & (p_kw > 0)
             return p_kw * orders.supplied
@@ -57,8 +58,8 @@ class FlexibleLoads(Devices):
 class MemorylessLoads(FlexibleLoads):
     """Loads such as lighting. Left alone they run at their rating whenever they are needed at all."""
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        return super().state_message(step) | {"need": signal(self.profiles, step, self.context)}
+    def state_message(self, step: int) -> MemorylessFleetState:
+        return MemorylessFleetState(**self._common_fields(), need=signal(self.profiles, step, self.context))
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         wanted_kw = self.stock.max_kw * (self.profiles[self.stock.profile, step] > 0)

@@ -8,6 +8,7 @@ from grid_models.arrays import Floats, Ints
 from grid_models.devices.devices import Orders, Outcome
 from grid_models.devices.storage.batteries import gained_kwh, within_store
 from grid_models.devices.vehicles.chargers import Chargers
+from grid_models.messages.states.vehicles import V2gFleetState
 from grid_models.sessions import Sessions
 from grid_models.timeline import Timeline
 
@@ -19,6 +20,7 @@ class BidirectionalChargers(Chargers):
     """
 
     agent = "v2g"
+    state_type = V2gFleetState
 
     def __init__(self, sessions: Sessions, timeline: Timeline) -> None:
         super().__init__(sessions, timeline)
@@ -38,7 +40,7 @@ class BidirectionalChargers(Chargers):
     def _stored_kwh(self, index: Ints) -> Floats:
         return self._goal_kwh[index] - self.efficiency[index] * self.remaining_kwh[index]
 
-    def _described(self, index: Ints) -> dict[str, Any]:
+    def _fields(self, index: Ints) -> dict[str, Any]:
         more = {
             "stored_kwh": self._stored_kwh(index),
             "min_kwh": self.min_kwh[index],
@@ -46,7 +48,7 @@ class BidirectionalChargers(Chargers):
             "efficiency": self.efficiency[index],
             "wear_per_mwh": self.sessions.extra["wear_per_mwh"][index],
         }
-        return super()._described(index) | {key: values.tolist() for key, values in more.items()}
+        return super()._fields(index) | more
 
     def _columns(self, index: Ints) -> dict[str, Floats]:
         stored_kwh = self._stored_kwh(index)

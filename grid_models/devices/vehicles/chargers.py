@@ -1,12 +1,13 @@
 """Vehicles at their chargers."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from grid_models.arrays import Floats, Ints
 from grid_models.devices.devices import Devices, Orders, Outcome
+from grid_models.messages.states.vehicles import EvFleetState
 from grid_models.sessions import Sessions
 from grid_models.timeline import Timeline
 
@@ -18,6 +19,7 @@ class Chargers(Devices):
 
     kind = "ev"
     agent = "ev"
+    state_type: ClassVar[type[EvFleetState]] = EvFleetState
 
     def __init__(self, sessions: Sessions, timeline: Timeline) -> None:
         self.sessions = sessions.select(np.argsort(sessions.arrival_s, kind="stable"))
@@ -28,7 +30,7 @@ class Chargers(Devices):
         self._staying: Ints = np.zeros(0, np.int64)
         self._arrived = 0
 
-    def state_message(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> EvFleetState:
         """The vehicles that are plugged in.
 
         One that arrives inside an interval waits for the next plan. If waiting would cost it energy, it joins this
@@ -64,10 +66,13 @@ class Chargers(Devices):
         self._staying = index[~leaving]
         return outcome
 
-    def _described(self, index: Ints) -> dict[str, Any]:
+    def _described(self, index: Ints) -> EvFleetState:
+        return self.state_type(**self._common_fields() | self._fields(index))
+
+    def _fields(self, index: Ints) -> dict[str, Any]:
+        """The lists of the state message, for the sessions `index`."""
         keys = ("name", "bus", "max_kw", "energy_kwh", "arrival_s", "departure_s")
-        state = {key: getattr(self.sessions, key)[index].tolist() for key in keys}
-        return state | {"remaining_kwh": self.remaining_kwh[index].tolist()}
+        return {key: getattr(self.sessions, key)[index] for key in keys} | {"remaining_kwh": self.remaining_kwh[index]}
 
     def _columns(self, index: Ints) -> dict[str, Floats]:
         return {"remaining_kwh": self.remaining_kwh[index]}

@@ -8,6 +8,7 @@ from grid_models.arrays import Floats, Ints
 from grid_models.devices.devices import Orders
 from grid_models.devices.vehicles.bidirectional import BidirectionalChargers
 from grid_models.devices.vehicles.chargers import NEGLIGIBLE_KWH, Chargers
+from grid_models.messages.states.vehicles import SwitchedEvFleetState
 
 
 def switched_kw(wanted_kw: Floats, least_kw: Floats, most_kw: Floats, filling_kw: Floats) -> Floats:
@@ -20,9 +21,10 @@ class SwitchedChargers(Chargers):
     """The sessions' `extra` has `min_kw`, which equals `max_kw` for an on/off charger."""
 
     agent = "ev-on-off"
+    state_type = SwitchedEvFleetState
 
-    def _described(self, index: Ints) -> dict[str, Any]:
-        return super()._described(index) | {"min_kw": self.sessions.extra["min_kw"][index].tolist()}
+    def _fields(self, index: Ints) -> dict[str, Any]:
+        return super()._fields(index) | {"min_kw": self.sessions.extra["min_kw"][index]}
 
     def _drawn(self, index: Ints, present: Floats, orders: Orders) -> Floats:
         least_kw = self.sessions.extra["min_kw"][index] * present

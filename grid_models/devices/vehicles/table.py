@@ -105,9 +105,9 @@ class VehicleTable(DeviceTable):
         """A session's own `capacity_kwh` and `soc` win over the table's. What neither gives is made to fit the need."""
 
         def value(key: str, default: Floats | float) -> Floats:
-            own = sessions.extra.get(key, np.full(len(sessions), np.nan))
+            from_file = sessions.extra.get(key, np.full(len(sessions), np.nan))
             given = getattr(self, key)
-            return np.where(np.isnan(own), default if given is None else given, own)
+            return np.where(np.isnan(from_file), default if given is None else given, from_file)
 
         efficiency = value("efficiency", EFFICIENCY)
         need_kwh = efficiency * sessions.energy_kwh

@@ -6,6 +6,7 @@ import numpy as np
 
 from grid_models.devices.devices import Orders, Outcome
 from grid_models.devices.vehicles.chargers import Chargers
+from grid_models.messages.states.vehicles import EvFleetState
 from mosaik_adapters.hardware.bridge import Bridge
 from mosaik_adapters.hardware.ocpp.central import CentralSystem
 from mosaik_adapters.hardware.ocpp.currents import signalled_a
@@ -39,7 +40,7 @@ class PluggedVehicles(Bridge, Chargers):
         # One that overstays could leave at any moment.
         np.maximum(self.sessions.departure_s, end_s, out=self.sessions.departure_s)
 
-    def state_message(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> EvFleetState:
         self._arrive(step)
         return self._described(np.flatnonzero(self._present))
 

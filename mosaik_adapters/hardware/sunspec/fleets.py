@@ -8,6 +8,7 @@ import numpy as np
 
 from grid_models.devices.devices import Devices, Orders, Outcome
 from grid_models.devices.storage.batteries import gained_kwh, within_store
+from grid_models.messages.states.fleet import FleetState, UncontrollableFleetState
 from grid_models.plant import Plant
 from mosaik_adapters.addresses import Endpoint
 from mosaik_adapters.hardware.bridge import Bridge, HardwareLink, LinkSettings
@@ -15,9 +16,6 @@ from mosaik_adapters.hardware.settings import SunspecTable
 from mosaik_adapters.hardware.sunspec.image import Image, rating_kva
 from mosaik_adapters.hardware.sunspec.link import DeviceLink
 from mosaik_adapters.hardware.sunspec.server import Server
-
-_NOT_OURS: dict[str, Any] = {"name": [], "bus": [], "drawn": {"bus": [], "p_kw": [], "q_kvar": []}}
-"""The state of a device that our controller cannot steer. It then counts as part of its bus's own load."""
 
 
 class _Single(Bridge):
@@ -29,6 +27,10 @@ class _Single(Bridge):
         self.names = model.names
         self.bus = model.bus
 
+    def _uncontrollable(self) -> FleetState:
+        fields: dict[str, Any] = self._common_fields() | {"name": [], "bus": []}
+        return UncontrollableFleetState(**fields)
+
 
 class Real(_Single):
     """The model gives the ratings and the forecast. Power and charge are measured."""
@@ -39,9 +41,10 @@ class Real(_Single):
         self.settings = link.terms.settings
         self._set_kw = math.nan
 
-    def state_message(self, step: int) -> dict[str, Any]:
+    def state_message(self, step: int) -> FleetState:
         self._read_charge()
-        return _NOT_OURS if self.link.meter.age_s > self.settings.stale_after else self.model.state_message(step)
+        stale = self.link.meter.age_s > self.settings.stale_after
+        return self._uncontrollable() if stale else self.model.state_message(step)
 
     def _read_charge(self) -> None:
         if self.kind == "battery" and not math.isnan(soc := self.link.soc):
@@ -110,8 +113,8 @@ class Served(_Single):
         self.image = image
         self._position = position
 
-    def state_message(self, step: int) -> dict[str, Any]:
-        return _NOT_OURS
+    def state_message(self, step: int) -> FleetState:
+        return self._uncontrollable()
 
     def advance(self, step: int, orders: Orders) -> Outcome:
         asked = self.image.orders(bool(orders.supplied[0]))

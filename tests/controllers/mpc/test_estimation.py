@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from feeders import crowd, feeder, scenario
 
+from controllers.fleets.registry import parse_state
 from controllers.formulation.problem import Plan
 from controllers.methods.admm.method import Admm
 from controllers.mpc.estimation import Measurement
 from grid_models.forecasts import FORECASTS
+from grid_models.messages.power import FleetPower
 from mosaik_adapters.devices import FleetEntity
 from scenarios import run
 from scenarios.scenario import read_scenario
@@ -24,10 +26,12 @@ def drive(made, plant_from=None, corrupt=lambda step, seen: seen):
     seen = Measurement.none(plant.network)
     rows = []
     for step in range(plant.timeline.steps):
-        set_points, report = study.controller.step(step, {"cars": fleet.state_message()}, corrupt(step, seen))
+        set_points, report = study.controller.step(
+            step, {"cars": parse_state(fleet.state_message(), "cars")}, corrupt(step, seen)
+        )
         fleet.advance(step, [set_points["cars"]], [], [])
         device_kva = np.zeros(len(plant.network.buses), complex)
-        plant.buses.add_powers(fleet.power, device_kva)
+        plant.buses.add_powers(FleetPower.parse(fleet.power, "cars"), device_kva)
         flow, power_kva = plant.solve(step, device_kva)
         readings = (flow.vm_pu[:, 0], flow.va_degree[:, 0], power_kva, flow.loading_percent[:, 0])
         seen = Measurement(*readings, np.ones_like(seen.expected))

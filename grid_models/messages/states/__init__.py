@@ -1,0 +1,1 @@
+"""What fleets tell the controller: one record per kind of agent, with arrays over its devices."""
