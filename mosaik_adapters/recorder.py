@@ -7,6 +7,7 @@ from typing import Any
 from controllers.mpc.report import StepReport
 from grid_models.errors import InputError
 from grid_models.messages.measurements import GridResults
+from grid_models.messages.record import FleetRecord
 from grid_models.tables.series import PriceTable
 from mosaik_adapters.recording.folder import claim_folder
 from mosaik_adapters.recording.recording import Recording
@@ -61,7 +62,8 @@ class RecorderSimulator(Simulator):
         assert self.recording is not None
         messages = received(inputs, "Recorder", "measurements").items()
         measurements = next((GridResults.parse(message, sender) for sender, message in messages), None)
-        records = [record for _, record in sorted(received(inputs, "Recorder", "record").items())]
+        by_sender = sorted(received(inputs, "Recorder", "record").items())
+        records = [FleetRecord.parse(message, sender) for sender, message in by_sender]
         self.recording.add_interval(step, measurements, records)
 
     def finalize(self) -> None:

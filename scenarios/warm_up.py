@@ -13,6 +13,7 @@ import numpy as np
 from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.model import ControllerModel
 from grid_models.messages.measurements import GridResults
+from grid_models.messages.record import FleetRecord
 from grid_models.operating_limits import OperatingLimits
 from mosaik_adapters.controller import ControllerSimulator
 from mosaik_adapters.devices import FleetEntity
@@ -54,7 +55,7 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
                 fleet.advance(step, [], [], [])
             if rehearsed:
                 results = GridResults.parse(grid.output("Grid", "measurements"), "Grid")
-                recording.add_interval(step, results, [fleet.record for fleet in fleets])
+                recording.add_interval(step, results, [FleetRecord.parse(fleet.record, fleet.id) for fleet in fleets])
                 recording.flush()
                 give_up = time.process_time() + MOST_SEARCH_S
             unseen -= present

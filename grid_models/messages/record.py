@@ -43,6 +43,9 @@ class FleetRecord(Message):
         if missing := [f"columns.{key}" for key in required if key not in self.columns]:
             raise ValueError(f"it lacks {', '.join(missing)}")
         require_one_length({key: len(cells) for key, cells in self.columns.items()})
+        for name, rows in self.tables.items():
+            if not isinstance(next(iter(rows.values()), None), list | tuple):
+                raise ValueError(f"tables.{name} must start with a column that is a list")
         return self
 
     def plain(self) -> dict[str, Any]:

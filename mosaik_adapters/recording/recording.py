@@ -16,6 +16,7 @@ from controllers.mpc.report import StepReport
 from grid_models.arrays import Floats
 from grid_models.messages.measurements import GridResults
 from grid_models.messages.message import number
+from grid_models.messages.record import FleetRecord
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
 from grid_models.state import State
@@ -102,18 +103,18 @@ class Recording:
         self._track("gap_percent_max", max, number(report.gap_percent))
         self._note(time_s, report.notices)
 
-    def add_interval(self, step: int, measurements: GridResults | None, records: Sequence[Mapping[str, Any]]) -> None:
+    def add_interval(self, step: int, measurements: GridResults | None, records: Sequence[FleetRecord]) -> None:
         time_s = self._start_s + step * self.timeline.step_s
         hours = self.timeline.hours
         device_kw = 0.0
         price = float(self.price_per_mwh[step])
         for record in (settled(record, measurements, price, hours) for record in records):
-            columns = record["columns"]
-            self.tables["devices"].add(len(columns["device"]), {"time": time_s, "kind": record["kind"], **columns})
+            columns = record.columns
+            self.tables["devices"].add(len(columns["device"]), {"time": time_s, "kind": record.kind, **columns})
             device_kw += sum(columns["p_kw"])
-            self.totals.update(record["totals"])
-            self._note(time_s, record["notices"])
-            for name, rows in record["tables"].items():
+            self.totals.update(record.totals)
+            self._note(time_s, record.notices)
+            for name, rows in record.tables.items():
                 if name not in self.tables:
                     self.tables[name] = self._writer(name)
                 self.tables[name].add(len(next(iter(rows.values()))), {"time": time_s, **rows})

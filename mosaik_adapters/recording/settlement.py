@@ -1,19 +1,15 @@
 """The bill of the grid connection, whose exchange is known only once the AC flow is."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from grid_models.messages.measurements import GridResults
+from grid_models.messages.record import FleetRecord
 from grid_models.tariff import Tariff
 
 
-def settled(
-    record: Mapping[str, Any], measurements: GridResults | None, price_per_mwh: float, hours: float
-) -> Mapping[str, Any]:
+def settled(record: FleetRecord, measurements: GridResults | None, price_per_mwh: float, hours: float) -> FleetRecord:
     """A connection's record with what really crossed it and what that cost. Any other record as it is."""
-    if record["kind"] != "connection":
+    if record.kind != "connection":
         return record
-    columns = dict(record["columns"])
+    columns = dict(record.columns)
     totals = {}
     sell, shortage_fee, surplus_fee = (columns.pop(key)[0] for key in ("sell", "shortage_fee", "surplus_fee"))
     tariff = Tariff(price_per_mwh, price_per_mwh if sell is None else sell, shortage_fee, surplus_fee)
@@ -28,4 +24,5 @@ def settled(
             "imbalance_cost": float(tariff.imbalance_cost(off_kw * hours)),
             "imbalance_kwh": abs(off_kw) * hours,
         }
-    return {**record, "columns": columns | {"import_kw": [import_kw], "imbalance_kw": [off_kw]}, "totals": totals}
+    columns |= {"import_kw": [import_kw], "imbalance_kw": [off_kw]}
+    return record.model_copy(update={"columns": columns, "totals": totals})

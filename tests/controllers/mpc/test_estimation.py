@@ -8,6 +8,7 @@ from feeders import crowd, feeder, scenario
 
 from controllers.fleets.registry import parse_state
 from controllers.formulation.problem import Plan
+from controllers.formulation.status import Status
 from controllers.methods.admm.method import Admm
 from controllers.mpc.estimation import Measurement
 from grid_models.forecasts import FORECASTS
@@ -97,7 +98,9 @@ def test_a_failing_method_falls_back_to_the_safe_rule_and_then_to_its_last_plan(
 
 
 def test_a_plan_that_is_not_known_to_hold_is_cut_back_to_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(Admm, "plan", lambda _, problem: Plan([f.uncontrolled() for f in problem.fleets], "deadline"))
+    monkeypatch.setattr(
+        Admm, "plan", lambda _, problem: Plan([f.uncontrolled() for f in problem.fleets], Status.DEADLINE)
+    )
     results = run(scenario(tmp_path, sessions=crowd()))
     assert results.summary["violation_steps"] == 0
     assert results.grid.vm_min_pu[0] == pytest.approx(0.95, abs=2e-3)
