@@ -118,7 +118,7 @@ def test_an_own_device_shares_the_feeder_with_vehicles_and_keeps_its_physics(tmp
         ("", "", {"parameters": {"size": 3}}, InputError, r"device\[1\]: parameters.size: unknown key"),
         ("", "", {"bus": 99}, InputError, "bus 99"),
         ("1e-3 *", "-1e-3 *", {}, InputError, "boiler is not convex"),
-        ("max_kw, use_kw\n", "max_kw, {use_kw}\n", {}, InputError, "numbers, text or lists"),
+        ("self.use_kw = use_kw", "self.use_kw = {use_kw}", {}, InputError, "numbers, text or lists"),
         ("self.level_kwh += ", "self.level += ", {}, RunError, r"boiler failed at .*tank.py, line 3"),
     ],
 )
