@@ -146,7 +146,11 @@ class Recording:
         self.tables["buses"].add(len(vm_pu), {"time": time_s, "bus": network.buses, "vm_pu": vm_pu})
         branches = {"element": self._elements, "index": network.branch_index, "loading_percent": loading}
         self.tables["branches"].add(len(loading), {"time": time_s, **branches})
-        state = {"converged": seen.converged, "losses_kw": number(seen.losses_kw), "import_kw": number(seen.import_kw)}
+        state: dict[str, Any] = {
+            "converged": seen.converged,
+            "losses_kw": number(seen.losses_kw),
+            "import_kw": number(seen.import_kw),
+        }
         state |= dict.fromkeys(("violated", *_EXTREMES, "vm_min_bus", "vm_max_bus", "worst_element"))
         if seen.cut_off:
             listed = ", ".join(map(str, seen.cut_off[:20])) + (", ..." if len(seen.cut_off) > 20 else "")

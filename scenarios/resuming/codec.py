@@ -17,7 +17,7 @@ def encode(state: State) -> dict[str, np.ndarray]:
     Raises `TypeError` for anything that a `State` may not hold.
     """
     arrays = dict[str, np.ndarray]()
-    places = []
+    places = list[tuple[str | int, ...]]()
 
     def without_arrays(value: Any, place: tuple[str | int, ...]) -> Any:
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:

@@ -37,7 +37,7 @@ def packed(value: Any, seen: dict[int, int]) -> Any:
     elif kind is deque:
         saved = ["deque", [value.maxlen, [packed(item, seen) for item in value]]]
     elif kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
-        saved = ["generator", value.bit_generator.state]
+        saved = ["generator", [value.bit_generator.state]]
     else:
         raise TypeError(f"an attribute of the type {kind.__name__} cannot be saved")
     seen[id(value)] = len(seen)
@@ -61,7 +61,7 @@ def unpacked(saved: Any, seen: list[Any]) -> Any:
         value = deque((unpacked(item, seen) for item in contents[1]), contents[0])
     elif kind == "generator":
         value = np.random.default_rng()
-        value.bit_generator.state = contents
+        value.bit_generator.state = contents[0]
     elif kind == "objects":
         shape, items = contents
         value = np.fromiter((unpacked(item, seen) for item in items), object).reshape(shape)
