@@ -147,8 +147,10 @@ def test_every_method_resumes(tmp_path, monkeypatch, broken_run, method, agent, 
     tables, changes = SAMPLES[agent](np.random.default_rng(0))
     made = scenario(tmp_path, time={"duration": "75min", "horizon": "2h"}, **tables)
     changes = changes | {"control.method": method, "control.objective": objective, "control.options": options}
-    changes["communication.rounds"] = 300
+    if method != "release-and-fix":  # It has no plan until it has finished.
+        changes["communication.rounds"] = 300
     assert resumed_like_unbroken(made, broken_run(made, changes, fails_at=4), changes, monkeypatch) == 3
+    assert "fallback" not in Results(tmp_path / "out").summary["statuses"]
 
 
 @pytest.mark.parametrize(
