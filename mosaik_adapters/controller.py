@@ -39,6 +39,16 @@ class ControllerSimulator(Simulator):
         self._outputs: dict[str, Any] = {}
 
     def create(self, num: int, model: str, prepared: RecedingHorizon | None = None, **params: Any) -> list[Any]:  # type: ignore[override]
+        """Create the controller, and after it any meters. docs/simulators.md lists their attributes, with their units.
+
+        Args:
+            num: The number of entities, which must be 1.
+            model: "Controller" or "Meter".
+            prepared: For scenario runs alone: the control loop, already built.
+            **params: A meter takes `bus`, a label of `net.bus`. The controller takes `grid`, `load`, `events` and
+                `without` as the grid does, `price` (in currency per MWh) and `communication` with the keys of those
+                tables, and the keys of `[control]`.
+        """
         if model == "Meter":
             if not hasattr(self, "horizon") or "bus" not in params:
                 raise InputError(f"{self.sid}: create the Controller first, then each Meter with its bus.")

@@ -51,6 +51,18 @@ class GridSimulator(Simulator):
         children: bool = True,
         prepared: Plant | None = None,
     ) -> list[Any]:
+        """Create the grid. docs/simulators.md lists its attributes, with their units.
+
+        Args:
+            num: The number of entities, which must be 1.
+            model: "Grid".
+            grid: The grid's source, or the keys of `[grid]`.
+            load: The keys of `[load]`. By default loads keep their saved power, or play the grid's own profiles.
+            events: Tables with the keys of `[[event]]`, whose powers are in kW and kvar.
+            without: The grid's own elements that a fleet stands in for, as labels by pandapower table.
+            children: Whether each bus, line and transformer is an entity too.
+            prepared: For scenario runs alone: the plant, already built.
+        """
         self.only_one(num, model, hasattr(self, "plant"))
         if prepared is None:
             opened = open_grid(grid)[0]

@@ -32,6 +32,17 @@ class RecorderSimulator(Simulator):
         overwrite: bool = False,
         prepared: Recording | None = None,
     ) -> list[Any]:
+        """Create the recorder, which writes a results folder.
+
+        Args:
+            num: The number of entities, which must be 1.
+            model: "Recorder".
+            out: The folder for the results.
+            grid: The grid's source, or the keys of `[grid]`, whose limits decide what counts as a violation.
+            price: The keys of `[price]`, in currency per MWh.
+            overwrite: Whether to replace results that `out` already holds.
+            prepared: For scenario runs alone: the recording, already built.
+        """
         self.only_one(num, model, self.recording is not None)
         if prepared is None:
             if out is None:

@@ -24,6 +24,15 @@ class Simulator(mosaik_api_v3.Simulator):
         super().__init__({"type": "time-based", "models": dict(models)})
 
     def init(self, sid: str, time_resolution: float = 1.0, seed: int = 0, **time: Any) -> Any:
+        """Called by mosaik's `world.start`, with its keywords.
+
+        Args:
+            sid: The simulator's name in the world.
+            time_resolution: The length of one of the world's ticks, in seconds.
+            seed: Fixes all that is drawn at random.
+            **time: The keys of `[time]`: `start` and `timezone`, and `duration`, `step` and `horizon` with their units,
+                as in "15min".
+        """
         self.sid = sid
         self.seed = seed
         self.time_resolution = time_resolution

@@ -32,11 +32,17 @@ def run(
     resume: bool = False,
     progress: bool = False,
 ) -> Results:
-    """Run a scenario file, a bundled example by name, or a dict of the same tables.
+    """Run a scenario, and return its results.
 
-    `changes` sets dotted keys, as in `{"control.method": "central"}`. Without `out`, the results go to a temporary
-    folder that lasts as long as the returned object. Raises `InputError` for bad input, before anything is written,
-    and `RunError` for a run that could not be finished. `resume` goes on with an interrupted run of the same inputs.
+    Raises `InputError` for bad input, before anything is written, and `RunError` for a run that could not be finished.
+
+    Args:
+        scenario: A scenario file, a bundled example's name, a results folder, or a dict of the file's tables.
+        out: The folder for the results. By default a temporary one that lasts as long as the returned object.
+        changes: Values by dotted key, in that key's unit, as in `{"control.method": "central"}`.
+        overwrite: Whether to replace results that `out` already holds.
+        resume: Whether to go on with an interrupted run of the same inputs in `out`.
+        progress: Whether to show a progress bar.
     """
     if resume and (out is None or overwrite):
         raise InputError(

@@ -32,10 +32,18 @@ class Traffic:
 
 
 class Channel:
-    """Takes the keys of `[communication]`, as in `Channel(loss=0.1, delay=0.1, topology="ring", seed=1)`.
+    """Carries a method's messages, as in `Channel(loss=0.1, delay=0.1, topology="ring", seed=1)`.
 
     A method opens a `star` or a graph of `peers` for each plan, calls `begin_round` before each exchange, and stops
-    when the budget is `spent`. With `log`, every message is kept in `log`.
+    when the budget is `spent`.
+
+    Args:
+        seed: Fixes the random faults and graphs.
+        log: Whether to keep every message in `log`.
+        outages: The links that are down, and when.
+        **conditions: The keys of `[communication]`. `loss` is a share of the messages, from 0 to 1. `delay`, `jitter`,
+            `burst`, `slowest_clock`, `change_every` and the budget `rounds` count rounds. `topology`, `degree`, `links`
+            and `directed` give the graph. See docs/communication.md.
     """
 
     def __init__(self, *, seed: int = 0, log: bool = False, outages: Sequence[Outage] = (), **conditions: Any) -> None:
@@ -46,7 +54,14 @@ class Channel:
         self.begin_step()
 
     def begin_step(self, step: int = 0, now_s: float = 0.0) -> None:
-        """Each step draws from its own stream, so its faults do not depend on how long earlier steps talked."""
+        """Start a control step, with its traffic at zero.
+
+        Each step draws from its own stream, so its faults do not depend on how long earlier steps talked.
+
+        Args:
+            step: The step's number, from 0.
+            now_s: Its start, in seconds since 1970 UTC, which decides the outages that hold.
+        """
         self.step = step
         self.traffic = Traffic()
         self.outages = [outage for outage in self._outages if outage.at_s <= now_s < outage.until_s]
@@ -58,13 +73,19 @@ class Channel:
         return {}
 
     def restore(self, state: State) -> None:
-        pass
+        """Go on from a checkpoint, which takes nothing.
+
+        Args:
+            state: What `state` returned.
+        """
 
     def begin_round(self) -> None:
+        """Start the next exchange of messages, and count it against the budget."""
         self.traffic.rounds += 1
 
     @property
     def rng(self) -> np.random.Generator:
+        """This step's stream of random numbers."""
         self._rng = self._rng or np.random.default_rng([self.seed, self.step, 0xC4A])
         return self._rng
 
@@ -85,7 +106,11 @@ class Channel:
         return self.reliable and self.log is None and set(self.conditions.shapes) <= {"star", "complete"}
 
     def star(self, who: "int | HasMembers | Members") -> Star:
-        """Links between a coordinator and a number of agents, a problem's devices, or any `Members`."""
+        """Open links between a coordinator and each agent.
+
+        Args:
+            who: The number of agents, a problem whose devices are the agents, or any `Members`.
+        """
         return Star(self, Members.of(who))
 
     def peers(
@@ -96,10 +121,14 @@ class Channel:
         default: str = "random",
         directed: bool = False,
     ) -> Peers:
-        """Links between agents: the configured topology, or else `default`.
+        """Open links between agents.
 
-        A method whose mathematics fixes the graph gives `edges`, `(edges, 2)`, by the agents' numbers. They are used
-        both ways unless `directed`, and suffer all faults, but the configured topology does not apply.
+        Args:
+            who: The number of agents, a problem whose devices are the agents, or any `Members`.
+            edges: `(edges, 2)`, by the agents' numbers from 0, for a method whose mathematics fixes the graph. They
+                suffer all faults, but the configured topology does not apply.
+            default: The topology to use if none is configured and no `edges` are given.
+            directed: Whether `edges` carry messages one way only.
         """
         members = Members.of(who)
         shapes = self.conditions.shapes
@@ -115,16 +144,32 @@ class Channel:
         return peers
 
     def count(self, messages: int, numbers_each: int) -> None:
+        """Add to the traffic without sending anything.
+
+        Args:
+            messages: The number of messages.
+            numbers_each: How many numbers each of them carries.
+        """
         self.traffic.messages += messages
         self.traffic.bytes += messages * numbers_each * BYTES_PER_NUMBER
 
     def cut(self, members: Members, sender: Ints, receiver: Ints) -> Bools:
-        """Which of these links this step's outages take down."""
+        """`(links,)`: which links this step's outages take down.
+
+        Args:
+            members: The agents.
+            sender: `(links,)`: the number of the agent at which each link starts. The coordinator is -1.
+            receiver: `(links,)`: the one at which it ends.
+        """
         down = np.zeros(len(sender), bool)
         for outage in self.outages:
             down |= outage.cuts(members, sender, receiver)
         return down
 
     def turn(self, graphs: int) -> int:
-        """Which of several graphs holds in this round."""
+        """Which of several graphs holds in this round, counted from 0.
+
+        Args:
+            graphs: The number of graphs that take turns.
+        """
         return max(self.traffic.rounds - 1, 0) // self.conditions.change_every % graphs

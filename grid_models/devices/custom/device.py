@@ -7,7 +7,7 @@ import pandas as pd
 
 from grid_models.user_code import UserClasses
 
-DEVICES = UserClasses("grid_models.Device", "gridloop.devices")
+DEVICES = UserClasses("gridloop.Device", "gridloop.devices")
 
 
 @dataclass(frozen=True)
