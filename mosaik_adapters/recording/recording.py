@@ -163,7 +163,7 @@ class Recording:
             state["violated"] = True
         else:
             state |= self._judge(time_s, vm_pu, loading)
-            self.totals["losses_kwh"] += seen.losses_kw * self.timeline.hours
+            self.totals.update({"losses_kwh": seen.losses_kw * self.timeline.hours})
             self._track("peak_import_kw", max, number(seen.import_kw))
         self.counts["violation_steps"] += state["violated"]
         return state

@@ -137,7 +137,8 @@ def test_a_signal_leaves_devices_safe_and_finished_steps_readable(hardware, tmp_
         # With an hour to revert in, only the run's own release can have done this.
         until(lambda: not battery.orders().controlled and charger.power_kw(1) == pytest.approx(6 * 0.69))
     results = Results(out)
-    assert process.returncode != 0 and not output and not errors
+    assert process.returncode != 0 and not output
+    assert len(errors.splitlines()) == 1 and errors.startswith("This run writes no checkpoints")
     assert not results.summary["complete"] and len(results.grid) >= results.summary["steps"] >= 1
     assert sent == "SIGKILL" or len(results.grid) == results.summary["steps"] == results.buses.time.nunique()
 
