@@ -66,7 +66,7 @@ def remix(
                 share *= step * (most - least) / rise
             weights[best], weights[worst] = weights[best] + share, weights[worst] - share
             for row in range(rows):
-                above[row] = above[row] + share * change[row]
-                below[row] = below[row] + share * change[row]
+                # One statement on purpose: under fastmath, two compile to other rounding, which changes on/off plans.
+                above[row], below[row] = above[row] + share * change[row], below[row] + share * change[row]
                 prices[row] = _price(above[row], below[row], 0.0)
     return prices
