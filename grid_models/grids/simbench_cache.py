@@ -16,11 +16,12 @@ import pandas as pd
 
 from grid_models.errors import InputError, suggest
 from grid_models.grids.profiles import Profiles
+from grid_models.grids.tap_types import apply_simbench_taps
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-FORMAT = 2
+FORMAT = 3
 # The entry of a net that names the SimBench grid whose profiles it plays.
 PROFILE_SOURCE = "gridloop_simbench_profiles"
 
@@ -61,6 +62,7 @@ def _build(code: str) -> tuple[str, Profiles | None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         net = simbench.get_simbench_net(code)
+    apply_simbench_taps(net)
     profiles = Profiles.from_tables(net.pop("profiles"), f"simbench:{code}")
     net[PROFILE_SOURCE] = code
     # As a dict, because `to_json` leaves out the private entries that `runpp` needs.

@@ -12,6 +12,7 @@ from grid_models.errors import InputError, suggest
 from grid_models.grids.grid import Grid
 from grid_models.grids.profiles import Profiles
 from grid_models.grids.simbench_cache import PROFILE_SOURCE, load_simbench
+from grid_models.grids.tap_types import apply_simbench_taps, notes_on_ignored_taps
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -50,6 +51,7 @@ def load_grid(source: "str | Path | pandapowerNet | Grid") -> Grid:
             raise InputError(f"grid: a {type(source).__name__} is not a grid. {_FORMS}")
         net = copy.deepcopy(source)
         name = str(source.get("name") or "the pandapower net")
+    notes = [*notes, *apply_simbench_taps(net), *notes_on_ignored_taps(net)]
     return Grid(net, name, notes, _profiles(net, name))
 
 

@@ -49,13 +49,38 @@ def test_simbench_profiles_give_simbenchs_own_power_flow(builds, original):
     grid = load_grid(f"simbench:{CODE}")
     flow = grid.network().solve(grid.background(DAY).window(0, 96))
     absolute = simbench.get_absolute_values(original, profiles_instead_of_study_cases=True)
-    for net, slot in ((copy.deepcopy(original), 48), (copy.deepcopy(grid.net), 76)):
+    tapped = copy.deepcopy(original)
+    tapped.trafo["tap_changer_type"] = "Ratio"  # Without it pandapower ignores the tap position in SimBench's data.
+    for net, slot in ((tapped, 48), (copy.deepcopy(grid.net), 76)):
         for (table, column), values in absolute.items():
             net[table][column] = values.loc[2 * 96 + slot]
         pp.runpp(net, numba=False)
         np.testing.assert_allclose(flow.vm_pu[:, slot], net.res_bus.vm_pu, atol=1e-8, rtol=0)
     storage_kw = 1000 * absolute["storage", "p_mw"][2 * 96 : 3 * 96].T
     np.testing.assert_allclose(element_kw(grid, "storage", grid.net.storage.index, DAY), storage_kw)
+
+
+def test_simbenchs_taps_are_applied_from_its_code_its_net_and_an_older_results_folder(builds, original, tmp_path):
+    assert original.trafo.tap_pos.tolist() == [1]
+    older = copy.deepcopy(original)
+    del older["profiles"]
+    older["gridloop_simbench_profiles"] = CODE
+    pp.to_json(older, tmp_path / "network.json")
+    for source, noted in ((f"simbench:{CODE}", False), (original, True), (tmp_path / "network.json", True)):
+        described = load_grid(source).describe()
+        assert described["vm_max_pu"] == pytest.approx(1.05879, abs=1e-5)
+        assert any("trafo 0: SimBench's tap_pos is applied" in note for note in described["notes"]) == noted
+    assert original.trafo.tap_changer_type.isna().all()
+
+
+@pytest.mark.parametrize(("kind", "position", "noted"), [(None, 2, True), (None, 0, False), ("Ratio", 2, False)])
+def test_a_tap_without_a_type_is_ignored_as_by_runpp_with_a_note(net, kind, position, noted):
+    net.trafo["tap_changer_type"] = kind
+    net.trafo["tap_pos"] = position
+    described = load_grid(net).describe()
+    pp.runpp(net, numba=False)
+    assert described["losses_kw"] == pytest.approx(1e3 * (net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()))
+    assert any("trafo 0: tap_pos is ignored" in note and "'Ratio'" in note for note in described["notes"]) == noted
 
 
 def test_a_cached_grid_and_its_json_repeat_the_first_load_without_simbench(builds, tmp_path, monkeypatch):
