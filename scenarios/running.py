@@ -38,6 +38,7 @@ def run(
 
     Args:
         scenario: A scenario file, a bundled example's name, a results folder, or a dict of the file's tables.
+            In a dict and in `changes`, `grid.source` may be a pandapower net.
         out: The folder for the results. By default a temporary one that lasts as long as the returned object.
         changes: Values by dotted key, in that key's unit, as in `{"control.method": "central"}`.
         overwrite: Whether to replace results that `out` already holds.

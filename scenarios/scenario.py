@@ -23,6 +23,7 @@ from mosaik_adapters.hardware.settings import HardwareTable, OcppTable, SunspecT
 from mosaik_adapters.pacing.clock import Pace
 from mosaik_adapters.pacing.settings import RealtimeTable
 from scenarios.bundled import example_file, list_examples
+from scenarios.given_nets import as_file
 from scenarios.remote.settings import SimulatorsTable
 
 FORMAT = 1
@@ -95,7 +96,8 @@ def read_scenario(source: Source, changes: Mapping[str, Any] | None = None) -> S
         _change(data, key, value)
     if isinstance(data.get("format"), int) and data["format"] != FORMAT:
         raise InputError(f"{place}it has format {data['format']}, and this Gridloop reads {FORMAT}. Upgrade Gridloop.")
-    data.setdefault("grid", {})
+    if isinstance(grid := data.setdefault("grid", {}), dict) and "source" in grid:
+        grid["source"] = as_file(grid["source"])
     bundled = file is not None and file.stem in list_examples() and file == example_file(file.stem)
     return parse_scenario(data, place, Path() if file is None or bundled else file.parent)
 
