@@ -28,7 +28,7 @@ from controllers.mpc.intra_step import intervals, intra_step_deviations
 from controllers.mpc.last_plan import LastPlan
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.pv_headroom import limit_headroom
-from controllers.mpc.report import StepReport
+from controllers.mpc.report import StepReport, remaining_violation
 from controllers.mpc.settings import ControlTable
 from controllers.mpc.signal_forecasts import SignalForecasts
 from controllers.mpc.watchdog import AbandonedError, Watchdog
@@ -292,4 +292,5 @@ class RecedingHorizon:
                 f"loading up to {loading[1]:.1f} %."
             )
         planned = loading[0] if flow.converged[0] else np.nan
-        return {"planned_vm_min_pu": low[0], "planned_vm_max_pu": high[0], "planned_loading_percent": planned}
+        expected = {"planned_vm_min_pu": low[0], "planned_vm_max_pu": high[0], "planned_loading_percent": planned}
+        return expected | remaining_violation(grid_forecast, low[0], high[0], planned, device_kva.real.sum())

@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import AfterValidator, ConfigDict, PlainSerializer
 
+from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.status import Status
 from grid_models.messages.message import Message, Number
 
@@ -38,9 +39,26 @@ class StepReport(Message):
     planned_vm_max_pu: Number = np.nan
     planned_loading_percent: Number = np.nan
     """What the controller's model expects of the interval, with these set-points."""
+    remaining_violation_pu: Number = np.nan
+    remaining_violation_percent: Number = np.nan
+    remaining_violation_kw: Number = np.nan
+    """How far that leaves a voltage, a loading, and the cap or floor past their limits. The gap does not include it."""
     cap_kw: Number = np.nan
     floor_kw: Number = np.nan
     """The bounds on the sum of all devices, NaN where there is none."""
     solve_s: Number = np.nan
     notices: dict[str, str]
     """What the user should hear of, by a short code."""
+
+
+def remaining_violation(
+    grid_forecast: GridForecast, vm_min_pu: float, vm_max_pu: float, loading_percent: float, device_kw: float
+) -> dict[str, float]:
+    """The report's fields of that name, from the extremes that the plan is expected to give in its first slot."""
+    limits = grid_forecast.operating_limits
+    excesses = {
+        "pu": (limits.vm_min_pu - vm_min_pu, vm_max_pu - limits.vm_max_pu),
+        "percent": (loading_percent - limits.max_loading_percent,),
+        "kw": (device_kw - grid_forecast.cap_kw[0], grid_forecast.floor_kw[0] - device_kw),
+    }
+    return {f"remaining_violation_{unit}": float(np.max([*values, 0.0])) for unit, values in excesses.items()}
