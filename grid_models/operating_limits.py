@@ -1,6 +1,9 @@
 """The limits that a grid is to keep."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 # A step counts as a violation only beyond these, which lie below what any meter in the field resolves.
 VM_TOLERANCE_PU = 1e-4
@@ -14,6 +17,12 @@ class OperatingLimits:
     vm_min_pu: float = 0.9
     vm_max_pu: float = 1.1
     max_loading_percent: float = 100.0
+
+    def stress(self, vm_min_pu: Any, vm_max_pu: Any, loading_percent: Any) -> Any:
+        """The largest share of a limit that is used, for numbers or arrays. A voltage's counts from mid-band."""
+        middle = (self.vm_max_pu + self.vm_min_pu) / 2
+        voltage = np.fmax(middle - vm_min_pu, vm_max_pu - middle) / (self.vm_max_pu - middle)
+        return np.fmax(voltage, loading_percent / self.max_loading_percent)
 
     def broken(self, vm_min_pu: float, vm_max_pu: float, loading_percent: float) -> tuple[bool, bool, bool]:
         """Whether each of an interval's extremes breaks its limit."""

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mosaik_adapters.recording.costs import COST_PARTS, counted_parts
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -14,15 +16,38 @@ class Figure:
     """If not, it is shown only where some run has other than zero."""
     factor: float = 1
 
+    def value(self, summary: Mapping[str, Any]) -> float | None:
+        return summary.get(self.key)
+
     def applies(self, summaries: Iterable[Mapping[str, Any]]) -> bool:
-        return any(s.get(self.key) is not None and (self.always or s[self.key] != 0) for s in summaries)
+        return any(value is not None and (self.always or value != 0) for value in map(self.value, summaries))
 
     def text(self, summary: Mapping[str, Any]) -> str:
-        value = summary.get(self.key)
+        value = self.value(summary)
         return "-" if value is None else format(value * self.factor, "z" + self.style)
 
 
+class TotalCost(Figure):
+    """It is shown even where it is not known, so that its parts are not taken for it."""
+
+    def applies(self, summaries: Iterable[Mapping[str, Any]]) -> bool:
+        return True
+
+    def text(self, summary: Mapping[str, Any]) -> str:
+        return "unknown" if summary.get("steps") and self.value(summary) is None else super().text(summary)
+
+
+class PartOfCost(Figure):
+    """It is shown only where it counts towards the total."""
+
+    def value(self, summary: Mapping[str, Any]) -> float | None:
+        return summary[self.key] if any(part.key == self.key for part in counted_parts(summary)) else None
+
+
 FIGURES = (
+    TotalCost("total_cost", "Total cost", ",.2f"),
+    *(PartOfCost(part.key, f"  of which {part.label}", ",.2f", always=False) for part in COST_PARTS),
+    Figure("stored_energy_value", "Value of the change of stored energy", ",.2f", always=False),
     Figure("steps", "Steps", ",.0f"),
     Figure("violation_steps", "Steps that break a limit", ",.0f"),
     Figure("diverged_steps", "Steps with no power flow solution", ",.0f", always=False),
@@ -35,22 +60,17 @@ FIGURES = (
     Figure("pending_kwh", "Energy still due at the end (kWh)", ",.2f", always=False),
     Figure("pv_kwh", "Energy from PV (kWh)", ",.1f"),
     Figure("curtailed_kwh", "Energy curtailed (kWh)", ",.1f"),
-    Figure("battery_gain_kwh", "Change of stored energy (kWh)", ",.1f"),
+    Figure("battery_gain_kwh", "Change of energy in batteries (kWh)", ",.1f"),
+    Figure("commuter_gain_kwh", "Change of energy in commuters' cars (kWh)", ",.1f"),
     Figure("shed_kwh", "Energy shed (kWh)", ",.2f"),
     Figure("discomfort_kelvin_hours", "Discomfort (K h)", ",.2f"),
     Figure("cap_missed_steps", "Steps above a power cap", ",.0f"),
     Figure("floor_missed_steps", "Steps below a power floor", ",.0f"),
     Figure("peak_before_cap_kw", "Devices' peak before the cap (kW)", ",.1f"),
     Figure("rebound_peak_kw", "Devices' peak after the cap (kW)", ",.1f"),
-    Figure("device_cost", "Cost of the devices' energy", ",.2f"),
-    Figure("wear_cost", "Cost of battery wear", ",.2f", always=False),
     Figure("wind_kwh", "Energy from wind (kWh)", ",.1f"),
     Figure("generator_kwh", "Energy from generators (kWh)", ",.1f"),
-    Figure("generator_cost", "Cost of running generators", ",.2f"),
-    Figure("shed_cost", "Cost of curtailed load", ",.2f"),
-    Figure("exchange_cost", "Cost of the exchange with the grid", ",.2f"),
     Figure("imbalance_kwh", "Exchange off schedule (kWh)", ",.1f"),
-    Figure("imbalance_cost", "Cost of exchange off schedule", ",.2f"),
     Figure("losses_kwh", "Grid losses (kWh)", ",.1f"),
     Figure("gap_percent_max", "Largest certified gap (%)", ".3f"),
     Figure("rounds", "Rounds", ",.0f", always=False),

@@ -1,6 +1,7 @@
 """A results folder, read back."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from grid_models.errors import InputError, suggest
+from mosaik_adapters.recording.costs import cost_figures, stored_kwh
 from mosaik_adapters.recording.folder import FORMAT, SUMMARY, read_summary
 
 BATCH_ROWS = 131_072
@@ -32,7 +34,7 @@ class Results:
             raise InputError(
                 f"{folder}: it has format {summary['format']}, and this Gridloop reads {FORMAT}. Upgrade it."
             )
-        self.summary: dict[str, Any] = summary
+        self.summary: dict[str, Any] = with_costs(self.folder, summary)
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r})"
@@ -88,6 +90,21 @@ class Results:
     def notices(self) -> pd.DataFrame:
         """A row per warning, with its `code` and `message`."""
         return self.table("notices")
+
+
+def with_costs(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary of the run in `folder`, with the total cost worked out if release 0.1.0 wrote it."""
+    if "total_cost" in summary or not summary.get("steps"):
+        return summary
+    # A connection went unbilled in each step without a solution. If none had one, nothing shows whether there was any.
+    diverged = summary.get("diverged_steps", 0)
+    unbilled = {"unbilled_steps": diverged} if "exchange_cost" in summary or diverged == summary["steps"] else {}
+    mean_price = None
+    if stored_kwh(summary):
+        with suppress(OSError, ValueError):
+            prices = pd.read_parquet(folder / "grid.parquet", columns=["price_per_mwh"])["price_per_mwh"]
+            mean_price = float(prices[: summary["steps"]].mean())
+    return summary | cost_figures(summary | unbilled, mean_price)
 
 
 def batches(results: Results, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:

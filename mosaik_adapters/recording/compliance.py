@@ -35,6 +35,12 @@ class Compliance:
     def announce(self, report: StepReport) -> None:
         self.bounds = {"cap_kw": number(report.cap_kw), "floor_kw": number(report.floor_kw)}
 
+    def missed_kw(self, device_kw: float) -> float:
+        """How far the devices' total lies beyond the cap or the floor."""
+        cap_kw = self.bounds["cap_kw"]
+        floor_kw = self.bounds["floor_kw"]
+        return max(0.0 if cap_kw is None else device_kw - cap_kw, 0.0 if floor_kw is None else floor_kw - device_kw)
+
     def add(self, device_kw: float) -> dict[str, str]:
         """Take in one interval, and return notices on it."""
         notices = {}

@@ -22,6 +22,7 @@ from grid_models.power_flow import Network
 from grid_models.state import State
 from grid_models.timeline import Timeline
 from mosaik_adapters.recording.compliance import Compliance
+from mosaik_adapters.recording.costs import cost_figures, total_cost
 from mosaik_adapters.recording.folder import FORMAT, write_summary
 from mosaik_adapters.recording.settlement import settled
 from mosaik_adapters.recording.table import TableWriter
@@ -35,11 +36,18 @@ _COLUMNS = {
     "buses": ("bus", "vm_pu"),
     "branches": ("element", "index", "loading_percent"),
     "steps": ("status", "rounds", "messages", "bytes", "gap_percent", "solve_s"),
-    "grid": ("price_per_mwh", "device_kw"),
+    "grid": ("price_per_mwh", "device_kw", "cost"),
     "notices": ("code", "message"),
 }
 _NOT_IN_STEPS = ("method", "start_s", "step_s", "notices")
 _EXTREMES = {"vm_min_pu": min, "vm_max_pu": max, "max_loading_percent": max}
+_SIZE_OF_NOTICE = {
+    "unserved": "unserved_kwh",
+    "trip-unserved": "unserved_kwh",
+    "shed": "shed_kwh",
+    "discomfort": "discomfort_kelvin_hours",
+}
+"""Which of a fleet's totals says how bad its notice is."""
 
 
 @cache
@@ -81,6 +89,7 @@ class Recording:
         self.timing = Timing()
         self.statuses: Counter[str] = Counter()
         self.notices: dict[str, dict[str, Any]] = {}
+        self._worst_size: dict[str, float] = {}
         self._step_s = array("f")
         self._closed = False
         self._stepped_at = self._flushed_at = time.perf_counter()
@@ -108,18 +117,21 @@ class Recording:
         hours = self.timeline.hours
         device_kw = 0.0
         price = float(self.price_per_mwh[step])
+        totals: Counter[str] = Counter()
         for record in (settled(record, measurements, price, hours) for record in records):
             columns = record.columns
             self.tables["devices"].add(len(columns["device"]), {"time": time_s, "kind": record.kind, **columns})
             device_kw += sum(columns["p_kw"])
-            self.totals.update(record.totals)
-            self._note(time_s, record.notices)
+            totals.update(record.totals)
+            for code, message in record.notices.items():
+                self._note(time_s, {code: message}, record.totals.get(_SIZE_OF_NOTICE.get(code, "")))
             for name, rows in record.tables.items():
                 if name not in self.tables:
                     self.tables[name] = self._writer(name)
                 self.tables[name].add(len(next(iter(rows.values()))), {"time": time_s, **rows})
-        self.totals.update({"device_kwh": device_kw * hours, "device_cost": device_kw * hours * price / 1e3})
-        self._note(time_s, self.compliance.add(device_kw))
+        totals.update({"device_kwh": device_kw * hours, "device_cost": device_kw * hours * price / 1e3})
+        self.totals.update(totals)
+        self._note(time_s, self.compliance.add(device_kw), self.compliance.missed_kw(device_kw))
         state = {} if measurements is None else self._add_grid(time_s, measurements)
         now = time.perf_counter()
         self._step_s.append(now - self._stepped_at)
@@ -127,6 +139,7 @@ class Recording:
             "time": time_s,
             "price_per_mwh": price,
             "device_kw": device_kw,
+            "cost": total_cost(totals),
             **state,
             "wall_s": now - self._stepped_at,
         }
@@ -154,7 +167,8 @@ class Recording:
         state |= dict.fromkeys(("violated", *_EXTREMES, "vm_min_bus", "vm_max_bus", "worst_element"))
         if seen.cut_off:
             listed = ", ".join(map(str, seen.cut_off[:20])) + (", ..." if len(seen.cut_off) > 20 else "")
-            self._note(time_s, {"cut-off": f"{len(seen.cut_off)} bus(es) are without supply: {listed}."})
+            dead = len(seen.cut_off)
+            self._note(time_s, {"cut-off": f"{dead} bus(es) are without supply: {listed}."}, dead)
         if not seen.converged:
             self._note(
                 time_s, {"diverged": "The power flow has no solution: the load is beyond what the grid can carry."}
@@ -185,7 +199,9 @@ class Recording:
                 f"{worst} is loaded to {figures[2]:.1f} %",
             )
             what = "; ".join(text for text, applies in zip(texts, broken, strict=True) if applies)
-            self._note(time_s, {"violation": f"A limit is broken: {what}."})
+            self._note(
+                time_s, {"violation": f"A limit is broken: {what}."}, float(self.operating_limits.stress(*figures))
+            )
         return {"violated": any(broken), **dict(zip(_EXTREMES, figures, strict=True)), **places}
 
     def _track(self, key: str, choose: Callable[[float, float], float], value: float | None) -> None:
@@ -193,23 +209,32 @@ class Recording:
             known = self.extremes[key]
             self.extremes[key] = value if known is None else choose(known, value)
 
-    def _note(self, time_s: float, notices: Mapping[str, str]) -> None:
+    def _note(self, time_s: float, notices: Mapping[str, str], size: float | None = None) -> None:
+        """The summary keeps the first notice of each code, and the one of the greatest `size` if they have one."""
         for code, message in notices.items():
             self.tables["notices"].add(1, {"time": time_s, "code": code, "message": message})
             if code not in self.notices:
-                first = self.timeline.start + np.timedelta64(round(time_s - self._start_s), "s")
-                self.notices[code] = {"count": 0, "first": first.isoformat(), "message": message}
+                self.notices[code] = {"count": 0, "first": self._stamp(time_s), "message": message}
             self.notices[code]["count"] += 1
+            if size is not None and size > self._worst_size.get(code, -np.inf):
+                self._worst_size[code] = size
+                self.notices[code] |= {"worst": self._stamp(time_s), "worst_message": message}
+
+    def _stamp(self, time_s: float) -> str:
+        return (self.timeline.start + np.timedelta64(round(time_s - self._start_s), "s")).isoformat()
 
     def summary(self, complete: bool = False) -> dict[str, Any]:
         # The first step also waits for the others to start, and for compilers.
         paced = self._step_s[1:] or self._step_s
+        totals = {key: number(value) for key, value in self.totals.items()}
+        prices = self.price_per_mwh[: self.counts["steps"]]
         return {
             "format": FORMAT,
             "complete": complete,
             "method": self.facts["method"],
             **self.counts,
-            **{key: number(value) for key, value in self.totals.items()},
+            **cost_figures(totals, float(np.mean(prices)) if len(prices) else None),
+            **totals,
             **self.extremes,
             **self.compliance.figures,
             "step_s_median": float(np.median(paced)) if paced else None,
@@ -244,6 +269,7 @@ class Recording:
             "timing": self.timing.state(),
             "statuses": self.statuses,
             "notices": self.notices,
+            "worst_size": self._worst_size,
             "step_s": np.array(self._step_s),
         }
 
@@ -259,6 +285,7 @@ class Recording:
         self.timing.restore(state["timing"])
         self.statuses = Counter(state["statuses"])
         self.notices = state["notices"]
+        self._worst_size = state["worst_size"]
         self._step_s = array("f", state["step_s"])
 
     def rewind(self, written: Iterable[str]) -> None:

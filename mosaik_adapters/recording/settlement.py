@@ -10,7 +10,7 @@ def settled(record: FleetRecord, measurements: GridResults | None, price_per_mwh
     if record.kind != "connection":
         return record
     columns = dict(record.columns)
-    totals = {}
+    totals: dict[str, float] = {"exchange_cost": 0.0, "unbilled_steps": 1}
     sell, shortage_fee, surplus_fee = (columns.pop(key)[0] for key in ("sell", "shortage_fee", "surplus_fee"))
     tariff = Tariff(price_per_mwh, price_per_mwh if sell is None else sell, shortage_fee, surplus_fee)
     import_kw = off_kw = None

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from scenarios.figures import figure_rows
-
 if TYPE_CHECKING:
     from scenarios.results import Results
 
@@ -43,15 +41,22 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 
 def print_runs(runs: Mapping[str, "Results"], folder: Path) -> None:
-    """The closing table, all that the runs assumed or warned of, and where their page is."""
+    """The closing table, the verdict, all that the runs assumed or warned of, and where their page is."""
+    from scenarios.figures import figure_rows
+    from scenarios.report.caveats import caveats
+    from scenarios.report.verdict import verdict, worst_notice
+
     summaries = {name: results.summary for name, results in runs.items()}
     print_table(["", *summaries], figure_rows(list(summaries.values())))
+    for name, summary in summaries.items():
+        typer.echo(f"{name}: " + " ".join(f"{one.question} {one.answer}." for one in verdict(summary)))
+    for caveat in dict.fromkeys(text for summary in summaries.values() for text in caveats(summary)):
+        typer.echo(f"Caveat: {caveat}")
     for note in dict.fromkeys(note for summary in summaries.values() for note in summary["notes"]):
         typer.echo(f"Note: {note}")
     for name, summary in summaries.items():
         for notice in summary["notices"].values():
-            when = notice["first"][:16].replace("T", " ")
-            typer.echo(f"{name}, in {notice['count']} step(s), first at {when}: {notice['message']}")
+            typer.echo(f"{name}, in {notice['count']} step(s), {worst_notice(notice)}")
     typer.echo(f"Results: {folder}")
     if (folder / "report.html").exists():
         typer.echo(f"Report: {folder / 'report.html'}")

@@ -69,6 +69,8 @@ class Answer:
     answer: str
     detail: str
     tone: Literal["good", "bad", "plain"] = "plain"
+    remarks: list[str] = field(default_factory=list)
+    """What must be read with the answer, a line each."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,8 @@ class Page:
     verdicts: dict[str, list[Answer]] = field(default_factory=dict)
     """By the name of the run; a single run has the empty name."""
     alerts: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
+    """What the verdicts rest on."""
 
     @property
     def plots(self) -> list[Plot]:

@@ -106,17 +106,23 @@ def compared_power_plots(runs: Runs) -> list[Plot]:
     def curves(column: str) -> list[PlotSeries]:
         return [_held(d, d.grid, name, d.grid[column].mean, colour(k)) for k, (name, d) in enumerate(runs.items())]
 
-    costs = []
-    for number, (name, d) in enumerate(runs.items()):
-        so_far = np.cumsum(d.grid["cost"].total)
-        costs.append(_held(d, d.grid, name, so_far, colour(number)))
     devices = curves("device_kw") + _context(max(runs.values(), key=lambda d: d.end_s))
     priced = {"right_label": "Price (per MWh)", "wide": True}
     return [
         *_plots(runs, "power", "Power of all devices, and the price", "Power drawn (kW)", devices, **priced),
         *_plots(runs, "import", "Import from the external grid", "Power (kW)", curves("import_kw")),
-        *_plots(runs, "cost", "Cost of the devices' energy so far", "Cost", costs),
     ]
+
+
+def cost_plots(runs: Runs) -> list[Plot]:
+    """Nothing unless every run's cost is known, since a missing curve would mislead a comparison."""
+    if not all(d.grid["cost"].known and d.summary.get("total_cost") is not None for d in runs.values()):
+        return []
+    costs = [
+        _held(d, d.grid, name, np.cumsum(d.grid["cost"].total), colour(number))
+        for number, (name, d) in enumerate(runs.items())
+    ]
+    return _plots(runs, "cost", "Total cost so far", "Total cost", costs)
 
 
 def state_plots(runs: Runs) -> list[Plot]:

@@ -7,6 +7,7 @@ from urllib.parse import quote
 from grid_models.tables.table import duration_text
 from scenarios.figures import figure_rows
 from scenarios.report import plots
+from scenarios.report.caveats import caveats
 from scenarios.report.digest import MOST_NAMED, Digest
 from scenarios.report.feeder import feeder_section
 from scenarios.report.page import Listing, Page, Section
@@ -24,13 +25,18 @@ def run_page(results: Results) -> Page:
     sections = [
         feeder_section(runs),
         Section("Limits", _thinned(digest.clock), plots.limit_plots(runs)),
-        Section("Devices", [], plots.power_plots(digest) + plots.state_plots(runs), _device_listings(digest)),
+        Section(
+            "Devices",
+            [],
+            plots.power_plots(digest) + plots.cost_plots(runs) + plots.state_plots(runs),
+            _device_listings(digest),
+        ),
         Section("Controller", _statuses(runs), plots.plan_plots(digest) + plots.effort_plots(runs)),
         _warnings(runs),
         Section("Summary", _provenance(summary), listings=[figures, settings]),
     ]
     title = " on ".join(str(summary[key]) for key in ("method", "grid") if key in summary) or "Unfinished run"
-    return Page(title, _subtitle(digest), sections, {"": verdict(summary)}, _alerts(runs))
+    return Page(title, _subtitle(digest), sections, {"": verdict(summary)}, _alerts(runs), caveats(summary))
 
 
 def comparison_page(compared: Mapping[str, Results], alerts: list[str]) -> Page:
@@ -44,7 +50,7 @@ def comparison_page(compared: Mapping[str, Results], alerts: list[str]) -> Page:
     sections = [
         Section("Limits", _thinned(clock), plots.limit_plots(begun)),
         feeder_section(begun),
-        Section("Devices", [], plots.compared_power_plots(begun) + plots.state_plots(begun)),
+        Section("Devices", [], plots.compared_power_plots(begun) + plots.cost_plots(begun) + plots.state_plots(begun)),
         Section("Controller", _statuses(runs), plots.effort_plots(begun)),
         _warnings(runs),
         Section(
@@ -57,7 +63,12 @@ def comparison_page(compared: Mapping[str, Results], alerts: list[str]) -> Page:
     grid = runs[longest].summary.get("grid")
     verdicts = {name: verdict(digest.summary) for name, digest in runs.items()}
     return Page(
-        f"{title} on {grid}" if grid else title, _subtitle(runs[longest]), sections, verdicts, alerts + _alerts(runs)
+        f"{title} on {grid}" if grid else title,
+        _subtitle(runs[longest]),
+        sections,
+        verdicts,
+        alerts + _alerts(runs),
+        caveats(runs[longest].summary),
     )
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from mosaik_adapters.recording.costs import counted_parts, stored_kwh
+from scenarios.report.caveats import caveats
 from scenarios.report.page import Answer
 
 # Below this, a shortfall rounds to zero where it is printed.
@@ -16,6 +18,12 @@ def verdict(summary: Mapping[str, Any]) -> list[Answer]:
         return [Answer("Did the limits hold?", "Unknown", "No step was finished.", "bad")]
     answers = [_limits(summary), _service(summary), _cost(summary), _caps(summary), _deadlines(summary)]
     return [answer for answer in answers if answer]
+
+
+def worst_notice(notice: Mapping[str, Any]) -> str:
+    """When a summary's notice was worst, and its text. The first stands in where its kind has no measure."""
+    which = "worst" if "worst" in notice else "first"
+    return f"{which} at {notice[which][:16].replace('T', ' ')}: {notice.get('worst_message', notice['message'])}"
 
 
 def _held(summary: Mapping[str, Any], question: str, detail: str) -> Answer:
@@ -34,7 +42,11 @@ def _limits(summary: Mapping[str, Any]) -> Answer:
         detail += f" No power flow solution in {summary['diverged_steps']:,} step(s)."
     if broken := summary.get("violation_steps"):
         return Answer(question, f"No, in {broken:,} of {summary['steps']:,} steps", detail, "bad")
-    return _held(summary, question, detail) if detail else Answer(question, "Unknown", "No power flow was recorded.")
+    if not detail:
+        return Answer(question, "Unknown", "No power flow was recorded.")
+    if caveats(summary) and summary["complete"]:
+        return Answer(question, "Yes, with a caveat", detail)
+    return _held(summary, question, detail)
 
 
 def shortfalls(summary: Mapping[str, Any]) -> list[str]:
@@ -59,25 +71,52 @@ def _service(summary: Mapping[str, Any]) -> Answer:
         remarks.append(f"{summary['pending_kwh']:,.1f} kWh were still due at the end.")
     if (summary.get("curtailed_kwh") or 0) >= 0.05:
         remarks.append(f"{summary['curtailed_kwh']:,.1f} kWh of generation were curtailed.")
+    if diverged := summary.get("diverged_steps"):
+        remarks.insert(
+            0, f"In {diverged:,} step(s) the power flow has no solution, so the grid may not have delivered."
+        )
     if missed:
         return Answer(question, "No", " ".join([f"{'; '.join(missed)}.", *remarks]), "bad")
+    if diverged:
+        return Answer(question, "Unknown", " ".join(remarks), "bad")
     comfort = " No room was noticeably outside its comfort band." if "discomfort_kelvin_hours" in summary else ""
     return _held(summary, question, " ".join([f"No energy went unserved.{comfort}", *remarks]))
 
 
 def _cost(summary: Mapping[str, Any]) -> Answer:
-    cost = summary.get("device_cost")
-    kwh = summary.get("device_kwh") or 0
+    question = "What did it cost?"
+    cost = summary.get("total_cost")
     if cost is None:
-        return Answer("What did it cost?", "Unknown", "")
-    detail = f"For {kwh:z,.1f} kWh net, in the currency of the price."
-    if summary.get("wear_cost"):
-        detail += f" Battery wear adds {summary['wear_cost']:,.2f}."
-    if (gap := summary.get("gap_percent_max")) is not None:
-        detail += f" Largest certified gap: {gap:z.3f} %."
-        if stopped := sum(count for status, count in summary["statuses"].items() if status not in ORDINARY):
-            detail += f" {stopped:,} step(s) ended early, perhaps with none."
-    return Answer("What did it cost?", f"{cost:z,.2f}", detail)
+        return Answer(question, "Unknown", "The exchange with the grid has no bill in steps without a power flow.")
+    parts = [f"{part.label} {summary[part.key]:z,.2f}" for part in counted_parts(summary) if summary[part.key]]
+    detail = f"{'; '.join(parts).capitalize()}." if parts else "Nothing was paid."
+    if cost <= -0.005:
+        detail += " A negative cost is income."
+    remarks = [text for text in (_stored(summary), _unpaid(summary), _gap(summary)) if text]
+    return Answer(question, f"{cost:z,.2f}" + ("" if summary["complete"] else " so far"), detail, remarks=remarks)
+
+
+def _stored(summary: Mapping[str, Any]) -> str:
+    kwh = stored_kwh(summary)
+    if abs(kwh) < 0.05:
+        return ""
+    text = f"Not counted: the stores end with {abs(kwh):,.1f} kWh {'more' if kwh > 0 else 'less'}"
+    if (value := summary.get("stored_energy_value")) is None:
+        return f"{text}."
+    return f"{text}, worth {value:+z,.2f} at the mean price of {summary['stored_energy_price_per_mwh']:z,.2f} per MWh."
+
+
+def _unpaid(summary: Mapping[str, Any]) -> str:
+    kwh = (summary.get("unserved_kwh") or 0) + (summary.get("pending_kwh") or 0)
+    return f"Not counted: {kwh:,.1f} kWh that were unserved or still due." if kwh >= 0.05 else ""
+
+
+def _gap(summary: Mapping[str, Any]) -> str:
+    if (gap := summary.get("gap_percent_max")) is None:
+        return ""
+    text = f"Largest certified gap: {gap:z.3f} %."
+    unusual = [f"{count:,} {status}" for status, count in summary["statuses"].items() if status not in ORDINARY]
+    return f"{text} Steps not proven optimal: {', '.join(unusual)}." if unusual else text
 
 
 def _caps(summary: Mapping[str, Any]) -> Answer | None:

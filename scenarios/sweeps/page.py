@@ -15,7 +15,7 @@ from scenarios.sweeps.table import finished, sweep_table
 
 MOST_CURVES = 8
 MOST_ROWS = 1000
-MAIN = ("violation_steps", "device_cost", "unserved_kwh")
+MAIN = ("violation_steps", "total_cost", "unserved_kwh")
 """Always shown. The other figures are only where they differ between runs."""
 
 
@@ -95,4 +95,4 @@ def _verdict(folder: Path, done: pd.DataFrame) -> Iterator[Answer]:
         ("Was everyone served?", served),
     ):
         yield Answer(question, f"In {good:,} of {len(done):,} runs", "", "good" if good == len(done) else "bad")
-    yield Answer("What did it cost?", f"{done['device_cost'].min():z,.2f} to {done['device_cost'].max():z,.2f}", "")
+    yield Answer("What did it cost?", f"{done['total_cost'].min():z,.2f} to {done['total_cost'].max():z,.2f}", "")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mosaik_adapters.recording.folder import read_summary
 from scenarios.exports.sheets import write_frame
+from scenarios.results import with_costs
 
 RUNS = "runs"
 TABLE = "sweep.csv"
@@ -16,8 +17,9 @@ TABLE = "sweep.csv"
 
 def finished(folder: Path, name: str) -> dict[str, Any] | None:
     """The summary of a run that reached its end."""
-    summary = read_summary(folder / RUNS / Path(name).name)
-    return summary if summary and summary["complete"] else None
+    run_folder = folder / RUNS / Path(name).name
+    summary = read_summary(run_folder)
+    return with_costs(run_folder, summary) if summary and summary["complete"] else None
 
 
 def scalars(summary: Mapping[str, Any]) -> dict[str, Any]:

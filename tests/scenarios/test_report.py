@@ -40,7 +40,7 @@ def test_the_page_shows_the_numbers_of_the_tables(compared):
     page = page_of(compared / "uncontrolled")
     limits, served, cost = page.verdicts[""]
     assert limits.answer == f"No, in {results.grid.violated.sum()} of 16 steps"
-    assert (served.detail, cost.answer) == ("76.00 kWh unserved.", f"{results.summary['device_cost']:.2f}")
+    assert (served.detail, cost.answer) == ("76.00 kWh unserved.", f"{results.summary['total_cost']:.2f}")
     assert curve(page, "power", "Vehicles") == pytest.approx(power(results).sum(axis=1))
     voltages = results.buses.pivot(index="time", columns="bus", values="vm_pu")
     assert curve(page, "voltage", "Lowest bus") == pytest.approx(voltages.min(axis=1))
@@ -67,7 +67,7 @@ def test_the_comparison_has_a_verdict_and_a_link_for_each_method(compared):
     text = (compared / "report.html").read_text()
     assert [answers[0].tone for answers in page.verdicts.values()] == ["bad", "good"]
     for method in page.verdicts:
-        assert curve(page, "cost", method)[-1] == pytest.approx(Results(compared / method).summary["device_cost"])
+        assert curve(page, "cost", method)[-1] == pytest.approx(Results(compared / method).summary["total_cost"])
         assert f'href="{method}/report.html"' in text
         assert (compared / method / "report.html").exists()
 

@@ -82,9 +82,11 @@ class Commuters(Devices):
         most_kw = np.minimum(self.max_kw * plugged, (self.capacity_kwh - self.stored_kwh) / gain)
         p_kw = np.maximum(np.minimum(wanted_kw, most_kw), 0.0)
         stored_kwh = self.stored_kwh + gain * p_kw - used_kwh
+        gain_kwh = float((np.maximum(stored_kwh, 0.0) - self.stored_kwh).sum())
         self.stored_kwh = np.maximum(stored_kwh, 0.0)
         outcome = Outcome(np.arange(len(self)), p_kw, np.zeros(len(self)), {"soc": self.stored_kwh / self.capacity_kwh})
         outcome.totals = {"unserved_kwh": float((unserved_kwh := self._at_meter(-stored_kwh)).sum())}
+        outcome.totals["commuter_gain_kwh"] = gain_kwh
         if step == self.timeline.steps - 1:
             outcome.totals["pending_kwh"] = float(self._at_meter(self.end_kwh - self.stored_kwh).sum())
         if unserved_kwh.max(initial=0.0) > 0.01:

@@ -97,11 +97,13 @@ class Real(_Single):
         totals = {"pv_kwh": fed_kwh}
         if self.kind == "battery":
             values = self.model.values
+            before_kwh = float(values["stored_kwh"][0])
             counted_kwh = values["stored_kwh"] + gained_kwh(p_kw, values["efficiency"], self.hours)
             values["stored_kwh"] = np.clip(counted_kwh, 0.0, values["capacity_kwh"])
             self._read_charge()
             columns |= {"stored_kwh": values["stored_kwh"], "soc": values["stored_kwh"] / values["capacity_kwh"]}
             totals = {"battery_discharged_kwh": fed_kwh, "wear_cost": fed_kwh * float(values["wear_per_mwh"][0]) / 1e3}
+            totals["battery_gain_kwh"] = float(values["stored_kwh"][0]) - before_kwh
         return Outcome(np.arange(1), p_kw, q_kvar, columns, totals | {"stale_readings": int(stale)}, notices=notices)
 
 

@@ -1,0 +1,38 @@
+"""What a verdict on the limits rests on, where the simulated grid is simpler than the real one.
+
+Each caveat is a function of a run's summary that gives a sentence, or None where it does not apply. Those in
+`CAVEATS` are shown on the page and in the terminal, for runs, comparisons and sweeps.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def _noted(summary: Mapping[str, Any], *phrases: str) -> bool:
+    """Folders of release 0.1.0 say only in their notes what their grid was."""
+    return any(phrase in note for note in summary.get("notes", ()) for phrase in phrases)
+
+
+def _balanced_equivalent(summary: Mapping[str, Any]) -> str | None:
+    if not _noted(summary, "This is a balanced equivalent", "the phases are summed"):
+        return None
+    return "The grid is a balanced equivalent of an unbalanced one, so a single phase may break a limit unseen."
+
+
+def _frozen_regulators(summary: Mapping[str, Any]) -> str | None:
+    if "regulators" in summary:
+        frozen = summary["regulators"] > 0 and summary.get("controls", "frozen") == "frozen"
+    else:
+        frozen = _noted(summary, "Regulator taps and capacitor steps stay", "taps and set-points stay as saved")
+    if not frozen:
+        return None
+    remedy = ' Set grid.controls = "local" to let them act.' if "regulators" in summary else ""
+    return f"The grid's regulators were frozen at their saved positions, so the real voltages may differ.{remedy}"
+
+
+CAVEATS = (_balanced_equivalent, _frozen_regulators)
+
+
+def caveats(summary: Mapping[str, Any]) -> list[str]:
+    """The sentences that apply to a run."""
+    return [text for caveat in CAVEATS if (text := caveat(summary))]
