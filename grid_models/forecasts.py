@@ -32,6 +32,12 @@ class Forecast:
         error = measured - modelled
         self.error = np.where(np.isnan(error), 0.0 if self.error is None else self.error, error)
 
+    def skip(self, intervals: int, modelled: Signals) -> None:
+        """Let intervals pass in which nothing was measured. Whole days beyond the first change nothing."""
+        day = max(round(DAY_S / self.step_s), 1)
+        for _ in range(min(intervals, day + intervals % day)):
+            self.observe(np.full_like(modelled, np.nan), modelled)
+
     def predict(self, modelled: Signals) -> Signals:
         """The window that starts now."""
         return modelled if self.error is None else modelled + self.error[:, None]

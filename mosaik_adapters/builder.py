@@ -1,6 +1,10 @@
-"""The one place where a controller is built from a scenario's tables."""
+"""The one place where a control loop is built from a scenario's tables."""
 
+import math
 from collections.abc import Mapping, Sequence
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field
 
 from controllers.communication.settings import CommunicationTable
 from controllers.mpc.controller import RecedingHorizon
@@ -8,59 +12,76 @@ from controllers.mpc.model import ControllerModel
 from controllers.mpc.settings import ControlTable
 from grid_models.errors import Problems
 from grid_models.grids import Grid
-from grid_models.operating_limits import OperatingLimits
-from grid_models.tables.events import EventTable, place_events, power_bounds
-from grid_models.tables.grid import LoadTable
+from grid_models.rolling import Rolling
+from grid_models.tables.events import EventTable, place_events
+from grid_models.tables.grid import GridTable, LoadTable
 from grid_models.tables.series import PriceTable
+from grid_models.tables.table import Table, Whole
 from grid_models.tables.time import TimeTable
 
+FORMAT = 1
 
-def build_controller(
-    grid: Grid,
-    operating_limits: OperatingLimits,
-    *,
-    time: TimeTable,
-    control: ControlTable,
-    load: LoadTable,
-    price: PriceTable,
-    events: Sequence[EventTable],
-    communication: CommunicationTable,
-    seed: int,
-    without: Mapping[str, Sequence[int]] | None,
-    notes: list[str],
+# One table written as [ev] means the same as [[ev]].
+Listed = BeforeValidator(lambda value: [value] if isinstance(value, Mapping) else value)
+
+
+class ControllerTables(Table):
+    """The tables of a scenario that a controller is built from."""
+
+    format: Whole = FORMAT
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    time: TimeTable = Field(default_factory=TimeTable)
+    grid: GridTable
+    load: LoadTable = Field(default_factory=LoadTable)
+    price: PriceTable = Field(default_factory=PriceTable)
+    control: ControlTable = Field(default_factory=ControlTable)
+    communication: CommunicationTable = Field(default_factory=CommunicationTable)
+    event: Annotated[list[EventTable], Listed] = Field(default_factory=list)
+
+
+def build_horizon(
+    grid: Grid, tables: ControllerTables, without: Mapping[str, Sequence[int]] | None, notes: list[str], ends: bool
 ) -> RecedingHorizon:
     """Read the controller's series, and give it a model and a channel. Raises one `InputError` with every fault.
 
     `without` holds the labels of the grid's elements that controlled devices stand in for, by pandapower table. What
-    had to be assumed is appended to `notes`. Of the events, the controller learns only those that are announced.
+    had to be assumed is appended to `notes`. If the run `ends` after `time.duration`, the series must cover all of it.
+    Of the events, the controller learns only those that are announced.
     """
     problems = Problems()
-    timeline = time.timeline(control.step)
+    time = tables.time
+    timeline = time.timeline(tables.control.step)
     slots = 0
     with problems.collect():
-        slots = control.slots(time)
+        slots = tables.control.slots(time)
     with problems.collect("price: "):
-        price_per_mwh = price.prices(timeline, slots, notes)
+        prices = Rolling(tables.price.playback(timeline), timeline, slots)
+        if ends:
+            prices.play(timeline, slots, notes)
     with problems.collect():
-        placed = place_events(events, time, grid, notes)
+        events = place_events(tables.event, time, grid, notes if ends else [])
     with problems.collect("load: "):
-        background = load.background(grid, timeline, slots, notes, without)
-        detail = load.background(grid, time.timeline(), 0, [], without) if timeline.step_s > time.step else None
+        background = Rolling(tables.load.playback(grid, timeline, without), timeline, slots)
+        if ends:
+            background.play(timeline, slots, notes)
     with problems.collect():
-        channel = communication.channel(grid.network().buses, time, seed)
+        channel = tables.communication.channel(grid.network().buses, time, tables.seed)
     problems.raise_any()
-    floor_kw, cap_kw = power_bounds(placed, timeline.extended(slots))
+    detail = None
+    if timeline.step_s > time.step:
+        detail = Rolling(background.play, time.timeline(), timeline.step_s // time.step + 1)
     model = ControllerModel(
-        timeline=timeline,
+        start=timeline.start,
+        step_s=timeline.step_s,
         slots=slots,
         network=grid.network,
-        operating_limits=operating_limits,
+        operating_limits=tables.grid.operating_limits,
         background=background,
-        price_per_mwh=price_per_mwh,
-        floor_kw=floor_kw,
-        cap_kw=cap_kw,
+        prices=prices,
+        events=[event for event in events if event.announced],
         lag_s=time.step if timeline.step_s != time.step else 0,
-        seed=seed,
+        seed=tables.seed,
         detail=detail,
+        duration_s=time.duration if ends else math.inf,
     )
-    return RecedingHorizon(model, control, channel)
+    return RecedingHorizon(model, tables.control, channel)

@@ -16,7 +16,8 @@ from grid_models.messages.message import floats
 from grid_models.tables.events import EventTable
 from grid_models.tables.grid import LoadTable
 from grid_models.tables.series import PriceTable
-from mosaik_adapters.builder import build_controller
+from mosaik_adapters.api.controller import GridController
+from mosaik_adapters.builder import ControllerTables, build_horizon
 from mosaik_adapters.grid import BUS_OUTPUTS
 from mosaik_adapters.simulator import Inputs, Simulator, model, open_grid, received
 
@@ -38,13 +39,13 @@ class ControllerSimulator(Simulator):
         self._meters: dict[str, int] = {}
         self._outputs: dict[str, Any] = {}
 
-    def create(self, num: int, model: str, prepared: RecedingHorizon | None = None, **params: Any) -> list[Any]:  # type: ignore[override]
+    def create(self, num: int, model: str, prepared: GridController | None = None, **params: Any) -> list[Any]:  # type: ignore[override]
         """Create the controller, and after it any meters. docs/simulators.md lists their attributes, with their units.
 
         Args:
             num: The number of entities, which must be 1.
             model: "Controller" or "Meter".
-            prepared: For scenario runs alone: the control loop, already built.
+            prepared: For scenario runs alone: the controller, already built.
             **params: A meter takes `bus`, a label of `net.bus`. The controller takes `grid`, `load`, `events` and
                 `without` as the grid does, `price` (in currency per MWh) and `communication` with the keys of those
                 tables, and the keys of `[control]`.
@@ -56,8 +57,9 @@ class ControllerSimulator(Simulator):
             self._meters[f"Meter-{params['bus']}"] = int(self.horizon.buses.positions([params["bus"]])[0])
             return [{"eid": f"Meter-{params['bus']}", "type": model}]
         self.only_one(num, model, hasattr(self, "horizon"))
-        self.horizon: RecedingHorizon = prepared or self._from_params(**params)
-        self.step_every(self.horizon.model.timeline.step_s)
+        self.controller: GridController = prepared or self._from_params(**params)
+        self.horizon: RecedingHorizon = self.controller.horizon
+        self.step_every(self.horizon.model.step_s)
         return [{"eid": "Controller", "type": model}]
 
     def _from_params(
@@ -69,21 +71,19 @@ class ControllerSimulator(Simulator):
         without: Mapping[str, Sequence[int]] | None = None,
         communication: Mapping[str, Any] | None = None,
         **control: Any,
-    ) -> RecedingHorizon:
+    ) -> GridController:
         opened, table = open_grid(grid)
-        return build_controller(
-            opened,
-            table.operating_limits,
+        tables = ControllerTables(
+            seed=self.seed,
             time=self.time,
+            grid=table,
             control=ControlTable.parse(control, "control"),
             load=LoadTable.parse(load, "load"),
             price=PriceTable.parse(price, "price"),
-            events=[EventTable.parse(event, "events") for event in events],
+            event=[EventTable.parse(event, "events") for event in events],
             communication=CommunicationTable.parse(communication, "communication"),
-            seed=self.seed,
-            without=without,
-            notes=[],
         )
+        return GridController.around(opened, build_horizon(opened, tables, without, [], ends=True))
 
     def advance(self, step: int, inputs: Inputs) -> None:
         allowed_s = min(received(inputs, "Controller", "clock").values(), default=None)
@@ -92,7 +92,11 @@ class ControllerSimulator(Simulator):
     def plan(self, step: int, inputs: Inputs, deadline: float) -> None:
         messages = sorted(received(inputs, "Controller", "state").items())
         states = {sender: parse_state(message, sender, first=not step) for sender, message in messages}
-        set_points, report = self.horizon.step(step, states, self._measurement(inputs), deadline)
+        measurement = self._measurement(inputs)
+        if not step:
+            # No interval has passed, so any readings are the placeholders that mosaik asks for.
+            measurement = Measurement.none(self.horizon.network, measurement.lines_out)
+        set_points, report = self.controller.step_fleets(step, states, measurement, deadline)
         by_fleet = {fleet: message.plain() for fleet, message in set_points.items()}
         self._outputs = {"set_points": by_fleet, "report": report.plain()}
 
@@ -118,4 +122,4 @@ class ControllerSimulator(Simulator):
 
     def finalize(self) -> None:
         if hasattr(self, "horizon"):
-            self.horizon.method.close()
+            self.controller.close()

@@ -6,19 +6,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, create_model
+from pydantic import Field, create_model
 
-from controllers.communication.settings import CommunicationTable
-from controllers.mpc.settings import ControlTable
 from grid_models.devices.devices import DeviceTable
 from grid_models.devices.kinds import KINDS
 from grid_models.errors import InputError, suggest
 from grid_models.readers import read_text
-from grid_models.tables.events import EventTable
-from grid_models.tables.grid import GridTable, LoadTable
-from grid_models.tables.series import PriceTable
-from grid_models.tables.table import Table, Whole
-from grid_models.tables.time import TimeTable
+from grid_models.tables.table import Table
+from mosaik_adapters.builder import FORMAT, ControllerTables, Listed
 from mosaik_adapters.hardware.settings import HardwareTable, OcppTable, SunspecTable
 from mosaik_adapters.pacing.clock import Pace
 from mosaik_adapters.pacing.settings import RealtimeTable
@@ -26,32 +21,19 @@ from scenarios.bundled import example_file, list_examples
 from scenarios.given_nets import as_file
 from scenarios.remote.settings import SimulatorsTable
 
-FORMAT = 1
 MOST_BYTES = 20_000_000
 
 Source = str | Path | Mapping[str, Any]
 """A scenario file, a bundled example's name, or the file's tables as a dict."""
 
-# One table written as [ev] means the same as [[ev]].
-_Listed = BeforeValidator(lambda value: [value] if isinstance(value, Mapping) else value)
 
-
-class Scenario(Table):
+class Scenario(ControllerTables):
     """It also has a list of tables for each of `KINDS`."""
 
-    format: Whole = FORMAT
-    seed: Annotated[Whole, Field(ge=0)] = 0
-    time: TimeTable = Field(default_factory=TimeTable)
-    grid: GridTable
-    load: LoadTable = Field(default_factory=LoadTable)
-    price: PriceTable = Field(default_factory=PriceTable)
-    control: ControlTable = Field(default_factory=ControlTable)
-    communication: CommunicationTable = Field(default_factory=CommunicationTable)
-    event: Annotated[list[EventTable], _Listed] = Field(default_factory=list)
     realtime: RealtimeTable = Field(default_factory=RealtimeTable)
     simulators: SimulatorsTable = Field(default_factory=SimulatorsTable)
     hardware: HardwareTable = Field(default_factory=HardwareTable)
-    sunspec: Annotated[list[SunspecTable], _Listed] = Field(default_factory=list)
+    sunspec: Annotated[list[SunspecTable], Listed] = Field(default_factory=list)
     ocpp: OcppTable | None = None
 
     def pace(self) -> Pace | None:
@@ -64,7 +46,7 @@ class Scenario(Table):
 
 
 _device_lists: dict[str, Any] = {
-    name: (Annotated[list[kind.table], _Listed], Field(default_factory=list))  # type: ignore[name-defined]
+    name: (Annotated[list[kind.table], Listed], Field(default_factory=list))  # type: ignore[name-defined]
     for name, kind in KINDS.items()
 }
 _WholeScenario: type[Scenario] = create_model("Scenario", __base__=Scenario, **_device_lists)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from controllers.mpc.controller import RecedingHorizon
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.kinds import by_agent
@@ -14,7 +13,8 @@ from grid_models.errors import Problems
 from grid_models.grids import load_grid
 from grid_models.plant import Plant
 from grid_models.tables.events import place_events
-from mosaik_adapters.builder import build_controller
+from mosaik_adapters.api.controller import GridController
+from mosaik_adapters.builder import build_horizon
 from mosaik_adapters.hardware.bench import Linked
 from mosaik_adapters.hardware.placing import connector_sessions, find_linked, single_device
 from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
@@ -29,7 +29,7 @@ class Study:
     scenario: Scenario
     plant: Plant
     devices: list[Devices]
-    controller: RecedingHorizon
+    controller: GridController
     price_per_mwh: Floats
     without: dict[str, list[int]]
     """The grid's own elements that the fleets stand in for."""
@@ -78,33 +78,17 @@ def prepare(scenario: Scenario) -> Study:
     fleets, linked = _fleets(scenario, StudyContext(timeline, time.slots(), grid, scenario.seed, notes), problems)
     without = _adopted(fleets, problems)
     with problems.collect():
-        controller = build_controller(
-            grid,
-            scenario.grid.operating_limits,
-            time=time,
-            control=control,
-            load=scenario.load,
-            price=scenario.price,
-            events=scenario.event,
-            communication=scenario.communication,
-            seed=scenario.seed,
-            without=without,
-            notes=notes,
-        )
+        horizon = build_horizon(grid, scenario, without, notes, ends=True)
     problems.raise_any()
     scenario.communication.check_study((name for fleet in fleets for name in fleet.names), control_line, time, notes)
-    # Where the controller has read a series by the grid's intervals, it is not read again.
-    model = controller.model
-    prices = model.price_per_mwh
-    background = model.detail or model.background
-    if control_line != timeline:
-        with problems.collect("price: "):
-            prices = scenario.price.prices(timeline, 0, [])
-    if control_line.step_s < time.step:
-        with problems.collect("load: "):
-            background = scenario.load.background(grid, timeline, 0, [], without)
+    # The files that the controller has read are not read again.
+    with problems.collect("price: "):
+        prices = horizon.model.prices.play(timeline, 0, [])
+    with problems.collect("load: "):
+        background = horizon.model.background.play(timeline, 0, [])
     problems.raise_any()
     plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []))
+    controller = GridController.around(grid, horizon)
     return Study(scenario, plant, fleets, controller, prices, without, list(dict.fromkeys(grid.notes + notes)), linked)
 
 

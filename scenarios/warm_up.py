@@ -15,6 +15,7 @@ from controllers.mpc.model import ControllerModel
 from grid_models.messages.measurements import GridResults
 from grid_models.messages.record import FleetRecord
 from grid_models.operating_limits import OperatingLimits
+from mosaik_adapters.api.controller import GridController
 from mosaik_adapters.controller import ControllerSimulator
 from mosaik_adapters.devices import FleetEntity
 from mosaik_adapters.grid import GridSimulator
@@ -65,13 +66,13 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
 
 def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> bool:
     """Plan with the real limits, with limits that must bind, and with no time. False if the method hangs."""
-    model = study.controller.model
-    step = step * study.scenario.time.step // model.timeline.step_s
+    model = study.controller.horizon.model
+    step = step * study.scenario.time.step // model.step_s
     for variant in (model, replace(model, operating_limits=OperatingLimits(0.9999, 1.0001, 1.0))):
         controller = _controller(study, variant)
         # The first plan may spend its time on compiling, and stop before its last kernels.
         for later, planning_s in enumerate((PLANNING_S, PLANNING_S, 0.0)):
-            if (now := step + later) >= model.timeline.steps:
+            if (now := step + later) * model.step_s >= model.duration_s:
                 now = step
                 controller = _controller(study, variant)
             controller.horizon.watchdog.allow(PATIENCE_S, patient=True)
@@ -93,5 +94,5 @@ def _controller(study: Study, model: ControllerModel) -> ControllerSimulator:
         scenario.control,
         scenario.communication.channel(model.network(frozenset()).buses, scenario.time, model.seed),
     )
-    controller.create(1, "Controller", prepared=horizon)
+    controller.create(1, "Controller", prepared=GridController.around(study.controller.grid, horizon))
     return controller

@@ -24,6 +24,7 @@ from controllers.methods.method import Method
 from controllers.methods.registry import find_method
 from controllers.mpc.delivery import deliver
 from controllers.mpc.estimation import Estimator, Measurement
+from controllers.mpc.fresh_forecast import FreshForecast
 from controllers.mpc.intra_step import intervals, intra_step_deviations
 from controllers.mpc.last_plan import LastPlan
 from controllers.mpc.model import ControllerModel
@@ -33,15 +34,21 @@ from controllers.mpc.settings import ControlTable
 from controllers.mpc.signal_forecasts import SignalForecasts
 from controllers.mpc.watchdog import AbandonedError, Watchdog
 from controllers.rounding import RecedingRounding
-from grid_models.arrays import Complexes
+from grid_models.arrays import Complexes, Floats
 from grid_models.errors import InputError
 from grid_models.forecasts import FORECASTS
 from grid_models.labels import Labels
 from grid_models.messages.set_points import FleetSetPoints
-from grid_models.messages.states.fleet import FleetState
+from grid_models.messages.states.fleet import FleetState, Signal
 from grid_models.state import State, Stateful
+from grid_models.tables.events import power_bounds
 
 log = logging.getLogger("gridloop")
+
+
+def _forecasts_itself(state: FleetState) -> bool:
+    """Whether the fleet sends a forecast of its own, which is never taken to be perfect."""
+    return any(isinstance(value, Signal) and value.is_forecast for value in vars(state).values())
 
 
 class RecedingHorizon:
@@ -57,7 +64,7 @@ class RecedingHorizon:
         """Those for which the method was last chosen."""
         self.watchdog = Watchdog()
         self.network = model.network(frozenset())
-        step_s = model.timeline.step_s
+        step_s = model.step_s
         self.buses = Labels(self.network.buses)
         self._forecast_rng = np.random.default_rng(model.seed)
         new_forecast = partial(FORECASTS[settings.forecast], step_s, settings.noise, self._forecast_rng)
@@ -71,21 +78,29 @@ class RecedingHorizon:
         self._limits_warm_start: LimitsWarmStart | None = None
         self._expected_kva: Complexes | None = None
         """The background that was forecast for the interval now running."""
+        self.last_step: int | None = None
+        self.schedules: dict[str, Floats] = {}
+        """What the devices of each fleet will follow since the last step, `(devices, components, slots)`."""
 
     def step(
-        self, step: int, states: Mapping[str, FleetState], measurement: Measurement, deadline: float = np.inf
+        self,
+        step: int,
+        states: Mapping[str, FleetState],
+        measurement: Measurement,
+        deadline: float = np.inf,
+        fresh: FreshForecast | None = None,
     ) -> tuple[dict[str, FleetSetPoints], StepReport]:
         """The set-points for each of the fleets in `states`, and a report on how they were found.
 
-        `step` counts from the start of the model's timeline, `measurement` is of the interval before it, and
-        `deadline` is when the method should stop, on `time.monotonic`.
+        `step` counts from the model's start, and may repeat or skip ahead. `measurement` is of the interval before it,
+        `deadline` is when the method should stop, on `time.monotonic`, and `fresh` replaces series of the model.
         """
         began = time.perf_counter()
-        timeline = self.model.timeline
+        model = self.model
         notices = dict[str, str]()
-        self.channel.begin_step(step, timeline.start.timestamp() + step * timeline.step_s)
+        self.channel.begin_step(step, model.time_s(step))
         self._learn(step, states, measurement, notices)
-        fleets, grid_forecast = self._look_ahead(step, states, measurement)
+        fleets, grid_forecast = self._look_ahead(step, states, measurement, fresh or FreshForecast())
         device_kva = np.zeros(len(self.network.buses), complex)
         plan = Plan([], Status.IDLE)
         rounds = 0
@@ -97,8 +112,9 @@ class RecedingHorizon:
             unreached = deliver(self.channel, problem, plan, self.last_plan, step, fleets)
             first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
             device_kva[grid_forecast.node_bus] = np.array([1, 1j])[: len(first)] @ first
+        self.schedules = dict(zip(fleets, plan.schedules, strict=True))
         orders = {key: fleet.set_points(x) for (key, fleet), x in zip(fleets.items(), plan.schedules, strict=True)}
-        if fleets and self.spec.ac_checked and not self._perfect:
+        if fleets and self.spec.ac_checked and (not self._perfect or any(map(_forecasts_itself, states.values()))):
             limit_headroom(problem, plan.schedules, list(orders.values()), self.estimator.tightening())
         set_points = {key: orders.get(key, FleetSetPoints()) for key in states} if self.method.sends_set_points else {}
         for message in set_points.values():
@@ -106,8 +122,8 @@ class RecedingHorizon:
         expected = self._expect(grid_forecast, device_kva, notices)
         return set_points, StepReport(
             method=self.settings.method,
-            start_s=step * timeline.step_s,
-            step_s=timeline.step_s,
+            start_s=step * model.step_s,
+            step_s=model.step_s,
             status=plan.status,
             **asdict(self.channel.traffic) | {"rounds": rounds},
             unreached=unreached,
@@ -123,7 +139,7 @@ class RecedingHorizon:
 
     def problem(self, step: int, states: Mapping[str, FleetState], measurement: Measurement) -> Problem:
         """The problem that `step` would give its method, without solving it. At least one device must be present."""
-        return self._problem(step, *self._look_ahead(step, states, measurement), np.inf)
+        return self._problem(step, *self._look_ahead(step, states, measurement, FreshForecast()), np.inf)
 
     def state(self) -> State:
         """All that the next step depends on, for a checkpoint."""
@@ -131,6 +147,7 @@ class RecedingHorizon:
             "agents": self._agents,
             "forecast_rng": self._forecast_rng.bit_generator.state,
             "expected_kva": self._expected_kva,
+            "last_step": self.last_step,
             "limits": None if self._limits_warm_start is None else self._limits_warm_start.state(),
             **{name: part.state() for name, part in self._parts().items()},
         }
@@ -140,6 +157,7 @@ class RecedingHorizon:
         self._choose_method(state["agents"])
         self._forecast_rng.bit_generator.state = state["forecast_rng"]
         self._expected_kva = state["expected_kva"]
+        self.last_step = state["last_step"]
         if state["limits"] is not None:
             self._limits_warm_start = LimitsWarmStart.restored(state["limits"], self.model.network)
         for name, part in self._parts().items():
@@ -173,32 +191,42 @@ class RecedingHorizon:
     ) -> None:
         """Update the estimator and the forecast with the interval that has just ended."""
         self.network = self.model.network(measurement.lines_out)
-        if self._expected_kva is None:
+        model = self.model
+        last_step = self.last_step
+        if step == last_step:
+            return
+        self.last_step = step
+        if last_step is None and not measurement.has_readings():
             return
         device_kva = np.zeros(len(self.network.buses), complex)
         for state in states.values():
             self.buses.add_powers(state.drawn, device_kva)
+        # The data need not reach back before the first step.
+        modelled_kva = model.background.window(model.time_s(step - (last_step is not None)), 1)[:, 0]
         expected_kva = self._expected_kva
-        modelled_kva = self.model.background.window(step - 1, 1)[:, 0]
-        if self.model.detail is not None and self._knows_profiles:
+        if expected_kva is None or last_step != step - 1:
+            self.forecast.skip(0 if last_step is None else step - last_step - 1, modelled_kva)
+            expected_kva = self.forecast.predict(modelled_kva[:, None])[:, 0]
+        elif model.detail is not None and self._knows_profiles:
             # The readings cover only the grid's last interval, so compare them with that, not with the slot's mean.
-            last_kva = self.model.detail.window(intervals(self.model, step - 1).stop - 1, 1)[:, 0]
+            last_s = model.time_s(0) + (intervals(model, step - 1).stop - 1) * model.lag_s
+            last_kva = model.detail.window(last_s, 1)[:, 0]
             expected_kva = expected_kva + last_kva - modelled_kva
             modelled_kva = last_kva
         background_kva = self.estimator.update(self.network, measurement, device_kva, expected_kva, notices)
         self.forecast.observe(background_kva, modelled_kva)
 
     def _look_ahead(
-        self, step: int, states: Mapping[str, FleetState], measurement: Measurement
+        self, step: int, states: Mapping[str, FleetState], measurement: Measurement, fresh: FreshForecast
     ) -> tuple[dict[str, Fleet], GridForecast]:
         """The agents of the devices that are present, and the forecast of the grid over their horizon."""
         states = {key: state for key, state in states.items() if state.name}
         model = self.model
-        step_s = self.model.timeline.step_s
+        step_s = model.step_s
         crowded = self._limits_warm_start is not None and bool(
             len(self._limits_warm_start.rows) or self._limits_warm_start.multipliers.any()
         )
-        start_s = model.timeline.start.timestamp() + step * step_s
+        start_s = model.time_s(step)
         window = Window(start_s, step_s, model.slots, model.lag_s, crowded=crowded)
         self._choose_method([state.agent for state in states.values()])
         kinds = {key: fleet_class(state.agent) for key, state in states.items()}
@@ -213,8 +241,10 @@ class RecedingHorizon:
         for key, state in states.items():
             view = replace(window, foresee=partial(self.signal_forecasts.foresee, key, window.start_s, slots))
             fleets[key] = kinds[key].from_state(state, node_of[at[key]], view)
-        background_kva = self.forecast.predict(model.background.window(step, slots))
-        ahead = slice(step, step + slots)
+        background_kva = self.forecast.predict(model.background.window(start_s, slots))
+        fresh.overlay(background_kva)
+        price_per_mwh = model.prices.window(start_s, slots) if fresh.price_per_mwh is None else fresh.price_per_mwh
+        floor_kw, cap_kw = fresh.tightened(*power_bounds(model.events, start_s, step_s, slots))
         self._expected_kva = background_kva[:, 0]
         members = [(at[key], fleet) for key, fleet in fleets.items()]
         intra_step_kva = None
@@ -226,13 +256,13 @@ class RecedingHorizon:
             operating_limits=model.operating_limits,
             node_bus=np.flatnonzero(in_use),
             background_kva=background_kva,
-            price_per_mwh=model.price_per_mwh[ahead],
-            floor_kw=model.floor_kw[ahead],
-            cap_kw=model.cap_kw[ahead],
+            price_per_mwh=price_per_mwh[:slots],
+            floor_kw=floor_kw,
+            cap_kw=cap_kw,
             vm_pu=self.estimator.vm_pu,
             va_degree=measurement.va_degree,
             power_kva=measurement.power_kva,
-            zone=model.timeline.start.tz,
+            zone=model.start.tz,
             intra_step_kva=intra_step_kva,
         )
 

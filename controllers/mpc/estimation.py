@@ -49,6 +49,10 @@ class Measurement:
             vm_pu, va_degree, np.full(buses, complex(np.nan, np.nan)), loading, np.zeros((3, buses), bool), lines_out
         )
 
+    def has_readings(self) -> bool:
+        parts = (self.vm_pu, self.power_kva.real, self.power_kva.imag, self.loading_percent)
+        return any(np.isfinite(part).any() for part in parts)
+
     @classmethod
     def of(cls, readings: GridReadings, network: Network, sender: str) -> "Measurement":
         """From a grid simulator's message. An interval that diverged has no voltages, and its loads are ignored."""

@@ -15,8 +15,8 @@ MOST_INTERVALS = 120
 def intervals(model: ControllerModel, step: int) -> range:
     """The grid's intervals in which the set-points of a control step are in force."""
     assert model.detail is not None
-    first, end = (-(-k * model.timeline.step_s // model.lag_s) for k in (step, step + 1))
-    return range(first, min(end, model.detail.steps))
+    first, end = (-(-k * model.step_s // model.lag_s) for k in (step, step + 1))
+    return range(first, int(min(end, model.duration_s / model.lag_s)))
 
 
 def intra_step_deviations(
@@ -28,10 +28,11 @@ def intra_step_deviations(
     """
     if model.detail is None or not (within := intervals(model, step)):
         return None
-    load_kva = model.detail.window(within.start, len(within)) - model.background.window(step, 1)
+    origin_s = model.time_s(0)
+    load_kva = model.detail.window(origin_s + within.start * model.lag_s, len(within))
+    load_kva -= model.background.window(model.time_s(step), 1)
     sun_kw = np.zeros(load_kva.shape)
     most_kw = np.zeros((len(load_kva), 1))
-    origin_s = model.timeline.start.timestamp()
     for at, fleet in fleets:
         if (deviation_kw := fleet.intra_step_deviation(origin_s, model.lag_s, within, perfect)) is not None:
             np.add.at(sun_kw, at, deviation_kw)

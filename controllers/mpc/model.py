@@ -1,34 +1,45 @@
 """What the controller knows of the world before it measures anything."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+import pandas as pd
 
 from grid_models.arrays import Floats
 from grid_models.background import Background
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
-from grid_models.timeline import Timeline
+from grid_models.rolling import Rolling
+from grid_models.tables.events import Event
 
 
 @dataclass(frozen=True)
 class ControllerModel:
-    """The grid, its limits, and the series of a study. The series cover `timeline` and `slots` steps more."""
+    """The grid, its limits, and series that are asked for by time and window. It needs no end."""
 
-    timeline: Timeline
-    """The controller's steps."""
+    start: pd.Timestamp
+    """The start of step 0, in the zone of the local clock."""
+    step_s: int
     slots: int
-    """The length of the horizon, in those steps."""
+    """The length of the horizon, in steps."""
     network: Callable[[frozenset[int]], Network]
     """The grid with the given lines switched out."""
     operating_limits: OperatingLimits
-    background: Background
+    background: Rolling[Background]
     """The profiles of all loads and generation that are not controlled."""
-    price_per_mwh: Floats
-    floor_kw: Floats
-    cap_kw: Floats
-    """The announced bounds on the sum of all controlled devices, infinite where there is none."""
+    prices: Rolling[Floats]
+    """Per MWh."""
+    events: Sequence[Event]
+    """The announced caps and floors on the sum of all controlled devices."""
     lag_s: int
     """See `Window.lag_s`."""
     seed: int
-    detail: Background | None = None
+    detail: Rolling[Background] | None = None
     """The background by the grid's intervals, if they are shorter than the controller's steps."""
+    duration_s: float = math.inf
+    """The length of the run, if it is known. Intervals after it need not hold."""
+
+    def time_s(self, step: int) -> float:
+        """The start of a step, in seconds since 1970 UTC."""
+        return self.start.timestamp() + step * self.step_s

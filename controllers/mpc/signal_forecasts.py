@@ -20,12 +20,14 @@ class SignalForecasts:
 
     def foresee(self, fleet: str, start_s: float, slots: int, name: str, signal: Signal) -> Floats:
         """`(signals, slots)`, from a `grid_models.devices.devices.signal`."""
+        edges = (start_s - signal.start_s + self.step_s * np.arange(slots + 1)) / signal.step_s
+        if signal.is_forecast:
+            return _means(signal.coming, edges)
         if (fleet, name) not in self._forecasts:
             self._forecasts[fleet, name] = self.new_forecast()
         forecast = self._forecasts[fleet, name]
         if signal.last is not None:
             forecast.observe(signal.last, signal.last)
-        edges = (start_s - signal.start_s + self.step_s * np.arange(slots + 1)) / signal.step_s
         return forecast.predict(_means(signal.coming, edges))
 
     def state(self) -> State:

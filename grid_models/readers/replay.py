@@ -57,11 +57,13 @@ class Shifted(Series):
 
     shift: Shift = True
     zone: Any = "UTC"
+    study: Timeline | None = None
+    """The timeline that fixes the shift, if the series is played on one part of it after another."""
 
     def _played(self, timeline: Timeline, beyond: int) -> tuple[Pieces, list[str]]:
         gap_starts, gap_ends = self.pieces.gaps()
         first_s, last_s = to_clock(np.array([gap_ends[0], gap_starts[-1]]), self.zone)
-        days, note = shift_days(self.shift, first_s, last_s, timeline, self.name)
+        days, note = shift_days(self.shift, first_s, last_s, self.study or timeline, self.name)
         bounds_s, clock_s = local_clock(timeline.extended(beyond), 2 * DAY_S)
         if days == 0 and np.array_equal(to_clock(bounds_s[:-1], self.zone), clock_s):
             return self.pieces, []

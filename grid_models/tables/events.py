@@ -11,7 +11,6 @@ from grid_models.arrays import Floats
 from grid_models.errors import Problems
 from grid_models.tables.table import Lowered, Number, Table, Text, Whole
 from grid_models.tables.time import TimeTable
-from grid_models.timeline import Timeline
 
 if TYPE_CHECKING:
     from grid_models.grids import Grid
@@ -44,6 +43,11 @@ class Event:
     at_s: float
     until_s: float
 
+    @property
+    def announced(self) -> bool:
+        """Whether the controller knows of it beforehand."""
+        return self.table.kind in ("power_cap", "power_floor")
+
     def share(self, start_s: Floats | float, step_s: int) -> Floats:
         """The part of each interval that the event covers."""
         return np.maximum(np.minimum(self.until_s, start_s + step_s) - np.maximum(self.at_s, start_s), 0.0) / step_s
@@ -71,13 +75,13 @@ def place_events(tables: Sequence[EventTable], time: TimeTable, grid: "Grid", no
     return events
 
 
-def power_bounds(events: Sequence[Event], timeline: Timeline) -> tuple[Floats, Floats]:
+def power_bounds(events: Sequence[Event], start_s: float, step_s: int, slots: int) -> tuple[Floats, Floats]:
     """The least and the most that all controlled devices together may draw in each interval, in kW."""
-    floor_kw = np.full(timeline.steps, -np.inf)
-    cap_kw = np.full(timeline.steps, np.inf)
+    floor_kw = np.full(slots, -np.inf)
+    cap_kw = np.full(slots, np.inf)
     for event in events:
-        if event.table.kind in ("power_cap", "power_floor"):
-            during = event.share(timeline.edges_s[:-1], timeline.step_s) > 0
+        if event.announced:
+            during = event.share(start_s + step_s * np.arange(slots, dtype=float), step_s) > 0
             bound, tighter = (cap_kw, np.minimum) if event.table.kind == "power_cap" else (floor_kw, np.maximum)
             bound[during] = tighter(bound[during], event.table.p_kw or 0.0)
     return floor_kw, cap_kw

@@ -1,6 +1,6 @@
 """The `[grid]` and `[load]` tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -10,7 +10,7 @@ from grid_models.arrays import Floats
 from grid_models.errors import InputError, Problems, suggest
 from grid_models.operating_limits import OperatingLimits
 from grid_models.readers import read_columns
-from grid_models.tables.series import SeriesTable, played
+from grid_models.tables.series import Playback, SeriesTable
 from grid_models.tables.table import Lowered, NonNegative, Positive, Table, Text
 from grid_models.timeline import Timeline
 
@@ -71,14 +71,33 @@ class LoadTable(SeriesTable):
         without: Mapping[str, Sequence[int]] | None = None,
     ) -> "Background":
         """The grid's own loads and generators over `timeline` and `beyond` steps more."""
+        return self.playback(grid, timeline, without)(timeline, beyond, notes)
+
+    def playback(
+        self, grid: "Grid", timeline: Timeline, without: Mapping[str, Sequence[int]] | None = None
+    ) -> Callable[[Timeline, int, list[str]], "Background"]:
+        """`background` for any timeline in the zone of this one. A file is read only once."""
         individual = bool(self.columns or self.per_load)
+        column_of, columns = self._per_load(grid, timeline) if individual else ({}, {})
+        loads = grid.net.load
+        saved_kw = dict(1e3 * loads.p_mw * loads.scaling)
+        total_kw = 1e3 * float((loads.p_mw * loads.scaling)[loads.in_service].sum())
         common = None
-        per_load = self._per_load(grid, timeline, beyond, notes) if individual else None
         if self.file is not None and (self.column is not None or not individual):
-            loads = grid.net.load[grid.net.load.in_service]
-            saved_kw = 1e3 * float((loads.p_mw * loads.scaling).sum())
-            common = self._factor(self.values(timeline, beyond, self.values_are, notes), saved_kw)
-        return grid.background(timeline.extended(beyond), common, per_load, without)
+            common = Playback(self.series(timeline, self.values_are))
+
+        def play(timeline: Timeline, beyond: int, notes: list[str]) -> "Background":
+            problems = Problems()
+            values = {}
+            for name, column in columns.items():
+                with problems.collect():
+                    values[name] = column(timeline, beyond, notes)
+            problems.raise_any()
+            per_load = {load: self._factor(values[name], saved_kw[load]) for load, name in column_of.items()}
+            factor = None if common is None else self._factor(common(timeline, beyond, notes), total_kw)
+            return grid.background(timeline.extended(beyond), factor, per_load, without)
+
+        return play
 
     def _factor(self, values: Floats, saved_kw: float) -> Floats:
         if self.values_are == "factor":
@@ -87,7 +106,8 @@ class LoadTable(SeriesTable):
             raise InputError(f"{self.file}: a load is saved with no power, so it has no power factor. Give it a p_mw.")
         return self.scale * values / saved_kw
 
-    def _per_load(self, grid: "Grid", timeline: Timeline, beyond: int, notes: list[str]) -> dict[int, Floats]:
+    def _per_load(self, grid: "Grid", timeline: Timeline) -> tuple[dict[int, str], dict[str, Playback]]:
+        """The name of each load's column, by its label, and those columns."""
         assert self.file is not None
         found = read_columns(self.file, **self.reading(timeline, self.values_are))
         loads = grid.net.load
@@ -95,8 +115,7 @@ class LoadTable(SeriesTable):
         label = {str(name): index for index, name in unique.items()} | {str(index): index for index in loads.index}
         wanted = {name: name for name in found if self.per_load and name != self.column} | (self.columns or {})
         problems = Problems()
-        values = {}
-        factors = {}
+        column_of = {}
         for load, column in wanted.items():
             if load not in label:
                 problems.add(
@@ -105,10 +124,6 @@ class LoadTable(SeriesTable):
             elif column not in found:
                 problems.add(f"{self.file}: it has no column '{column}'. {suggest(column, found)}")
             else:
-                with problems.collect():
-                    if column not in values:
-                        values[column] = played(found[column], timeline, beyond, notes)
-                    saved_kw = 1e3 * loads.p_mw.at[label[load]] * loads.scaling.at[label[load]]
-                    factors[int(label[load])] = self._factor(values[column], saved_kw)
+                column_of[int(label[load])] = column
         problems.raise_any()
-        return factors
+        return column_of, {column: Playback(found[column]) for column in column_of.values()}

@@ -1,5 +1,7 @@
 """Tables that name a series: `[price]`, `[load]`, and the profiles of devices."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
@@ -7,6 +9,7 @@ from pydantic import model_validator
 from grid_models.arrays import Floats
 from grid_models.errors import InputError
 from grid_models.readers import read_series
+from grid_models.readers.replay import Shifted
 from grid_models.series import Series
 from grid_models.tables.table import File, Lowered, Number, Table, Text
 from grid_models.timeline import Timeline
@@ -40,15 +43,30 @@ class SeriesTable(Table):
 
     def values(self, timeline: Timeline, beyond: int, quantity: str, notes: list[str]) -> Floats:
         """`(steps + beyond,)`. What was assumed or filled is added to `notes`."""
+        return played(self.series(timeline, quantity), timeline, beyond, notes)
+
+    def series(self, timeline: Timeline, quantity: str) -> Series:
         if self.file is None:
             raise InputError("file is missing. Add it.")
-        return played(read_series(self.file, self.column, **self.reading(timeline, quantity)), timeline, beyond, notes)
+        return read_series(self.file, self.column, **self.reading(timeline, quantity))
 
 
 def played(series: Series, timeline: Timeline, beyond: int, notes: list[str]) -> Floats:
     values = series.on(timeline, beyond)
     notes += [note for note in (*series.notes, *series.notes_on(timeline, beyond)) if note not in notes]
     return values
+
+
+class Playback:
+    """Plays a series on one timeline after another. If the data are shifted, the first timeline fixes by how much."""
+
+    def __init__(self, series: Series) -> None:
+        self._series = series
+
+    def __call__(self, timeline: Timeline, beyond: int, notes: list[str]) -> Floats:
+        if isinstance(self._series, Shifted) and self._series.study is None:
+            self._series = replace(self._series, study=timeline)
+        return played(self._series, timeline, beyond, notes)
 
 
 class PriceTable(SeriesTable):
@@ -65,10 +83,15 @@ class PriceTable(SeriesTable):
 
     def prices(self, timeline: Timeline, beyond: int, notes: list[str]) -> Floats:
         """Per MWh, `(steps + beyond,)`."""
+        return self.playback(timeline)(timeline, beyond, notes)
+
+    def playback(self, timeline: Timeline) -> Callable[[Timeline, int, list[str]], Floats]:
+        """`prices` for any timeline in the zone of this one. A file is read only once."""
         if self.file is not None:
-            return self.values(timeline, beyond, "price", notes)
+            return Playback(self.series(timeline, "price"))
         if self.tariff is not None:
-            return Series.daily(self.tariff).on(timeline, beyond)
+            return Playback(Series.daily(self.tariff))
+        flat = Series.constant(FLAT_PRICE_PER_MWH if self.per_mwh is None else self.per_mwh)
         if self.per_mwh is None:
-            notes.append(f"No price is given, so energy costs {FLAT_PRICE_PER_MWH:g} per MWh at all times.")
-        return Series.constant(FLAT_PRICE_PER_MWH if self.per_mwh is None else self.per_mwh).on(timeline, beyond)
+            flat.notes.append(f"No price is given, so energy costs {FLAT_PRICE_PER_MWH:g} per MWh at all times.")
+        return Playback(flat)

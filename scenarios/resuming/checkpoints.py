@@ -44,7 +44,7 @@ def why_no_checkpoints(study: Study) -> str | None:
             return f"simulators.{part} runs in another process"
     if (scenario.control.step or np.inf) < scenario.time.step:
         return "control.step is shorter than time.step"
-    if (reason := study.controller.method.why_not_resumable()) is not None:
+    if (reason := study.controller.horizon.method.why_not_resumable()) is not None:
         return f"the state of the method {scenario.control.method} is unknown ({reason})"
     for fleet in study.devices:
         if not fleet.resumable:
@@ -71,12 +71,12 @@ class Checkpoints:
         recording.on_step = self._after
         self._parts: dict[str, Stateful] = {
             "plant": study.plant,
-            "controller": study.controller,
+            "controller": study.controller.horizon,
             "recording": recording,
             **{f"fleet {number}": fleet for number, fleet in enumerate(study.devices)},
         }
         self._step_s = study.plant.timeline.step_s
-        self._control_s = study.controller.model.timeline.step_s
+        self._control_s = study.controller.horizon.model.step_s
         self._messages: dict[str, Any] = {}
         self._due = time.monotonic() + EVERY_S
         self.start_s = 0

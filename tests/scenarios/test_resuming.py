@@ -24,6 +24,7 @@ from scenarios.resuming.codec import decode, encode
 TIMINGS = ["wall_s", "solve_s"]
 MADE_ANEW = {
     "RecedingHorizon.network",
+    "RecedingHorizon.schedules",
     "Channel.step",
     "Channel.traffic",
     "Channel.outages",

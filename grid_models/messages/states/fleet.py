@@ -21,6 +21,8 @@ class Signal(Message):
     """`(profiles,)`: the values in the interval that has just ended. None at the start of a run."""
     coming: Matrix
     """`(profiles, intervals)`: the true values from now on, from which the controller makes its forecast."""
+    is_forecast: bool = False
+    """Whether `coming` is the sender's own forecast, which the controller then takes as it is."""
 
     @model_validator(mode="after")
     def _fits(self) -> Self:

@@ -32,7 +32,7 @@ def sample_study(folder, method, agent, objective, seed):
 def first_problem(study):
     """The problem that the closed loop would hand over first."""
     states = {str(k): fleet.state_message(0) for k, fleet in enumerate(study.devices)}
-    return study.controller.problem(0, states, Measurement.none(study.plant.network))
+    return study.controller.horizon.problem(0, states, Measurement.none(study.plant.network))
 
 
 def replayed(devices, names, schedule):

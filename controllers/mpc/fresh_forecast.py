@@ -1,0 +1,35 @@
+"""What a caller knows of the coming slots better than the controller's model does."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from grid_models.arrays import Complexes, Floats
+
+
+@dataclass(frozen=True)
+class FreshForecast:
+    """For one step. Each array covers the whole horizon, and None leaves the model's own series in force."""
+
+    price_per_mwh: Floats | None = None
+    floor_kw: Floats | None = None
+    cap_kw: Floats | None = None
+    """These bounds add to the announced ones: the tighter one holds."""
+    load_kw: Mapping[int, Floats] = field(default_factory=dict)
+    load_kvar: Mapping[int, Floats] = field(default_factory=dict)
+    """The background, by position in the network's order."""
+
+    def tightened(self, floor_kw: Floats, cap_kw: Floats) -> tuple[Floats, Floats]:
+        """The announced bounds of a window, narrowed to these."""
+        if self.floor_kw is not None:
+            floor_kw = np.maximum(floor_kw, self.floor_kw[: len(floor_kw)])
+        if self.cap_kw is not None:
+            cap_kw = np.minimum(cap_kw, self.cap_kw[: len(cap_kw)])
+        return floor_kw, cap_kw
+
+    def overlay(self, background_kva: Complexes) -> None:
+        """Write the loads into `background_kva`, `(buses, slots)`."""
+        for part, loads in ((background_kva.real, self.load_kw), (background_kva.imag, self.load_kvar)):
+            for position, values in loads.items():
+                part[position] = values[: part.shape[1]]
