@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from grid_models.arrays import Complexes, Floats
+from grid_models.compiling import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Background:
         return kva
 
 
-@njit(cache=True)
+@kernel(allocates=False)
 def _add_product(
     starts: np.ndarray, columns: np.ndarray, weights: Complexes, profiles: Floats, first: int, kva: Complexes
 ) -> None:

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controllers.fleets.chain_kernels import solve_chains
+from controllers.fleets.contacts import WORK_ROWS, improve_chains
+from controllers.fleets.merit_order import least_costs
+from controllers.fleets.parts import in_parts
 from grid_models.arrays import Floats, Ints
 
 _PER_DEVICE = {"keep": 1.0, "gain_up": 1.0, "gain_down": None, "wear_up": 0.0, "wear_down": 0.0, "steepness": 0.0}
@@ -52,11 +55,50 @@ class Chain(NamedTuple):
         `target` and `out` are `(devices, components, slots)`, of which only component 0 is used. `prices` is
         `(nodes, slots)` and `stiffness` `(devices,)`.
         """
-        solve_chains(self, target, np.ascontiguousarray(prices), node, stiffness, float(miss_price), out)
+        given = (target, np.ascontiguousarray(prices), node, stiffness, float(miss_price), out)
+
+        def answer(devices: Ints) -> None:
+            if len(left := self.quick_prox(devices, *given)):
+                solve_chains(self, left, *given)
+
+        in_parts(answer, np.arange(len(node)))
+
+    def quick_prox(
+        self, devices: Ints, target: Floats, prices: Floats, node: Ints, stiffness: Floats, miss: float, out: Floats
+    ) -> Ints:
+        """`prox` for most of `devices`, from the schedules that `out` holds. Returns those that are still to do."""
+        solved = np.empty(len(devices), bool)
+        work = np.empty((WORK_ROWS, prices.shape[1] + 1))
+        improve_chains(self, devices, target, prices, node, stiffness, miss, out, work, solved)
+        return devices[~solved]
+
+    def least_cost(self, prices: Floats, node: Ints, miss_price: float) -> float:
+        """What `cheapest` returns, without the schedules."""
+        prices = np.ascontiguousarray(prices)
+
+        def answer(devices: Ints) -> float:
+            total, left = self.quick_least_cost(devices, prices, node, float(miss_price))
+            if len(left):
+                out = np.empty((len(node), 1, prices.shape[1]))
+                total += solve_chains(self, left, out, prices, node, np.zeros(len(node)), float(miss_price), out)
+            return total
+
+        return sum(in_parts(answer, np.arange(len(node))))
+
+    def quick_least_cost(self, devices: Ints, prices: Floats, node: Ints, miss: float) -> tuple[float, Ints]:
+        """The sum of the least costs of most of `devices`, and those that it leaves out."""
+        slots = prices.shape[1]
+        costs = np.empty(len(devices))
+        least_costs(
+            self, devices, prices, node, miss, np.zeros((WORK_ROWS, slots + 1)), np.empty((2 * slots, 2)), costs
+        )
+        left = np.isnan(costs)
+        return float(costs[~left].sum()), devices[left]
 
     def cheapest(self, prices: Floats, node: Ints, miss_price: float, out: Floats) -> float:
         """Write to `out` the minimisers of `cost + prices . x`, and return the sum of the minima."""
-        return solve_chains(self, out, np.ascontiguousarray(prices), node, np.zeros(len(node)), float(miss_price), out)
+        given = (out, np.ascontiguousarray(prices), node, np.zeros(len(node)), float(miss_price), out)
+        return solve_chains(self, np.arange(len(node)), *given)
 
     def states(self, x: Floats) -> Floats:
         """`(devices, slots)`: the state at the end of each slot, with one direction per slot and no bound applied."""

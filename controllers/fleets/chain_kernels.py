@@ -8,25 +8,64 @@ the value zero, and the stored curves lead back from there. A curve is a run of 
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel, subroutine
 
 VALUE, STATE, GAIN = range(3)
 """The pool's columns. `GAIN` is the part of the state that the slot itself added."""
 POWER = 1
 """A slot's own curve holds x in place of the state."""
 MOST_CORNERS = 6
-_KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
+LEAST, MOST, LOWER, UPPER, PRICE = range(5)
+"""The first rows of the quick kernels' `work`."""
+FAST: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(inline=True, **FAST)
 def value_at(values: Floats, device: int, slot: int) -> float:
     """Of an array `(devices, slots)` or `(devices, 1)`."""
     return values[device, min(slot, values.shape[1] - 1)]
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(inline=True, **FAST)
+def _load(values: Floats, device: int, row: Floats) -> None:
+    if values.shape[1] > 1:
+        for slot in range(len(row)):
+            row[slot] = values[device, slot]
+    else:
+        for slot in range(len(row)):
+            row[slot] = values[device, 0]
+
+
+@subroutine(**FAST)
+def load_bounds(chain: Any, device: int, work: Floats) -> tuple[float, float]:
+    """Fill `work`, `(rows, slots + 1)`, with a device's bounds: those of x, and the tighter of the hard and soft ones.
+
+    States are counted from where they would be with x = 0. Returns the least `weight`, and the largest size of x.
+    """
+    least = work[LEAST, 1:]
+    most = work[MOST, 1:]
+    lower = work[LOWER, 1:]
+    upper = work[UPPER, 1:]
+    _load(chain.least, device, least)
+    _load(chain.most, device, most)
+    _load(chain.low, device, lower)
+    _load(chain.high, device, upper)
+    work[LOWER, 0] = work[UPPER, 0] = 0.0
+    idle = chain.start[device]
+    weight = np.inf
+    span = 0.0
+    for slot in range(len(lower)):
+        idle = chain.keep[device] * idle + value_at(chain.drift, device, slot)
+        lower[slot] = max(lower[slot], value_at(chain.floor, device, slot)) - idle
+        upper[slot] = min(upper[slot], value_at(chain.ceiling, device, slot)) - idle
+        weight = min(weight, value_at(chain.weight, device, slot))
+        span = max(span, max(most[slot], -least[slot]))
+    return weight, span
+
+
+@subroutine(inline=True, **FAST)
 def _put(rows: Floats, row: int, value: float, middle: float, gain: float) -> int:
     rows[row, 0] = value
     rows[row, 1] = middle
@@ -34,7 +73,7 @@ def _put(rows: Floats, row: int, value: float, middle: float, gain: float) -> in
     return row + 1
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(**FAST)
 def _slot_curve(
     curves: Floats, row: int, least: float, most: float, price: float, stiffness: float, slopes: tuple[float, ...]
 ) -> int:
@@ -66,7 +105,7 @@ def _slot_curve(
     return row
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(**FAST)
 def _add(pool: Floats, first: int, end: int, keep: float, drift: float, curves: Floats, begin: int, stop: int) -> int:
     """Write, from `end` on, the sum of the curve `first:end`, carried over one slot, and the slot's own."""
     row = end
@@ -97,7 +136,7 @@ def _add(pool: Floats, first: int, end: int, keep: float, drift: float, curves: 
     return row
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(inline=True, **FAST)
 def _between(pool: Floats, row: int, state: float, to: int) -> None:
     """Write to the row `to` the point with this state, which lies between `row` and the next."""
     share = (state - pool[row, STATE]) / (pool[row + 1, STATE] - pool[row, STATE])
@@ -105,7 +144,7 @@ def _between(pool: Floats, row: int, state: float, to: int) -> None:
     _put(pool, to, value, state, pool[row, GAIN] + share * (pool[row + 1, GAIN] - pool[row, GAIN]))
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(**FAST)
 def _cut(pool: Floats, first: int, end: int, floor: float, ceiling: float) -> tuple[int, int]:
     """Cut a curve at hard bounds. Level ends go too, or their values would grow without end under a small `keep`."""
     while first + 1 < end and pool[first + 1, STATE] <= max(floor, pool[first, STATE]):
@@ -119,7 +158,7 @@ def _cut(pool: Floats, first: int, end: int, floor: float, ceiling: float) -> tu
     return first, end
 
 
-@njit(**_KERNEL)
+@subroutine(**FAST)
 def _soften(pool: Floats, first: int, end: int, bound: float, side: float, price: float, steepness: float) -> int:
     """Add the marginal price of passing `bound`, downwards if `side` is -1 and upwards if 1. Returns the new end."""
     split = first
@@ -137,7 +176,7 @@ def _soften(pool: Floats, first: int, end: int, bound: float, side: float, price
     return end
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(**FAST)
 def _read(rows: Floats, first: int, end: int, known: int, at: float, wanted: int) -> float:
     """The column `wanted` of a curve, where the column `known` is `at`."""
     row = first
@@ -149,7 +188,7 @@ def _read(rows: Floats, first: int, end: int, known: int, at: float, wanted: int
     return rows[row - 1, wanted] + share * (rows[row, wanted] - rows[row - 1, wanted])
 
 
-@njit(**_KERNEL)
+@subroutine(**FAST)
 def _forward(
     chain: Any,
     device: int,
@@ -187,18 +226,25 @@ def _forward(
     return True
 
 
-@njit(nogil=True, **_KERNEL)
+@kernel(nogil=True, **FAST)
 def solve_chains(
-    chain: Any, target: Floats, prices: Floats, node: Ints, stiffness: Floats, miss_price: float, out: Floats
+    chain: Any,
+    devices: Ints,
+    target: Floats,
+    prices: Floats,
+    node: Ints,
+    stiffness: Floats,
+    miss_price: float,
+    out: Floats,
 ) -> float:
-    """See `Chain.prox`. Returns the sum of `cost + prices . x` over the devices with no stiffness."""
+    """See `Chain.prox`. Returns the sum of `cost + prices . x` over those of `devices` with no stiffness."""
     slots = prices.shape[1]
     total = 0.0
     pool = np.empty((64 * slots, 3))
     curves = np.empty((MOST_CORNERS * slots, 3))
     spans = np.empty((slots, 3), np.int64)
     price = np.empty(slots)
-    for device in range(len(node)):
+    for device in devices:
         firm = stiffness[device]
         for slot in range(slots):
             price[slot] = prices[node[device], slot] - (firm * target[device, 0, slot] if firm else 0.0)

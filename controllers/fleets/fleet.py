@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import FleetState, Signal
 
@@ -209,7 +209,7 @@ class Fleet(ABC):
         return set_points
 
 
-@njit(cache=True)
+@kernel(allocates=False)
 def _add_by_node(schedule: Floats, node: Ints, totals: Floats) -> None:
     for device in range(schedule.shape[0]):
         for component in range(schedule.shape[1]):

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from itertools import repeat
 
 import numpy as np
-from numba import njit
 
 from controllers.fleets.fleet import Fleet
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel
 from grid_models.state import State
 
 
@@ -71,7 +71,7 @@ class LastPlan:
         return rest
 
 
-@njit(cache=True)
+@kernel(allocates=False)
 def _carry_over(schedule: Floats, old: Ints, age: int, slots: int, rest: Floats) -> None:
     """Give each device with an `old` row the next `slots` of it, and nothing after them."""
     for device in range(len(old)):

@@ -6,11 +6,11 @@ The admittance matrix and every Jacobian share that pattern, so a new factorisat
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel
 
 
 class Pattern(NamedTuple):
@@ -52,7 +52,7 @@ def analyse(size: int, edges: Ints) -> tuple[Ints, Pattern]:
     return factors.perm_c.astype(np.int64), pattern
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(allocates=False, error_model="numpy")
 def factorise(pattern: Pattern, blocks: Floats) -> None:
     """Overwrite `blocks` (entries, 4), each row by row, with L below the diagonal, U above and U's inverse on it."""
     starts, columns, diagonal, _ = pattern
@@ -88,7 +88,7 @@ def factorise(pattern: Pattern, blocks: Floats) -> None:
         blocks[ii, 3] = a * scale
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(allocates=False, error_model="numpy")
 def substitute(pattern: Pattern, blocks: Floats, x: Floats, y: Floats) -> None:
     """Solve in place with factorised `blocks`. `x` and `y` (rows, sides) are the two parts of each block row."""
     starts, columns, diagonal, _ = pattern

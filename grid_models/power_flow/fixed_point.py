@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Bools, Complexes, Floats, Ints
+from grid_models.compiling import kernel
 from grid_models.power_flow.block_lu import Pattern, factorise, substitute
 from grid_models.power_flow.equations import Equations
 
@@ -21,7 +21,7 @@ def admittance_factors(pattern: Pattern, equations: Equations) -> Floats:
     return blocks
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@kernel(error_model="numpy", nogil=True)
 def iterate(
     pattern: Pattern,
     equations: Equations,

@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Bools, Complexes, Floats, Ints
+from grid_models.compiling import kernel
 
 if TYPE_CHECKING:
     from grid_models.power_flow.network import Network
@@ -67,7 +67,7 @@ class Flow:
         return injected.real.sum(axis=0) * network.base_kva + self.slack_bus_kw
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(allocates=False, error_model="numpy")
 def _magnitudes(voltage: Complexes, node: Ints, vm_pu: Floats) -> None:
     for bus in range(len(node)):
         row = voltage[node[bus]]
@@ -76,7 +76,7 @@ def _magnitudes(voltage: Complexes, node: Ints, vm_pu: Floats) -> None:
             vm_pu[bus, t] = math.sqrt(row[t].real * row[t].real + row[t].imag * row[t].imag) + blank
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(allocates=False, error_model="numpy")
 def _currents(voltage: Complexes, near: Ints, far: Ints, admittance: Complexes, current: Complexes) -> None:
     # A dead end has node -1 and no admittance, which gives 0, or NaN in a diverged slot.
     for end in range(len(near)):
@@ -90,7 +90,7 @@ def _currents(voltage: Complexes, near: Ints, far: Ints, admittance: Complexes, 
             current[end, t] = (own * v + mutual * there[t]) * complex(v.real * scale, -v.imag * scale)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(allocates=False, error_model="numpy")
 def _largest(current: Complexes, branch: Ints, loading: Floats) -> None:
     for end in range(len(branch)):
         row = current[end]

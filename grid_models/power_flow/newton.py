@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Bools, Complexes, Floats
+from grid_models.compiling import kernel
 from grid_models.power_flow.block_lu import Pattern, factorise, substitute
 from grid_models.power_flow.equations import Equations
 
@@ -14,7 +14,7 @@ MOST_ITERATIONS = 25
 NOISE_PU = 1e-8
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def linearise(
     pattern: Pattern, equations: Equations, voltage: Complexes, own: Complexes, blocks: Floats, injected: Complexes
 ) -> None:
@@ -49,7 +49,7 @@ def linearise(
         blocks[ii, 3] += 1.0 - keep_q + keep_q * slope_q
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@kernel(error_model="numpy", nogil=True)
 def iterate(
     pattern: Pattern,
     equations: Equations,

@@ -1,7 +1,6 @@
 """Compiled schedules of a vehicle whose charger has a minimum current, in the terms of `on_off_kernels`."""
 
 import numpy as np
-from numba import njit
 
 from controllers.fleets.chargers.on_off_kernels import (
     FULL,
@@ -17,6 +16,7 @@ from controllers.fleets.chargers.on_off_kernels import (
     private_cost,
 )
 from grid_models.arrays import Floats
+from grid_models.compiling import kernel
 
 MOST_BRANCHES = 100
 OFF = 0
@@ -26,7 +26,7 @@ LAST = 4
 """What is settled for a slot. In the `LAST` the vehicle gets full, so its mean may lie below the minimum."""
 
 
-@njit(cache=True)
+@kernel()
 def best_above_minimum(
     figures: Floats, upper: Floats, levels: Floats, charges: Floats, box: Floats, shortfall_penalty: float
 ) -> Floats:
@@ -40,7 +40,7 @@ def best_above_minimum(
     return reply
 
 
-@njit(cache=True)
+@kernel()
 def _pieces(tariff: Tariff, least: Floats, most: Floats, modes: np.ndarray) -> list[tuple[float, int, float, int]]:
     """The pieces of each slot's convex envelope: their price, slot and kW, and the modes in which they count."""
     levels = tariff[0]
@@ -81,7 +81,7 @@ def _pieces(tariff: Tariff, least: Floats, most: Floats, modes: np.ndarray) -> l
     return pieces
 
 
-@njit(cache=True)
+@kernel()
 def _switch(
     car: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, shortfall_penalty: float, power: Floats
 ) -> bool:

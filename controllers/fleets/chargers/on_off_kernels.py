@@ -6,9 +6,9 @@ their `(levels, slots)` charges. `low` and `high`, `(slots,)`, confine its power
 """
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Floats
+from grid_models.compiling import kernel
 
 SLACK = 1e-7
 MAX_KW, MIN_KW, GAIN, DRAIN, LOWEST, FULL, MOST, GOAL, WEIGHT, STEEPNESS, WEAR_UP, WEAR_DOWN = range(12)
@@ -19,7 +19,7 @@ A plan ends at `MOST` or below, and missing `GOAL` by `u` costs
 Tariff = tuple[Floats, Floats]
 
 
-@njit(cache=True)
+@kernel()
 def charge_at(tariff: Tariff, slot: int, kw: float) -> float:
     levels, charges = tariff
     k = 1
@@ -30,14 +30,14 @@ def charge_at(tariff: Tariff, slot: int, kw: float) -> float:
     return (1 - share) * charges[k - 1, slot] + share * charges[k, slot]
 
 
-@njit(cache=True)
+@kernel()
 def harm(car: Floats, energy: float, shortfall_penalty: float) -> float:
     """The cost of ending at `energy`."""
     short = max(car[GOAL] - energy, 0.0)
     return shortfall_penalty * car[WEIGHT] * short * (1 + 0.5 * car[STEEPNESS] * short)
 
 
-@njit(cache=True)
+@kernel()
 def private_cost(car: Floats, power: Floats, shortfall_penalty: float) -> float:
     """Wear and harm. Infinite for a schedule that ends too full."""
     drawn = 0.0
@@ -51,7 +51,7 @@ def private_cost(car: Floats, power: Floats, shortfall_penalty: float) -> float:
     return car[WEAR_UP] * drawn + car[WEAR_DOWN] * fed + harm(car, energy, shortfall_penalty)
 
 
-@njit(cache=True)
+@kernel()
 def _move(car: Floats, energy: float, most_kw: float, way: int) -> tuple[float, float]:
     """The mean power of a slot that charges (`way` 1), rests (0) or discharges (-1), and the energy after it."""
     if way > 0:
@@ -62,7 +62,7 @@ def _move(car: Floats, energy: float, most_kw: float, way: int) -> tuple[float, 
     return 0.0, energy
 
 
-@njit(cache=True)
+@kernel()
 def retrace(figures: Floats, upper: Floats, wanted: Floats, shortfall_penalty: float) -> Floats:
     """`(vehicles, slots + 1)`: what the chargers make of the `wanted` powers, and then its own cost."""
     reply = np.zeros((len(wanted), wanted.shape[1] + 1))
@@ -75,14 +75,14 @@ def retrace(figures: Floats, upper: Floats, wanted: Floats, shortfall_penalty: f
     return reply
 
 
-@njit(cache=True)
+@kernel()
 def _paid(car: Floats, tariff: Tariff, low: Floats, high: Floats, slot: int, kw: float) -> float:
     if not low[slot] - SLACK <= kw <= high[slot] + SLACK:
         return np.inf
     return charge_at(tariff, slot, kw) + (car[WEAR_UP] * kw if kw > 0 else -car[WEAR_DOWN] * kw)
 
 
-@njit(cache=True)
+@kernel()
 def _states(car: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarray, np.ndarray]:
     """The energies that whole slots reach from the origins, in the order of the number of slots that it takes.
 
@@ -120,7 +120,7 @@ def _states(car: Floats, origins: Floats, moves: int) -> tuple[Floats, np.ndarra
     return energy, before, ends
 
 
-@njit(cache=True)
+@kernel()
 def _switch(
     car: Floats, upper: Floats, tariff: Tariff, low: Floats, high: Floats, shortfall_penalty: float, power: Floats
 ) -> bool:
@@ -202,7 +202,7 @@ def _switch(
     return True
 
 
-@njit(cache=True)
+@kernel()
 def best_on_off(
     figures: Floats, upper: Floats, levels: Floats, charges: Floats, box: Floats, shortfall_penalty: float
 ) -> Floats:

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from controllers.fleets.chain_kernels import value_at
 from grid_models.arrays import Floats
+from grid_models.compiling import kernel
 
 OVERFLOW = 1e-5
 """A share of the energy that one slot at full power stores. A smaller overflow is solver noise, and is clipped."""
@@ -17,7 +17,7 @@ POWER_STEPS = 3
 """The states, and the powers each way, that the search for a pattern of directions tries."""
 
 
-@njit(cache=True)
+@kernel(allocates=False)
 def follow_wishes(chain: Any, power: Floats) -> None:
     """Cut `power`, `(devices, slots)`, slot by slot to the ratings and the hard bounds of a store's `Chain`."""
     for device in range(len(power)):
@@ -33,10 +33,15 @@ def follow_wishes(chain: Any, power: Floats) -> None:
             stored += x * (up if x > 0 else down)
 
 
-@njit(cache=True)
 def overflows(chain: Any, power: Floats) -> Floats:
     """`(devices, slots)`: the kWh that would not fit with one direction per slot, and that the hull wastes."""
     overflow = np.empty(power.shape)
+    _fill_overflows(chain, power, overflow)
+    return overflow
+
+
+@kernel(allocates=False)
+def _fill_overflows(chain: Any, power: Floats, overflow: Floats) -> None:
     for device in range(len(power)):
         stored = chain.start[device]
         up = chain.gain_up[device]
@@ -45,10 +50,8 @@ def overflows(chain: Any, power: Floats) -> Floats:
             stored += power[device, slot] * (up if power[device, slot] > 0 else down)
             overflow[device, slot] = max(stored - value_at(chain.ceiling, device, slot), 0.0)
             stored -= overflow[device, slot]
-    return overflow
 
 
-@njit(cache=True)
 def choose_directions(
     chain: Any, power: Floats, tariff: Floats, miss_price: float, again: bool, least: Floats, most: Floats
 ) -> bool:
@@ -57,27 +60,26 @@ def choose_directions(
     At first, slots with a negative `tariff` get the directions that are best at that tariff. Without such slots, each
     keeps the direction of its net power, and idle ones stay open. When asked `again`, none stays open.
     """
-    changed = False
-    for device, overflow in enumerate(overflows(chain, power)):
-        x = power[device]
-        up = chain.gain_up[device]
-        down = chain.gain_down[device]
-        rating = max(most[device].max(), -least[device].min())
-        if overflow.sum() <= OVERFLOW * rating * up or down <= up:
-            continue
-        unset = (least[device] < 0) & (most[device] > 0)
-        chosen = unset & (tariff < 0)
-        if chosen.any():
-            x = _best_with_one_direction(chain, device, tariff, miss_price)
-        else:
-            chosen = unset if again else unset & ((np.abs(x) > IDLE * rating) | (overflow > 0))
-        for slot in np.flatnonzero(chosen):
-            (most if x[slot] < -IDLE * rating else least)[device, slot] = 0.0
-            changed = True
-    return changed
+    overflow = overflows(chain, power)
+    rating = np.maximum(most.max(axis=1), -least.min(axis=1))
+    overfull = (overflow.sum(axis=1) > OVERFLOW * rating * chain.gain_up) & (chain.gain_down > chain.gain_up)
+    if not overfull.any():
+        return False
+    idle = IDLE * rating[:, None]
+    unset = (least < 0) & (most > 0) & overfull[:, None]
+    chosen = unset if again else unset & ((np.abs(power) > idle) | (overflow > 0))
+    paying = unset & (tariff < 0)
+    power = power.copy()
+    for device in np.flatnonzero(paying.any(axis=1)):
+        chosen[device] = paying[device]
+        power[device] = _best_with_one_direction(chain, device, tariff, miss_price)
+    discharging = power < -idle
+    most[chosen & discharging] = 0.0
+    least[chosen & ~discharging] = 0.0
+    return bool(chosen.any())
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
+@kernel(error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 def _best_with_one_direction(chain: Any, device: int, tariff: Floats, miss_price: float) -> Floats:
     """A store's cheapest powers, `(slots,)`, approximated by dynamic programming on a grid of energy levels."""
     slots = len(tariff)

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
-from numba import njit
 
 from controllers.fleets.fleet import ConvexModel, Fleet, PriceContext, Window
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.storage import InverterFleetState
 
@@ -115,7 +115,7 @@ class InverterFleet(Fleet):
         return super().set_points(first)
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz", "nnan"})
+@kernel(allocates=False, error_model="numpy", fastmath={"contract", "arcp", "nsz", "nnan"})
 def _nearest(
     target: Floats,
     prices: Floats,

@@ -77,7 +77,7 @@ class Stores(Fleet):
         return schedule
 
     def dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
-        return self.chain.cheapest(prices[0], self.node, shortfall_penalty, self.idle())
+        return self.chain.least_cost(prices[0], self.node, shortfall_penalty)
 
     def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         """Includes the wear from charging and discharging within one slot, which the convex hull allows."""

@@ -11,31 +11,32 @@ of values are dropped, which leaves a few dozen. If the way back leaves that ran
 from typing import Any
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel, subroutine
 
 SLIGHT = 1e-6
 """The stiffness that stands in for none, over the dearest price."""
-_KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
+_KERNEL: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
 VALUE = 0
 WARMTH = 1
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(inline=True, **_KERNEL)
 def _put(line: Floats, at: int, value: float, other: float) -> int:
     line[uint64(at), 0] = value
     line[uint64(at), 1] = other
     return at + 1
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(inline=True, **_KERNEL)
 def _get(line: Floats, at: int, column: int) -> float:
     # An unsigned index spares the test for a negative one, which is a third of the work here.
     return line[uint64(at), column]
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(inline=True, **_KERNEL)
 def _across(line: Floats, before: int, after: int, column: int, at: float) -> float:
     """The other column, between two corners, where `column` is `at`."""
     left = _get(line, before, column)
@@ -44,7 +45,7 @@ def _across(line: Floats, before: int, after: int, column: int, at: float) -> fl
     return base + (_get(line, after, 1 - column) - base) * ((at - left) / span if span != 0 else 0.0)
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(**_KERNEL)
 def _add_ramp(line: Floats, first: int, end: int, to: int, keep: float, ramp: tuple[float, ...]) -> int:
     """Write from `to` on the corners `first:end`, one slot later and with a ramp added. Returns the new end."""
     foot, top, least, most = ramp
@@ -65,7 +66,7 @@ def _add_ramp(line: Floats, first: int, end: int, to: int, keep: float, ramp: tu
     return to
 
 
-@njit(inline="always", **_KERNEL)
+@subroutine(**_KERNEL)
 def _bend(line: Floats, tip: int, stop: int, side: int, edge: float, price: float, rise: float) -> tuple[int, int]:
     """Bend the end at `tip` where it passes `edge`: the cold one if `side` is -1, else the hot one.
 
@@ -89,7 +90,7 @@ def _bend(line: Floats, tip: int, stop: int, side: int, edge: float, price: floa
     return tip + room, inner + side
 
 
-@njit(**_KERNEL)
+@subroutine(**_KERNEL)
 def _solve(
     zones: Any, room: int, price: Floats, firm: float, miss: float, reach: float, scratch: Any, out: Floats
 ) -> int:
@@ -163,7 +164,7 @@ def _solve(
     return 1
 
 
-@njit(nogil=True, **_KERNEL)
+@kernel(nogil=True, **_KERNEL)
 def solve_simple_rooms(
     zones: Any, rooms: Ints, target: Floats, prices: Floats, node: Ints, stiffness: Floats, miss: float, out: Floats
 ) -> float:
@@ -182,7 +183,10 @@ def solve_simple_rooms(
         rating = zones.rating_kw[room]
         node_price = prices[node[room]]
         aim = target[room, 0]
-        firm = stiffness[room] or SLIGHT * max(np.abs(node_price).max(), 1e-3 * miss) / rating
+        dearest = 1e-3 * miss
+        for slot in range(slots):
+            dearest = max(dearest, abs(node_price[slot]))
+        firm = stiffness[room] or SLIGHT * dearest / rating
         for slot in range(slots):
             price[slot] = node_price[slot] - firm * (aim[slot] if stiffness[room] else 0.0)
         reach = 0.2

@@ -4,7 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from controllers.fleets.chain import Chain, make_chain
 from controllers.fleets.fleet import ConvexModel, Window
+from controllers.fleets.parts import in_parts
 from controllers.fleets.thermal.loads import BuildingLoads
 from controllers.fleets.thermal.one_mode import solve_simple_rooms
 from controllers.fleets.thermal.two_modes import solve_rooms
@@ -34,11 +36,32 @@ class HeatedRooms(BuildingLoads):
     def _two_modes(self) -> Zones:
         return self.zones.select(self._second)
 
+    @cached_property
+    def _chain(self) -> Chain:
+        """The first mode of each room. It shares its bounds with `zones`, so it follows `fix`."""
+        zones = self.zones
+        chain = make_chain(
+            np.zeros(len(self)),
+            0.0,
+            0.0,
+            keep=zones.keep[0],
+            gain_up=zones.gain[0],
+            weight=zones.weight,
+            steepness=zones.steepness,
+        )
+        return chain._replace(least=zones.least_kw, most=zones.most_kw, low=zones.low, high=zones.high)
+
     def respond(
         self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, shortfall_penalty: float, out: Floats
     ) -> None:
-        if len(self._first):
-            solve_simple_rooms(self.zones, self._first, target, prices, node, stiffness, shortfall_penalty, out)
+        chain = self._chain
+        given = (target, np.ascontiguousarray(prices), node, stiffness, float(shortfall_penalty), out)
+
+        def answer(rooms: Ints) -> None:
+            if len(left := chain.quick_prox(rooms, *given)):
+                solve_simple_rooms(self.zones, left, *given)
+
+        in_parts(answer, self._first)
         if len(second := self._second):
             pulled = prices[node[second]] - stiffness[second, None] * target[second, 0]
             solve_rooms(self._two_modes, pulled, stiffness[second], shortfall_penalty, pulled)
@@ -55,13 +78,16 @@ class HeatedRooms(BuildingLoads):
         on_k, off_k = (zones.warmth(p_kw) for p_kw in (np.where(decided, self.most_kw, off_kw), off_kw))
         return ((on_k - zones.high).clip(0) * decided).sum(axis=1) > ((zones.low - off_k).clip(0) * decided).sum(axis=1)
 
-    def _cheapest(self, prices: Floats, shortfall_penalty: float) -> tuple[Floats, float]:
+    def _cheapest(self, first: Ints, prices: Floats, shortfall_penalty: float) -> tuple[Floats, float]:
+        """The best schedules of the first-order rooms `first` and of all others, and a lower bound on their cost."""
         best = self.idle()
         least = 0.0
         slack = np.zeros(len(self))
-        if len(first := self._first):
+        if len(first):
             least -= solve_simple_rooms(self.zones, first, best, prices[0], self.node, slack, shortfall_penalty, best)
-            least += np.vdot(prices[0, self.node], best) + shortfall_penalty * self.zones.harm(best[:, 0])[first].sum()
+            p_kw = best[first, 0]
+            least += np.vdot(prices[0, self.node[first]], p_kw)
+            least += shortfall_penalty * self.zones.select(first).harm(p_kw).sum()
         if len(second := self._second):
             part = best[second, 0]
             least += solve_rooms(self._two_modes, prices[0, self.node[second]], slack[second], shortfall_penalty, part)
@@ -69,10 +95,14 @@ class HeatedRooms(BuildingLoads):
         return best, float(least)
 
     def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
-        return self._cheapest(prices, shortfall_penalty)[0]
+        return self._cheapest(self._first, prices, shortfall_penalty)[0]
 
     def dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
-        return self._cheapest(prices, shortfall_penalty)[1]
+        chain = self._chain
+        given = (np.ascontiguousarray(prices[0]), self.node, float(shortfall_penalty))
+        parts = in_parts(lambda rooms: chain.quick_least_cost(rooms, *given), self._first)
+        left = np.concatenate([self._first[:0], *(rooms for _, rooms in parts)])
+        return sum(least for least, _ in parts) + self._cheapest(left, prices, shortfall_penalty)[1]
 
     def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
         return shortfall_penalty * float(self.zones.harm(schedule[:, 0]).sum())

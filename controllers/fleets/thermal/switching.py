@@ -8,10 +8,10 @@ of position jumps over its minimum time at once.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from controllers.fleets.thermal.zones import miss_cost
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel
 
 OUTER_BINS = 6
 """On each side of the band. They widen with their distance from it."""
@@ -19,10 +19,10 @@ MOST_WORTH = 20.0
 """Of a kelvin in store, in slots of discomfort."""
 UNFELT_K = 1e-6
 SCORE, COST, SLOW, FAST = range(4)
-_KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_KERNEL: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
 
 
-@njit(inline="always", **_KERNEL)
+@kernel(inline="always", **_KERNEL)
 def _bin(warmth: float, low: float, high: float, inner: int, per_k: float, outer_per_k: float) -> int:
     if warmth < low:
         return OUTER_BINS - 1 - int(min(np.sqrt((low - warmth) * outer_per_k), OUTER_BINS - 1))
@@ -31,7 +31,7 @@ def _bin(warmth: float, low: float, high: float, inner: int, per_k: float, outer
     return OUTER_BINS + min(int((warmth - low) * per_k), inner - 1)
 
 
-@njit(**_KERNEL)
+@kernel(**_KERNEL)
 def switch_rooms(
     zones: Any, switches: Any, index: Ints, charge: Floats, miss_price: float, most_bins: int, dip_k: Floats
 ) -> Floats:
@@ -101,7 +101,7 @@ def switch_rooms(
     return p_kw
 
 
-@njit(**_KERNEL)
+@kernel(**_KERNEL)
 def switch_loads(switches: Any, index: Ints, charge: Floats) -> Floats:
     """The same for loads without memory, exactly: one where a load is on, and zero where it is off."""
     slots = charge.shape[1]

@@ -11,15 +11,15 @@ of a block lie side by side in *lanes*, and every inner loop runs over those wit
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Floats
+from grid_models.compiling import kernel
 
 LANES = 16
 MOST_STEPS = 60
 TOLERANCE = 1e-10
 NOTHING = 1e-7
-_KERNEL: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "nnan", "ninf"}}
+_KERNEL: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz", "nnan", "ninf"}}
 
 # A slot's fields. The five inequalities are v >= 0, v <= 1, s >= 0, and the low and the high edge. Each has a DUAL,
 # the INVERSE of its slack, and an AIM: what its dual would be after a full step that left its slack as it is.
@@ -32,7 +32,7 @@ KEEP1, KEEP2, GAIN1, GAIN2, FIRM, FIRST, RISE, GAP, REACH, CROSS, TARGET, LENGTH
 )
 
 
-@njit(inline="always", **_KERNEL)
+@kernel(inline="always", **_KERNEL)
 def _slack_moves(row: Floats, k: int) -> tuple[float, float, float, float, float]:
     duty = row[D_DUTY + k]
     miss = row[D_MISS + k]
@@ -40,18 +40,18 @@ def _slack_moves(row: Floats, k: int) -> tuple[float, float, float, float, float
     return duty, -duty, miss, miss + warmth, miss - warmth
 
 
-@njit(inline="always", **_KERNEL)
+@kernel(inline="always", **_KERNEL)
 def _weight(row: Floats, bound: int, k: int) -> float:
     return row[DUAL + bound * LANES + k] * row[INVERSE + bound * LANES + k]
 
 
-@njit(inline="always", **_KERNEL)
+@kernel(inline="always", **_KERNEL)
 def _miss_slope(row: Floats, lane: Floats, k: int) -> float:
     aims = row[AIM + 2 * LANES + k] + row[AIM + 3 * LANES + k] + row[AIM + 4 * LANES + k]
     return lane[FIRST + k] + lane[RISE + k] * row[MISS + k] - aims
 
 
-@njit(**_KERNEL)
+@kernel(**_KERNEL)
 def _factorise(work: Floats, lane: Floats) -> None:
     """Take the slacks, sum the duality gap, and run the Riccati recursion. Rows 0 and -1 of `work` are margins."""
     lane[GAP : GAP + LANES] = 0.0
@@ -93,7 +93,7 @@ def _factorise(work: Floats, lane: Floats) -> None:
             row[P22 + k] = keep2 * keep2 * (p22 - second * second * pivot)
 
 
-@njit(**_KERNEL)
+@kernel(**_KERNEL)
 def _direct(work: Floats, lane: Floats) -> None:
     """Newton's step towards the aims. `REACH` becomes one over the longest step that stays inside."""
     for slot in range(len(work) - 2, 0, -1):
@@ -136,7 +136,7 @@ def _direct(work: Floats, lane: Floats) -> None:
             lane[CROSS + k] += cross
 
 
-@njit(**_KERNEL)
+@kernel(**_KERNEL)
 def _aim(work: Floats, lane: Floats) -> None:
     """The corrector's aims, from the predictor's step."""
     for slot in range(1, len(work) - 1):
@@ -150,7 +150,7 @@ def _aim(work: Floats, lane: Floats) -> None:
                 row[AIM + at] = lane[TARGET + k] * row[INVERSE + at] + curved
 
 
-@njit(**_KERNEL)
+@kernel(**_KERNEL)
 def _advance(work: Floats, lane: Floats) -> None:
     for slot in range(1, len(work) - 1):
         row = work[slot]
@@ -165,7 +165,7 @@ def _advance(work: Floats, lane: Floats) -> None:
             row[WARMTH + k] += length * row[D_WARMTH + k]
 
 
-@njit(**_KERNEL)
+@kernel(**_KERNEL)
 def _iterate(work: Floats, lane: Floats) -> None:
     pairs = 5 * (len(work) - 2)
     left = np.ones(LANES)
@@ -189,7 +189,7 @@ def _iterate(work: Floats, lane: Floats) -> None:
         _advance(work, lane)
 
 
-@njit(**_KERNEL)
+@kernel(**_KERNEL)
 def _load(work: Floats, lane: Floats, k: int, zones: Any, room: int, price: Floats, firm: float, miss: float) -> float:
     """Put a room into lane `k`, at an inner point. Returns the unit in which the lane counts money."""
     rating = zones.rating_kw[room]
@@ -231,7 +231,7 @@ def _load(work: Floats, lane: Floats, k: int, zones: Any, room: int, price: Floa
     return money
 
 
-@njit(**_KERNEL)
+@kernel(**_KERNEL)
 def _dual_value(work: Floats, lane: Floats, k: int) -> float:
     """A lower bound on a lane's least cost without `firm`, whatever its duals. Forced heat is not paid for."""
     value = line1 = line2 = 0.0
@@ -250,7 +250,7 @@ def _dual_value(work: Floats, lane: Floats, k: int) -> float:
     return value
 
 
-@njit(nogil=True, **_KERNEL)
+@kernel(nogil=True, **_KERNEL)
 def solve_rooms(zones: Any, prices: Floats, stiffness: Floats, miss_price: float, out: Floats) -> float:
     """Write to `out` the minimisers of `cost + prices . x + stiffness |x|^2 / 2`; both are `(rooms, slots)`.
 

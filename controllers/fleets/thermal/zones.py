@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from controllers.fleets.fleet import Window
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.compiling import kernel, subroutine
 from grid_models.devices.thermal.heat_pumps import INDOOR_C, thermostat
 from grid_models.devices.thermal.rooms import Rooms
 from grid_models.messages.states.fleet import Signal
@@ -19,7 +19,7 @@ FAIRNESS = 2.0
 MARGINS = 2.0
 """The band is drawn in by this many of the agent's recent prediction errors, but by no more than a quarter."""
 
-_thermostat = njit(cache=True)(thermostat)
+_thermostat = subroutine()(thermostat)
 
 
 class Zones(NamedTuple):
@@ -53,7 +53,9 @@ class Zones(NamedTuple):
 
     def harm(self, p_kw: Floats) -> Floats:
         """`(rooms,)`: the cost of `p_kw`, `(rooms, slots)`, over the need price."""
-        return _harm(self, np.ascontiguousarray(p_kw))
+        harm = np.empty(len(p_kw))
+        _sum_misses(self.warmth(p_kw), self.low, self.high, self.steepness, harm)
+        return harm * self.weight
 
 
 class Switches(NamedTuple):
@@ -109,10 +111,15 @@ def window_signal(name: str, signal: Signal, window: Window) -> Floats:
     return signal.coming[:, np.minimum(np.arange(window.slots), signal.coming.shape[1] - 1)]
 
 
-@njit(cache=True)
 def _lagged(keep: Floats, gain: Floats, start: Floats, heat: Floats) -> Floats:
     """`(rooms, slots)`: the sum of both modes at the end of each slot."""
     total = np.empty(heat.shape)
+    _fill_lagged(keep, gain, start, heat, total)
+    return total
+
+
+@kernel(allocates=False)
+def _fill_lagged(keep: Floats, gain: Floats, start: Floats, heat: Floats, total: Floats) -> None:
     for room in range(len(heat)):
         slow = start[0, room]
         fast = start[1, room]
@@ -120,31 +127,34 @@ def _lagged(keep: Floats, gain: Floats, start: Floats, heat: Floats) -> Floats:
             slow = keep[0, room] * slow + gain[0, room] * heat[room, slot]
             fast = keep[1, room] * fast + gain[1, room] * heat[room, slot]
             total[room, slot] = slow + fast
-    return total
 
 
-@njit(cache=True, inline="always")
+@subroutine(inline=True)
 def miss_cost(warmth: float, low: float, high: float, steepness: float) -> float:
     miss = max(low - warmth, warmth - high, 0.0)
     return miss * (1 + 0.5 * steepness * miss)
 
 
-@njit(cache=True)
-def _harm(zones: Any, p_kw: Floats) -> Floats:
-    warmth = _lagged(zones.keep, zones.gain, 0 * zones.keep, p_kw)
-    harm = np.zeros(len(p_kw))
-    low = zones.low
-    high = zones.high
-    for room in range(len(p_kw)):
-        for slot in range(p_kw.shape[1]):
-            harm[room] += miss_cost(warmth[room, slot], low[room, slot], high[room, slot], zones.steepness)
-    return harm * zones.weight
+@kernel(allocates=False)
+def _sum_misses(warmth: Floats, low: Floats, high: Floats, steepness: float, harm: Floats) -> None:
+    for room in range(len(warmth)):
+        total = 0.0
+        for slot in range(warmth.shape[1]):
+            total += miss_cost(warmth[room, slot], low[room, slot], high[room, slot], steepness)
+        harm[room] = total
 
 
-@njit(cache=True)
-def thermostat_powers(zones: Any, switches: Any, now_k: Floats, drift_k: Floats, deadband_k: Floats) -> Floats:
+def thermostat_powers(zones: Zones, switches: Switches, now_k: Floats, drift_k: Floats, deadband_k: Floats) -> Floats:
     """`(rooms, slots)`: what the thermostats would do. `now_k` and `drift_k` are measured from their set-points."""
-    p_kw = np.zeros_like(drift_k)
+    p_kw = np.empty(drift_k.shape)
+    _run_thermostats(zones, switches, now_k, drift_k, deadband_k, p_kw)
+    return p_kw
+
+
+@kernel(allocates=False)
+def _run_thermostats(
+    zones: Any, switches: Any, now_k: Floats, drift_k: Floats, deadband_k: Floats, p_kw: Floats
+) -> None:
     keep = zones.keep
     gain = zones.gain
     for room in range(len(p_kw)):
@@ -162,4 +172,3 @@ def thermostat_powers(zones: Any, switches: Any, now_k: Floats, drift_k: Floats,
             fast = keep[1, room] * fast + gain[1, room] * power
             locked = locked - 1
             past_k = drift_k[room, slot] + slow + fast
-    return p_kw

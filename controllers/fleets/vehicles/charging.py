@@ -113,12 +113,14 @@ class EvFleet(Fleet):
             self.need,
             self.steepness,
             self._energy_value,
+            np.empty(self.slots),
             out,
         )
 
     def _cheapest(self, prices: Floats, shortfall_penalty: float, out: Floats) -> float:
+        order = np.argsort(prices[0], kind="stable")
         return cheapest_schedules(
-            prices[0], shortfall_penalty, self.upper_kw, self.node, self.need, self.steepness, out
+            prices[0], order, shortfall_penalty, self.upper_kw, self.node, self.need, self.steepness, out
         )
 
     def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:

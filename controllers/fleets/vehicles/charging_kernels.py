@@ -5,15 +5,15 @@ Missing `u` of them costs `shortfall_penalty * (u + steepness * u^2 / 2)`.
 """
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel, subroutine
 
 # Reordering sums lets the loops use vector instructions. Infinities keep their meaning.
 VECTOR_MATH = {"reassoc", "contract", "nsz", "nnan", "arcp"}
 
 
-@njit(cache=True, fastmath=VECTOR_MATH, inline="always")
+@subroutine(inline=True, fastmath=VECTOR_MATH)
 def _drawn(point: Floats, upper: Floats, level: float) -> tuple[float, float]:
     """The sum of `clip(point + level, 0, upper)`, and its slope in `level`."""
     total = 0.0
@@ -26,7 +26,7 @@ def _drawn(point: Floats, upper: Floats, level: float) -> tuple[float, float]:
     return total, slope
 
 
-@njit(cache=True, fastmath=VECTOR_MATH, inline="always")
+@subroutine(inline=True, fastmath=VECTOR_MATH)
 def _fill_level(point: Floats, upper: Floats, need: float, level: float, knee: float, give: float) -> float:
     """The level at which what is drawn, plus the shortfall `give * (level - knee)` above `knee`, equals `need`.
 
@@ -61,7 +61,7 @@ def _fill_level(point: Floats, upper: Floats, need: float, level: float, knee: f
     return level
 
 
-@njit(cache=True, fastmath=VECTOR_MATH, nogil=True)
+@kernel(allocates=False, fastmath=VECTOR_MATH, nogil=True)
 def nearest_schedules(
     target: Floats,
     prices: Floats,
@@ -74,10 +74,10 @@ def nearest_schedules(
     need: Floats,
     steepness: Floats,
     value: Floats,
+    scratch: Floats,
     out: Floats,
 ) -> None:
     """Each vehicle's proximal step. `value`, its marginal value of energy, is the next call's starting point."""
-    scratch = np.empty(upper.shape[1])
     for vehicle in range(len(node)):
         a = first[vehicle]
         b = last[vehicle]
@@ -98,17 +98,21 @@ def nearest_schedules(
             result[slot] = min(max(point[slot] + level, 0.0), most[slot])
 
 
-@njit(cache=True, nogil=True)
+@kernel(allocates=False, nogil=True)
 def cheapest_schedules(
-    prices: Floats, shortfall_penalty: float, upper: Floats, node: Ints, need: Floats, steepness: Floats, out: Floats
+    prices: Floats,
+    order: Ints,
+    shortfall_penalty: float,
+    upper: Floats,
+    node: Ints,
+    need: Floats,
+    steepness: Floats,
+    out: Floats,
 ) -> float:
     """Fill each vehicle's cheapest slots first, while they cost less than going without. Returns the total cost.
 
-    The schedules are written to `out`, unless it is empty.
+    `order` sorts each row of `prices`. The schedules are written to `out`, unless it is empty.
     """
-    order = np.empty(prices.shape, np.int64)
-    for row in range(len(prices)):
-        order[row] = np.argsort(prices[row], kind="mergesort")
     cost = 0.0
     for vehicle in range(len(node)):
         left = need[vehicle]
@@ -129,7 +133,7 @@ def cheapest_schedules(
 # The two below are loops because, for a large fleet, numpy's temporaries cost more than its arithmetic.
 
 
-@njit(cache=True)
+@kernel(allocates=False)
 def add_most(upper: Floats, need: Floats, node: Ints, totals: Floats) -> None:
     """Add to `totals`, `(nodes, slots)`, the most that each vehicle could draw in each slot."""
     for vehicle in range(len(node)):
@@ -139,7 +143,7 @@ def add_most(upper: Floats, need: Floats, node: Ints, totals: Floats) -> None:
             sums[slot] += min(most[slot], need[vehicle])
 
 
-@njit(cache=True)
+@kernel(allocates=False)
 def fill_presence(arrival: Floats, departure: Floats, out: Floats) -> None:
     for vehicle in range(len(out)):
         for slot in range(out.shape[1]):

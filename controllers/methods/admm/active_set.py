@@ -1,16 +1,15 @@
 """The small dual problem of projecting one slot's totals onto the limits, solved exactly."""
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel, subroutine
 
 # Rows can be parallel, which makes the Gram matrix singular. A slight pull towards the last multipliers cures that,
 # and vanishes as they settle.
 REGULARISATION = 1e-9
 
 
-@njit(cache=True)
 def solve_duals(gram: Floats, excess: Floats, ceiling: Floats, multipliers: Floats) -> None:
     """In each slot minimise `m . gram @ m / 2 - excess . m` over `0 <= m <= ceiling`, starting from `multipliers`.
 
@@ -18,15 +17,25 @@ def solve_duals(gram: Floats, excess: Floats, ceiling: Floats, multipliers: Floa
     """
     rows = len(gram)
     scale = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    unit = gram * np.outer(scale, scale)
+    _solve_slots(gram, scale, excess, ceiling, multipliers, np.empty((2 * rows + 4, rows)), np.empty(rows, np.int64))
+
+
+@kernel(allocates=False, error_model="numpy", nogil=True)
+def _solve_slots(
+    gram: Floats, scale: Floats, excess: Floats, ceiling: Floats, multipliers: Floats, scratch: Floats, free: Ints
+) -> None:
+    """`scale` gives `gram` a unit diagonal."""
+    rows = len(gram)
+    value = scratch[0]
+    descent = scratch[1]
+    top = scratch[2]
+    move = scratch[3]
+    unit = scratch[4 : 4 + rows]
+    factor = scratch[4 + rows :]
     for row in range(rows):
+        for other in range(rows):
+            unit[row, other] = gram[row, other] * (scale[row] * scale[other])
         unit[row, row] = 1 + REGULARISATION
-    value = np.empty(rows)
-    descent = np.empty(rows)
-    top = np.empty(rows)
-    move = np.empty(rows)
-    free = np.empty(rows, np.int64)
-    factor = np.empty((rows, rows))
     for slot in range(excess.shape[1]):
         busy = False
         for row in range(rows):
@@ -41,14 +50,16 @@ def solve_duals(gram: Floats, excess: Floats, ceiling: Floats, multipliers: Floa
             multipliers[row, slot] = value[row] * scale[row]
 
 
-@njit(cache=True)
+@subroutine(error_model="numpy")
 def _solve_box(
     gram: Floats, descent: Floats, top: Floats, value: Floats, free: Ints, factor: Floats, move: Floats
 ) -> None:
     """A primal active-set method. `descent` becomes the negative gradient; the last three arguments are scratch."""
     rows = len(gram)
     count = 0
-    noise = 1e-11 * max(descent.max(), value.max())
+    noise = 0.0
+    for row in range(rows):
+        noise = max(noise, 1e-11 * max(descent[row], value[row]))
     for row in range(rows):
         if value[row] > 0:
             _shift(gram[row], value[row], descent)
@@ -90,13 +101,13 @@ def _solve_box(
         count += 1
 
 
-@njit(cache=True, inline="always")
+@subroutine(inline=True, error_model="numpy")
 def _shift(column: Floats, amount: float, descent: Floats) -> None:
     for row in range(len(descent)):
         descent[row] -= amount * column[row]
 
 
-@njit(cache=True, inline="always")
+@subroutine(inline=True, error_model="numpy")
 def _newton_step(
     gram: Floats, descent: Floats, free: Ints, count: int, factored: int, low: Floats, move: Floats
 ) -> None:

@@ -10,10 +10,10 @@ violated constraint after another is brought in, so the solution for any subset 
 """
 
 import numpy as np
-from numba import njit
 
 from controllers.fleets.vehicles.charging_kernels import VECTOR_MATH
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.compiling import kernel
 
 REGULARISER = 1e-8
 """Twice the paper's rho, for prices and powers of order one. The mix exceeds `room` by this times the price."""
@@ -23,7 +23,7 @@ _CUT = 1
 _SLOT = 2
 
 
-@njit(cache=True, fastmath=VECTOR_MATH, inline="always")
+@kernel(fastmath=VECTOR_MATH, inline="always")
 def _dot(a: Floats, b: Floats, size: int) -> float:
     total = 0.0
     for k in range(size):
@@ -31,7 +31,7 @@ def _dot(a: Floats, b: Floats, size: int) -> float:
     return total
 
 
-@njit(cache=True, fastmath=VECTOR_MATH)
+@kernel(fastmath=VECTOR_MATH)
 def _orthogonalise(basis: Floats, row: int, size: int, parts: Floats) -> float:
     """Take from `basis[row]` its `parts` along the rows before it. Returns the squared length that is left."""
     vector = basis[row]
@@ -50,7 +50,7 @@ def _orthogonalise(basis: Floats, row: int, size: int, parts: Floats) -> float:
     return left
 
 
-@njit(cache=True, fastmath=VECTOR_MATH)
+@kernel(fastmath=VECTOR_MATH)
 def _most_violated(
     owner: Ints, intercept: Floats, slope: Floats, key: Ints, weight: Floats, price: Floats, tolerance: float
 ) -> tuple[int, int]:
@@ -71,7 +71,7 @@ def _most_violated(
     return _CUT, worst
 
 
-@njit(cache=True, fastmath=VECTOR_MATH)
+@kernel(fastmath=VECTOR_MATH)
 def solve_master(
     owner: Ints,
     intercept: Floats,

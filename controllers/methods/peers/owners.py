@@ -46,6 +46,7 @@ class Owners:
             self.need[who],
             self._steepness[who],
             value,
+            np.empty(schedules.shape[2]),
             schedules,
         )
         self._energy_value[who] = value

@@ -6,12 +6,12 @@ for the trip after each period.
 """
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.compiling import kernel
 
 
-@njit(cache=True)
+@kernel()
 def label(power: Floats, order: Ints, period: Ints, due: Floats, which: Bools, parts: Floats) -> None:
     """Split the `power` of `which` vehicles into `parts`: each trip takes what is `due` from the slots in `order`.
 
@@ -29,7 +29,7 @@ def label(power: Floats, order: Ints, period: Ints, due: Floats, which: Bools, p
                     owed = owed - taken
 
 
-@njit(cache=True, fastmath={"reassoc", "contract", "nsz"})
+@kernel(fastmath={"reassoc", "contract", "nsz"})
 def level(parts: Floats, urge: Floats, period: Ints, upper: Floats, room: Floats, out: Floats) -> None:
     """Write to `out` the next `parts`, by (2.14).
 

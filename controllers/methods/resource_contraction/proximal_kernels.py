@@ -1,19 +1,19 @@
 """The coordinator's quadratic programme: a mix of each group's replies, under an augmented Lagrangian of the rows."""
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel
 
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "nnan"}
 
 
-@njit(cache=True, fastmath=_VECTOR_MATH, inline="always")
+@kernel(fastmath=_VECTOR_MATH, inline="always")
 def _price(above: float, below: float, shift: float) -> float:
     return max(above + shift, 0.0) + min(below + shift, 0.0)
 
 
-@njit(cache=True, fastmath=_VECTOR_MATH)
+@kernel(fastmath=_VECTOR_MATH)
 def remix(
     cost: Floats, use: Floats, starts: Ints, groups: Ints, sides: Floats, step: float, weights: Floats, passes: int
 ) -> Floats:

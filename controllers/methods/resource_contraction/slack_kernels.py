@@ -1,12 +1,12 @@
 """The coordinator's loops over the shared rows. `starts`, `rows` and `weights` hold their matrix by port."""
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.compiling import kernel
 
 
-@njit(cache=True)
+@kernel()
 def port_room(starts: Ints, rows: Ints, weights: Floats, below: Floats, above: Floats) -> Floats:
     """`(2, ports)`: how far each port alone can fall and rise, if each row can by `below` and `above`."""
     slack = np.full((2, len(starts) - 1), np.inf)
@@ -20,7 +20,7 @@ def port_room(starts: Ints, rows: Ints, weights: Floats, below: Floats, above: F
     return slack
 
 
-@njit(cache=True)
+@kernel()
 def admit(
     starts: Ints,
     rows: Ints,

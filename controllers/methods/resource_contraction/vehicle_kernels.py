@@ -1,16 +1,16 @@
 """Each vehicle's cheapest schedule: greedy where it only charges, a dynamic programme where it also discharges."""
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.compiling import kernel
 
 SLACK = 1e-9
 MAX_KW, MIN_KW, GAIN_H, DRAIN_H, LOWEST, HIGHEST, NEEDED, MISSED_PRICE = range(8)
 """The columns of `figures`. The three energies are in kWh above the initial level."""
 
 
-@njit(cache=True)
+@kernel()
 def cheapest(
     figures: Floats, v2g: Bools, available: Bools, buy: Floats, sell: Floats, prices: Floats, box: Floats
 ) -> Floats:
@@ -57,12 +57,12 @@ def cheapest(
     return reply
 
 
-@njit(cache=True)
+@kernel()
 def _missed(own: Floats, energy: float) -> float:
     return own[MISSED_PRICE] * (own[NEEDED] - energy) if energy < own[NEEDED] - SLACK else 0.0
 
 
-@njit(cache=True)
+@kernel()
 def _greedy(
     own: Floats, price: Floats, low: Floats, high: Floats, power: Floats, order: Ints, base: Floats, trial: Floats
 ) -> bool:
@@ -116,7 +116,7 @@ def _greedy(
     return best < np.inf
 
 
-@njit(cache=True)
+@kernel()
 def _programme(
     own: Floats,
     up: Floats,

@@ -169,3 +169,25 @@ def test_an_inverters_step_is_the_projection_that_cvxpy_finds():
     cp.Problem(cp.Minimize(model.cost + sum(terms)), model.constraints).solve(solver="CLARABEL")
     assert ours == pytest.approx(np.stack([power.value for power in model.powers], axis=1), abs=5e-3)
     assert fleet.cost(ours, 50.0) == pytest.approx(model.cost.value, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["ev", "battery"])
+def test_kernels_stay_exact_at_prices_far_above_the_shortfall_penalty(kind):
+    rng = np.random.default_rng(0)
+    names = list("abcdef")
+    node = np.arange(6)
+    if kind == "ev":
+        fleet = EvFleet(names, node, rng.choice([0.0, 11.0], (6, 24)), rng.uniform(2, 30, 6), 0.25)
+    else:
+        fleet = BatteryFleet(names, node, 24, 0.25, 5.0, 10.0, rng.uniform(0, 10, 6), 0.95)
+    prices = rng.normal(0.5, 1, (1, 6, 24)) * rng.choice([0, 1], 24)
+    target = rng.uniform(-5, 8, (6, 1, 24))
+    model = fleet.convex_model(1e-10)
+    paid = cp.sum(cp.multiply(prices[0], model.powers[0]))
+    pulled = cp.sum((0.5 / fleet.rating_kw) @ cp.square(model.powers[0] - target[:, 0]))
+    out = fleet.idle()
+    fleet.prox(target, 1e10 * prices, 1e10, 1.0, out)
+    cp.Problem(cp.Minimize(paid + pulled), model.constraints).solve("CLARABEL", tol_gap_rel=1e-11, tol_gap_abs=1e-11)
+    assert out[:, 0] == pytest.approx(model.powers[0].value, abs=1e-3)
+    least = cp.Problem(cp.Minimize(paid), model.constraints).solve("CLARABEL")
+    assert fleet.dual_value(1e10 * prices, 1.0) / 1e10 == pytest.approx(least, rel=1e-6)

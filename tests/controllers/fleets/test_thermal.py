@@ -140,3 +140,20 @@ def test_the_cut_back_switches_off_whole_devices_and_no_more_than_asked():
 def test_a_bad_table_is_explained(keys, words):
     with pytest.raises(InputError, match=words):
         ThermalTable.parse(keys, "thermal")
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_kernels_stay_exact_at_prices_far_above_the_shortfall_penalty(order, seed):
+    rng = np.random.default_rng(seed)
+    fleet = agents(devices(24, seed, count=5, order=order))
+    prices = rng.normal(0.5, 1, (1, 5, 24)) * rng.choice([0, 1], 24)
+    target = rng.uniform(-1, 4, (5, 1, 24))
+    out = fleet.idle()
+    fleet.prox(target, 1e10 * prices, 1e10, 1.0, out)
+    # Comfort no longer counts, so each slot stands alone.
+    alone = np.clip(target[:, 0] - fleet.rating_kw[:, None] * prices[0], fleet.least_kw, fleet.most_kw)
+    assert out[:, 0] == pytest.approx(alone, abs=1e-4)
+    least = np.minimum(prices[0] * fleet.least_kw, prices[0] * fleet.most_kw).sum()
+    bound = fleet.dual_value(1e10 * prices, 1.0) / 1e10
+    assert least - 1e-6 * abs(least) <= bound <= least + 1e-7 * abs(least)
