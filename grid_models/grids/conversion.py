@@ -17,7 +17,7 @@ from scipy.sparse.linalg import spsolve
 from grid_models.arrays import Bools, Complexes, Floats, Ints
 from grid_models.errors import InputError
 from grid_models.grids.checks import COLUMNS, named
-from grid_models.power_flow import Network
+from grid_models.power_flow import Network, NetworkState
 from grid_models.power_flow.block_lu import analyse, laplacian
 from grid_models.power_flow.equations import Equations
 
@@ -122,15 +122,29 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
         pattern=pattern,
         equations=equations,
         stiffness=np.asarray(stiffness.tocsr()[pattern.rows, pattern.columns], float),
-        lines_out=frozenset(lines_out),
+        state=NetworkState(frozenset(lines_out)),
     )
+
+
+def with_position(net: pandapowerNet, table: str, label: int, position: float) -> pandapowerNet:
+    """A net that shares all with `net` but one transformer's tap position, or one shunt's step."""
+    changed = _sharing(net)
+    column = "step" if table == "shunt" else "tap_pos"
+    changed[table] = net[table].astype({column: float})
+    changed[table].loc[label, column] = position
+    return changed
+
+
+def _sharing(net: pandapowerNet) -> pandapowerNet:
+    twin = pandapowerNet.__new__(pandapowerNet)
+    twin.__dict__.update(net.__dict__)
+    dict.update(twin, net)
+    return twin
 
 
 def _working_copy(net: pandapowerNet, lines_out: frozenset[int], options: dict[str, Any]) -> pandapowerNet:
     """A net that shares with `net` only the tables that the conversion does not write to."""
-    work = pandapowerNet.__new__(pandapowerNet)
-    work.__dict__.update(net.__dict__)
-    dict.update(work, net)
+    work = _sharing(net)
     for table in ("bus", "line", "trafo", "trafo3w", "ext_grid", "gen", "shunt", "switch", "xward"):
         work[table] = net[table].copy()
     work.line.loc[list(lines_out), "in_service"] = False

@@ -1,7 +1,7 @@
 """A checked pandapower net with its profiles: the source of networks and of background power."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,16 +11,21 @@ from scipy import sparse
 
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.background import Background
+from grid_models.controls import Actuator, Controls
 from grid_models.errors import InputError
 from grid_models.grids import checks, injections
+from grid_models.grids.adjusting import Adjuster
+from grid_models.grids.net_controls import net_controls
 from grid_models.grids.profiles import Profiles
-from grid_models.power_flow import Network
+from grid_models.power_flow import Network, NetworkState
+from grid_models.power_flow.network_state import AS_SAVED
 from grid_models.timeline import Timeline
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 MOST_TOPOLOGIES_KEPT = 32
+MOST_POSITIONS_KEPT = 32
 
 
 class Grid:
@@ -36,6 +41,8 @@ class Grid:
         self.notes = [*notes, *checks.notes_on(net, profiles)]
         self._intact = self._convert(frozenset())
         self._switched: dict[frozenset[int], Network] = {}
+        self._adjusters: dict[NetworkState, Adjuster] = {}
+        self._adjusted: dict[NetworkState, Network] = {}
         cut_off = net.bus.index[~self._intact.supplied & net.bus["in_service"].to_numpy(bool)]
         if len(cut_off):
             self.notes.append(f"{checks.named('bus', cut_off)}: not connected to an external grid, so unsupplied.")
@@ -53,9 +60,41 @@ class Grid:
         buses = self._intact.buses
         return buses[self._intact.supplied & np.isin(buses, checks.in_service(self.net, "load")["bus"])]
 
-    def network(self, lines_out: frozenset[int] = frozenset()) -> Network:
-        """The network without the lines of these labels. Buses, branches and ends keep their numbers; nodes do not."""
-        lines_out = frozenset(lines_out)
+    @cached_property
+    def controls(self) -> Controls:
+        """The tap changers and switched capacitors, with their local rules."""
+        return net_controls(self.net, self._intact.electrical_node)
+
+    def network(self, lines_out: NetworkState | Iterable[int] = AS_SAVED) -> Network:
+        """The network without the lines of these labels, or in a whole `NetworkState`.
+
+        Buses, branches and ends always keep their numbers. Nodes keep theirs while the topology is the same.
+        """
+        state = lines_out if isinstance(lines_out, NetworkState) else NetworkState(frozenset(lines_out))
+        saved = self._topology(state.lines_out)
+        if state == state.topology:
+            return saved
+        network = self._adjusted.pop(state, None) or self._adjust(saved, state)
+        self._adjusted[state] = network
+        if len(self._adjusted) > MOST_POSITIONS_KEPT:
+            del self._adjusted[next(iter(self._adjusted))]
+        return network
+
+    def _adjust(self, saved: Network, state: NetworkState) -> Network:
+        """`saved`, which has the topology of `state`, at its positions."""
+        if state.topology not in self._adjusters:
+            if len(self._adjusters) >= MOST_TOPOLOGIES_KEPT:
+                del self._adjusters[next(iter(self._adjusters))]
+            self._adjusters[state.topology] = Adjuster(saved, partial(self._convert_at, state.lines_out))
+        return self._adjusters[state.topology].network(state, self.controls.changed(state))
+
+    def _convert_at(self, lines_out: frozenset[int], actuator: Actuator, position: int) -> Network:
+        from grid_models.grids.conversion import build_network, with_position
+
+        net = with_position(self.net, actuator.element, actuator.index, position)
+        return build_network(net, lines_out, checks.honoured_options(net))
+
+    def _topology(self, lines_out: frozenset[int]) -> Network:
         if not lines_out:
             return self._intact
         if lines_out not in self._switched:

@@ -2,5 +2,6 @@
 
 from grid_models.power_flow.flow import Flow
 from grid_models.power_flow.network import Network
+from grid_models.power_flow.network_state import NetworkState
 
-__all__ = ["Flow", "Network"]
+__all__ = ["Flow", "Network", "NetworkState"]

@@ -12,6 +12,7 @@ from grid_models.power_flow import fixed_point, newton
 from grid_models.power_flow.block_lu import Pattern, factorise, substitute
 from grid_models.power_flow.equations import Equations
 from grid_models.power_flow.flow import Flow
+from grid_models.power_flow.network_state import AS_SAVED, NetworkState
 
 # Slots or adjoint rows that are solved side by side. Fewer are slower; more only take memory.
 WIDTH = 96
@@ -43,11 +44,15 @@ class Network:
     pattern: Pattern
     equations: Equations
     stiffness: Floats
-    lines_out: frozenset[int] = frozenset()
-    """The labels of the lines that were switched out to make it."""
+    state: NetworkState = AS_SAVED
 
     def __repr__(self) -> str:
         return f"Network({len(self.buses)} buses, {len(self.branch_index)} branches)"
+
+    @property
+    def lines_out(self) -> frozenset[int]:
+        """The labels of the lines that were switched out to make it."""
+        return self.state.lines_out
 
     @cached_property
     def supplied(self) -> Bools:
