@@ -1,6 +1,7 @@
 """The results folder as a mosaik simulator."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ from grid_models.errors import InputError
 from grid_models.messages.measurements import GridResults
 from grid_models.messages.record import FleetRecord
 from grid_models.tables.series import PriceTable
-from mosaik_adapters.recording.folder import claim_folder
+from mosaik_adapters.recording.folder import check_folder, claim_folder
+from mosaik_adapters.recording.lock import locked, require_free
 from mosaik_adapters.recording.recording import Recording
 from mosaik_adapters.simulator import Simulator, model, open_grid, received
 
@@ -21,6 +23,7 @@ class RecorderSimulator(Simulator):
         params = ["out", "grid", "price", "overwrite"]
         super().__init__({"Recorder": model(params, ["measurements", "record", "report"])})
         self.recording: Recording | None = None
+        self._lock = ExitStack()
 
     def create(  # type: ignore[override]
         self,
@@ -50,6 +53,9 @@ class RecorderSimulator(Simulator):
             opened, table = open_grid(grid)
             notes = list[str]()
             prices = PriceTable.parse(price, "price").prices(self.timeline, 0, notes)
+            require_free(Path(out))
+            check_folder(Path(out), overwrite)
+            self._lock.enter_context(locked(Path(out)))
             claim_folder(Path(out), overwrite)
             opened.to_json(Path(out) / "network.json")
             facts = {"seed": self.seed, "notes": opened.notes + notes}
@@ -78,5 +84,6 @@ class RecorderSimulator(Simulator):
         self.recording.add_interval(step, measurements, records)
 
     def finalize(self) -> None:
-        if self.recording is not None:
-            self.recording.close()
+        with self._lock:
+            if self.recording is not None:
+                self.recording.close()

@@ -11,6 +11,7 @@ from grid_models.errors import InputError, RunError
 from mosaik_adapters.hardware.bench import Bench, open_bench
 from mosaik_adapters.hardware.bridge import LinkSettings
 from mosaik_adapters.recording.folder import check_folder, claim_folder, read_summary
+from mosaik_adapters.recording.lock import in_use, locked, require_free
 from scenarios.archive import archive, fingerprint
 from scenarios.progress import watching
 from scenarios.report import write_report
@@ -54,23 +55,34 @@ def run(
         return run_afresh(scenario, Path(scratch.name), changes, progress).owning(scratch)
     folder = Path(out).expanduser()
     study = checked_study(scenario, changes, folder, overwrite or resume)
-    earlier = _resumable(study, folder) if resume else None
+    if resume:
+        return go_on(study, folder, progress, logging.WARNING)
+    return execute(study, folder, overwrite, progress, level=logging.WARNING)
+
+
+def go_on(study: Study, folder: Path, progress: bool, level: int = logging.INFO) -> Results:
+    """Finish the run of `study` in `folder`, from wherever it got to."""
+    earlier = resumable(study, folder)
     if earlier is not None and earlier["complete"]:
         return Results(folder)
     if earlier is not None and (why_no_checkpoints(study) or not Checkpoints.found(folder)):
         log.warning("%s has no checkpoint that this run can use, so the run starts again.", folder)
         earlier = None
-    return execute(study, folder, overwrite or resume, progress, earlier, logging.WARNING)
+    return execute(study, folder, True, progress, earlier, level)
 
 
 def run_afresh(
-    scenario: Source, folder: Path, changes: Mapping[str, Any] | None = None, progress: bool = False
+    scenario: Source,
+    folder: Path,
+    changes: Mapping[str, Any] | None = None,
+    progress: bool = False,
+    facts: Mapping[str, Any] | None = None,
 ) -> Results:
     """Replace any results in `folder` by a run that nobody will resume, as in a sweep or a temporary folder."""
-    return execute(checked_study(scenario, changes, folder, True), folder, True, progress)
+    return execute(checked_study(scenario, changes, folder, True), folder, True, progress, facts=facts)
 
 
-def _resumable(study: Study, folder: Path) -> dict[str, Any] | None:
+def resumable(study: Study, folder: Path) -> dict[str, Any] | None:
     """The summary of the run in `folder`, if it got anywhere."""
     summary = read_summary(folder)
     if summary is None or not ("fingerprint" in summary or summary.get("steps")):
@@ -89,6 +101,7 @@ def checked_study(source: Source, changes: Mapping[str, Any] | None, folder: Pat
     """The study, once its inputs and its folder are known to be usable. Nothing is written."""
     scenario = read_scenario(source, changes)
     file = locate(source)
+    require_free(folder)
     check_folder(folder, overwrite, _inputs(scenario, file))
     try:
         return prepare(scenario)
@@ -107,22 +120,26 @@ def execute(
     progress: bool,
     earlier: dict[str, Any] | None = None,
     level: int = logging.INFO,
+    facts: Mapping[str, Any] | None = None,
 ) -> Results:
     """`earlier` is the summary of an interrupted run in `folder`, which then goes on from its checkpoint.
 
     A run that can write no checkpoint logs that at `level`. It is worth a warning only where the user could resume.
+    `facts` are added to the summary.
     """
     # Hardware that is not there must not cost the results that the folder holds.
-    with _bench(study) as bench:
+    with _bench(study) as bench, locked(folder):
         if earlier is None:
             claim_folder(folder, overwrite)
+        elif read_summary(folder) != earlier:
+            raise in_use(folder)
         try:
             if earlier is None:
                 archive(study, folder)
             if (reason := why_no_checkpoints(study)) is not None:
                 announce_no_checkpoints(reason, level)
             with watching(study, progress) as (on_step, watchers):
-                recording = study.recording(folder, _facts(study), on_step)
+                recording = study.recording(folder, {**_facts(study), **(facts or {})}, on_step)
                 checkpoints = Checkpoints(study, recording, level) if reason is None else None
                 if checkpoints is not None and earlier is not None:
                     checkpoints.restore(earlier)
@@ -134,7 +151,7 @@ def execute(
             raise RunError(f"{cause} The finished steps are in {folder}.") from error
         finally:
             _report(folder)
-    results = Results(folder)
+        results = Results(folder)
     steps = study.plant.timeline.steps
     if not results.summary["complete"]:
         raise RunError(f"The run stopped after {results.summary['steps']} of {steps} steps, which are in {folder}.")

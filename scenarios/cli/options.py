@@ -12,5 +12,6 @@ Out = Annotated[
 Changes = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in control.method=central.")
 ]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with what was interrupted in --out.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that the folder holds.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]

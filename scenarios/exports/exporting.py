@@ -65,7 +65,7 @@ def _tables(folder: Path, kind: str) -> Iterator[tuple[str, Callable[[Path], Non
         yield "rows.csv", partial(write_frame, pd.DataFrame(read_index(folder, kind)["rows"]))
         return
     places = [Path(name).name for name in read_index(folder, kind)["methods"]] if kind == COMPARISON else [""]
-    runs = {place: Results(folder / place) for place in places}
+    runs = {place: Results(folder / place) for place in places if not place or (folder / place).is_dir()}
     yield "summary.csv", partial(write_frame, pd.DataFrame([scalars(results.summary) for results in runs.values()]))
     for place, results in runs.items():
         for table in results.summary["tables"]:

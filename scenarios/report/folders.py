@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -16,6 +18,8 @@ from scenarios.writing import replacing
 PAGE = "report.html"
 COMPARISON = "comparison.json"
 SWEEP = "sweep.json"
+RUNS = "runs"
+"""The folder of a sweep that holds its runs."""
 EXPERIMENT = "experiment.json"
 _PAGES = {
     COMPARISON: "scenarios.comparison:folder_page",
@@ -34,9 +38,27 @@ def kind_of(folder: Path) -> str:
 def page_of(folder: Path) -> Page:
     kind = kind_of(folder)
     try:
-        return run_page(Results(folder)) if kind == SUMMARY else resolve_name(_PAGES[kind])(folder)
+        return _placed_page(Results(folder)) if kind == SUMMARY else resolve_name(_PAGES[kind])(folder)
     except KeyError as error:
         raise InputError(f"{folder}: its results are damaged, since {error} is missing. Compute them again.") from error
+
+
+def _placed_page(results: Results) -> Page:
+    """A run's page, with its values if a sweep made it, and a link to the sweep or comparison that it lies in."""
+    page = run_page(results)
+    folder = results.folder.resolve()
+    values = results.summary.get("sweep_values")
+    if folder.parent.name == RUNS and (folder.parents[1] / SWEEP).is_file():
+        page = replace(page, part_of="sweep", back=f"../../{PAGE}")
+        with suppress(InputError):
+            cases = () if values else read_index(folder.parents[1], SWEEP)["runs"]
+            values = next((case["values"] for case in cases if case["name"] == folder.name), values)
+    elif (folder.parent / COMPARISON).is_file():
+        page = replace(page, part_of="comparison", back=f"../{PAGE}")
+    if not values:
+        return page
+    varied = ", ".join(f"{key} = {value}" for key, value in values.items())
+    return replace(page, title=varied, subtitle=f"{page.title} · {page.subtitle}")
 
 
 def read_index(folder: Path, kind: str) -> dict[str, Any]:

@@ -14,6 +14,8 @@ INK = "#1f2933"
 GREY = "#7b8794"
 RED = "#c1121f"
 
+Tone = Literal["good", "bad", "plain"]
+
 
 def colour(number: int) -> str:
     return COLOURS[number % len(COLOURS)]
@@ -68,7 +70,7 @@ class Answer:
     question: str
     answer: str
     detail: str
-    tone: Literal["good", "bad", "plain"] = "plain"
+    tone: Tone = "plain"
     remarks: list[str] = field(default_factory=list)
     """What must be read with the answer, a line each."""
 
@@ -95,6 +97,10 @@ class Page:
     alerts: list[str] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
     """What the verdicts rest on."""
+    part_of: str = ""
+    """For a run within a sweep or a comparison: which of the two."""
+    back: str = ""
+    """The relative address of that page."""
 
     @property
     def plots(self) -> list[Plot]:

@@ -12,7 +12,7 @@ from scenarios.report.digest import MOST_NAMED, Digest
 from scenarios.report.feeder import feeder_section
 from scenarios.report.page import Listing, Page, Section
 from scenarios.report.spans import Clock
-from scenarios.report.verdict import verdict
+from scenarios.report.verdict import compared_verdicts, verdict
 from scenarios.results import Results
 
 
@@ -39,8 +39,8 @@ def run_page(results: Results) -> Page:
     return Page(title, _subtitle(digest), sections, {"": verdict(summary)}, _alerts(runs), caveats(summary))
 
 
-def comparison_page(compared: Mapping[str, Results], alerts: list[str]) -> Page:
-    """The runs share a scenario, and lie in sub-folders of their names."""
+def comparison_page(compared: Mapping[str, Results], planned: list[str], alerts: list[str]) -> Page:
+    """The runs share a scenario, and lie in sub-folders of their names. Some of those `planned` may not have begun."""
     longest = max(compared, key=lambda name: compared[name].summary["steps"])
     clock = Clock.of(compared[longest].summary)
     runs = {name: Digest(results, clock) for name, results in compared.items()}
@@ -59,9 +59,11 @@ def comparison_page(compared: Mapping[str, Results], alerts: list[str]) -> Page:
             listings=[Listing("Figures, with a link to each run", ["", *runs], figure_rows(summaries), links=links)],
         ),
     ]
-    title = f"{' against '.join(runs) if len(runs) < 3 else f'{len(runs)} methods'}"
+    title = f"{' against '.join(planned) if len(planned) < 3 else f'{len(planned)} methods'}"
     grid = runs[longest].summary.get("grid")
-    verdicts = {name: verdict(digest.summary) for name, digest in runs.items()}
+    verdicts = compared_verdicts({name: runs[name].summary if name in runs else None for name in planned})
+    if missing := [name for name in planned if name not in runs]:
+        alerts = [f"The comparison is incomplete. Not begun: {', '.join(missing)}. Finish it with --resume.", *alerts]
     return Page(
         f"{title} on {grid}" if grid else title,
         _subtitle(runs[longest]),

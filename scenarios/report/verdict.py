@@ -1,6 +1,7 @@
 """The answers that a reader wants first, from a run's summary."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from mosaik_adapters.recording.costs import counted_parts, stored_kwh
@@ -18,6 +19,16 @@ def verdict(summary: Mapping[str, Any]) -> list[Answer]:
         return [Answer("Did the limits hold?", "Unknown", "No step was finished.", "bad")]
     answers = [_limits(summary), _service(summary), _cost(summary), _caps(summary), _deadlines(summary)]
     return [answer for answer in answers if answer]
+
+
+def compared_verdicts(summaries: Mapping[str, Mapping[str, Any] | None]) -> dict[str, list[Answer]]:
+    """By method, with None for a run not begun. No answer is marked as good until all runs have finished."""
+    finished = all(summary and summary["complete"] for summary in summaries.values())
+    verdicts = {}
+    for name, summary in summaries.items():
+        answers = verdict(summary) if summary else [Answer("Did the limits hold?", "Unknown", "The run has not begun.")]
+        verdicts[name] = [one if finished or one.tone != "good" else replace(one, tone="plain") for one in answers]
+    return verdicts
 
 
 def worst_notice(notice: Mapping[str, Any]) -> str:

@@ -5,13 +5,12 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from grid_models.errors import InputError, RunError
-from scenarios.report.folders import SWEEP
+from scenarios.report.folders import RUNS, SWEEP
 from scenarios.running import run_afresh
 from scenarios.sweeps.cases import Case
-from scenarios.sweeps.table import RUNS
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -22,13 +21,13 @@ RECOUNT_S = 2
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def run_case(tables: dict[str, Any], folder: Path, name: str) -> str:
+def run_case(case: Case, folder: Path) -> str:
     """Whatever an earlier attempt left of this run is replaced."""
     if not (folder / SWEEP).exists():
         return f"The worker cannot see {folder}. Workers need the inputs and the results folder at the same paths."
     try:
         with _ONE_AT_A_TIME:
-            run_afresh(tables, folder / RUNS / name)
+            run_afresh(case.tables or {}, folder / RUNS / case.name, facts={"sweep_values": case.values})
     except (InputError, RunError) as error:
         return str(error)
     except Exception as error:  # One run's fault must not cost the others.
@@ -38,7 +37,7 @@ def run_case(tables: dict[str, Any], folder: Path, name: str) -> str:
 
 def in_this_process(cases: Sequence[Case], folder: Path) -> Iterator[tuple[Case, str]]:
     for case in cases:
-        yield case, run_case(case.tables or {}, folder, case.name)
+        yield case, run_case(case, folder)
 
 
 def on_workers(cases: Sequence[Case], folder: Path, client: "Client") -> Iterator[tuple[Case, str]]:
@@ -50,7 +49,7 @@ def on_workers(cases: Sequence[Case], folder: Path, client: "Client") -> Iterato
             # No run is queued behind another, where it would share the blame for a worker's death.
             free = max(1, len(client.nthreads())) - len(running)
             for case in (waiting.pop() for _ in range(min(free, len(waiting)))):
-                running[client.submit(run_case, case.tables, folder, case.name, pure=False)] = case
+                running[client.submit(run_case, case, folder, pure=False)] = case
             until = time.monotonic() + RECOUNT_S
             while not (ended := [future for future in running if future.done()]) and time.monotonic() < until:
                 time.sleep(0.02)

@@ -13,14 +13,15 @@ import pandas as pd
 from controllers.cluster import INSTALL, has_dask, open_client
 from grid_models.errors import InputError, Problems
 from mosaik_adapters.recording.folder import check_folder
+from mosaik_adapters.recording.lock import LOCK, locked, require_free
 from scenarios.progress import progress_bar
 from scenarios.report import write_report
-from scenarios.report.folders import SWEEP, check_place, read_index, write_index
+from scenarios.report.folders import RUNS, SWEEP, check_place, read_index, write_index
 from scenarios.scenario import Source, locate, read_scenario
 from scenarios.study import prepare
 from scenarios.sweeps.cases import Case, make_cases
 from scenarios.sweeps.dispatch import in_this_process, on_workers
-from scenarios.sweeps.table import RUNS, TABLE, finished, write_table
+from scenarios.sweeps.table import TABLE, finished, write_table
 
 
 def sweep(
@@ -57,7 +58,8 @@ def sweep(
     file = locate(scenario)
     folder = Path(out).expanduser().absolute()
     cases = make_cases(scenario, {**vary, **({} if seeds is None else {"seed": seeds})}, changes or {})
-    outdated = _outdated(folder, cases, overwrite, file)
+    require_free(folder)
+    _outdated(folder, cases, overwrite, file)
     due = [case for case in cases if overwrite or not finished(folder, case.name)]
     _check(due, file, resumed=len(due) < len(cases), parallel=workers != 1)
     due = [case for case in due if case.tables is not None]
@@ -67,7 +69,9 @@ def sweep(
         else:
             client = stack.enter_context(open_client(scheduler, None if scheduler else processes))
             outcomes = on_workers(due, folder, client)
-        for run_folder in outdated:
+        stack.enter_context(locked(folder))
+        # Checking the inputs and starting workers takes long enough for another sweep to have come and gone.
+        for run_folder in _outdated(folder, cases, overwrite, file):
             _remove(run_folder)
         return _collect(folder, file.stem if file else "a scenario", cases, len(due), outcomes, progress)
 
@@ -96,6 +100,7 @@ def _outdated(folder: Path, cases: Sequence[Case], overwrite: bool, file: Path |
         )
     outdated = [folder / RUNS / name for name in sorted(names)]
     for run_folder in outdated:
+        require_free(run_folder)
         check_folder(run_folder, True, [file] if file else [])
     return outdated
 
@@ -105,6 +110,7 @@ def _remove(run_folder: Path) -> None:
     for path in reversed(check_folder(run_folder, overwrite=True)):
         shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
     with suppress(OSError):
+        (run_folder / LOCK).unlink(missing_ok=True)
         run_folder.rmdir()
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from mosaik_adapters.recording.folder import read_summary
 from scenarios.exports.sheets import write_frame
+from scenarios.report.folders import RUNS
 from scenarios.results import with_costs
 
-RUNS = "runs"
 TABLE = "sweep.csv"
 
 

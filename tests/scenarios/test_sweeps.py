@@ -31,7 +31,9 @@ def file(tmp_path):
 def started(monkeypatch):
     """The names of the runs that are started in this process."""
     names = []
-    monkeypatch.setattr(dispatch, "run_afresh", lambda tables, out: names.append(out.name) or run_afresh(tables, out))
+    monkeypatch.setattr(
+        dispatch, "run_afresh", lambda tables, out, **more: names.append(out.name) or run_afresh(tables, out, **more)
+    )
     return names
 
 
