@@ -147,6 +147,7 @@ class Series:
     def describe(self) -> dict[str, Any]:
         """How the source was understood. The figures are of the values present, before any filling."""
         present = self.pieces.values[np.isfinite(self.pieces.values)]
+        starts_s, ends_s = self.pieces.gaps()
         return {
             "name": self.name,
             "values": len(present),
@@ -156,6 +157,8 @@ class Series:
             "first": self.first.isoformat(),
             "last": self.last.isoformat(),
             "step_s": float(np.median(np.diff(self.pieces.edges_s))),
+            "gaps": len(starts_s) - 2,
+            "gaps_h": float((ends_s - starts_s)[1:-1].sum() / 3600),
             **self.understood,
             "notes": list(self.notes),
         }
@@ -188,7 +191,8 @@ class Series:
             if np.isfinite(stop_s) and np.isfinite(gap_ends[gap]):
                 raise InputError(
                     f"{self.name}: no values from {local(stop_s)} to {local(gap_ends[gap])}, inside the study. Only "
-                    f"gaps of up to {SHORT_GAP_S // 3600} h are filled. Complete the data, or move time.start."
+                    f"gaps of up to {SHORT_GAP_S // 3600} h are filled. Complete the data, move time.start or, if each "
+                    'value holds until the next row, set stamps = "change".'
                 )
             cover = f"{local(gap_ends[0])} to {local(gap_starts[-1])}" if len(gap_ends) > 1 else "other dates"
             raise InputError(

@@ -1,11 +1,9 @@
-"""Getting at the cells inside archives, workbooks, web pages, Parquet and JSON."""
+"""Getting at the cells inside workbooks, web pages, Parquet and JSON."""
 
-import gzip
 import io
 import json
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
@@ -28,7 +26,7 @@ Columns = tuple[list[str], list[pa.Array]]
 
 
 @contextmanager
-def _damaged(name: str, kind: str) -> Iterator[None]:
+def damaged(name: str, kind: str) -> Iterator[None]:
     """The libraries raise all manner of exceptions on a broken file, and each means the same to the user."""
     try:
         yield
@@ -39,36 +37,11 @@ def _damaged(name: str, kind: str) -> Iterator[None]:
         raise InputError(f"{name}: it cannot be read as {kind} ({reason}). Download or save it again.") from None
 
 
-def _check_unpacked(name: str, size: int) -> None:
+def check_unpacked(name: str, size: int) -> None:
     if size > MOST_BYTES:
         raise InputError(
             f"{name}: unpacked, it exceeds the limit of {MOST_BYTES // 2**20} MiB. Cut it down to what the study needs."
         )
-
-
-def unpack(data: bytes, name: str) -> bytes:
-    """The one file inside a zip or gzip archive. A workbook, and anything that is no archive, is left as it is."""
-    with _damaged(name, "an archive or workbook"):
-        if data.startswith(b"\x1f\x8b"):
-            _check_unpacked(name, int.from_bytes(data[-4:], "little"))
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
-            _check_unpacked(name, len(data))
-        if not data.startswith(b"PK\x03\x04"):
-            return data
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_unpacked(name, sum(member.file_size for member in archive.infolist()))
-            members = [path for path in archive.namelist() if not path.endswith("/") and "__MACOSX" not in path]
-            if "[Content_Types].xml" in members:
-                return data
-            if "mimetype" in members:
-                raise InputError(f"{name}: OpenDocument files are not read. Save it as .xlsx or CSV.")
-            if len(members) != 1:
-                raise InputError(f"{name}: the archive holds {len(members)} files. Unpack it and name one of them.")
-            with archive.open(members[0]) as member:
-                data = member.read(MOST_BYTES)
-    if data.startswith(b"PK\x03\x04"):
-        raise InputError(f"{name}: it holds a workbook or another archive. Unpack it and name that file.")
-    return data
 
 
 def as_text(value: Any) -> str:
@@ -94,7 +67,7 @@ def workbook_sheets(data: bytes, name: str, sheet: str | int | None) -> Iterator
             value = (value + timedelta(milliseconds=500)).replace(microsecond=0)
         return as_text(value)
 
-    with _damaged(name, "an Excel workbook"), warnings.catch_warnings(action="ignore"):
+    with damaged(name, "an Excel workbook"), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
     titles = [page.title for page in book.worksheets]
     pages = [page for page in book.worksheets if page.sheet_state == "visible"]
@@ -104,7 +77,7 @@ def workbook_sheets(data: bytes, name: str, sheet: str | int | None) -> Iterator
         if not pages:
             raise InputError(f"{name}: it has no sheet '{sheet}'. {suggest(sheet, titles)}")
     for page in pages:
-        with _damaged(name, "an Excel workbook"), warnings.catch_warnings(action="ignore"):
+        with damaged(name, "an Excel workbook"), warnings.catch_warnings(action="ignore"):
             page.reset_dimensions()  # some programs state them wrongly
             cells = Cells.from_rows(([cell_text(value) for value in row] for row in page.values), name)
         yield page.title, cells, [title for title in titles if title != page.title]
@@ -134,7 +107,7 @@ class _WebTable(HTMLParser):
 def web_cells(text: str, name: str) -> Cells:
     """The cells of an HTML table, which some publishers hand out under the name .xls."""
     page = _WebTable()
-    with _damaged(name, "a web page"):
+    with damaged(name, "a web page"):
         page.feed(text)
     if not page.rows[0]:
         raise InputError(f"{name}: this is XML or a web page without a table. Download the data as CSV or Excel.")
@@ -167,18 +140,18 @@ def frame_columns(frame: pd.DataFrame, name: str) -> Columns:
 def parquet_columns(data: bytes, name: str) -> Columns:
     import pyarrow.parquet as pq
 
-    with _damaged(name, "Parquet"):
+    with damaged(name, "Parquet"):
         file = pq.ParquetFile(pa.BufferReader(data))
         meta = file.metadata
         groups = [meta.row_group(group) for group in range(meta.num_row_groups)]
         check_size(name, meta.num_rows, meta.num_columns, meta.num_rows * meta.num_columns)
-        _check_unpacked(name, sum(group.total_byte_size for group in groups))
+        check_unpacked(name, sum(group.total_byte_size for group in groups))
         # Batch by batch, because a text that is stored once may stand in every row.
         batches = []
         size = 0
         for batch in file.iter_batches(8192, use_threads=False):
             size += batch.nbytes
-            _check_unpacked(name, size)
+            check_unpacked(name, size)
             batches.append(batch)
         table = pa.Table.from_batches(batches, file.schema_arrow)
         kept = [
@@ -203,6 +176,9 @@ def json_columns(text: str, name: str) -> tuple[Columns, str]:
     lines: list[str] = []
 
     def visit(node: Any, key: str) -> None:
+        if isinstance(node, list) and all(isinstance(run, list) and run and isinstance(run[0], dict) for run in node):
+            # A list of records for each sensor, of which only the first may say whose they are.
+            node = [run[0] | item for run in node for item in run if isinstance(item, dict)]
         if isinstance(node, list) and node and all(isinstance(item, dict) for item in node):
             labels = dict.fromkeys(label for item in node for label in item)
             check_size(name, len(node), len(labels), len(node) * len(labels))

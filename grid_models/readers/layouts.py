@@ -11,9 +11,10 @@ from grid_models.arrays import Ints
 from grid_models.errors import MOST_SHOWN, InputError, suggest
 from grid_models.readers.cells import TEXT, check_size, codes, matches
 from grid_models.readers.decimals import holds_numbers
-from grid_models.readers.tables import TextTable
+from grid_models.readers.stamps import read_stamps
+from grid_models.readers.tables import TextTable, is_missing
 from grid_models.readers.time_axis import TimeAxis
-from grid_models.readers.time_columns import searched
+from grid_models.readers.time_columns import holds_clock, holds_dates, is_date_only, searched
 from grid_models.readers.units import find_unit
 from grid_models.readers.vocabulary import says, words
 
@@ -29,32 +30,68 @@ class Member:
     empty: bool
 
 
-def unfold_days(table: TextTable) -> TextTable:
-    """A table with a column for each time of day, as one with the columns `time of day` and `value`."""
+def unfold_days(table: TextTable, by_number: bool) -> TextTable:
+    """A table with a column for each time or period of the day, as one with a column of these and one of values.
+
+    Columns named 1 to 24 may as well be loads, so they are hours only if `by_number`.
+    """
     clock = r"(\d\d?:\d\d)(?::00)?(?: ?[-\u2013] ?\d\d?:\d\d)?"
     times = [column for column, name in enumerate(table.header) if re.fullmatch(clock, name)]
+    names = [table.header[column] for column in times]
+    title = "time of day"
     if len(times) < 12:
+        title = "period"
+        times = _period_columns(table, by_number)
+        names = [str(period + 1) for period in range(len(times))]
+    if not times:
         return table
     check_size(table.name, rows=len(table) * len(times))
-    names = [table.header[column] for column in times]
     if re.fullmatch(r"0?0:00(:00)?", names[-1]):
         names[-1] = "24:00"
     row, time = np.divmod(np.arange(len(table) * len(times)), len(times))
     kept = [column for column in range(len(table.header)) if column not in times]
     values = pa.concat_arrays([table.columns[column] for column in times]).take(time * len(table) + row)
-    return replace(
+    unfolded = replace(
         table,
-        header=[*(table.header[column] for column in kept), "time of day", "value"],
+        header=[*(table.header[column] for column in kept), title, "value"],
         columns=[*(table.columns[column].take(row) for column in kept), pa.array(names, TEXT).take(time), values],
         row=table.row[row],
         overlong=table.overlong[row],
     )
+    # The columns of a 24th and a 25th hour are empty on days that have none.
+    return unfolded.select(~is_missing(values)) if title == "period" else unfolded
+
+
+def _period_columns(table: TextTable, by_number: bool) -> list[int]:
+    """Columns such as H1 to H24 that make up one day, in a table with a day to a row."""
+    pattern = rf"(?:h|he|hr|hour|hour ending|hora|stunde){'?' * by_number} ?0?(\d+)"
+    found = {c: int(m[1]) for c, name in enumerate(table.header[:400]) if (m := re.fullmatch(pattern, words(name)))}
+    first = min(found.values(), default=0)
+    if len(found) not in (24, 25, 48, 50, 96, 100) or list(found.values()) != list(range(first, first + len(found))):
+        return []
+    rest = [column for column in searched(table) if column not in found]
+    timed = any(not is_date_only(read_stamps(table.sample(column))) for column in rest if holds_dates(table, column))
+    return [] if first > 1 or timed or any(holds_clock(table, column) for column in rest) else list(found)
+
+
+def number_quarters(table: TextTable) -> TextTable:
+    """Periods named H1Q1 to H24Q4, as the numbers 1 to 96."""
+    columns = list(table.columns)
+    for column in searched(table):
+        if says(table.header[column], "period") and matches(table.sample(column), r"^H\d\d?Q[1-4]$").any():
+            which, labels = codes(columns[column])
+            parts = [re.fullmatch(r"H(\d\d?)Q([1-4])", label) for label in labels]
+            numbers = [str(4 * int(part[1]) - 4 + int(part[2])) if part else "" for part in parts]
+            columns[column] = pa.array(numbers, TEXT).take(which)
+    return replace(table, columns=columns)
 
 
 def members(table: TextTable, axis: TimeAxis) -> list[Member]:
     rest = [column for column in range(len(table.header)) if column not in axis.columns]
     samples = {column: table.sample(column) for column in rest}
     numeric = [column for column in rest if not len(samples[column]) or holds_numbers(samples[column])]
+    if table.publisher.values:  # such a column may hold words for some of its series
+        numeric = sorted({*numeric, *(c for c in rest if re.search(table.publisher.values, words(table.header[c])))})
     texts = sorted(set(rest).difference(numeric).intersection(searched(table)))
     numbered = [c for c in numeric[:-1] if says(table.header[c], "label") and matches(samples[c], r"^\d+$").all()]
     keys, group = _keys(table, axis, texts + numbered)
@@ -90,7 +127,9 @@ def _keys(table: TextTable, axis: TimeAxis, candidates: list[int]) -> tuple[list
         which, labels = codes(table.columns[column])
         finer = pd.factorize(seen * len(labels) + which)[0]
         # A flag on the repeated autumn hour tells a few rows apart, but makes no series of its own.
-        if finer.max() - seen.max() > 0.05 * len(table) and 2 * len(labels) <= len(table):
+        splits = finer.max() - seen.max() > 0.05 * len(table) and 2 * len(labels) <= len(table)
+        # Sensors that log on change share no times, so only their column's name shows that they are several.
+        if splits or (len(labels) > 1 and says(table.header[column], "series")):
             keys.append(column)
             seen = finer
             group = pd.factorize(group * len(labels) + which)[0]
@@ -103,10 +142,9 @@ def choose(table: TextTable, found: list[Member], column: str | None, quantity: 
     if column is not None:
         fitting = _named(table, found, str(column))
     if len(fitting) > 1:
-        preferred = set(table.publisher.prefer) - ({"electricity"} if quantity == "temperature" else set())
-        fitting = [m for m in fitting if preferred & {m.name, *m.labels}] or fitting
+        fitting = [member for member in fitting if _preferred(table, member, quantity)] or fitting
     if len(fitting) > 1 and column is None and quantity:
-        fitting = [member for member in fitting if _measures(table.header[member.column], quantity)] or fitting
+        fitting = [member for member in fitting if _measures(table, member, quantity)] or fitting
     if len(fitting) > 1:
         listed = ", ".join(f"'{member.name}'" for member in fitting[:MOST_SHOWN]) + ", ..." * (
             len(fitting) > MOST_SHOWN
@@ -147,8 +185,16 @@ def _named(table: TextTable, found: list[Member], column: str) -> list[Member]:
     raise InputError(f"{table.name}: it has no column '{column}'. {suggest(column, [m.name for m in found[:2000]])}")
 
 
-def _measures(name: str, quantity: str) -> bool:
-    unit = find_unit(name)
+def _preferred(table: TextTable, member: Member, quantity: str | None) -> bool:
+    names = (member.name, table.header[member.column], *member.labels)
+    if quantity == "temperature" or (quantity == "power" and _measures(table, member, "price")):
+        return False
+    return any(re.fullmatch(pattern, name) for pattern in table.publisher.prefer for name in names)
+
+
+def _measures(table: TextTable, member: Member, quantity: str) -> bool:
+    name = table.header[member.column]
+    unit = next(filter(None, map(find_unit, [name, *table.publisher.units_of(name)])), None)
     if quantity in ("price", "temperature") and says(name, quantity):
         return True
     return unit is not None and quantity == {"energy": "power"}.get(unit.kind, unit.kind) != "temperature"

@@ -85,6 +85,8 @@ def _ranked(table: TextTable, role: str, found: dict[str, list[int]]) -> list[li
 
 def _fitting(table: TextTable, role: str, found: dict[str, list[int]]) -> list[int]:
     ranked = _ranked(table, role, found)
+    if not len(table):  # a header alone, with no cells to tell the columns by
+        return next(filter(None, ranked), [])[:1]
     if role in TIMES:
         if ranked[0]:
             return ranked[0]

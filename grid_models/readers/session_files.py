@@ -9,15 +9,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from grid_models.arrays import Bools, Floats, Ints
-from grid_models.errors import InputError, Problems
+from grid_models.errors import Problems
 from grid_models.readers.cells import filled, matches
 from grid_models.readers.decimals import Numbers, read_numbers
-from grid_models.readers.quantities import given_unit
+from grid_models.readers.session_amounts import (
+    amounts,
+    check_energy_unit,
+    credible_ratings,
+    implausible,
+    note_large_requests,
+)
 from grid_models.readers.session_columns import EXTRAS, ColumnMap, find_columns
-from grid_models.readers.session_log import FASTEST_KW, SessionLog
+from grid_models.readers.session_log import SessionLog
 from grid_models.readers.session_times import Stays, read_stays
 from grid_models.readers.tables import TextTable, is_missing, read_table
-from grid_models.readers.units import find_unit
 from grid_models.readers.vocabulary import says
 from grid_models.readers.zones import find_zone
 from grid_models.sessions import Sessions
@@ -45,14 +50,20 @@ def read_sessions(
     table = _without_remarks(table, found)
     table.understood["columns"] = {role: " + ".join(table.header[c] for c in held) for role, held in found.items()}
     if not len(table):
+        table.note("it holds no sessions, so the fleet is empty.")
         empty = Sessions.concatenate([])
         return SessionLog(
             table.name, empty, empty.bus, None, "bus" in found, zone, 0, {}, table.notes, table.understood
         )
     stays = read_stays(table, found, zone, dayfirst, decimal)
-    energy = _amounts(table, found["energy_kwh"][0], "energy", unit, decimal)
+    energy = amounts(table, found["energy_kwh"][0], "energy", unit, decimal)
     station = _texts(table, found["station"][0]) if "station" in found else None
-    usable, unusable = _sift(table, found, stays, energy, station)
+    own_format = "bus" in found
+    stay_s = stays.departure_s - stays.arrival_s
+    if not own_format and unit is None:
+        check_energy_unit(table, energy.values, stay_s)
+    max_kw = _ratings(table, found, decimal, strict=False)
+    usable, unusable = _sift(table, found, stays, energy, max_kw, station)
     kept = table.select(usable)
     arrival_s = stays.arrival_s[usable]
     departure_s = stays.departure_s[usable]
@@ -63,7 +74,15 @@ def read_sessions(
     with problems.collect():
         parts["bus"] = _buses(kept, found, decimal)
     with problems.collect():
-        parts["max_kw"] = _ratings(kept, found, decimal)
+        if own_format:
+            parts["max_kw"] = _ratings(kept, found, decimal, strict=True)
+            note_large_requests(kept, energy.values[usable], parts["max_kw"])
+        elif "max_kw" in found:
+            parts["max_kw"] = credible_ratings(
+                kept, found["max_kw"][0], max_kw[usable], energy.values[usable], stay_s[usable]
+            )
+        else:
+            parts["max_kw"] = max_kw[usable]
     extra = {}
     for role in EXTRAS:
         if role in found and ("bus" in found or role in (columns or {})):
@@ -73,8 +92,6 @@ def read_sessions(
     records = Sessions(
         arrival_s=arrival_s, departure_s=departure_s, energy_kwh=energy.values[usable], **parts, extra=extra
     )
-    if "bus" not in found and unit is None:
-        _check_energy_unit(table, records)
     table.understood["energy_kwh_all_rows"] = float(np.nansum(energy.values))
     return SessionLog(
         table.name,
@@ -109,25 +126,8 @@ def _without_remarks(table: TextTable, found: Found) -> TextTable:
     return table.select(~remark)
 
 
-def _amounts(table: TextTable, column: int, kind: str, unit: str | None, decimal: str | None) -> Numbers:
-    """A column of energies in kWh, or of powers in kW."""
-    numbers = read_numbers(table, column, decimal)
-    name = table.header[column]
-    stated = given_unit(unit, table.name) if unit else find_unit(numbers.unit) or find_unit(name)
-    target = "kWh" if kind == "energy" else "kW"
-    if stated is None:
-        table.note(f"column '{name}' states no unit and was taken as {target}.")
-        return numbers
-    if stated.kind != kind:
-        remedy = 'Set columns, or unit to "Wh", "kWh" or "MWh".' if kind == "energy" else "Set columns."
-        raise InputError(f"{table.name}, column '{name}': {stated.text} is no unit of {kind}. {remedy}")
-    if stated.scale != 1:
-        table.note(f"column '{name}' was converted from {stated.text} to {target}.")
-    return Numbers(numbers.values * stated.scale, numbers.unreadable)
-
-
 def _sift(
-    table: TextTable, found: Found, stays: Stays, energy: Numbers, station: NDArray[np.object_] | None
+    table: TextTable, found: Found, stays: Stays, energy: Numbers, max_kw: Floats, station: NDArray[np.object_] | None
 ) -> tuple[Bools, dict[str, int]]:
     """The usable rows, and how many others there are for each reason. A row counts under its first reason."""
 
@@ -148,6 +148,8 @@ def _sift(
         "negative energy": energy.values < 0,
         "zero energy": (energy.values == 0) & (not own_format),
     }
+    if not own_format:
+        reasons["implausible energy"] = implausible(energy.values, stays.departure_s - stays.arrival_s, max_kw)
     if "id" in found and not own_format:
         ids = _texts(table, found["id"][0])
         keys = {"id": ids, "from": stays.arrival_s, "to": stays.departure_s, "kwh": energy.values, "at": station}
@@ -193,12 +195,13 @@ def _buses(table: TextTable, found: Found, decimal: str | None) -> Ints:
     return bus.astype(np.int64)
 
 
-def _ratings(table: TextTable, found: Found, decimal: str | None) -> Floats:
+def _ratings(table: TextTable, found: Found, decimal: str | None, strict: bool) -> Floats:
+    """NaN where a row states no rating. One that is no positive number is refused if `strict`."""
     if "max_kw" not in found:
         return np.full(len(table), np.nan)
-    rating = _amounts(table, found["max_kw"][0], "power", None, decimal)
+    rating = amounts(table, found["max_kw"][0], "power", None, decimal)
     wrong = rating.unreadable | (rating.values <= 0)
-    if "bus" in found:
+    if strict:
         table.refuse(wrong, found["max_kw"][0], "is not a rating. Give a power above 0, or empty the cell.")
     return np.where(wrong, np.nan, rating.values)
 
@@ -210,17 +213,9 @@ def _extra(table: TextTable, role: str, column: int, decimal: str | None) -> Flo
         wrong = (values < 0) | (values > 1)
         problem = "is not a state of charge. Give a share from 0 to 1."
     else:
-        numbers = _amounts(table, column, "power" if role == "min_kw" else "energy", None, decimal)
+        numbers = amounts(table, column, "power" if role == "min_kw" else "energy", None, decimal)
         values = numbers.values
         wrong = values < 0 if role == "min_kw" else values <= 0
         problem = f"is not a valid {role}. Give a positive number, or empty the cell."
     table.refuse(wrong | numbers.unreadable, column, problem)
     return values
-
-
-def _check_energy_unit(table: TextTable, records: Sessions) -> None:
-    if len(records) and (usual := np.median(records.energy_kwh)) > FASTEST_KW:
-        raise InputError(
-            f"{table.name}: a usual session would take {usual:,.0f} kWh, which looks like Wh. Set unit to "
-            '"Wh" or "kWh".'
-        )

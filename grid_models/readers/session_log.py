@@ -68,7 +68,7 @@ class SessionLog:
         `max_kw` is the rating of the records that state none.
         """
         if not self.rows:
-            return self.records, [f"{self.name}: it holds no sessions, so the fleet is empty."]
+            return self.records, []
         if not len(self.records):
             reasons = ", ".join(f"{reason}: {count}" for reason, count in self.unusable.items())
             raise InputError(f"{self.name}: none of its rows can be used ({reasons}). Check columns and dayfirst.")

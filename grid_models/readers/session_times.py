@@ -15,14 +15,15 @@ from grid_models.readers.tables import TextTable
 from grid_models.readers.time_axis import LEAP_S
 from grid_models.readers.time_columns import column_stamps, holds_clock, searched
 from grid_models.readers.vocabulary import ZONES, says, words
+from grid_models.readers.years import settle_years
 from grid_models.readers.zones import both_passes, stated_offsets_s, zone_in
 from grid_models.sessions import from_clock
 from grid_models.timeline import DAY_S
 
 _DURATION_UNITS = (
     (r"\b(s|secs?|seconds?|sekunden)\b", 1),
-    (r"\b(min|mins|minutes?|minuten)\b", 60),
-    (r"\b(h|hrs?|hours?|stunden)\b", 3600),
+    (r"\b(min|mins|minutes?|minuten|minutos|minuti|minutter)\b", 60),
+    (r"\b(h|hrs?|hours?|stunden|heures|horas|ore|uren|timer)\b", 3600),
 )
 
 
@@ -39,14 +40,14 @@ def read_stays(
     table: TextTable, found: dict[str, list[int]], own: tzinfo, dayfirst: bool | None, decimal: str | None
 ) -> Stays:
     roles = [role for role in ("arrival", "departure") if role in found]
-    stamps = [_stamps(table, found[role]) for role in roles]
+    stamps, notes = settle_years([_stamps(table, found[role]) for role in roles], dayfirst)
 
     def leaps(days_s: list[Floats]) -> int:
         return int((np.abs(days_s[-1] - days_s[0]) > LEAP_S).sum())
 
     days_s, note = settle_dates(stamps, dayfirst, lambda at, which: table.place(found[roles[at]][0], which), leaps)
-    if note:
-        table.note(note)
+    for text in filter(None, [*notes, note]):
+        table.note(text)
     if len(roles) == 2 and holds_clock(table, found["departure"][0]):
         days_s[1] = days_s[0] + DAY_S * (stamps[1].time_s < stamps[0].time_s)
         table.note("its departures have no date and were taken to lie within a day of the arrival.")

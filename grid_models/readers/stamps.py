@@ -48,6 +48,7 @@ _FORMS = [
         (NAMED, rf"(?P<year>0000)[-/ ]{_MONTH}[-/ ](?P<b>00?){_TIME}"),
         (NAMED, rf"(?P<year>0000)(?P<a>00)(?P<b>00)(?:[t:_ ]?{_PACKED}{_ZONE})?"),
         (NAMED, rf"(?P<year>0000)(?P<a>00)(?P<b>00){_TIME}"),
+        (NAMED, r"(?P<year>0000)(?P<a>00)(?P<b>00)(?P<hour>00):(?P<minute>00)" + _ZONE),
         (0, rf"{_HOUR}{_ZONE}"),
     )
 ]
@@ -61,7 +62,7 @@ class Stamps:
     """The parts of each cell, (cells,), with NaN for what it does not state.
 
     `a` and `b` are month and day in the order written. `order` says how the date was spelled, and is 0 without one.
-    `label` is a zone's abbreviation. `end` holds the second halves of ranges.
+    `label` is a zone's abbreviation. `short_year` marks years of two digits. `end` holds the second halves of ranges.
     """
 
     order: Floats
@@ -71,12 +72,13 @@ class Stamps:
     time_s: Floats
     offset_s: Floats
     label: np.ndarray
+    short_year: Bools
     end: "Stamps | None" = None
 
     @classmethod
     def blank(cls, count: int) -> "Stamps":
         year, a, b, time_s, offset_s = np.full((5, count), np.nan)
-        return cls(np.zeros(count), year, a, b, time_s, offset_s, np.full(count, "", object))
+        return cls(np.zeros(count), year, a, b, time_s, offset_s, np.full(count, "", object), np.zeros(count, bool))
 
     def days_s(self, dayfirst: bool = False, mended: bool = False) -> Floats:
         """The midnights, in seconds since 1970 on the file's clock. `mended` undoes swapped year-first dates."""
@@ -86,6 +88,11 @@ class Stamps:
     def with_time(self, times: "Stamps") -> "Stamps":
         """These dates with the times of day from another column."""
         return replace(self, time_s=times.time_s, offset_s=times.offset_s, label=times.label, end=times.end)
+
+
+def full_year(year: Floats) -> Floats:
+    """The years from 1969 to 2068 that end in these two digits."""
+    return year + np.where(year < 69, 2000, 1900)
 
 
 def midnights_s(year: Floats, month: Floats, day: Floats) -> Floats:
@@ -178,7 +185,8 @@ def _fill(
         year = part["year"][valid]
         stamps.order[rows] = order
         stamps.b[rows] = part["b"][valid]
-        stamps.year[rows] = year if len(groups["year"]) == 4 else year + np.where(year < 69, 2000, 1900)
+        stamps.year[rows] = year if len(groups["year"]) == 4 else full_year(year)
+        stamps.short_year[rows] = len(groups["year"]) == 2
         stamps.a[rows] = MONTHS[groups["name"]] if groups.get("name") else part["a"][valid]
     if groups["hour"]:
         stamps.time_s[rows] = time_s[valid]

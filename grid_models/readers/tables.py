@@ -14,11 +14,15 @@ import pyarrow.compute as pc
 from grid_models.arrays import Bools, Ints
 from grid_models.errors import MOST_SHOWN, InputError
 from grid_models.readers import containers
-from grid_models.readers.cells import Cells, check_size, filled, split
+from grid_models.readers.archives import unpack
+from grid_models.readers.cells import Cells, check_size, filled, matches, split
+from grid_models.readers.green_button import interval_readings
 from grid_models.readers.headers import MOST_TOP_ROWS, find_header
+from grid_models.readers.publishers import Publisher, publisher_of
+from grid_models.readers.records import LAYOUTS, PlainTable
 from grid_models.readers.stamps import looks_like_date
 from grid_models.readers.text import decode, read_bytes
-from grid_models.readers.vocabulary import MISSING, Publisher, publisher_of
+from grid_models.readers.vocabulary import MISSING
 
 
 @dataclass(eq=False)
@@ -92,18 +96,23 @@ def read_table(source: str | Path | pd.DataFrame, sheet: str | int | None = None
     """The table in a file, whose kind is told from its content and not from its name."""
     if isinstance(source, pd.DataFrame):
         return _from_columns("the table", containers.frame_columns(source, "the table"), "DataFrame")
-    name = str(source)
-    data = containers.unpack(read_bytes(source), name)
+    data, note = unpack(read_bytes(source), str(source))
+    table = _from_bytes(data, str(source), sheet)
+    if note:
+        table.note(note)
+    if sheet is not None and "sheet" not in table.understood:
+        raise InputError(f"{source}: sheet is set, but this is not an Excel workbook. Remove sheet.")
+    return table
+
+
+def _from_bytes(data: bytes, name: str, sheet: str | int | None) -> TextTable:
     if data.startswith(b"PK\x03\x04"):
         return _from_workbook(data, name, sheet)
-    if sheet is not None:
-        raise InputError(f"{name}: sheet is set, but this is not an Excel workbook. Remove sheet.")
     if data.startswith(b"PAR1"):
         return _from_columns(name, containers.parquet_columns(data, name), "Parquet")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: this is an old or password-protected Excel file. Save it as .xlsx or CSV.")
     text, encoding = decode(data, name)
-    del data
     if "```" in text:
         text = re.sub(r"(?m)^```\w*$", "", text)
     if text.startswith("version https://git-lfs"):
@@ -111,11 +120,13 @@ def read_table(source: str | Path | pd.DataFrame, sheet: str | int | None = None
     if re.match(r'\s*(//.*\s*)?(\{\s*["}]|\[\s*[\[\]{])', text):
         columns, remarks = containers.json_columns(text, name)
         table = _from_columns(name, columns, "JSON", remarks)
+    elif re.match(r"\s*<", text) and "IntervalReading" in text:
+        table = _from_plain(name, interval_readings(text, name), None, Publisher("Green Button"), {"format": "XML"})
     elif re.match(r"\s*<[!?a-zA-Z]", text):
         table = _from_cells(name, containers.web_cells(text, name), ";", {"format": "HTML"})
     else:
         cells, separator = split(text, name)
-        table = _from_cells(name, cells, separator, {"format": "text", "separator": separator})
+        table = _from_cells(name, cells, separator, {"format": "text", "separator": separator}, sheet)
     table.understood["encoding"] = encoding
     if encoding == "windows-1252":
         table.note("it is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.")
@@ -147,7 +158,23 @@ def _from_columns(name: str, found: containers.Columns, kind: str, remarks: str 
     return table.select(np.any([filled(column) for column in columns], axis=0)) if count else table
 
 
-def _from_cells(name: str, cells: Cells, separator: str | None, understood: dict[str, Any]) -> TextTable:
+def _from_plain(
+    name: str, plain: PlainTable, separator: str | None, publisher: Publisher, understood: dict[str, Any]
+) -> TextTable:
+    cells = Cells.from_rows(plain.rows, name)
+    count = len(plain.rows)
+    columns = [cells.column(place, np.arange(count)) for place in range(len(plain.header))]
+    row = np.array(plain.numbers, np.int64)
+    table = TextTable(name, _distinct(plain.header), columns, row, np.zeros(count, bool), "", separator, publisher)
+    table.understood = understood
+    if plain.note:
+        table.note(plain.note)
+    return table
+
+
+def _from_cells(
+    name: str, cells: Cells, separator: str | None, understood: dict[str, Any], sheet: str | int | None = None
+) -> TextTable:
     widths = cells.widths()
     rows = np.flatnonzero(widths)
     if not len(rows):
@@ -159,6 +186,12 @@ def _from_cells(name: str, cells: Cells, separator: str | None, understood: dict
         return "\n".join(",".join(row).rstrip(",")[:2000] for row in some)
 
     publisher = publisher_of(lines(top[:10]))
+    if publisher.layout:
+        numbered = ((int(row) + 1, cells.row(row)[: widths[row]]) for row in rows)
+        plain = LAYOUTS[publisher.layout](numbered, name, publisher, sheet)
+        if sheet is not None and publisher.layout == "reports":
+            understood = {**understood, "sheet": sheet}
+        return _from_plain(name, plain, separator, publisher, understood)
     if publisher.header:
         header = publisher.header
         above = publisher.header_row
@@ -171,20 +204,45 @@ def _from_cells(name: str, cells: Cells, separator: str | None, understood: dict
         header = header or [""] * width
     data = rows[first:]
     check_size(name, cells=len(data) * len(header))
+    remarks = lines(top[:above] + [cells.row(row) for row in data[-30:] if widths[row] < width][:30])
+    header_row = rows[above]
+    notes = []
+    if above < first and (longest := _longest_table(cells, header_row, data)) is not None:
+        if longest[0] != header_row:
+            header = cells.row(longest[0])
+            width = len(header)
+        header_row, data = longest
+        notes.append(f"{name}: it holds several tables, and the longest was read, from row {header_row + 1}.")
     places = [place for place, title in enumerate(header) if title or not publisher.header]
     columns = [cells.column(place, data) for place in places]
-    remarks = lines(top[:above] + [cells.row(row) for row in data[-30:] if widths[row] < width][:30])
     header = _distinct([header[place] for place in places])
-    understood = {**understood, "header_row": int(rows[above]) + 1 if above < first else None}
+    understood = {**understood, "header_row": int(header_row) + 1 if above < first else None}
     table = TextTable(
-        name, header, columns, data + 1, widths[data] > width, remarks, separator, publisher, [], understood
+        name, header, columns, data + 1, widths[data] > width, remarks, separator, publisher, notes, understood
     )
     if above == first:
         return table
     # Files that were joined end to end repeat their header.
-    pairs = [(column, title) for column, title in zip(columns, top[above], strict=False) if title][:3]
+    pairs = [(column, title) for column, title in zip(columns, cells.row(header_row), strict=False) if title][:3]
     repeats = np.all([pc.equal(column, title).to_numpy(zero_copy_only=False) for column, title in pairs], axis=0)
     return table.select(~repeats) if pairs else table
+
+
+def _longest_table(cells: Cells, header_row: int, data: Ints) -> tuple[int, Ints] | None:
+    """Where another header, of the same first name, starts another table: the longest one's header and data rows."""
+    titles = cells.row(header_row)
+    firsts = cells.column(0, data)
+    again = pc.equal(firsts, titles[0]).to_numpy(zero_copy_only=False)
+    if not titles[0] or not again.any():
+        return None
+    starts = np.flatnonzero(again[:-1] & matches(firsts, r"^\d")[1:])[:1000]
+    tables: dict[tuple[str, ...], tuple[int, list[Ints]]] = {}
+    for row, part in zip([header_row, *data[starts]], np.split(data, starts), strict=True):
+        names = tuple(filter(None, cells.row(row)))
+        tables.setdefault(names, (int(row), []))[1].append(part[part != row])
+    if len(tables) == 1:
+        return None
+    return max(((row, np.concatenate(parts)) for row, parts in tables.values()), key=lambda table: len(table[1]))
 
 
 def _distinct(header: list[str]) -> list[str]:

@@ -1,8 +1,7 @@
 """From what the rows of a table say of their time to intervals of real time, across both clock changes."""
 
-import re
 from dataclasses import dataclass
-from datetime import UTC, timedelta, timezone, tzinfo
+from datetime import UTC, timezone, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,14 @@ import pandas as pd
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.errors import InputError
 from grid_models.readers.cells import matches
+from grid_models.readers.file_zones import file_zone
 from grid_models.readers.replay import into_typical_year
 from grid_models.readers.stamps import settle_dates
 from grid_models.readers.tables import TextTable
-from grid_models.readers.time_columns import RowTimes, find_times, period_length_s, searched
-from grid_models.readers.vocabulary import says, stated_number
-from grid_models.readers.zones import both_passes, find_zone, standard_offset_s, stated_offsets_s, zone_in
+from grid_models.readers.time_columns import RowTimes, find_times, period_lengths_s, searched
+from grid_models.readers.vocabulary import says
+from grid_models.readers.years import settle_years
+from grid_models.readers.zones import both_passes, shows_offset, standard_offset_s, standard_time, stated_offsets_s
 from grid_models.series import lengths_s
 from grid_models.sessions import from_clock
 from grid_models.timeline import DAY_S
@@ -39,25 +40,34 @@ class Intervals:
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """For each row of a table: its clock reading, and its stated offset and length, NaN where it states none."""
+    """For each row of a table: its clock reading, and its stated offset and length, NaN where it states none.
+
+    `bounded` rows state both ends of their interval, or its number. `named` is "start" or "end" if the header says so,
+    and `to_midnight` says that the days run to 24:00 without a 00:00.
+    """
 
     clock_s: Floats
     offset_s: Floats
     length_s: Floats
     zone: tzinfo
-    marks_end: bool
+    bounded: bool
+    named: str | None
+    to_midnight: bool
     columns: list[int]
     dated: bool
     yearless: bool
 
-    def intervals(self, table: TextTable, rows: Ints) -> Intervals:
-        """The intervals of the rows of one series. An instant may still occur twice."""
+    def intervals(self, table: TextTable, rows: Ints, stamps: str) -> Intervals:
+        """The intervals of the rows of one series, under one of `stamping.STAMPS`. An instant may still occur twice."""
+        marks_end = stamps == "end"
         clock_s = self.clock_s[rows]
+        if stamps == "middle":
+            clock_s = clock_s - usual_step_s(clock_s) / 2
         offset_s = self.offset_s[rows]
         if not self.dated:
-            clock_s = np.where(clock_s == 0, DAY_S * self.marks_end, clock_s)
+            clock_s = np.where(clock_s == 0, DAY_S * marks_end, clock_s)
             offset_s = np.zeros(len(rows))
-        back_s = _usual_step_s(clock_s) * self.marks_end
+        back_s = usual_step_s(clock_s) * marks_end
         written_s = None
         if self.dated and (table.publisher.typical or self.yearless or _is_typical(clock_s - back_s)):
             offset_s = np.where(np.isnan(offset_s), standard_offset_s(self.zone), offset_s)
@@ -69,7 +79,7 @@ class TimeAxis:
             times_s = (into_typical_year(clock_s) - offset_s + back_s)[kept]
         else:
             times_s = _instants(clock_s, offset_s, self.zone)
-            if self.marks_end:
+            if marks_end:
                 # Meters label an interval either with the clock at its end, or with its start plus its length.
                 other_s = _instants(clock_s - back_s, offset_s, self.zone) + back_s
                 times_s = min(times_s, other_s, key=_irregularity)
@@ -78,9 +88,12 @@ class TimeAxis:
             raise InputError(f"{table.name}: none of its times exists in {self.zone}. Check timezone.")
         distinct_s, which = np.unique(times_s[order], return_inverse=True)
         skipped = rows[np.isnan(times_s)]
-        if self.marks_end:
+        if marks_end:
             length_s = lengths_s(-distinct_s[::-1])[::-1][which]
             return Intervals(rows[order], times_s[order] - length_s, length_s, skipped, written_s)
+        if stamps == "change":
+            length_s = np.append(np.diff(distinct_s), lengths_s(distinct_s)[-1])[which]
+            return Intervals(rows[order], times_s[order], length_s, skipped, written_s)
         # A stated end counts only where it leaves a real gap: at clock changes many are wrong, and some say :59.
         stated_s = self.length_s[rows[order]]
         spacing_s = np.diff(distinct_s, append=np.inf)[which]
@@ -90,10 +103,8 @@ class TimeAxis:
         return Intervals(rows[order], times_s[order], length_s, skipped, written_s)
 
 
-def read_axis(table: TextTable, own: tzinfo, dayfirst: bool | None, stamps: str | None) -> tuple[TextTable, TimeAxis]:
+def read_axis(table: TextTable, own: tzinfo, dayfirst: bool | None) -> tuple[TextTable, TimeAxis]:
     """The rows of `table` that have a time, and their times."""
-    if stamps not in (None, "start", "end"):
-        raise InputError(f'{table.name}: stamps is {stamps!r}. Write "start" or "end".')
     found = find_times(table)
     start = found.stamps
     end = found.stamps.end
@@ -108,15 +119,16 @@ def read_axis(table: TextTable, own: tzinfo, dayfirst: bool | None, stamps: str 
         return int((np.abs(np.diff(known_s)) > LEAP_S).sum())
 
     if found.dated:
+        dates, notes = settle_years([start, end] if end else [start], dayfirst)
         days_s, note = settle_dates(
-            [start, end] if end else [start],
-            table.publisher.dayfirst if dayfirst is None and (start.order > 2).any() else dayfirst,
+            dates,
+            table.publisher.dayfirst if dayfirst is None and (dates[0].order > 2).any() else dayfirst,
             lambda _, which: table.place(column, which),
             leaps if within_days else None,
             trust_leaps=True,
         )
-        if note:
-            table.note(note)
+        for text in filter(None, [*notes, note]):
+            table.note(text)
     else:
         days_s = [np.zeros(len(table))] * 2
         time_s = start.time_s
@@ -125,28 +137,40 @@ def read_axis(table: TextTable, own: tzinfo, dayfirst: bool | None, stamps: str 
     if end:
         length_s = np.where(end.order > 0, days_s[1] + end.time_s - clock_s, (end.time_s - time_s) % DAY_S)
     timed = _timed_rows(table, found, clock_s)
-    zone = _zone(table, found, own)
+    zone = file_zone(table, found, clock_s, own)
+    yearless = found.dated and len(found.columns) > 1 and _lacks_year(table, found)
+    if yearless or table.publisher.typical:
+        zone = standard_time(zone)
     offset_s = stated_offsets_s(start, own, table.name)
     table.refuse(np.abs(offset_s) > 14 * 3600, column, "has an offset that no zone has. Correct it.")
     if found.period is not None:
-        length_s[:] = period_length_s(found.period, table.name)
-        clock_s, offset_s = _periods(clock_s, found.period, length_s[0], zone)
-    marks_end = _marks_end(table, found, time_s[timed], stamps)
+        length_s = period_lengths_s(found.period, clock_s, table.name)
+        clock_s, offset_s = _periods(clock_s, found.period, length_s, zone)
     stated = ~np.isnan(offset_s[timed]) & (found.period is None)
     if stated.any() and not stated.all() and not any(start.label):
         table.note(f"only some stamps state their zone; the others were read in {zone}.")
     table.understood |= {
         "time_columns": [table.header[column] for column in found.columns],
         "timezone": "as stamped" if stated.all() else str(zone),
-        "stamps": "end" if marks_end else "start",
     }
-    yearless = found.dated and len(found.columns) > 1 and _lacks_year(table, found)
-    columns = [*found.columns, *found.others]
-    if zone is UTC:
-        # Nobody lives by a file's UTC, so a shift must keep the user's clock time instead.
+    fixed_s = standard_offset_s(zone)
+    if zone is UTC or (isinstance(zone, timezone) and shows_offset(own, fixed_s)):
+        # Nobody lives by a file's UTC or by a market's winter time, so a shift must keep the user's clock time.
         zone = own
-        offset_s = np.nan_to_num(offset_s)
-    axis = TimeAxis(clock_s[timed], offset_s[timed], length_s[timed], zone, marks_end, columns, found.dated, yearless)
+        offset_s = np.where(np.isnan(offset_s), fixed_s, offset_s)
+    starting = any(says(table.header[column], "start") for column in found.columns)
+    axis = TimeAxis(
+        clock_s=clock_s[timed],
+        offset_s=offset_s[timed],
+        length_s=length_s[timed],
+        zone=zone,
+        bounded=end is not None or (found.period is not None and not found.from_zero),
+        named="end" if found.marks_end else "start" if starting else None,
+        to_midnight=bool((time_s[timed] == DAY_S).any() and not (time_s[timed] == 0).any()),
+        columns=[*found.columns, *found.others],
+        dated=found.dated,
+        yearless=yearless,
+    )
     return table.select(timed), axis
 
 
@@ -182,39 +206,7 @@ def _timed_rows(table: TextTable, found: RowTimes, clock_s: Floats) -> Bools:
     return timed
 
 
-def _zone(table: TextTable, found: RowTimes, own: tzinfo) -> tzinfo:
-    """The zone of stamps that state none: from the header, the remarks or the publisher, else the user's."""
-    publisher = table.publisher
-    names = [table.header[column] for column in found.columns]
-    if (hours := stated_number(publisher.offset_h, table.remarks)) is not None and abs(hours) <= 14:
-        return timezone(timedelta(hours=hours))
-    remarks = re.findall(
-        rf"(?i)(?:\b{re.escape(names[0])} in|\btime ?zone|\bzeitzone|\btimes? (?:are )?in)\b[:=,\s]*([^,\n]+)",
-        table.remarks,
-    )
-    remarks += re.findall(r"(?i),time ?zone,.*\n(.*)", table.remarks)  # export details as a table of their own
-    for column in searched(table):
-        if says(table.header[column], "zone") and len(labels := set(table.sample(column).to_pylist())) in (1, 2):
-            remarks.append(min(labels))
-    zone = next((zone for text in (*names, *remarks) if (zone := zone_in(text, own))), None)
-    zone = zone or (find_zone(publisher.zone) if publisher.zone else own)
-    # "CET" may mean winter time all year, which the user says with the matching fixed offset.
-    keeps_winter = isinstance(own, timezone) and own is not UTC and standard_offset_s(own) == standard_offset_s(zone)
-    return own if keeps_winter else zone
-
-
-def _marks_end(table: TextTable, found: RowTimes, time_s: Floats, stamps: str | None) -> bool:
-    if found.period is not None or found.stamps.end is not None:
-        return False
-    if stamps or table.publisher.stamps:
-        return (stamps or table.publisher.stamps) == "end"
-    if found.marks_end or ((time_s == DAY_S).any() and not (time_s == 0).any()):
-        table.note('its stamps were taken as the ends of their intervals. Set stamps = "start" if they are not.')
-        return True
-    return False
-
-
-def _periods(days_s: Floats, period: Floats, step_s: float, zone: tzinfo) -> tuple[Floats, Floats]:
+def _periods(days_s: Floats, period: Floats, step_s: Floats, zone: tzinfo) -> tuple[Floats, Floats]:
     """Clock readings and offsets of numbered periods. A day of 23 or 25 hours may be numbered straight through."""
     midnight_s = from_clock(days_s, zone)
     day_s = from_clock(days_s + DAY_S, zone) - midnight_s
@@ -240,14 +232,14 @@ def _instants(clock_s: Floats, offset_s: Floats, zone: tzinfo) -> Floats:
     return times_s
 
 
-def _usual_step_s(clock_s: Floats) -> float:
+def usual_step_s(clock_s: Floats) -> float:
     steps_s = np.diff(np.unique(clock_s))
     return float(np.median(steps_s)) if len(steps_s) else 3600.0
 
 
 def _irregularity(times_s: Floats) -> int:
     steps_s = np.diff(np.sort(times_s))
-    return int((steps_s != _usual_step_s(times_s[~np.isnan(times_s)])).sum())
+    return int((steps_s != usual_step_s(times_s[~np.isnan(times_s)])).sum())
 
 
 def _is_typical(clock_s: Floats) -> bool:

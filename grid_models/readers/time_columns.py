@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from grid_models.arrays import Floats
 from grid_models.errors import InputError
@@ -13,6 +14,7 @@ from grid_models.readers.tables import TextTable
 from grid_models.readers.vocabulary import says, words
 from grid_models.timeline import DAY_S
 
+PERIODS_PER_DAY = (24, 48, 96, 288)
 MOST_SEARCHED = 200  # time columns stand near an edge, even beside thousands of loads
 
 
@@ -64,7 +66,8 @@ def is_date_only(stamps: Stamps) -> bool:
 class RowTimes:
     """What the rows say of their time, before zones are applied.
 
-    `columns` gave `stamps`, and `others` hold times too. `period` numbers each row within its day, from 1.
+    `columns` gave `stamps`, and `others` hold times too. `period` numbers each row within its day, from 1;
+    `from_zero` says that the file counts from 0.
     """
 
     stamps: Stamps
@@ -73,6 +76,7 @@ class RowTimes:
     marks_end: bool = False
     period: Floats | None = None
     dated: bool = True
+    from_zero: bool = False
 
 
 def find_times(table: TextTable) -> RowTimes:
@@ -80,6 +84,12 @@ def find_times(table: TextTable) -> RowTimes:
     clocks = [column for column in searched(table) if column not in dates and holds_clock(table, column)]
     parts = _date_parts(table)
     others = [*dates, *clocks, *parts.values()]
+    # The time of sunrise, or of the last edit, is a row's time only if it has no other.
+    aside = {column for column in others if says(table.header[column], "aside")}
+    if set(dates) - aside or {"month", "day"} <= parts.keys():
+        dates = [column for column in dates if column not in aside]
+        clocks = [column for column in clocks if column not in aside]
+    distinct = {column: len(table.columns[column].unique()) for column in dates} if len(dates) > 1 else {}
 
     def ending(column: int) -> bool:
         return says(table.header[column], "end") and not says(table.header[column], "start")
@@ -89,7 +99,8 @@ def find_times(table: TextTable) -> RowTimes:
         fixed = np.isnan(sample.offset_s).all() and not {"utc", "gmt"} & set(words(table.header[column]).split())
         constant = len(set(table.sample(column).to_pylist())) == 1
         untimed = is_date_only(sample) and not holds_numbers(table.sample(column))
-        return constant, untimed and not clocks, ending(column), bool(fixed)
+        coarser = distinct.get(column, 0) < max(distinct.values(), default=0)
+        return constant, untimed and coarser and not clocks, ending(column), bool(fixed)
 
     clocks.sort(key=ending)
     if dates:
@@ -108,6 +119,7 @@ def find_times(table: TextTable) -> RowTimes:
             "Add one with stamps such as 2024-01-16 12:00."
         )
     period = None
+    from_zero = False
     if is_date_only(stamps) and clocks:
         columns.append(clocks[0])
         stamps = stamps.with_time(read_stamps(table.columns[clocks[0]]))
@@ -115,12 +127,13 @@ def find_times(table: TextTable) -> RowTimes:
         columns.append(counter)
         others.append(counter)
         stamps, period = _counted(table, stamps, counter, parts.get("minute"))
-    marks_end = period is None and ending(columns[-1]) and stamps.end is None
+        from_zero = period is not None and np.nanmin(read_numbers(table, counter).values) == 0
+    marks_end = (period is None or from_zero) and ending(columns[-1]) and stamps.end is None
     ends = [column for column in (*dates, *clocks) if ending(column) and column not in columns]
     if ends and stamps.end is None and not marks_end and period is None:
         end = read_stamps(table.columns[ends[-1] if ends[-1] in clocks else ends[0]])
         stamps = replace(stamps, end=end)
-    return RowTimes(stamps, columns, others, marks_end, period)
+    return RowTimes(stamps, columns, others, marks_end, period, from_zero=from_zero)
 
 
 def _named(table: TextTable, meaning: str) -> list[int]:
@@ -148,7 +161,7 @@ def _counted(table: TextTable, stamps: Stamps, counter: int, minutes: int | None
         return replace(
             stamps, time_s=np.where(count % 100 < 60, 3600 * (count // 100) + 60 * (count % 100), np.nan)
         ), None
-    if minutes is not None and least == 0:
+    if minutes is not None and (least == 0 or most < 24):
         return replace(stamps, time_s=3600 * count + 60 * read_numbers(table, minutes).values), None
     if least == 0 or most > 22 or says(name, "end"):
         return replace(stamps, time_s=0 * count), count + (least == 0)
@@ -158,9 +171,17 @@ def _counted(table: TextTable, stamps: Stamps, counter: int, minutes: int | None
     )
 
 
-def period_length_s(period: Floats, name: str) -> float:
+def period_lengths_s(period: Floats, days_s: Floats, name: str) -> Floats:
+    """How long each row's period lasts. A market may have gone from hours to quarter hours within the file."""
     most = np.nanmax(period)
-    for per_day in (24, 48, 96, 288):
-        if most <= per_day * 25 / 24:
-            return DAY_S / per_day
-    raise InputError(f"{name}: its days have {most:g} periods, which is no known length. Write times of day instead.")
+    per_day = next((count for count in PERIODS_PER_DAY if most <= count * 25 / 24), None)
+    if per_day is None:
+        raise InputError(
+            f"{name}: its days have {most:g} periods, which is no known length. Write times of day instead."
+        )
+    lengths_s = np.full(len(period), DAY_S / per_day)
+    in_day = pd.Series(period).groupby(days_s).transform("max").to_numpy()
+    before = days_s < np.nanmin(days_s[period > 0.6 * most], initial=np.inf)
+    for count in PERIODS_PER_DAY[: PERIODS_PER_DAY.index(per_day)]:
+        lengths_s[before & (np.abs(in_day - count) <= count / 24)] = DAY_S / count
+    return lengths_s

@@ -13,11 +13,12 @@ _PRICE = re.compile(
     rf"(?:{_EDGE}(?P<cents>{_CENTS})[\s_]*(?:/|per|pro|[\s_])|(?:{_MONEY})[\s_]*(?:/|per|pro)?|/|per|pro|price[\s_])"
     rf"[\s_]*(?P<prefix>[km])whr?{_END}"
 )
-_SUN = re.compile(rf"{_EDGE}(?P<prefix>k?)wh?[ /_]*m[\^-]*2{_END}")
+_SUN = re.compile(rf"{_EDGE}(?P<prefix>k?)w(?P<energy>h?)[ /_]*m[\^-]*2{_END}")
+_JOULES = re.compile(rf"{_EDGE}(?P<prefix>[km]?)j[ /_]*(?P<centi>c?)m[\^*-]*2{_END}")
 _SHARE = re.compile(rf"%|{_EDGE}(?:percent|(?P<one>p\.?u\.?|kw/kwp)){_END}")
 _POWER = re.compile(rf"{_EDGE}(?P<prefix>[kmg]?)w(?P<energy>h?){_END}")
 _DEGREES = re.compile(
-    rf"(?:[°º\ufffd]|{_EDGE}deg(?:rees?)?)[\s_]*(?P<a>[cfk]){_END}|(?P<b>celsius|fahrenheit|kelvin)"
+    rf"(?:[°º\ufffd]|{_EDGE}(?:deg(?:rees?)?|grad))[\s_]*(?P<a>[cfk]){_END}|(?P<b>celsius|fahrenheit|kelvin)"
     r"|(?:^|[\[(]|temp[a-z]*[\s_])(?P<c>[cfk])(?:$|[\])])"
 )
 
@@ -54,7 +55,9 @@ def _search(text: str) -> tuple[re.Match[str], str, float, float] | None:
     if found := _PRICE.search(text):
         return found, "price", 1000 / _PREFIX[found["prefix"]] / (100 if found["cents"] else 1), 0.0
     if found := _SUN.search(text):
-        return found, "irradiance", _PREFIX[found["prefix"]], 0.0
+        return found, "irradiation" if found["energy"] else "irradiance", _PREFIX[found["prefix"]], 0.0
+    if found := _JOULES.search(text):
+        return found, "irradiation", _PREFIX[found["prefix"]] / 3600 * (1e4 if found["centi"] else 1), 0.0
     if found := _SHARE.search(text):
         return found, "factor", 1.0 if found["one"] else 0.01, 0.0
     if found := _POWER.search(text):

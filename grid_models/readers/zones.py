@@ -69,6 +69,16 @@ def standard_offset_s(zone: tzinfo) -> float:
     return min(_own_labels(zone).values())
 
 
+def standard_time(zone: tzinfo) -> tzinfo:
+    """The fixed offset that the zone has in winter."""
+    return fixed_zone(timedelta(seconds=standard_offset_s(zone)))
+
+
+def shows_offset(zone: tzinfo, offset_s: float) -> bool:
+    """Whether the zone's clocks are that far ahead of UTC in summer or in winter."""
+    return offset_s in _own_labels(zone).values()
+
+
 def stated_offsets_s(stamps: Stamps, own: tzinfo, name: str) -> Floats:
     """How far each cell says that it is ahead of UTC, by a number or an abbreviation; NaN where it does not say."""
     known = {label: 3600.0 * hours for label, (hours, _) in ZONES.items()} | _own_labels(own)

@@ -25,7 +25,7 @@ class SeriesTable(Table):
     timezone: str | None = None
     unit: str | None = None
     dayfirst: bool | None = None
-    stamps: Annotated[Literal["start", "end"], Lowered] | None = None
+    stamps: Annotated[Literal["start", "middle", "end", "change"], Lowered] | None = None
     decimal: Literal[".", ","] | None = None
     sheet: Text | None = None
     shift: bool | Text = False

@@ -24,7 +24,7 @@ def inspect(
     dayfirst: Annotated[bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")] = None,
     unit: Annotated[str | None, typer.Option(help="The unit of values whose file states none.")] = None,
     decimal: Annotated[str | None, typer.Option(help='The decimal mark, "." or ",".')] = None,
-    stamps: Annotated[str | None, typer.Option(help="Whether stamps mark each interval's start or end.")] = None,
+    stamps: Annotated[str | None, typer.Option(help="What stamps mark: start, middle, end or change.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
     columns: Annotated[
         list[str] | None, typer.Option("--columns", metavar="ROLE=HEADER", help="A column of a charging log.")

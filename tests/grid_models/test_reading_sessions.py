@@ -33,6 +33,22 @@ def read(tmp_path):
         ("Plug In,Duration (min),Consumption", "16-Jan-2024 23:00,150,7.5"),
         ("Start,Time Zone,Total Duration (hh:mm:ss),Energy (kWh)", "2024-01-16 14:00,PST,2:30:00,7.5"),
         ("start_utc,start_local,end_utc,kwh", "2024-01-16 22:00,2024-01-16 23:00,2024-01-17 00:30,7.5"),
+        *(
+            (header, "1;A;2024-01-16 23:00;2024-01-17 01:30;7500")
+            for header in (
+                "ID transaction;ID borne;Date demarrage;Date fin;Consommation totale (Wh)",
+                "N° de session;Point de charge;Début;Arrêt;Énergie (Wh)",
+                "ID sesión;Cargador;Fecha de inicio;Fecha final;Energía (Wh)",
+                "ID sessione;Colonnina;Data inizio;Data fine;Energia erogata (Wh)",
+                "ID sessão;Carregador;Início;Fim;Consumo (Wh)",
+                "Sessie ID;Laadpaal;Starttijd;Eindtijd;Verbruik (Wh)",
+                "ID;Laddare;Starttid;Sluttid;Energi (Wh)",
+                "ID;Stacja;Początek;Koniec;Zużycie (Wh)",
+            )
+        ),
+        ("created,ended,kwhTotal", "0024-01-16 23:00:00,0024-01-17 01:30:00,7.5"),
+        ("start,end,kwh", "24-01-16 23:00,24-01-17 01:30,7.5"),
+        ("start,end,kwh", "16-01-24 23:00,17-01-24 01:30,7.5"),
     ],
 )
 def test_operators_layouts_give_the_same_session(read, lines):
@@ -60,6 +76,54 @@ def test_unusable_rows_are_counted_by_reason(read):
     facts = read("id,start,end,kwh", *rows).describe()
     assert (facts["rows"], facts["used"], facts["energy_kwh"]) == (5, 1, 5)
     assert set(facts["unusable"]) == {"repeats an earlier row", "no departure", "negative energy", "unreadable energy"}
+
+
+def test_a_french_log_has_its_stations_and_ids(read):
+    rows = (f"{n};B-1;2020-01-09T{n}:00:00+01:00;2020-01-09T{n}:50:00+01:00;8000" for n in (11, 12))
+    log = read("ID transaction;ID borne;Date demarrage;Date fin;Consommation totale (Wh)", *rows)
+    assert (list(log.records.name), log.describe()["stations"]) == (["11", "12"], 1)
+
+
+def test_a_databases_empty_date_is_no_date_in_2001(read):
+    log = read("start,end,kwh", f"{STAY},5", "0001-01-01 00:00,2024-01-16 19:00,5")
+    assert log.unusable == {"unreadable arrival": 1}
+
+
+def test_ratings_in_watts_are_converted_or_refused(read):
+    rows = (f"{STAY},3,3700", f"{STAY},10,11000")
+    log = read("start,end,kwh,MaxPower", *rows)
+    assert list(log.records.max_kw) == [3.7, 11] and "taken as W" in " ".join(log.notes)
+    with pytest.raises(InputError, match="looks like W"):
+        read("start,end,kwh,Max power (kW)", *rows)
+    own = read(OWN, f"a,1,{STAY},3,3700")
+    assert list(own.records.max_kw) == [3700] and "divide them by 1000" in " ".join(own.notes)
+
+
+def test_a_rating_that_cannot_be_true_is_ignored(read):
+    log = read("start,end,kwh,max kw", *(f"{STAY},10,{rating}" for rating in (11, 11, 22, 11000, 0.011)))
+    assert log.records.max_kw == pytest.approx([11, 11, 22, np.nan, np.nan], nan_ok=True)
+
+
+def test_energies_that_cannot_be_true_are_counted_but_fast_chargers_and_buses_stay(read):
+    def unusable(*stays):
+        start = pd.Timestamp("2024-01-16 12:00")
+        rows = (f"{start},{start + pd.Timedelta(minutes=minutes)},{kwh}" for minutes, kwh in stays)
+        return read("start,end,kwh", *rows).unusable
+
+    wallbox = [(390, 21), (600, 9), (200, 12)]
+    for wrong in ((3, 21), (6, 12), (900, 5400)):
+        assert unusable(*wallbox, wrong) == {"implausible energy": 1}
+    assert unusable(*wallbox, (20, 45), (8, 25)) == {}
+    assert unusable((60, 400), (50, 380), (10, 70)) == {}
+    with pytest.raises(InputError, match="looks like Wh"):
+        unusable((20, 800), (15, 700))
+
+
+@pytest.mark.parametrize("header", [OWN, "Station,Start,End,Energy (kWh)"])
+def test_a_log_without_rows_is_an_empty_fleet_with_a_note(read, header):
+    log = read(header)
+    assert len(log.place(STUDY, **GRID)[0]) == 0
+    assert "holds no sessions" in " ".join(log.describe()["notes"])
 
 
 def test_unsafe_guesses_ask_for_a_setting(read):
