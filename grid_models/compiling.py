@@ -4,12 +4,20 @@ Compiling takes most of a first start. Array expressions, slice assignment, sort
 about a second, so kernels are written as plain loops.
 """
 
+import logging
+import sys
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+log = logging.getLogger("gridloop.compiling")
+_kept: dict[Callable[..., Any], bool] = {}
+"""The kernels' Python functions, and whether each has a cache."""
 
 
 def kernel(*, allocates: bool = True, **options: Any) -> Callable[[Function], Function]:
@@ -22,10 +30,12 @@ def kernel(*, allocates: bool = True, **options: Any) -> Callable[[Function], Fu
     options |= {"no_cfunc_wrapper": True, "_nrt": allocates}
 
     def compiled(function: Function) -> Function:
+        _kept[function] = True
         try:
             return cast(Function, numba.njit(cache=True, **options)(function))
         except RuntimeError:
             # numba found no folder for its cache, as in a read-only container.
+            _kept[function] = False
             return cast(Function, numba.njit(**options)(function))
 
     return compiled
@@ -40,3 +50,39 @@ def subroutine(*, inline: bool = False, **options: Any) -> Callable[[Function], 
     """
     options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False, "forceinline": inline}
     return lambda function: cast(Function, numba.njit(**options)(function))
+
+
+def missing_from_cache(compiled: Any) -> bool:
+    """Whether a kernel has a cache that lacks it. It goes by the files' times, so it is only a guide."""
+    function = getattr(compiled, "py_func", None)
+    if function is None or not _kept[function]:
+        return False
+    source = Path(function.__code__.co_filename)
+    pattern = f"{source.stem}.{function.__name__}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
+    return all(
+        index.stat().st_mtime < source.stat().st_mtime for index in Path(compiled.stats.cache_path).glob(pattern)
+    )
+
+
+@cache
+def announce() -> None:
+    """Say once in a process that it is compiling. A warning is shown in terminals and notebooks alike."""
+    if all(_kept.values()):
+        log.warning("Compiling Gridloop's kernels. This takes some seconds, and only on their first use.")
+    else:
+        log.warning(
+            "Compiling Gridloop's kernels, as at every start, since there is no folder to keep them in. "
+            "Set NUMBA_CACHE_DIR to one that can be written."
+        )
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func in _kept:
+            announce()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

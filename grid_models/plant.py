@@ -9,6 +9,7 @@ from grid_models.arrays import Complexes, Ints
 from grid_models.background import Background
 from grid_models.labels import Labels
 from grid_models.power_flow import Flow
+from grid_models.rolling import Paged
 from grid_models.state import State
 from grid_models.tables.events import Event
 from grid_models.timeline import Timeline
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 
 
 class Plant:
-    def __init__(self, grid: "Grid", timeline: Timeline, background: Background, events: Sequence[Event]) -> None:
+    def __init__(
+        self, grid: "Grid", timeline: Timeline, background: Paged[Background], events: Sequence[Event]
+    ) -> None:
         self.grid = grid
         self.timeline = timeline
         self.background = background
@@ -46,7 +49,7 @@ class Plant:
         for event in self._loads:
             power = complex(event.table.p_kw or 0.0, event.table.q_kvar or 0.0)
             steady_kva[self.buses.positions([event.table.bus])] += self._share(event, step) * power
-        background_kva = self.background.window(step, 1)
+        background_kva = self.background.at(step)[:, None]
         network = self.grid.network(self.lines_out(step))
         flow = network.solve(background_kva, steady_kva[:, None])
         return flow, np.where(network.supplied, background_kva[:, 0] + steady_kva, 0.0)

@@ -13,6 +13,8 @@ from grid_models.errors import InputError
 from grid_models.timeline import Timeline
 
 MOST_PAGE_STEPS = 2048
+MOST_CHECKED_STEPS = 50_000
+"""A longer study is checked as one interval, which takes no memory for each step."""
 
 Page = TypeVar("Page", Floats, Background)
 
@@ -38,6 +40,14 @@ class Rolling(Generic[Page]):
         self._page: Page | None = None
         self._start_s = 0.0
         self._steps = 0
+
+    def check(self, timeline: Timeline, notes: list[str]) -> None:
+        """Raise an `InputError` unless the data cover a whole study, and append what is assumed to `notes`."""
+        if timeline.steps <= MOST_CHECKED_STEPS:
+            self.play(timeline, self._slots, notes)
+        else:
+            self.play(_as_one_step(timeline), 0, notes)
+            self.play(Timeline(timeline.time(timeline.steps - 1), timeline.step_s, 1), self._slots, notes)
 
     def window(self, start_s: float, count: int) -> NDArray[Any]:
         """The means of `count` steps from `start_s`, in seconds since 1970 UTC. Steps are the last axis.
@@ -69,3 +79,37 @@ class Rolling(Generic[Page]):
             self.notes = notes
             return
         self._turn(start_s, steps // 2)
+
+
+class Paged(Generic[Page]):
+    """A series over a study, by the number of the step. It holds one page at a time.
+
+    Raises an `InputError` at once unless the data cover the study.
+    """
+
+    def __init__(self, play: Callable[[Timeline, int, list[str]], Page], timeline: Timeline) -> None:
+        self._play: Callable[[Timeline, int, list[str]], Page] = play
+        self._timeline = timeline
+        if timeline.steps > MOST_PAGE_STEPS:
+            play(_as_one_step(timeline), 0, [])
+        self._first = 0
+        self._page: Page = self._played(0)
+
+    def at(self, step: int) -> Any:
+        """The mean over one step: a number, or the kVA at each bus."""
+        first = step - step % MOST_PAGE_STEPS
+        if first != self._first:
+            self._page = self._played(first)
+            self._first = first
+        if isinstance(self._page, np.ndarray):
+            return self._page[step - first]
+        return self._page.window(step - first, 1)[:, 0]
+
+    def _played(self, first: int) -> Page:
+        timeline = self._timeline
+        steps = min(timeline.steps - first, MOST_PAGE_STEPS)
+        return self._play(Timeline(timeline.time(first), timeline.step_s, steps), 0, [])
+
+
+def _as_one_step(timeline: Timeline) -> Timeline:
+    return Timeline(timeline.start, timeline.steps * timeline.step_s, 1)

@@ -57,13 +57,13 @@ def build_horizon(
     with problems.collect("price: "):
         prices = Rolling(tables.price.playback(timeline), timeline, slots)
         if ends:
-            prices.play(timeline, slots, notes)
+            prices.check(timeline, notes)
     with problems.collect():
         events = place_events(tables.event, time, grid, notes if ends else [])
     with problems.collect("load: "):
         background = Rolling(tables.load.playback(grid, timeline, without), timeline, slots)
         if ends:
-            background.play(timeline, slots, notes)
+            background.check(timeline, notes)
     with problems.collect():
         channel = tables.communication.channel(grid.network().buses, time, tables.seed)
     problems.raise_any()

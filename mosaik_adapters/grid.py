@@ -8,6 +8,7 @@ import numpy as np
 from grid_models.messages.measurements import GridResults
 from grid_models.messages.power import FleetPower
 from grid_models.plant import Plant
+from grid_models.rolling import Paged
 from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import LoadTable
 from mosaik_adapters.simulator import Inputs, Simulator, child_model, model, open_grid, received
@@ -67,7 +68,7 @@ class GridSimulator(Simulator):
         if prepared is None:
             opened = open_grid(grid)[0]
             tables = [EventTable.parse(event, "events") for event in events]
-            background = LoadTable.parse(load, "load").background(opened, self.timeline, 0, [], without)
+            background = Paged(LoadTable.parse(load, "load").playback(opened, self.timeline, without), self.timeline)
             prepared = Plant(opened, self.timeline, background, place_events(tables, self.time, opened, []))
         self.plant = prepared
         self._outputs: dict[str, Any] = {"cut_off": self.plant.cut_off(0).tolist()}

@@ -12,6 +12,7 @@ from grid_models.devices.kinds import by_agent
 from grid_models.errors import Problems
 from grid_models.grids import load_grid
 from grid_models.plant import Plant
+from grid_models.rolling import Paged
 from grid_models.tables.events import place_events
 from mosaik_adapters.api.controller import GridController
 from mosaik_adapters.builder import build_horizon
@@ -19,6 +20,8 @@ from mosaik_adapters.hardware.bench import Linked
 from mosaik_adapters.hardware.placing import connector_sessions, find_linked, single_device
 from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
 from mosaik_adapters.recording.recording import Recording
+from scenarios.memory import check_memory
+from scenarios.precompile import start_compiling
 from scenarios.scenario import Scenario
 
 
@@ -30,7 +33,7 @@ class Study:
     plant: Plant
     devices: list[Devices]
     controller: GridController
-    price_per_mwh: Floats
+    price_per_mwh: Paged[Floats]
     without: dict[str, list[int]]
     """The grid's own elements that the fleets stand in for."""
     notes: list[str]
@@ -47,6 +50,8 @@ class Study:
 
 def prepare(scenario: Scenario) -> Study:
     """Raises one `InputError` with every fault that can be found."""
+    check_memory(scenario)
+    start_compiling(scenario)
     time = scenario.time
     control = scenario.control
     problems = Problems()
@@ -75,6 +80,7 @@ def prepare(scenario: Scenario) -> Study:
                 problems.add(f"{file}: there is no such file. Paths are relative to the scenario file.")
         problems.raise_any()
     assert grid is not None
+    check_memory(scenario, len(grid.net.bus))
     fleets, linked = _fleets(scenario, StudyContext(timeline, time.slots(), grid, scenario.seed, notes), problems)
     without = _adopted(fleets, problems)
     with problems.collect():
@@ -83,9 +89,9 @@ def prepare(scenario: Scenario) -> Study:
     scenario.communication.check_study((name for fleet in fleets for name in fleet.names), control_line, time, notes)
     # The files that the controller has read are not read again.
     with problems.collect("price: "):
-        prices = horizon.model.prices.play(timeline, 0, [])
+        prices = Paged(horizon.model.prices.play, timeline)
     with problems.collect("load: "):
-        background = horizon.model.background.play(timeline, 0, [])
+        background = Paged(horizon.model.background.play, timeline)
     problems.raise_any()
     plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []))
     controller = GridController.around(grid, horizon)

@@ -19,6 +19,7 @@ from mosaik_adapters.api.controller import GridController
 from mosaik_adapters.controller import ControllerSimulator
 from mosaik_adapters.devices import FleetEntity
 from mosaik_adapters.grid import GridSimulator
+from scenarios.precompile import finish_compiling
 from scenarios.study import Study
 
 MOST_SEARCH_S = 10.0
@@ -32,6 +33,8 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
     """Rehearse the steps at which fleets first appear. The study's own parts stay as they were."""
     plant = study.plant
     scenario = study.scenario
+    if with_controller:
+        finish_compiling(scenario)
     for lines in plant.topologies():
         plant.grid.network(lines)
     # A load that has no solution takes the power flow through all of its solvers.

@@ -1,3 +1,4 @@
+import logging
 import os
 import runpy
 import sys
@@ -6,6 +7,9 @@ from pathlib import Path
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+# Which test meets an uncompiled kernel first is chance, so the notice must not be among any test's warnings.
+logging.getLogger("gridloop.compiling").disabled = True
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,7 @@ from grid_models.messages.message import number
 from grid_models.messages.record import FleetRecord
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
+from grid_models.rolling import Paged
 from grid_models.state import State
 from grid_models.timeline import Timeline
 from mosaik_adapters.recording.compliance import Compliance
@@ -65,7 +66,7 @@ class Recording:
         timeline: Timeline,
         network: Network,
         operating_limits: OperatingLimits,
-        price_per_mwh: Floats,
+        price_per_mwh: Paged[Floats],
         facts: Mapping[str, Any],
         on_step: Callable[[int], None] | None = None,
     ) -> None:
@@ -74,6 +75,7 @@ class Recording:
         self.network = network
         self.operating_limits = operating_limits
         self.price_per_mwh = price_per_mwh
+        self._price_sum = 0.0
         self.facts = {"method": "uncontrolled", **facts}
         self.on_step = on_step
         self._start_s = timeline.start.timestamp()
@@ -116,7 +118,8 @@ class Recording:
         time_s = self._start_s + step * self.timeline.step_s
         hours = self.timeline.hours
         device_kw = 0.0
-        price = float(self.price_per_mwh[step])
+        price = float(self.price_per_mwh.at(step))
+        self._price_sum += price
         totals: Counter[str] = Counter()
         for record in (settled(record, measurements, price, hours) for record in records):
             columns = record.columns
@@ -227,13 +230,13 @@ class Recording:
         # The first step also waits for the others to start, and for compilers.
         paced = self._step_s[1:] or self._step_s
         totals = {key: number(value) for key, value in self.totals.items()}
-        prices = self.price_per_mwh[: self.counts["steps"]]
+        steps = self.counts["steps"]
         return {
             "format": FORMAT,
             "complete": complete,
             "method": self.facts["method"],
             **self.counts,
-            **cost_figures(totals, float(np.mean(prices)) if len(prices) else None),
+            **cost_figures(totals, self._price_sum / steps if steps else None),
             **totals,
             **self.extremes,
             **self.compliance.figures,
@@ -264,6 +267,7 @@ class Recording:
             "tables": {name: table.state() for name, table in self.tables.items()},
             "counts": self.counts,
             "totals": self.totals,
+            "price_sum": self._price_sum,
             "extremes": self.extremes,
             "compliance": self.compliance.state(),
             "timing": self.timing.state(),
@@ -280,6 +284,7 @@ class Recording:
             self.tables.setdefault(name, self._writer(Path(name).name)).restore(saved)
         self.counts = state["counts"]
         self.totals = Counter(state["totals"])
+        self._price_sum = state["price_sum"]
         self.extremes = state["extremes"]
         self.compliance.restore(state["compliance"])
         self.timing.restore(state["timing"])

@@ -72,7 +72,7 @@ def choose_directions(
     power = power.copy()
     for device in np.flatnonzero(paying.any(axis=1)):
         chosen[device] = paying[device]
-        power[device] = _best_with_one_direction(chain, device, tariff, miss_price)
+        power[device] = best_with_one_direction(chain, device, tariff, miss_price)
     discharging = power < -idle
     most[chosen & discharging] = 0.0
     least[chosen & ~discharging] = 0.0
@@ -80,7 +80,7 @@ def choose_directions(
 
 
 @kernel(error_model="numpy", fastmath={"contract", "arcp", "nsz"})
-def _best_with_one_direction(chain: Any, device: int, tariff: Floats, miss_price: float) -> Floats:
+def best_with_one_direction(chain: Any, device: int, tariff: Floats, miss_price: float) -> Floats:
     """A store's cheapest powers, `(slots,)`, approximated by dynamic programming on a grid of energy levels."""
     slots = len(tariff)
     floor = chain.floor[device].min()
