@@ -168,6 +168,9 @@ class Recording:
             "import_kw": number(seen.import_kw),
         }
         state |= dict.fromkeys(("violated", *_EXTREMES, "vm_min_bus", "vm_max_bus", "worst_element"))
+        if seen.lines_out:
+            outages = self.tables.setdefault("outages", self._writer("outages"))
+            outages.add(len(seen.lines_out), {"time": time_s, "element": "line", "index": seen.lines_out})
         if seen.cut_off:
             listed = ", ".join(map(str, seen.cut_off[:20])) + (", ..." if len(seen.cut_off) > 20 else "")
             dead = len(seen.cut_off)

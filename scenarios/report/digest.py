@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -16,12 +17,13 @@ from scenarios.report.verdict import ORDINARY
 from scenarios.results import Results, batches
 
 STATES = ("soc", "temperature_c", "remaining_kwh")
-MOST_NAMED = 50
-"""Devices of one kind that are listed by name."""
 MOST_DRAWN = 6
 """Up to this many devices of a kind have a curve each."""
 MOST_NOTICES = 200
 """Of one code."""
+
+_DEVICE = ["kind", "device", "bus"]
+_POWERS = {"p_kw_sum": "sum", "p_kw_min": "min", "p_kw_max": "max"}
 
 Columns = defaultdict[str, Envelope]
 
@@ -41,14 +43,12 @@ class KindDigest:
     """Over all its devices, by span."""
     curves: defaultdict[tuple[str, str], Envelope]
     """By state and name, for the first few devices."""
-    buses: dict[str, int] = field(default_factory=dict)
-    """Of the first `MOST_NAMED` devices, by name."""
-    p_kw: Envelope = field(default_factory=lambda: Envelope(MOST_NAMED))
-    """Of the same devices, over the run."""
+    names: list[str] = field(default_factory=list)
+    """Of its first devices: one more than are drawn, if it has so many."""
 
 
 class Digest:
-    """Its memory is bounded by the number of spans, whatever the run's length and its number of devices."""
+    """It keeps some numbers for each span, step and device, but nothing for each device in each step."""
 
     def __init__(self, results: Results, clock: Clock | None = None) -> None:
         self.results = results
@@ -59,39 +59,41 @@ class Digest:
         self.clock = clock or own
         self.grid, self.steps = self._envelopes(), self._envelopes()
         self.kinds: dict[str, KindDigest] = {}
-        self.stress = np.full(self.clock.spans, -np.inf)
-        self.stress_s = np.full(self.clock.spans, np.nan)
-        """For each span, the largest share of a limit that was used, and when."""
+        self.stress = np.zeros(self.clock.steps)
+        """For each step, the largest share of a limit that was used. It is 0 without a power flow."""
+        self.violated = np.zeros(self.clock.steps, bool)
         self.events = self._envelopes()
         """The times of notices by code, and of unusual steps by status."""
         self.notices: defaultdict[str, list[tuple[float, str]]] = defaultdict(list)
         self.notice_counts: Counter[str] = Counter()
-        self.least_served: list[dict[str, Any]] = []
-        self.short_sessions = 0
-        for batch, spans in self._finished("grid"):
+        self._powers = list[pa.Table]()
+        for batch, spans in self.finished("grid"):
             self._add_numbers(self.grid, batch, spans)
-            self._add_stress(batch, spans)
+            self._add_stress(batch)
             # Release 0.1.0 recorded no cost by interval. It follows from the price if nothing else was paid.
             if "cost" not in batch.schema.names and self.summary.get("total_cost") == self.summary.get("device_cost"):
                 kwh = numbers(batch, "device_kw") * own.interval_s / 3600
                 self.grid["cost"].add(spans, kwh * numbers(batch, "price_per_mwh") / 1e3)
-        for batch, spans in self._finished("steps"):
+        for batch, spans in self.finished("steps"):
             self._add_numbers(self.steps, batch, spans)
             for status, rows in _groups(batch["status"]):
                 if status not in ORDINARY:
                     self.events[status].add(spans[rows], numbers(batch, "time")[rows])
-        for batch, spans in self._finished("devices", ["time", "device", "kind", "bus", "p_kw", "q_kvar", *STATES]):
+        for batch, spans in self.finished("devices", ["time", "device", "kind", "bus", "p_kw", "q_kvar", *STATES]):
+            self._add_powers(batch)
             for kind, rows in _groups(batch["kind"]):
                 self._add_devices(kind, batch if len(rows) == len(batch) else batch.take(rows), spans[rows])
         for batch in batches(results, "notices"):
             self._add_notices(batch)
-        for batch in batches(results, "vehicles"):
-            self._add_sessions(batch)
+        self.devices = _merged(self._powers).to_pandas() if self._powers else pd.DataFrame(columns=[*_DEVICE, *_POWERS])
+        """A row per device, with the sum, least and greatest of its `p_kw`."""
+        ended = [batch for batch, _ in self.finished("vehicles")]
+        self.sessions = pa.Table.from_batches(ended).to_pandas() if ended else pd.DataFrame()
 
     def _envelopes(self) -> defaultdict[Any, Envelope]:
         return defaultdict(lambda: Envelope(self.clock.spans))
 
-    def _finished(self, table: str, columns: list[str] | None = None) -> Iterator[tuple[pa.RecordBatch, Ints]]:
+    def finished(self, table: str, columns: list[str] | None = None) -> Iterator[tuple[pa.RecordBatch, Ints]]:
         """Batches with each row's span. A killed run's tables can be ahead of its summary; those rows are left out."""
         for batch in batches(self.results, table, columns):
             time_s = numbers(batch, "time")
@@ -106,29 +108,30 @@ class Digest:
             if pa.types.is_primitive(column.type):
                 columns[column.name].add(spans, numbers(batch, column.name))
 
-    def _add_stress(self, batch: pa.RecordBatch, spans: Ints) -> None:
-        band = self.band
-        middle = (band.vm_max_pu + band.vm_min_pu) / 2
-        half = (band.vm_max_pu - band.vm_min_pu) / 2
-        voltage = np.fmax(middle - numbers(batch, "vm_min_pu"), numbers(batch, "vm_max_pu") - middle) / half
-        stress = np.nan_to_num(np.fmax(voltage, numbers(batch, "max_loading_percent") / band.max_loading_percent))
-        np.maximum.at(self.stress, spans, stress)
-        worst = stress == self.stress[spans]
-        self.stress_s[spans[worst]] = numbers(batch, "time")[worst]
+    def _add_stress(self, batch: pa.RecordBatch) -> None:
+        steps = self.clock.step_of(numbers(batch, "time"))
+        extremes = (numbers(batch, name) for name in ("vm_min_pu", "vm_max_pu", "max_loading_percent"))
+        self.stress[steps] = np.nan_to_num(self.band.stress(*extremes))
+        self.violated[steps] = numbers(batch, "violated") > 0
+
+    def _add_powers(self, batch: pa.RecordBatch) -> None:
+        columns = {name: batch[name] for name in _DEVICE} | dict.fromkeys(_POWERS, batch["p_kw"])
+        self._powers.append(_merged([pa.table(columns)]))
+        # Merging only once the newer parts have caught up with the first keeps the work linear.
+        if sum(map(len, self._powers)) > 2 * len(self._powers[0]) + 10_000:
+            self._powers = [_merged(self._powers)]
 
     def _add_devices(self, name: str, batch: pa.RecordBatch, spans: Ints) -> None:
         kind = self.kinds.setdefault(name, KindDigest(self._envelopes(), self._envelopes()))
         states = [state for state in STATES if state in batch.schema.names]
         for column in ("p_kw", "q_kvar", *states):
             kind.columns[column].add(spans, numbers(batch, column))
-        if len(kind.buses) < MOST_NAMED:
-            for device in pc.unique(batch["device"])[: 2 * MOST_NAMED].to_pylist():
-                if device not in kind.buses and len(kind.buses) < MOST_NAMED:
-                    kind.buses[device] = batch["bus"][pc.index(batch["device"], device).as_py()].as_py()
-        named = pc.index_in(batch["device"], pa.array(list(kind.buses), pa.string())).fill_null(-1).to_numpy()
-        kind.p_kw.add(named[named >= 0], numbers(batch, "p_kw")[named >= 0])
-        if len(kind.buses) <= MOST_DRAWN:
-            for number, device in enumerate(kind.buses):
+        if len(kind.names) <= MOST_DRAWN:
+            seen = pc.unique(batch["device"])[: MOST_DRAWN + 1].to_pylist()
+            kind.names = list(dict.fromkeys(kind.names + seen))[: MOST_DRAWN + 1]
+        if len(kind.names) <= MOST_DRAWN:
+            named = pc.index_in(batch["device"], pa.array(kind.names, pa.string())).to_numpy(zero_copy_only=False)
+            for number, device in enumerate(kind.names):
                 for state in states:
                     kind.curves[state, device].add(spans[named == number], numbers(batch, state)[named == number])
 
@@ -140,12 +143,13 @@ class Digest:
             listed = rows[: MOST_NOTICES - len(self.notices[code])]
             self.notices[code] += zip(time_s[listed], batch["message"].take(listed).to_pylist(), strict=True)
 
-    def _add_sessions(self, batch: pa.RecordBatch) -> None:
-        unserved = numbers(batch, "unserved_kwh")
-        short = np.flatnonzero(unserved >= 0.005)
-        self.short_sessions += len(short)
-        found = batch.take(short[np.argsort(-unserved[short], kind="stable")[:MOST_NAMED]]).to_pylist()
-        self.least_served = sorted(self.least_served + found, key=lambda row: -row["unserved_kwh"])[:MOST_NAMED]
+
+def _merged(powers: list[pa.Table]) -> pa.Table:
+    """One row for each device in `powers`."""
+    merged = pa.concat_tables(powers).group_by(_DEVICE, use_threads=False).aggregate(list(_POWERS.items()))
+    return pa.table(
+        {name: merged[name] for name in _DEVICE} | {name: merged[f"{name}_{how}"] for name, how in _POWERS.items()}
+    )
 
 
 def _groups(column: pa.Array) -> Iterator[tuple[str, Ints]]:

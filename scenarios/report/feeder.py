@@ -1,20 +1,26 @@
 """The grid's voltages and loadings at a bounded number of moments, for the map."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from grid_models.arrays import Floats
+from grid_models.arrays import Bools, Floats, Ints
 from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU, OperatingLimits
+from scenarios.report.devices import devices_by_bus, some_names
 from scenarios.report.digest import Digest, numbers
 from scenarios.report.page import Section
-from scenarios.report.topology import Topology, read_topology
+from scenarios.report.topology import Topology
 from scenarios.results import Results, batches
 
 MOST_VALUES = 400_000
-MOST_FRAMES = 400
+MOST_FRAMES = 2000
+MOST_EVEN_FRAMES = 400
+MOST_LABELLED = 30
+"""Up to this many buses, their names and devices are written on the map from the start."""
+DEAD = "#000000"
 FEWEST_FRAMES = 8
 UNKNOWN = "#dde1e6"
 _VOLTAGE = "#a50f15 #e8590c #f58a33 #f9b25c #e3c58f #b9bec4 #a9bccb #86b6d8 #5c9fd0 #3680bd #1b5a9e #54278f"
@@ -39,6 +45,8 @@ class Panel:
     scale: Scale
     values: Floats
     """(frames, buses) in per unit, or (frames, branches) in percent."""
+    dead: Bools
+    """(frames, buses): those without supply. None is in a step that has no solution."""
 
     @property
     def title(self) -> str:
@@ -52,33 +60,75 @@ class Feeder:
     moments: list[str]
     worst: int
     panels: list[Panel]
+    steps: Ints
+    """The number of each frame's step, which is its place on the slider."""
+    violated: Bools
+    lines_out: list[list[int]]
+    """For each frame, the positions in the topology's branches of the lines that events have switched out."""
+    devices: list[list[str]]
+    """The names of those at each bus."""
+
+    def caption(self, bus: int) -> list[str]:
+        """The lines that are written beside the bus at this position."""
+        label = self.topology.buses[bus]
+        return [self.topology.names["bus", label] or str(label), *filter(None, [some_names(self.devices[bus], 1)])]
 
 
-def feeder_section(digests: Mapping[str, Digest]) -> Section:
-    """The runs share a grid and a clock. Each frame is a real step: the most stressed of those it stands for."""
-    first = next(iter(digests.values()))
+def feeder_section(digests: Mapping[str, Digest], topology: Topology | None) -> Section:
+    """The runs share a grid and a clock. Each frame is a real step."""
     if not any(digest.grid["vm_min_pu"].known for digest in digests.values()):
         return Section("Grid")
-    try:
-        topology = read_topology(first.results.folder / "network.json")
-    except (OSError, ValueError, LookupError, TypeError):
+    if topology is None:
         return Section("Grid", ["The grid is not drawn, because network.json is missing or damaged."])
+    longest = max(digests.values(), key=lambda digest: digest.end_s)
+    clock = longest.clock
     size = len(digests) * (len(topology.buses) + len(topology.branches))
-    frames = min(first.clock.spans, int(np.clip(MOST_VALUES // size, FEWEST_FRAMES, MOST_FRAMES)))
-    stress = np.array([digest.stress for digest in digests.values()])
-    stress_s = np.array([d.stress_s for d in digests.values()])[stress.argmax(axis=0), np.arange(stress.shape[1])]
-    stress = stress.max(axis=0)
-    chosen = np.array([group[stress[group].argmax()] for group in np.array_split(np.arange(len(stress)), frames)])
-    chosen = chosen[np.isfinite(stress_s[chosen])]
-    times_s = stress_s[chosen]
-    voltage, loading = _scales(first.band)
-    panels = [Panel(name, True, voltage, _voltages(d.results, topology, times_s)) for name, d in digests.items()]
-    panels += [Panel(name, False, loading, _loadings(d.results, topology, times_s)) for name, d in digests.items()]
+    stress = np.max([digest.stress for digest in digests.values()], axis=0)
+    violated = np.any([digest.violated for digest in digests.values()], axis=0)
+    steps = choose_steps(stress, violated, int(np.clip(MOST_VALUES // size, FEWEST_FRAMES, MOST_FRAMES)))
+    times_s = clock.start.timestamp() + steps * float(clock.interval_s)
+    voltage, loading = _scales(longest.band)
+    voltages = []
+    loadings = []
+    for name, digest in digests.items():
+        vm_pu = _voltages(digest.results, topology, times_s)
+        dead = np.isnan(vm_pu) & np.isfinite(vm_pu).any(axis=1, keepdims=True)
+        voltages.append(Panel(name, True, voltage, vm_pu, dead))
+        loadings.append(Panel(name, False, loading, _loadings(digest.results, topology, times_s), dead))
+    out = _snapshots(longest.results, "outages", ["element", "index"], "index", topology.branches, times_s)
+    devices = devices_by_bus(longest)
+    feeder = Feeder(
+        topology,
+        moments=[clock.text(time_s) for time_s in times_s],
+        worst=int(stress[steps].argmax()),
+        panels=voltages + loadings,
+        steps=steps,
+        violated=violated[steps],
+        lines_out=[np.flatnonzero(np.isfinite(row)).tolist() for row in out],
+        devices=[devices.get(bus, []) for bus in topology.buses],
+    )
     texts = []
-    if len(chosen) < first.clock.steps:
-        texts = [f"The slider has {len(chosen)} of the {first.clock.steps:,} steps: the most stressed of each stretch."]
-    moments = [first.clock.text(time_s) for time_s in times_s]
-    return Section("Grid", texts, feeder=Feeder(topology, moments, int(stress[chosen].argmax()), panels))
+    if len(steps) < clock.steps:
+        shown = violated[steps].sum()
+        which = "all" if shown == violated.sum() else f"the worst {shown:,} of the"
+        broken = f", and {which} {violated.sum():,} that break a limit" if violated.any() else ""
+        texts = [f"The slider stops at {len(steps):,} of the {clock.steps:,} steps: evenly spaced ones{broken}."]
+    return Section("Grid", texts, feeder=feeder)
+
+
+def choose_steps(stress: Floats, violated: Bools, most: int) -> Ints:
+    """At most `most` steps: the most stressed, the `violated` ones as far as they fit, and evenly spaced ones.
+
+    Where the violated steps are too many, each stretch of them gives its most stressed.
+    """
+    count = len(stress)
+    if count <= min(most, MOST_EVEN_FRAMES):
+        return np.arange(count)
+    broken = np.flatnonzero(violated)
+    if len(broken) > (room := most - 1 - max(2, most // 5)):
+        broken = np.array([group[stress[group].argmax()] for group in np.array_split(broken, room)])
+    stride = math.ceil((count - 1) / (min(MOST_EVEN_FRAMES, most - 1 - len(broken)) - 1))
+    return np.unique(np.r_[np.arange(0, count, stride), count - 1, broken, stress.argmax()])
 
 
 def _scales(band: OperatingLimits) -> tuple[Scale, Scale]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
@@ -13,6 +14,9 @@ COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7
 INK = "#1f2933"
 GREY = "#7b8794"
 RED = "#c1121f"
+
+MOST_ROWS = 5000
+"""Of one table."""
 
 Tone = Literal["good", "bad", "plain"]
 
@@ -50,11 +54,30 @@ class Plot:
     log_y: bool = False
     from_zero: bool = False
     wide: bool = False
+    x_range: ArrayLike | None = None
+    """Two values that the axis spans, where the series alone may not."""
+
+    def flat_range(self, right: bool = False) -> tuple[float, float] | None:
+        """A range for a vertical axis on which all values are equal, where scaling to them would show only noise."""
+        series = [one for one in self.series if one.right == right]
+        if self.log_y or not series or np.asarray(series[0].y).dtype.kind == "U":
+            return None
+        parts = [np.ravel(part) for one in series for part in (one.y, one.low) if part is not None]
+        values = np.concatenate([*parts, [] if right else list(self.limits.values())]).astype(float)
+        values = values[np.isfinite(values)]
+        if not len(values) or np.ptp(values) > 1e-9 + 1e-7 * np.abs(values).max():
+            return None
+        value = round(float(values[0]), 8)
+        if not value:
+            return (-0.05, 1.0) if self.from_zero or right else (-1.0, 1.0)
+        if self.from_zero or right or any(one.style == "area" for one in series):
+            return min(0.0, 1.25 * value), max(0.0, 1.25 * value)
+        return value - 0.1 * abs(value), value + 0.1 * abs(value)
 
 
 @dataclass(frozen=True)
 class Listing:
-    """A table of text. The first `labels` columns are words, and the others numbers."""
+    """A table of text. The first `labels` and the `last_labels` columns are words, and those between numbers."""
 
     title: str
     header: list[str]
@@ -63,6 +86,18 @@ class Listing:
     folded: bool = False
     links: dict[str, str] = field(default_factory=dict)
     """The relative address that a cell with this text leads to."""
+    last_labels: int = 0
+    searchable: bool = False
+    """Whether a reader can search and sort it."""
+    rest: str = ""
+    """Where the rows are that it leaves out."""
+
+    @staticmethod
+    def rest_in(rows: int, place: str) -> str:
+        """The `rest` of a table that would have so many `rows`."""
+        if rows <= MOST_ROWS:
+            return ""
+        return f"These are the first {MOST_ROWS:,} of {rows:,}. All are in {place}; gridloop export writes CSV."
 
 
 @dataclass(frozen=True)

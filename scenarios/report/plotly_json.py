@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scenarios.report.feeder import UNKNOWN, Feeder
+from scenarios.report.devices import some_names
+from scenarios.report.feeder import DEAD, MOST_LABELLED, UNKNOWN, Feeder
 from scenarios.report.page import GREY, RED, Plot, PlotSeries
 
 _AXIS = {"gridcolor": "#eceff2", "linecolor": GREY, "showline": True, "ticks": "outside", "ticklen": 4}
@@ -99,6 +100,11 @@ def plot_json(plot: Plot) -> dict[str, Any]:
     if plot.right_label:
         right = {"title": {"text": _text(plot.right_label)}, "overlaying": "y", "side": "right", "showgrid": False}
         layout["yaxis2"] = _AXIS | right | {"rangemode": "tozero", "tickmode": "auto"}
+    for axis, flat in (("yaxis", plot.flat_range()), ("yaxis2", plot.flat_range(right=True))):
+        if flat and axis in layout:
+            layout[axis]["range"] = flat
+    if plot.x_range is not None:
+        layout["xaxis"]["range"] = _values(plot.x_range)
     for label, value in plot.limits.items():
         line = {"color": RED, "width": 1.2, "dash": "6px,4px"}
         layout["shapes"].append(
@@ -120,11 +126,20 @@ def feeder_json(feeder: Feeder) -> dict[str, Any]:
         "x": topology.points[:, 0].round(5).tolist(),
         "y": topology.points[:, 1].round(5).tolist(),
         "toScale": topology.to_scale,
-        "buses": [_text(f"bus {bus}") for bus in topology.buses],
-        "branches": [_text(f"{element} {index}") for element, index in topology.branches],
+        "buses": [_text(topology.label("bus", bus)) for bus in topology.buses],
+        "captions": ["<br>".join(map(_text, feeder.caption(bus))) for bus in range(len(topology.buses))],
+        "below": topology.below.tolist(),
+        "labelled": len(topology.buses) <= MOST_LABELLED,
+        "devices": [_text(some_names(names)) for names in feeder.devices],
+        "branches": [_text(topology.label(*branch)) for branch in topology.branches],
+        "gaps": topology.gaps,
+        "linesOut": feeder.lines_out,
+        "steps": feeder.steps.tolist(),
+        "worst": feeder.worst,
         "ends": topology.ends.tolist(),
         "supplies": topology.supplies.tolist(),
         "moments": feeder.moments,
         "unknown": UNKNOWN,
+        "dead": DEAD,
         "panels": panels,
     }

@@ -13,7 +13,16 @@ from scenarios.report.page import GREY, INK, RED, Plot, PlotSeries, colour
 Runs = Mapping[str, Digest]
 """By name. A run on its own has the empty name."""
 
-_KINDS = {"ev": "Vehicles", "pv": "PV", "battery": "Batteries", "thermal": "Thermal loads", "generator": "Generators"}
+_KINDS = {
+    "ev": "Vehicles",
+    "wind": "Wind",
+    "curtailable": "Curtailable loads",
+    "commuter": "Commuters",
+    "pv": "PV",
+    "battery": "Batteries",
+    "thermal": "Thermal loads",
+    "generator": "Generators",
+}
 _STATES = {
     "soc": ("State of charge", "State of charge (%)", 100),
     "temperature_c": ("Temperature", "Temperature (°C)", 1),
@@ -48,7 +57,9 @@ def _plots(runs: Runs, name: str, title: str, y_label: str, series: list[PlotSer
     shown = [one for one in series if np.isfinite(one.y).any()]
     if len(shown) == 1 and "" in runs and not name.startswith(("state", "power", "reactive")):
         shown = [replace(shown[0], label="")]
-    return [Plot(name, title, next(iter(runs.values())).clock.label, y_label, shown, **more)] if shown else []
+    clock = next(iter(runs.values())).clock
+    whole = clock.axis(np.array([clock.start.timestamp(), clock.end_s]))
+    return [Plot(name, title, clock.label, y_label, shown, x_range=whole, **more)] if shown else []
 
 
 def limit_plots(runs: Runs) -> list[Plot]:
@@ -89,7 +100,7 @@ def power_plots(d: Digest) -> list[Plot]:
     reactive = list[PlotSeries]()
     for number, (name, kind) in enumerate(d.kinds.items()):
         for column, series in (("p_kw", active), ("q_kvar", reactive)):
-            if column == "p_kw" or kind.columns[column].nonzero:
+            if (column == "p_kw" and name != "connection") or kind.columns[column].nonzero:
                 mean = kind.columns[column].total / steps
                 series.append(_held(d, d.grid, kind_label(name), mean, colour(number), style="area"))
     if len(active) > 1 and (d.steps["cap_kw"].known or d.steps["floor_kw"].known):
@@ -140,7 +151,7 @@ def state_plots(runs: Runs) -> list[Plot]:
             time_s = d.grid["time"].mean + d.clock.interval_s
             x = d.clock.axis(time_s[np.isfinite(time_s)])
             spans = np.isfinite(time_s)
-            if not run and len(kind.buses) <= MOST_DRAWN:
+            if not run and len(kind.names) <= MOST_DRAWN:
                 curves = {device: curve for (key, device), curve in kind.curves.items() if key == state and curve.known}
                 series += [PlotSeries(key, x, factor * c.mean[spans], next(inks), "line") for key, c in curves.items()]
                 continue
@@ -198,5 +209,6 @@ def event_plots(runs: Runs) -> list[Plot]:
             x = d.clock.axis(times.low[times.count > 0])
             row = f"{run}: {code}" if run else code
             series.append(PlotSeries("", x, [row] * len(x), colour(number) if run else RED, "points"))
-    label = next(iter(runs.values())).clock.label
-    return [Plot("warnings", "When they occurred", label, "", series, wide=True)] if series else []
+    clock = next(iter(runs.values())).clock
+    whole = clock.axis(np.array([clock.start.timestamp(), clock.end_s]))
+    return [Plot("warnings", "When they occurred", clock.label, "", series, wide=True, x_range=whole)] if series else []

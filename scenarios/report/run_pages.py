@@ -1,6 +1,7 @@
 """The page of one run, and the page that compares several."""
 
 from collections.abc import Iterator, Mapping
+from datetime import datetime
 from typing import Any
 from urllib.parse import quote
 
@@ -8,11 +9,14 @@ from grid_models.tables.table import duration_text
 from scenarios.figures import figure_rows
 from scenarios.report import plots
 from scenarios.report.caveats import caveats
-from scenarios.report.digest import MOST_NAMED, Digest
+from scenarios.report.devices import device_listings
+from scenarios.report.digest import Digest
 from scenarios.report.feeder import feeder_section
 from scenarios.report.page import Listing, Page, Section
 from scenarios.report.spans import Clock
+from scenarios.report.topology import Topology, read_topology
 from scenarios.report.verdict import compared_verdicts, verdict
+from scenarios.report.violations import violation_listings
 from scenarios.results import Results
 
 
@@ -20,16 +24,17 @@ def run_page(results: Results) -> Page:
     digest = Digest(results)
     summary = results.summary
     runs = {"": digest}
+    topology = _topology(results)
     figures = Listing("Figures", ["", "Value"], figure_rows([summary]))
     settings = Listing("The whole summary", ["Key", "Value"], list(_flat(summary)), labels=2, folded=True)
     sections = [
-        feeder_section(runs),
-        Section("Limits", _thinned(digest.clock), plots.limit_plots(runs)),
+        feeder_section(runs, topology),
+        _limits(runs, topology),
         Section(
             "Devices",
             [],
             plots.power_plots(digest) + plots.cost_plots(runs) + plots.state_plots(runs),
-            _device_listings(digest),
+            device_listings(digest),
         ),
         Section("Controller", _statuses(runs), plots.plan_plots(digest) + plots.effort_plots(runs)),
         _warnings(runs),
@@ -46,10 +51,11 @@ def comparison_page(compared: Mapping[str, Results], planned: list[str], alerts:
     runs = {name: Digest(results, clock) for name, results in compared.items()}
     begun = {name: digest for name, digest in runs.items() if digest.summary["steps"]} or runs
     summaries = [digest.summary for digest in runs.values()]
+    topology = _topology(compared[longest])
     links = {name: f"{quote(name)}/report.html" for name in runs}
     sections = [
-        Section("Limits", _thinned(clock), plots.limit_plots(begun)),
-        feeder_section(begun),
+        _limits(begun, topology),
+        feeder_section(begun, topology),
         Section("Devices", [], plots.compared_power_plots(begun) + plots.cost_plots(begun) + plots.state_plots(begun)),
         Section("Controller", _statuses(runs), plots.effort_plots(begun)),
         _warnings(runs),
@@ -116,26 +122,31 @@ def _statuses(runs: plots.Runs) -> list[str]:
     ]
 
 
-def _device_listings(digest: Digest) -> list[Listing]:
-    listings = []
-    hours = digest.clock.interval_s / 3600
-    if digest.least_served:
-        amounts = ("requested_kwh", "delivered_kwh", "unserved_kwh")
-        rows = [
-            [row["device"], digest.clock.text(row["departure"].timestamp()), str(row["bus"])]
-            + [f"{row[key]:,.2f}" for key in amounts]
-            for row in digest.least_served
-        ]
-        header = ["Vehicle", "Departure", "Bus", "Requested (kWh)", "Delivered (kWh)", "Unserved (kWh)"]
-        title = f"Sessions left short: the worst {len(rows)} of {digest.short_sessions:,}"
-        listings.append(Listing(title, header, rows, labels=2, folded=len(rows) > 10))
-    for name, kind in digest.kinds.items():
-        figures = zip(kind.buses.items(), kind.p_kw.total * hours, kind.p_kw.low, kind.p_kw.high, strict=False)
-        rows = [[device, str(bus), *(f"{value:z,.2f}" for value in values)] for (device, bus), *values in figures]
-        title = f"{plots.kind_label(name)} by name" + (f": the first {MOST_NAMED}" if len(rows) == MOST_NAMED else "")
-        header = ["Device", "Bus", "Net energy (kWh)", "Least power (kW)", "Greatest power (kW)"]
-        listings.append(Listing(title, header, rows, folded=True))
-    return listings
+def _topology(results: Results) -> Topology | None:
+    try:
+        return read_topology(results.folder / "network.json")
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def _limits(runs: plots.Runs, topology: Topology | None) -> Section:
+    listings = [listing for name, digest in runs.items() for listing in violation_listings(name, digest, topology)]
+    return Section("Limits", _thinned(next(iter(runs.values())).clock), plots.limit_plots(runs), listings)
+
+
+def _quoted(digest: Digest, code: str) -> str:
+    """The worst notice of a code. The first stands in, and is called so, where they have no measure."""
+    notice = digest.summary.get("notices", {}).get(code, {})
+    if "worst" in notice:
+        worst_s = datetime.fromisoformat(notice["worst"]).timestamp()
+        return f"The worst, at {digest.clock.text(worst_s)}: {notice['worst_message']}"
+    time_s, message = digest.notices[code][0]
+    if code == "violation" and digest.violated.any():
+        # Release 0.1.0 kept only the first in its summary.
+        worst_s = digest.clock.start.timestamp() + digest.stress.argmax() * digest.clock.interval_s
+        if worst := dict(digest.notices[code]).get(worst_s):
+            return f"The worst, at {digest.clock.text(worst_s)}: {worst}"
+    return f"The first, at {digest.clock.text(time_s)}: {message}"
 
 
 def _warnings(runs: plots.Runs) -> Section:
@@ -144,11 +155,12 @@ def _warnings(runs: plots.Runs) -> Section:
     for name, digest in runs.items():
         for code, notices in digest.notices.items():
             count = digest.notice_counts[code]
-            title = f"{f'{name}, ' if name else ''}{code}, {count:,} time(s). {notices[0][1]}"
+            title = f"{f'{name}, ' if name else ''}{code}, {count:,} time(s). {_quoted(digest, code)}"
             rows = [[digest.clock.text(time_s), message] for time_s, message in notices]
-            if count > len(rows):
-                rows.append(["", f"The other {count - len(rows):,} are in the table notices.parquet."])
-            listings.append(Listing(title, ["Time", "Message"], rows, labels=2, folded=True))
+            rest = f"The other {count - len(rows):,} are in notices.parquet." if count > len(rows) else ""
+            listings.append(
+                Listing(title, ["Time", "Message"], rows, labels=2, folded=True, searchable=True, rest=rest)
+            )
     events = plots.event_plots(runs)
     return Section("Warnings and fallbacks", list(notes) or ([] if events else ["There were none."]), events, listings)
 

@@ -44,6 +44,9 @@ class Clock:
     def end_s(self) -> float:
         return self.start.timestamp() + self.steps * self.interval_s
 
+    def step_of(self, time_s: Floats) -> Ints:
+        return np.round((time_s - self.start.timestamp()) / self.interval_s).astype(np.int64)
+
     def span_of(self, time_s: Floats) -> Ints:
         spans = (time_s - self.start.timestamp() + 1e-4) / (self.steps_per_span * self.interval_s)
         return np.clip(spans.astype(np.int64), 0, self.spans - 1)

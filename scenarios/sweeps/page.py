@@ -11,12 +11,11 @@ import pandas as pd
 from scenarios.figures import FIGURES, Figure
 from scenarios.report.caveats import caveats
 from scenarios.report.folders import PAGE, SWEEP, read_index
-from scenarios.report.page import Answer, Listing, Page, Plot, PlotSeries, Section, Tone, colour
+from scenarios.report.page import MOST_ROWS, Answer, Listing, Page, Plot, PlotSeries, Section, Tone, colour
 from scenarios.report.verdict import shortfalls
 from scenarios.sweeps.table import finished, sweep_table
 
 MOST_CURVES = 8
-MOST_ROWS = 1000
 MAIN = ("total_cost", "violation_steps", "unserved_kwh")
 """Always shown. The other figures are only where they differ between runs."""
 
@@ -50,11 +49,11 @@ def folder_page(folder: Path) -> Page:
     header, rows = run_rows(table.head(MOST_ROWS), keys)
     names = [Path(name).name for name in table["folder"].head(MOST_ROWS)]
     links = {name: f"runs/{quote(name)}/report.html" for name in names if (folder / "runs" / name / PAGE).is_file()}
-    title = "Every run" if len(table) <= MOST_ROWS else f"The first {MOST_ROWS:,} runs"
+    rest = Listing.rest_in(len(table), "sweep.csv")
     listed = [[name, *row] for name, row in zip(names, rows, strict=True)]
     listings = [
         Listing("Failed runs", [*keys, "Error"], errors, labels=len(keys) + 1),
-        Listing(title, ["Report", *header], listed, labels=len(keys) + 2, links=links),
+        Listing("Every run", ["Report", *header], listed, len(keys) + 2, links=links, searchable=True, rest=rest),
     ]
     sections = [Section("Figures", texts, plots), Section("Runs", listings=listings)]
     subtitle = f"{len(table):,} runs over {', '.join(keys)}"
@@ -102,8 +101,14 @@ def _plot(table: pd.DataFrame, axes: list[str], figure: Figure, values: pd.Serie
             PlotSeries(str(label), x, points["mean"].to_numpy(), colour(number), "marked" if numeric else "points")
         )
     from_zero = figure.key.endswith("_steps") or figure.key == "unserved_kwh"
+    x_range = None
+    if numeric:
+        low = runs["x"].min()
+        high = runs["x"].max()
+        room = 0.05 * (high - low) or 0.1 * abs(low) or 1
+        x_range = [low - room, high + room]
     label = figure.label.replace("  of which", "Cost of")
-    return Plot(figure.key.replace("_", "-"), label, axes[0], label, series, from_zero=from_zero)
+    return Plot(figure.key.replace("_", "-"), label, axes[0], label, series, from_zero=from_zero, x_range=x_range)
 
 
 def _verdict(summaries: list[dict[str, Any]], runs: int) -> Iterator[Answer]:

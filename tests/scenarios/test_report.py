@@ -58,7 +58,6 @@ def test_a_long_run_is_thinned_without_losing_its_extremes(compared, monkeypatch
     assert curve(page, "voltage", "Lowest bus") == pytest.approx(threes.vm_min_pu.min())
     assert curve(page, "loading", "") == pytest.approx(threes.max_loading_percent.max())
     assert curve(page, "power", "Vehicles") == pytest.approx(threes.device_kw.mean())
-    assert len(page.feeder.moments) == 6
     assert page.feeder.panels[0].values[page.feeder.worst].min() == results.summary["vm_min_pu"]
 
 

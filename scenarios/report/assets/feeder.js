@@ -2,7 +2,9 @@
 function showFeeder(feeder) {
   const MOST_MARKERS = 600;
   const { x, y, ends } = feeder;
-  const [slider, moment, play] = ["slider", "moment", "play"].map((id) => document.getElementById(id));
+  const [slider, moment, play, captions] = ["slider", "moment", "play", "captions"].map((id) => document.getElementById(id));
+  let frame = feeder.worst;
+  captions.checked = feeder.labelled;
   const maps = document.querySelectorAll(".map");
   const extremes = document.querySelectorAll(".extreme");
   const size = Math.max(3, Math.min(11, 75 / Math.sqrt(x.length)));
@@ -18,17 +20,64 @@ function showFeeder(feeder) {
   const text = (panel, value) =>
     Number.isNaN(value) ? "no value" : panel.onBuses ? `${value.toFixed(4)} pu` : `${value.toFixed(1)} %`;
 
-  function lines(panel, values) {
+  function atFrame(panel) {
+    const count = panel.onBuses ? x.length : ends.length;
+    return panel.values.subarray(frame * count, frame * count + count);
+  }
+
+  // Each run's voltages come first among the panels. A step without a solution has no dead bus, only unknown ones.
+  function deadBuses(number) {
+    const voltages = atFrame(feeder.panels[number % (feeder.panels.length / 2)]);
+    const unknown = [...voltages.keys()].filter((bus) => Number.isNaN(voltages[bus]));
+    return new Set(unknown.length < voltages.length ? unknown : []);
+  }
+
+  function lines(panel, values, gaps, dead) {
     const paths = [feeder.unknown, ...panel.colours].map((color, number) => {
       const width = size * (panel.onBuses ? 0.3 : 0.28 + 0.025 * number);
       return { x: [], y: [], mode: "lines", line: { color, width }, hoverinfo: "skip" };
     });
+    const broken = (color, dash) => ({ x: [], y: [], mode: "lines", line: { color, dash, width: 1.3 }, hoverinfo: "skip" });
+    const openPath = broken("#7b8794", "4px,3px");
+    const deadPath = broken(feeder.dead, "1.5px,2px");
+    const open = new Set(gaps.map(([branch]) => branch));
     ends.forEach(([from, to], branch) => {
-      const path = paths[1 + level(panel, panel.onBuses ? (values[from] + values[to]) / 2 : values[branch])];
+      let path = paths[1 + level(panel, panel.onBuses ? (values[from] + values[to]) / 2 : values[branch])];
+      if (dead.has(from) || dead.has(to)) path = deadPath;
+      if (open.has(branch)) path = openPath;
       path.x.push(x[from], x[to], null);
       path.y.push(y[from], y[to], null);
     });
-    return paths;
+    return [...paths, openPath, deadPath];
+  }
+
+  const atBuses = (buses) => ({ x: buses.map((bus) => x[bus]), y: buses.map((bus) => y[bus]), mode: "markers" });
+  const there = (bus) => (feeder.devices[bus] ? `<br>${feeder.devices[bus]}` : "");
+
+  function symbols(panel, gaps, dead) {
+    const along = (axis) => gaps.map(([branch, share]) => (1 - share) * axis[ends[branch][0]] + share * axis[ends[branch][1]]);
+    const hosts = panel.onBuses ? [...x.keys()].filter((bus) => feeder.devices[bus]) : [];
+    const ring = { symbol: "circle-open", size: size + 4, color: font.color, line: { width: 0.6 } };
+    return [
+      { name: "devices", ...atBuses(hosts.length > MOST_MARKERS ? [] : hosts), marker: ring, hoverinfo: "skip" },
+      {
+        name: "open", x: along(x), y: along(y), mode: "markers", hoverinfo: "text",
+        text: gaps.map(([branch]) => `${feeder.branches[branch]}: open`),
+        marker: { symbol: "square", size: Math.max(5, size - 2), color: "white", line: { color: font.color, width: 1.2 } },
+      },
+      {
+        name: "dead", ...atBuses([...dead]), hoverinfo: "text",
+        text: [...dead].map((bus) => `${feeder.buses[bus]}: without supply${there(bus)}`),
+        marker: { symbol: "x-thin", size: Math.max(4, size - 3), line: { color: feeder.dead, width: 1.6 } },
+      },
+    ];
+  }
+
+  function names(panel) {
+    const buses = captions.checked && panel.onBuses ? [...x.keys()] : [];
+    const text = buses.map((bus) => feeder.captions[bus]);
+    const style = { mode: "text", textfont: { size: 9 }, marker: { size: size + 4 }, cliponaxis: false, hoverinfo: "skip" };
+    return { name: "names", ...atBuses(buses), text, textposition: buses.map((bus) => (feeder.below[bus] ? "bottom center" : "top center")), ...style };
   }
 
   function markers(panel, values, items, marker) {
@@ -36,7 +85,7 @@ function showFeeder(feeder) {
     return {
       x: items.map((item) => (panel.onBuses ? x[item] : middle(x, item))),
       y: items.map((item) => (panel.onBuses ? y[item] : middle(y, item))),
-      text: items.map((item) => `${names[item]}: ${text(panel, values[item])}`),
+      text: items.map((item) => `${names[item]}: ${text(panel, values[item])}${panel.onBuses ? there(item) : ""}`),
       hoverinfo: "text",
       mode: "markers",
       marker: { color: items.map((item) => colour(panel, level(panel, values[item]))), ...marker },
@@ -57,11 +106,13 @@ function showFeeder(feeder) {
   }
 
   function draw(panel, number) {
-    const count = panel.onBuses ? x.length : ends.length;
-    const values = panel.values.subarray(slider.value * count, slider.value * count + count);
+    const values = atFrame(panel);
+    const dead = deadBuses(number);
+    const gaps = [...feeder.gaps, ...feeder.linesOut[frame].map((branch) => [branch, 0.5])];
     const centre = panel.onBuses ? (panel.edges[0] + panel.edges.at(-1)) / 2 : 0;
     const stress = (item) => (Number.isNaN(values[item]) ? -1 : Math.abs(values[item] - centre));
-    const worstLast = [...values.keys()].sort((a, b) => stress(a) - stress(b)).slice(-MOST_MARKERS);
+    const live = [...values.keys()].filter((item) => !(panel.onBuses && dead.has(item)));
+    const worstLast = live.sort((a, b) => stress(a) - stress(b)).slice(-MOST_MARKERS);
     const outline = { color: "white", width: x.length > MOST_MARKERS ? 0 : 0.6 };
     const supplies = {
       x: feeder.supplies.map((bus) => x[bus]),
@@ -70,15 +121,16 @@ function showFeeder(feeder) {
       marker: { symbol: "triangle-up-open", size: size + 14, color: font.color },
       hoverinfo: "skip",
     };
-    const traces = [...lines(panel, values), supplies, colourBar(panel)];
+    const traces = [...lines(panel, values, gaps, dead), supplies, colourBar(panel)];
     traces.push(markers(panel, values, worstLast, { size: panel.onBuses ? size : 1, line: outline, opacity: +panel.onBuses }));
     if (!panel.onBuses) {
       traces.push(markers(panel, values, transformers, { symbol: "diamond", size: size + 5, line: outline }));
     }
+    traces.push(...symbols(panel, gaps, dead), names(panel));
     const layout = {
       font,
-      height: 330,
-      margin: { l: 4, r: 70, t: 6, b: 6 },
+      height: captions.checked ? 400 : 330,
+      margin: captions.checked ? { l: 24, r: 94, t: 16, b: 16 } : { l: 4, r: 70, t: 6, b: 6 },
       showlegend: false,
       uirevision: "kept",
       xaxis: { visible: false },
@@ -91,19 +143,20 @@ function showFeeder(feeder) {
 
   function range(panel, values) {
     const known = [...values.keys()].filter((item) => !Number.isNaN(values[item])).sort((a, b) => values[a] - values[b]);
-    const at = (item) => `${text(panel, values[item])} (${(panel.onBuses ? feeder.buses : feeder.branches)[item]})`;
+    const at = (item) => `${text(panel, values[item])} (${(panel.onBuses ? feeder.buses : feeder.branches)[item].split(",")[0]})`;
     if (!known.length) return "no value";
     return panel.onBuses ? `${at(known[0])} to ${at(known.at(-1))}` : `up to ${at(known.at(-1))}`;
   }
 
   function show() {
-    moment.textContent = feeder.moments[slider.value];
+    slider.value = feeder.steps[frame];
+    moment.textContent = feeder.moments[frame];
     feeder.panels.forEach(draw);
   }
 
   let timer = null;
   function advance() {
-    slider.value = (Number(slider.value) + 1) % feeder.moments.length;
+    frame = (frame + 1) % feeder.moments.length;
     show();
     timer = setTimeout(advance, 200);
   }
@@ -112,7 +165,20 @@ function showFeeder(feeder) {
     else timer = clearTimeout(timer) ?? null;
     play.textContent = timer === null ? "Play" : "Pause";
   });
-  slider.addEventListener("input", show);
+  // The slider counts steps, so it is even in time. It snaps to the nearest frame, and an arrow key goes to the next.
+  slider.addEventListener("input", () => {
+    const distance = (number) => Math.abs(feeder.steps[number] - slider.value);
+    frame = [...feeder.steps.keys()].reduce((best, number) => (distance(number) < distance(best) ? number : best));
+    show();
+  });
+  slider.addEventListener("keydown", (event) => {
+    const move = { ArrowLeft: -1, ArrowDown: -1, ArrowRight: 1, ArrowUp: 1 }[event.key];
+    if (!move) return;
+    event.preventDefault();
+    frame = Math.max(0, Math.min(feeder.steps.length - 1, frame + move));
+    show();
+  });
+  captions.addEventListener("change", show);
   show();
 }
 

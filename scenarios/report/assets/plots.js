@@ -12,6 +12,7 @@ function options(filename) {
   };
 }
 
+const wholeTime = [...(data.plots.find((plot) => plot.layout.xaxis.type === "date")?.layout.xaxis.range ?? [])];
 const timed = [];
 let following = false;
 
@@ -19,15 +20,9 @@ function follow(source, change) {
   const reset = change["xaxis.autorange"];
   if (following || !(reset || "xaxis.range[0]" in change || "xaxis.range" in change)) return;
   following = true;
-  const range = reset ? wholeTime() : source.layout.xaxis.range;
+  const range = reset ? wholeTime : source.layout.xaxis.range;
   const moves = timed.map((node) => Plotly.relayout(node, { "xaxis.range": [...range] }));
   Promise.all(moves).finally(() => (following = false));
-}
-
-function wholeTime() {
-  const traces = data.plots.filter((plot) => plot.layout.xaxis.type === "date").flatMap((plot) => plot.data);
-  const ends = traces.flatMap((trace) => [trace.x[0], trace.x.at(-1)]).filter(Boolean).sort();
-  return [ends[0], ends.at(-1)];
 }
 
 document.querySelectorAll(".plot").forEach((node, number) => {
@@ -39,7 +34,6 @@ document.querySelectorAll(".plot").forEach((node, number) => {
     ...plot.layout,
   };
   node.style.height = `${layout.height}px`;
-  if (layout.xaxis.type === "date") layout.xaxis.range = wholeTime();
   Plotly.newPlot(node, plot.data, layout, options(plot.name));
   if (layout.xaxis.type === "date") {
     timed.push(node);

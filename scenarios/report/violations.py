@@ -1,0 +1,127 @@
+"""Every bus and branch that broke a limit: how badly, when, for how long, and the devices there."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from grid_models.operating_limits import OperatingLimits
+from scenarios.report.devices import devices_by_bus, some_names
+from scenarios.report.digest import Digest, numbers
+from scenarios.report.page import MOST_ROWS, Listing
+from scenarios.report.topology import Topology
+
+_NOUNS = {"bus": ("bus", "buses"), "line": ("line", "lines"), "trafo": ("transformer", "transformers")}
+
+
+@dataclass(frozen=True)
+class _Limit:
+    """`place` is that of its value among the arguments of `OperatingLimits.broken`."""
+
+    name: str
+    place: int
+    sign: int
+    style: str
+
+    def arguments(self, band: OperatingLimits, values: object) -> list:
+        """`values` in its own place, and harmless ones in the others."""
+        middle = (band.vm_min_pu + band.vm_max_pu) / 2
+        return [values if place == self.place else other for place, other in enumerate((middle, middle, 0.0))]
+
+
+_LIMITS = {
+    ("buses", "vm_pu"): (_Limit("undervoltage", 0, -1, "{:.4f} pu"), _Limit("overvoltage", 1, 1, "{:.4f} pu")),
+    ("branches", "loading_percent"): (_Limit("overload", 2, 1, "{:,.1f} %"),),
+}
+
+
+@dataclass
+class Violation:
+    """One element beyond one limit, over a run. Times are in seconds since 1970."""
+
+    element: str
+    index: int
+    limit: _Limit
+    worst: float
+    worst_s: float
+    first_s: float
+    steps: int = 0
+
+
+def violations(digest: Digest) -> list[Violation]:
+    """The furthest beyond its limit comes first."""
+    if not digest.summary.get("violation_steps"):
+        return []
+    found = dict[tuple[str, int, str], Violation]()
+    for part in _by_batch(digest):
+        whole = found.setdefault((part.element, part.index, part.limit.name), part)
+        if whole is not part:
+            whole.steps += part.steps
+            if part.limit.sign * (part.worst - whole.worst) > 0:
+                whole.worst = part.worst
+                whole.worst_s = part.worst_s
+    band = digest.band
+    return sorted(found.values(), key=lambda one: -band.stress(*one.limit.arguments(band, one.worst)))
+
+
+def _by_batch(digest: Digest) -> Iterator[Violation]:
+    for (table, column), limits in _LIMITS.items():
+        for batch, _ in digest.finished(table, ["time", "bus", "element", "index", column]):
+            values = numbers(batch, column)
+            for limit in limits:
+                broken = np.asarray(digest.band.broken(*limit.arguments(digest.band, values))[limit.place])
+                if not broken.any():
+                    continue
+                rows = batch.filter(broken)
+                beyond = pd.DataFrame(
+                    {
+                        "element": "bus" if table == "buses" else rows["element"].to_pandas(),
+                        "label": rows["bus" if table == "buses" else "index"].to_numpy(),
+                        "time_s": numbers(rows, "time"),
+                        "badness": limit.sign * values[broken],
+                    }
+                )
+                groups = beyond.groupby(["element", "label"])
+                worst = beyond.loc[groups["badness"].idxmax()].itertuples()
+                for row, first_s, steps in zip(worst, groups["time_s"].min(), groups.size(), strict=True):
+                    yield Violation(row.element, row.label, limit, limit.sign * row.badness, row.time_s, first_s, steps)
+
+
+def violation_listings(run: str, digest: Digest, topology: Topology | None) -> list[Listing]:
+    """The table of the run named `run`, if it broke a limit. A branch's devices are those at its ends."""
+    found = violations(digest)
+    if not found:
+        return []
+    clock = digest.clock
+    devices = devices_by_bus(digest)
+    names = topology.names if topology else {}
+    ends = topology.buses_of_branches() if topology else {}
+    unit, unit_s = ("h", 3600) if clock.interval_s >= 900 else ("min", 60) if clock.interval_s >= 60 else ("s", 1)
+    rows = []
+    for one in found[:MOST_ROWS]:
+        buses = [one.index] if one.element == "bus" else ends.get((one.element, one.index), [])
+        rows.append(
+            [
+                f"{one.element} {one.index}",
+                names.get((one.element, one.index), ""),
+                one.limit.name,
+                one.limit.style.format(one.worst),
+                f"{one.steps * clock.interval_s / unit_s:,.2f}",
+                clock.text(one.worst_s),
+                clock.text(one.first_s),
+                some_names([name for bus in buses for name in devices.get(bus, ())]),
+            ]
+        )
+    header = ["Element", "Name", "Limit", "Worst value", f"In all ({unit})", "Worst at", "First at", "Devices there"]
+    title = f"{f'{run}: ' if run else ''}{_counted(found)} broke a limit. The worst is {rows[0][0]}, at {rows[0][3]}"
+    rest = Listing.rest_in(len(found), "buses.parquet and branches.parquet")
+    return [Listing(title, header, rows, labels=3, last_labels=3, folded=bool(run), searchable=True, rest=rest)]
+
+
+def _counted(found: list[Violation]) -> str:
+    elements = dict.fromkeys((one.element, one.index) for one in found)
+    counts = Counter(element.removesuffix("3w") for element, _ in elements)
+    parts = [f"{count:,} {_NOUNS.get(kind, (kind, kind))[count > 1]}" for kind, count in sorted(counts.items())]
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
