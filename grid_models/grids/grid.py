@@ -17,6 +17,7 @@ from grid_models.grids import checks, injections
 from grid_models.grids.adjusting import Adjuster
 from grid_models.grids.net_controls import net_controls
 from grid_models.grids.profiles import Profiles
+from grid_models.grids.storage_plants import plant_profiles
 from grid_models.power_flow import Network, NetworkState
 from grid_models.power_flow.network_state import AS_SAVED
 from grid_models.timeline import Timeline
@@ -131,6 +132,10 @@ class Grid:
         where = injections.positions(self.net, table, indices, self.name)
         rows, row = np.unique(injections.profile_rows(self.net, table, self._profiles)[0, where], return_inverse=True)
         return injections.saved_kva(self.net, table)[where], injections.played(self._profiles, rows, timeline), row
+
+    def plant_profiles(self, storages: Sequence[int]) -> dict[int, str]:
+        """Those of these storages that hold a plant beside their battery, each with the name of the plant's profile."""
+        return plant_profiles(self.net, self._profiles, storages)
 
     def describe(self) -> dict[str, Any]:
         """Counts, and a power flow of the grid as saved, without profiles. All values survive JSON."""

@@ -11,6 +11,7 @@ from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.background import Background
 from grid_models.errors import InputError, suggest
 from grid_models.grids.profiles import Profiles
+from grid_models.grids.storage_plants import plant_factor, plant_profiles
 from grid_models.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -117,7 +118,15 @@ def build_background(
     for table, sign in SIGNS.items():
         kva = sign * saved_kva(net, table)
         rows = profile_rows(net, table, profiles)
-        kva[left_out.get(table, [])] = 0
+        gone = left_out.get(table, np.zeros(0, np.int64))
+        if table == "storage" and profiles is not None:
+            plants = plant_profiles(net, profiles, without.get(table, []))
+            kept = positions(net, table, list(plants), place)
+            names, which = np.unique(list(plants.values()), return_inverse=True)
+            rows[0, kept] = first_given + len(given) + which
+            given += [plant_factor(name, profiles, timeline) for name in names]
+            gone = np.setdiff1d(gone, kept)
+        kva[gone] = 0
         if table == "load":
             if load_factor is not None:
                 rows[:] = first_given + len(given)

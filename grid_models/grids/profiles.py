@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -81,6 +84,19 @@ class Profiles:
         distance = np.minimum(apart, 366.5 - apart) + 1000 * ((days[:, None] - known) % 7 != 0)
         distance += 2000 * (rows < 0.9 * np.median(rows))
         return known[np.where(days[:, None] == known, -1, distance).argmin(axis=1)]
+
+
+@cache
+def simbench_renewables() -> Profiles:
+    """All of SimBench's profiles of sun and wind."""
+    # Read from the package's folder, because importing it and building a grid take seconds.
+    spec = find_spec("simbench")
+    assert spec is not None and spec.origin is not None
+    file = Path(spec.origin).parent / "networks" / "1-complete_data-mixed-all-2-sw" / "RESProfile.csv"
+    table = pd.read_csv(file, sep=";", usecols=lambda name: name.startswith(("time", "PV", "WP")))
+    profiles = Profiles.from_tables({"renewables": table}, "SimBench's profiles")
+    assert profiles is not None
+    return profiles
 
 
 def _day_of_year(days: Ints) -> Ints:

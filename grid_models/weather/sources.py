@@ -1,9 +1,6 @@
 """Where a history of sun or wind comes from: the user's file, the grid's own profiles, or SimBench's."""
 
 import re
-from functools import cache
-from importlib.util import find_spec
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +8,7 @@ import pandas as pd
 
 from grid_models.arrays import Bools, Floats
 from grid_models.errors import InputError
-from grid_models.grids.profiles import Profiles
+from grid_models.grids.profiles import simbench_renewables
 from grid_models.readers import read_series
 from grid_models.series import Pieces
 from grid_models.tables.series import SeriesTable
@@ -33,18 +30,6 @@ def driven_by(weather: str, sgens: pd.DataFrame) -> Bools:
     return np.array([any(re.search(_MARKS[weather], str(text).lower()) for text in row) for row in texts], bool)
 
 
-@cache
-def _stock() -> Profiles:
-    # Read from the package's folder, because importing it and building a grid take seconds.
-    spec = find_spec("simbench")
-    assert spec is not None and spec.origin is not None
-    file = Path(spec.origin).parent / "networks" / "1-complete_data-mixed-all-0-sw" / "RESProfile.csv"
-    table = pd.read_csv(file, sep=";", usecols=["time", *STOCK.values()])
-    profiles = Profiles.from_tables({"renewables": table}, "SimBench's profiles")
-    assert profiles is not None
-    return profiles
-
-
 def simbench_factor(weather: str, grid: "Grid | None", timeline: Timeline) -> tuple[Floats, str]:
     """`(steps,)`, and what it is in words."""
     if grid is not None and grid.has_profiles and "profile" in (own := grid.net.sgen):
@@ -52,8 +37,8 @@ def simbench_factor(weather: str, grid: "Grid | None", timeline: Timeline) -> tu
         if labels:
             mean = grid.element_profiles("sgen", labels, timeline)[1].mean(axis=0)
             return mean, f"the mean of the grid's own profiles of {weather}"
-    row = _stock().names.index(f"generation/{STOCK[weather]}")
-    return _stock().on(timeline, np.array([row]))[0], f"SimBench's German profile {STOCK[weather]}"
+    row = simbench_renewables().names.index(f"generation/{STOCK[weather]}")
+    return simbench_renewables().on(timeline, np.array([row]))[0], f"SimBench's German profile {STOCK[weather]}"
 
 
 def history(weather: str, table: SeriesTable | None, grid: "Grid | None", timeline: Timeline, notes: list[str]) -> Days:

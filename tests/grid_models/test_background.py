@@ -1,6 +1,7 @@
 """Background power: factors, elements left out, and profiles on the local clock."""
 
 import copy
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -129,3 +130,23 @@ def test_faults_in_profiles_are_named(grid):
     net.profiles["load"].loc[5, "time"] = "noon"
     with pytest.raises(InputError, match="row 5 of the profiles has the time 'noon'"):
         load_grid(net)
+
+
+def test_the_plant_of_a_simbench_storage_stays_when_its_battery_is_taken_over():
+    import simbench
+
+    grid = load_grid("simbench:1-LV-rural1--2-sw")
+    day = Timeline(pd.Timestamp("2016-05-27", tz="Europe/Berlin"), 900, 96)
+    sun = pd.read_csv(Path(simbench.complete_data_path(2)) / "RESProfile.csv", sep=";")
+    sun = sun[sun.time.str.startswith("27.05.")]
+    net = copy.deepcopy(grid.net)
+    # No sgen of this grid follows PV2, so that profile has to be fetched. The last one names no plant.
+    own = {"time": sun.time, "Storage_PV2_H0-A": 0.1, "Storage_PV8_L1-A": 0.2, "lv_rural1": 0.3, "mine": -0.5}
+    net.storage["profile"] = ["Storage_PV2_H0-A", "Storage_PV8_L1-A", "lv_rural1", "mine", "lv_rural1"]
+    net["profiles"] = {"storage": pd.DataFrame(own), "renewables": sun[["time", "PV8"]]}
+    without = {"storage": [0, 1, 2, 3], "sgen": net.sgen.index, "load": net.load.index}
+    drawn_kw = load_grid(net).background(day, without=without).window(0, 96).real
+    rating_kw = 1e3 * net.storage.p_mw
+    for label, factor in enumerate([sun.PV2.to_numpy(), sun.PV8.to_numpy(), 0.3, 0.0, 0.3]):
+        at = net.bus.index.get_loc(net.storage.bus[label])
+        assert drawn_kw[at] == pytest.approx(rating_kw[label] * factor * np.ones(96))

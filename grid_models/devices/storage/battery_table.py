@@ -65,6 +65,7 @@ class BatteryTable(PlacedTable):
             labels = rows.index.tolist()
             found = _as_saved(rows)
             context.notes.append("Storages under control leave their saved power and profile, and idle if left alone.")
+            context.notes.extend(_notes_on_plants(context.grid.plant_profiles(labels)))
 
         def value(key: str, default: Any) -> Floats:
             given = getattr(self, key)
@@ -87,6 +88,15 @@ class BatteryTable(PlacedTable):
             "wear_per_mwh": value("wear_per_mwh", 0.0),
         }
         return Units(names, bus, values, labels)
+
+
+def _notes_on_plants(plants: Mapping[int, str]) -> list[str]:
+    if not plants:
+        return []
+    note = f"{len(plants)} storage(s) stand for a plant and a battery. The plants stay in the base load, uncontrolled."
+    if blended := sum(name.startswith("storage/") for name in plants.values()):
+        note += f" {blended} keep the storage's profile, in which SimBench's own batteries have already shifted energy."
+    return [note]
 
 
 def _as_saved(rows: pd.DataFrame) -> dict[str, Floats]:
