@@ -9,6 +9,7 @@ from controllers.mpc.report import StepReport
 from grid_models.errors import InputError
 from grid_models.messages.measurements import GridResults
 from grid_models.messages.record import FleetRecord
+from grid_models.rolling import Paged, Rolling
 from grid_models.tables.series import PriceTable
 from mosaik_adapters.recording.folder import check_folder, claim_folder
 from mosaik_adapters.recording.lock import locked, require_free
@@ -52,7 +53,9 @@ class RecorderSimulator(Simulator):
                 raise InputError(f"{self.sid}: out is missing. Name a folder for the results.")
             opened, table = open_grid(grid)
             notes = list[str]()
-            prices = PriceTable.parse(price, "price").prices(self.timeline, 0, notes)
+            play = PriceTable.parse(price, "price").playback(self.timeline)
+            Rolling(play, self.timeline, 0).check(self.timeline, notes)
+            prices = Paged(play, self.timeline)
             require_free(Path(out))
             check_folder(Path(out), overwrite)
             self._lock.enter_context(locked(Path(out)))
