@@ -1,7 +1,7 @@
 """Emulators for all the hardware that a scenario names."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import Any
@@ -9,14 +9,15 @@ from typing import Any
 from grid_models.errors import InputError
 from mosaik_adapters.addresses import LOOPBACK, Endpoint
 from mosaik_adapters.hardware.bench import require_libraries
+from mosaik_adapters.hardware.quirks import parse_quirks
 from mosaik_adapters.hardware.settings import SunspecTable
 from scenarios.study import Study
 
 _EVERYWHERE = {"0.0.0.0": LOOPBACK, "::": "::1"}
 
 
-async def emulate(study: Study, ready: Callable[[list[str]], None]) -> None:
-    """Run until cancelled. `ready` is given a line on each emulator."""
+async def emulate(study: Study, ready: Callable[[list[str]], None], quirks: Sequence[str] = ()) -> None:
+    """Run until cancelled. `ready` is given a line on each emulator. Each of `quirks` is `DEVICE=QUIRK`."""
     scenario = study.scenario
     plant = study.plant
     lines = []
@@ -24,14 +25,18 @@ async def emulate(study: Study, ready: Callable[[list[str]], None]) -> None:
     if not real and scenario.ocpp is None:
         raise InputError("The scenario has no [[sunspec]] with connect and no [ocpp], so there is nothing to emulate.")
     require_libraries(study.linked)
+    kinds = {table.device: study.devices[number].kind for number, table in real.items()}
+    chosen = parse_quirks(quirks, kinds, [charger.id for charger in scenario.ocpp.charger] if scenario.ocpp else [])
     lives: list[Callable[[], Coroutine[Any, Any, None]]] = []
     async with AsyncExitStack() as ending:
         if real:
-            from mosaik_adapters.hardware.sunspec.emulator import emulate_device
-            from mosaik_adapters.hardware.sunspec.fleets import image_of, servers_for
+            from mosaik_adapters.hardware.sunspec.emulator import emulate_device, emulated_image
+            from mosaik_adapters.hardware.sunspec.fleets import nominal_v, servers_for
 
-            images = {table: image_of(study.devices[number], table, plant) for number, table in real.items()}
-            for table, image in images.items():
+            images = {}
+            for number, table in real.items():
+                model = study.devices[number]
+                image = images[table] = emulated_image(model, table.unit, nominal_v(model, plant), chosen[table.device])
                 lines.append(f"{table.device}: SunSpec unit {table.unit} at {_local(table.address, 'sunspec.connect')}")
                 lives.append(partial(emulate_device, image, plant.timeline, scenario.realtime.speed or 1.0))
             for server in servers_for(images):
@@ -43,7 +48,7 @@ async def emulate(study: Study, ready: Callable[[list[str]], None]) -> None:
             host = _EVERYWHERE.get(ocpp.listen.host, ocpp.listen.host)
             address = _local(Endpoint(host, ocpp.listen.port), "ocpp.listen")
             lines += [f"{charger.id}: OCPP charger, calling {address}" for charger in ocpp.charger]
-            lives += [EmulatedCharger(charger, ocpp, address).live for charger in ocpp.charger]
+            lives += [EmulatedCharger(charger, ocpp, address, chosen[charger.id]).live for charger in ocpp.charger]
         ready(lines)
         await asyncio.gather(*(live() for live in lives))
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from controllers.methods.spec import MethodSpec
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.kinds import by_agent
@@ -58,9 +59,10 @@ def prepare(scenario: Scenario) -> Study:
     notes = list[str]()
     timeline = time.timeline()
     control_line = time.timeline(control.step)
+    method = None
     with problems.collect():
         agents = [table.agent for tables in scenario.devices().values() for table in tables]
-        control.spec(agents + ["ev"] * (scenario.ocpp is not None))
+        method = control.spec(agents + ["ev"] * (scenario.ocpp is not None))
     if scenario.sunspec or scenario.ocpp:
         if scenario.realtime.speed is None:
             problems.add("realtime.speed: it is missing, and hardware lives in wall time. Add it; 1 is real time.")
@@ -81,7 +83,8 @@ def prepare(scenario: Scenario) -> Study:
         problems.raise_any()
     assert grid is not None
     check_memory(scenario, len(grid.net.bus))
-    fleets, linked = _fleets(scenario, StudyContext(timeline, time.slots(), grid, scenario.seed, notes), problems)
+    context = StudyContext(timeline, time.slots(), grid, scenario.seed, notes)
+    fleets, linked = _fleets(scenario, context, method, problems)
     without = _adopted(fleets, problems)
     with problems.collect():
         horizon = build_horizon(grid, scenario, without, notes, ends=True)
@@ -98,7 +101,9 @@ def prepare(scenario: Scenario) -> Study:
     return Study(scenario, plant, fleets, controller, prices, without, list(dict.fromkeys(grid.notes + notes)), linked)
 
 
-def _fleets(scenario: Scenario, context: StudyContext, problems: Problems) -> tuple[list[Devices], Linked]:
+def _fleets(
+    scenario: Scenario, context: StudyContext, method: MethodSpec | None, problems: Problems
+) -> tuple[list[Devices], Linked]:
     """Tables keep their numbers when one of them is linked, so the others get the same seeds as before."""
     fleets = list[Devices]()
     linked = dict[int, SunspecTable | OcppTable]()
@@ -116,7 +121,7 @@ def _fleets(scenario: Scenario, context: StudyContext, problems: Problems) -> tu
             linked[len(fleets) - 1] = link
     if scenario.ocpp is not None:
         with problems.collect("ocpp.charger: "):
-            fleets.append(connector_sessions(scenario.ocpp, context))
+            fleets.append(connector_sessions(scenario.ocpp, context, method))
             linked[len(fleets) - 1] = scenario.ocpp
     return fleets, linked
 

@@ -18,6 +18,7 @@ import pytest
 from controllers.mpc.controller import RecedingHorizon
 from mosaik_adapters.hardware.bench import Bench
 from mosaik_adapters.hardware.bridge import LinkSettings
+from mosaik_adapters.hardware.settings import HardwareTable
 from mosaik_adapters.pacing.clock import Pace
 from scenarios import run
 
@@ -32,6 +33,26 @@ def until(condition):
         assert time.monotonic() < give_up, "the condition never came true"
         time.sleep(0.04)
     return value
+
+
+async def eventually(condition):
+    """`until`, for a test that shares its event loop with the link."""
+    give_up = time.monotonic() + PATIENCE_S
+    while not (value := condition()):
+        assert time.monotonic() < give_up, "the condition never came true"
+        await asyncio.sleep(0.01)
+    return value
+
+
+class QuickTerms(LinkSettings):
+    poll_s = 0.02
+    answer_s = 60
+
+
+def terms(**hardware):
+    """For a link on its own: it polls fast, and nothing runs out unless the test says so."""
+    patient = {"stale_after": "1h", "revert_after": "1h", "follow_within": "1h", "wait": f"{PATIENCE_S}s"}
+    return QuickTerms(HardwareTable.parse(patient | hardware, "hardware"), 3600)
 
 
 def free_port():
@@ -108,29 +129,47 @@ class Rig:
             return time.monotonic()
 
         self.monkeypatch.setattr(Pace, "reach", reach)
-        patient = {"stale_after": "1h", "revert_after": "1h", "wait": f"{PATIENCE_S}s"}
+        patient = {"stale_after": "1h", "revert_after": "1h", "follow_within": "1h", "wait": f"{PATIENCE_S}s"}
         changes = {"time.duration": f"{15 * steps}min", "realtime.speed": 1, "hardware": patient | hardware}
         results = run(study, changes=changes)
         assert next(script, "finished") == "finished", "the run ended before its script"
         return results
 
 
+_TIMERS = {
+    "WSetRvrtTms": "WSetEna",
+    "WMaxLimPct_RvrtTms": "WMaxLim_Ena",
+    "VArPct_RvrtTms": "VArPct_Ena",
+    "InOutWRte_RvrtTms": "StorCtl_Mod",
+}
+
+
 class Inverter(socketserver.ThreadingTCPServer):
     """A SunSpec device that shares no code with ours: pysunspec2 lays out its registers, at the second base address.
 
-    `mode` is "well", "down", "slow" or "rubbish". Points in `deaf` ignore what is written to them.
+    `mode` is "well", "down", "slow" or "rubbish". Points in `deaf` ignore what is written to them, and a write to one
+    in `refused` gets an exception. `log` has each point that was written, with its raw value. Timers go by reads
+    and not by time: `timer` is "counts", "runs out" for one that shows only by that, or "stored" for a dead one.
+    `elsewhere` is what it does when asked for an address that it lacks: "refuses", "is silent" or "hangs up".
     """
 
     daemon_threads = True
     BASE = 50_000
 
-    def __init__(self, points, deaf=()):
+    def __init__(self, points, deaf=(), timer="counts", elsewhere="refuses"):
         super().__init__(("127.0.0.1", 0), _Modbus)
         self._layout = pytest.importorskip("sunspec2.device", reason="needs pysunspec2").Model
         self.port = self.server_address[1]
         self.mode = "well"
         self.requests = 0
         self.writes = 0
+        self.timer = timer
+        self.elsewhere = elsewhere
+        self.deaf = set(deaf)
+        self.refused = set()
+        self.log = []
+        self.places = {}
+        self._reads = 0
         self.data = bytearray(b"SunS")
         self._spans = {}
         for number, values in points.items():
@@ -139,8 +178,9 @@ class Inverter(socketserver.ThreadingTCPServer):
             self._spans[number] = slice(start, len(self.data))
             self.data[start : start + 4] = struct.pack(">2H", number, (len(self.data) - start) // 2 - 2)
             self.set(number, **values)
+            for name, point in self.model(number).points.items() if number in (123, 124, 704) else ():
+                self.places[name] = slice(start + 2 * point.offset, start + 2 * (point.offset + point.len))
         self.data += b"\xff\xff\0\0"
-        self.deaf = {name: self.model(704).points[name].value for name in deaf}
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
     def __exit__(self, *_):
@@ -151,9 +191,37 @@ class Inverter(socketserver.ThreadingTCPServer):
     def model(self, number):
         return self._layout(number, data=bytes(self.data[self._spans[number]]))
 
-    def get(self, name):
-        """A point of model 704, scaled."""
-        return self.model(704).points[name].cvalue
+    def get(self, name, number=704):
+        """A point, scaled."""
+        return self.model(number).points[name].cvalue
+
+    def raw(self, name):
+        return int.from_bytes(self.data[self.places[name]], signed=True)
+
+    def write(self, span, data):
+        """False if it refuses."""
+        names = [name for name, place in self.places.items() if span.start <= place.start < span.stop]
+        if self.refused.intersection(names):
+            return False
+        after = self.data.copy()
+        after[span] = data
+        for name in names:
+            self.log.append((name, int.from_bytes(after[self.places[name]], signed=True)))
+            if name not in self.deaf:
+                self.data[self.places[name]] = after[self.places[name]]
+        self.writes += 1
+        self._reads = 0
+        return True
+
+    def tick(self):
+        """Before each read. The first after a write sees a timer at its start."""
+        for name in ("WSet", "VarSet", "WMaxLimPct") if 704 in self._spans and self.timer != "runs out" else ():
+            left = self.raw(f"{name}RvrtTms") - min(self._reads, 9) * (self.timer == "counts")
+            self.data[self.places[f"{name}RvrtRem"]] = max(left, 0).to_bytes(4)
+        for timer, enable in _TIMERS.items() if self.timer == "runs out" and self._reads else ():
+            if timer in self.places and 0 < self.raw(timer) < 10:
+                self.data[self.places[enable]] = bytes(2)
+        self._reads += 1
 
     def set(self, number, **raw):
         model = self.model(number)
@@ -171,8 +239,11 @@ class _Modbus(socketserver.BaseRequestHandler):
             while len(head := self.request.recv(7, socket.MSG_WAITALL)) == 7:
                 request = self.request.recv(int.from_bytes(head[4:6]) - 1, socket.MSG_WAITALL)
                 device.requests += 1
-                if device.mode == "down":
+                astray = int.from_bytes(request[1:3]) < device.BASE
+                if device.mode == "down" or (astray and device.elsewhere == "hangs up"):
                     return
+                if astray and device.elsewhere == "is silent":
+                    continue
                 until(lambda: device.mode != "slow")
                 answer = self._answer(request)
                 frame = head[:4] + (len(answer) + 1).to_bytes(2) + head[6:] + answer
@@ -185,9 +256,6 @@ class _Modbus(socketserver.BaseRequestHandler):
         if span.start < 0 or span.stop > len(device.data):
             return bytes([function | 0x80, 2])
         if function == 3:
+            device.tick()
             return bytes([3, 2 * count]) + device.data[span]
-        device.data[span] = request[6:]
-        device.writes += 1
-        if device.deaf:
-            device.set(704, **device.deaf)
-        return request[:5]
+        return request[:5] if device.write(span, request[6:]) else bytes([function | 0x80, 3])

@@ -1,14 +1,19 @@
 """Which of a scenario's devices are linked to the outside. Each link gets a fleet to itself."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from controllers.methods.spec import MethodSpec
+from grid_models.arrays import Ints
 from grid_models.devices.devices import Devices, DeviceTable, StudyContext
 from grid_models.devices.vehicles.chargers import Chargers
+from grid_models.devices.vehicles.on_off import SwitchedChargers
 from grid_models.errors import InputError, Problems, suggest
+from grid_models.messages.states.vehicles import HeldEvFleetState
 from grid_models.sessions import Sessions
-from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
+from mosaik_adapters.hardware.settings import LEAST_A, OcppTable, SunspecTable
 
 SUNSPEC_KINDS = ("battery", "pv")
 
@@ -45,13 +50,30 @@ def single_device(table: DeviceTable, number: int, link: SunspecTable, context: 
     return model
 
 
-def connector_sessions(ocpp: OcppTable, context: StudyContext) -> Chargers:
-    """A vehicle at every connector from the start. Transactions take their place once the chargers are linked."""
+class HeldChargers(SwitchedChargers):
+    """Stands in for real chargers in a run's rehearsal, with none of them held on or off."""
+
+    agent = "ev-held"
+    state_type = HeldEvFleetState
+
+    def _fields(self, index: Ints) -> dict[str, Any]:
+        return super()._fields(index) | {key: np.zeros(len(index)) for key in ("on_until_s", "off_until_s")}
+
+
+def connector_sessions(ocpp: OcppTable, context: StudyContext, method: MethodSpec | None) -> Chargers:
+    """A vehicle at every connector from the start. Transactions take their place once the chargers are linked.
+
+    The plan is told of the minimum current and times if `method` can round its schedules to them.
+    """
     rows = [(name, charger) for charger in ocpp.charger for name in charger.names]
-    bus, stay_s, energy_kwh, max_kw = (
-        np.array([getattr(charger, key) for _, charger in rows]) for key in ("bus", "stay", "energy_kwh", "max_kw")
+    bus, stay_s, energy_kwh, max_kw, kw_per_a = (
+        np.array([getattr(charger, key) for _, charger in rows])
+        for key in ("bus", "stay", "energy_kwh", "max_kw", "kw_per_a")
     )
     arrival_s = np.full(len(rows), context.timeline.start.timestamp())
     names = np.array([name for name, _ in rows], object)
-    sessions = Sessions(names, context.check_buses(bus.tolist()), arrival_s, arrival_s + stay_s, energy_kwh, max_kw)
-    return Chargers(sessions, context.timeline)
+    extra = {"min_kw": np.minimum(LEAST_A * kw_per_a, max_kw)}
+    bus = context.check_buses(bus.tolist())
+    sessions = Sessions(names, bus, arrival_s, arrival_s + stay_s, energy_kwh, max_kw, extra)
+    rounds = method is not None and method.ac_checked and not method.unknown([HeldChargers.agent])
+    return (HeldChargers if rounds else Chargers)(sessions, context.timeline)

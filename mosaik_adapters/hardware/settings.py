@@ -1,5 +1,6 @@
 """The tables `[hardware]`, `[[sunspec]]`, `[ocpp]` and `[[ocpp.charger]]`."""
 
+import math
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Self
@@ -27,6 +28,7 @@ class HardwareTable(Table):
     dry_run: bool = False
     revert_after: Annotated[Duration, Field(le=86_400)] = 30
     stale_after: Annotated[Seconds, Field(gt=0)] = 10.0
+    follow_within: Annotated[Seconds, Field(gt=0)] = 10.0
     wait: Annotated[Seconds, Field(le=86_400)] = 30.0
 
 
@@ -61,6 +63,8 @@ class ChargerTable(Table):
     connectors: Annotated[Whole, Field(ge=1, le=16)] = 1
     energy_kwh: NonNegative = 20.0
     stay: Duration = 8 * 3600
+    min_on: Seconds = 300.0
+    min_off: Seconds = 300.0
 
     @model_validator(mode="after")
     def _can_charge(self) -> Self:
@@ -71,6 +75,11 @@ class ChargerTable(Table):
     @property
     def kw_per_a(self) -> float:
         return self.phases * self.voltage_v / 1e3
+
+    @property
+    def most_a(self) -> float:
+        """In the steps of 0.1 A that OCPP has."""
+        return math.floor(10 * self.max_kw / self.kw_per_a + 1e-6) / 10
 
     @property
     def names(self) -> list[str]:

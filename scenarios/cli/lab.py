@@ -23,7 +23,14 @@ def simulator(
     host.listen(address, lambda: typer.echo(f"Waiting for runs at {address}. Stop with Ctrl-C.{warning}"))
 
 
-def emulate(scenario: ScenarioArgument, changes: Changes = None) -> None:
+def emulate(
+    scenario: ScenarioArgument,
+    changes: Changes = None,
+    quirks: Annotated[
+        list[str] | None,
+        typer.Option("--quirk", metavar="DEVICE=QUIRK", help="Give a device a habit of real ones. May be repeated."),
+    ] = None,
+) -> None:
     """Stand in for a scenario's inverters, batteries and chargers, until Ctrl-C."""
     import asyncio
     from contextlib import suppress
@@ -33,5 +40,9 @@ def emulate(scenario: ScenarioArgument, changes: Changes = None) -> None:
     from scenarios.study import prepare
 
     study = prepare(read_scenario(scenario, parse_changes(changes or ())))
+
+    def ready(lines: list[str]) -> None:
+        typer.echo("\n".join([*lines, "Ready. Stop with Ctrl-C."]))
+
     with suppress(KeyboardInterrupt):
-        asyncio.run(emulation.emulate(study, lambda lines: typer.echo("\n".join([*lines, "Ready. Stop with Ctrl-C."]))))
+        asyncio.run(emulation.emulate(study, ready, quirks or ()))

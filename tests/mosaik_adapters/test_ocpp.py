@@ -5,14 +5,15 @@ import json
 import os
 import subprocess
 import threading
+import time
 from base64 import b64encode
 from contextlib import ExitStack, suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 import pytest
-from feeders import feeder, replay, scenario
+from feeders import feeder, power, replay, scenario
 from rig import PATIENCE_S, PEERS, Rig, free_port, program, until
 
 from mosaik_adapters.hardware.ocpp.currents import measured_kw, signalled_a
@@ -54,6 +55,7 @@ class Charger:
         self.asked = []
         self.answers = {}
         self.silent = False
+        self.began_s = time.time()
         self._ids = itertools.count()
         threading.Thread(target=self._listen, daemon=True).start()
 
@@ -73,11 +75,12 @@ class Charger:
         return until(lambda: self.answers.get(key))[0]
 
     def start(self):
-        return self.call("StartTransaction", connectorId=1, idTag="a", meterStart=0, timestamp="2024-01-16T17:00:00Z")
+        began = datetime.fromtimestamp(self.began_s, UTC).isoformat()
+        return self.call("StartTransaction", connectorId=1, idTag="a", meterStart=0, timestamp=began)
 
     def meter(self, transaction, value, second=0, measurand="Power.Active.Import"):
         reading = {
-            "timestamp": f"2024-01-16T17:00:{second:02}Z",
+            "timestamp": datetime.fromtimestamp(self.began_s + second, UTC).isoformat(),
             "sampledValue": [{"value": value, "measurand": measurand}],
         }
         return self.call("MeterValues", connectorId=1, transactionId=transaction, meterValue=[reading])
@@ -115,7 +118,7 @@ def test_a_charge_point_on_ocpp_rpc_gets_valid_profiles(tmp_path, rig, monkeypat
         with log.open("w") as output:
             peers.append(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, env=environment))
         until(lambda: heard("Started") or (peers[0].poll() is not None and pytest.fail("the peer has ended")))
-        for set_kw, amperes in ((7.7, 11.1), (7.7, 11.1), (90, 15.9), (2.5, 0), (2.5, 6)):
+        for set_kw, amperes in ((7.7, 11.1), (7.7, 11.1), (90, 15.9), (1.5, 0), (2.5, 6)):
             rig.set_points["CP1"] = set_kw
             yield
             until(lambda a=amperes: connector(rig).meter.latest == pytest.approx(0.9 * 0.69 * a))
@@ -188,7 +191,7 @@ def test_a_charger_that_sends_rubbish_falls_silent_and_drops_off_keeps_its_vehic
         yield
         charger = Charger(port)
         until(lambda: 10.0 in charger.limits())
-        for second, watt_hours in ((0, "100"), (36, "160")):
+        for second, watt_hours in ((-72, "101"), (-36, "161"), (0, "221")):
             charger.meter(transaction, watt_hours, second, "Energy.Active.Import.Register")
         yield
 
@@ -233,15 +236,51 @@ def test_bad_sites_are_refused(tmp_path, keys, message):
         run(site(tmp_path, free_port(), **keys), changes={"realtime.speed": 1})
 
 
-def test_currents_keep_the_minimum_and_never_run_ahead_of_the_plan():
-    rng = np.random.default_rng(0)
-    owed_a = 0.0
-    ahead_a = 0.0
-    for wanted_a in rng.uniform(0, 20, 2000) * rng.choice([0.2, 1], 2000):
-        current_a, owed_a = signalled_a(wanted_a, owed_a, 16.0, last=False)
-        ahead_a += current_a - wanted_a
-        assert (current_a == 0 or 6 <= current_a <= 16) and ahead_a < 1e-6 and owed_a < 6
-    assert signalled_a(0.5, 0.0, 16.0, last=True)[0] == 6 and signalled_a(0.0, 5.9, 16.0, last=True)[0] == 0
+def test_a_current_is_none_or_between_the_minimum_and_the_rating():
+    wanted_a = (-1, 0, 2.9, 3, 5.999999, 6.19, 11.1, 99)
+    assert [signalled_a(each, 15.9) for each in wanted_a] == [0, 0, 0, 6, 6, 6.1, 11.1, 15.9]
+
+
+@pytest.mark.parametrize("method", ["admm", "price-leveling"])
+def test_a_charger_keeps_its_minimum_times_whatever_the_plan_says(tmp_path, rig, method):
+    def script():
+        chargers.append(Charger(port))
+        chargers[0].start()
+        for step in range(9):
+            rig.set_points["CP1"] = 0 if step % 2 else 6.9
+            yield
+
+    port = free_port()
+    chargers = []
+    study = site(tmp_path, port, charger=[CHARGER | {"min_on": "45min", "min_off": "20min"}])
+    study["control"] = {"method": method, "objective": "cost" if method == "admm" else "flatten"}
+    results = rig.run(study, script(), 10, wait="0s")
+    assert np.allclose(results.devices.set_kw / 0.69, [0, 10, 6, 10, 0, 0, 0, 10, 6, 10])
+
+
+def test_the_plan_knows_the_minimum_current_and_times_so_it_foresees_the_voltages(tmp_path, rig):
+    def script():
+        chargers.extend(Charger(port, name) for name in names)
+        transactions = [charger.start()["transactionId"] for charger in chargers]
+        for _ in range(8):
+            yield
+            for charger, transaction, each in zip(chargers, transactions, rig.bridge("CP1")._connectors, strict=True):
+                charger.meter(transaction, str(690 * each.order.standing))
+                each.meter.begin()
+
+    port = free_port()
+    names = ["CP1", "CP2", "CP3"]
+    chargers = []
+    table = CHARGER | {"energy_kwh": 5, "stay": "2h", "min_on": "30min", "min_off": "30min"}
+    study = site(tmp_path, port, charger=[table | {"id": name} for name in names])
+    study["control"] = {"objective": "flatten"}
+    results = rig.run(study, script(), 9, wait="0s")
+    drawn_kw = power(results).to_numpy()
+    assert ((drawn_kw == 0) | (drawn_kw > 4.139)).all() and results.summary["unserved_kwh"] < 0.05
+    assert np.allclose(results.steps.planned_vm_min_pu[1:], results.grid.vm_min_pu[1:], atol=1e-4)
+    for column in drawn_kw.T:
+        *spells, _ = (len(list(spell)) for _, spell in itertools.groupby(np.trim_zeros(column) > 0))
+        assert min(spells, default=2) >= 2
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def test_a_device_that_fails_is_flagged_left_out_of_the_plan_and_taken_back(tmp_
         until(lambda: device.get("WSetEna"))
         yield
         monkeypatch.setattr(bridge.LinkSettings, "answer_s", 0.3)
-        until(lambda: link._client)._modbus.ctx.comm_params.timeout_connect = 0.3
+        link._client._modbus.ctx.comm_params.timeout_connect = link._client._answer_s = 0.3
         if fault in ("absurd", "blank"):
             device.set(701, W=30_000 if fault == "absurd" else -32_768)
         else:
@@ -108,6 +108,7 @@ def test_a_device_that_fails_is_flagged_left_out_of_the_plan_and_taken_back(tmp_
         until(lambda: link.fault and link.meter.age_s > 0.2)
         yield
         monkeypatch.setattr(bridge.LinkSettings, "answer_s", 60)
+        link._client._answer_s = 60
         device.set(701, W=-100)
         device.mode, vars(settings)["stale_after"], rig.set_points["store"] = "well", 3600, 1
         until(lambda: link.meter.latest == 1)
@@ -122,6 +123,24 @@ def test_a_device_that_fails_is_flagged_left_out_of_the_plan_and_taken_back(tmp_
     assert np.allclose(results.devices.p_kw[[0, 1, 3]], [2, 2, 1])
     assert rig.seen == [["store"], ["store"], [], ["store"]]
     assert results.summary["stale_readings"] == 1 and {"stale", "link"} <= results.summary["notices"].keys()
+
+
+def test_refusals_and_a_power_that_does_not_follow_reach_the_results(tmp_path, rig):
+    def script():
+        steering = rig.bridge("store").link.steerings[0]
+        until(lambda: steering._deviation)
+        device.refused = {"WSet"}
+        rig.set_points["store"] = 3
+        yield
+        until(lambda: steering.refusal)
+        yield
+
+    rig.set_points["store"] = 2
+    with battery() as device:
+        results = rig.run(linked(tmp_path, device), script(), 2, follow_within="0.01s")
+    notices = results.summary["notices"]
+    assert "feeds in 0 where WSet asks for -2000 W" in notices["not-following"]["message"]
+    assert "refuses WSet = -3000" in notices["link"]["message"] and not results.devices.stale.any()
 
 
 def test_a_run_that_hangs_stops_renewing_its_set_point(tmp_path, rig):

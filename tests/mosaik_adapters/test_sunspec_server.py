@@ -36,11 +36,15 @@ def served(tmp_path):
     )
 
 
+def bare(name):
+    return name and name.rpartition(".")[2]
+
+
 def test_every_point_is_where_and_what_the_specification_says(layout):
     for name, point in models.POINTS.items():
-        theirs = layout(point.model).points[name]
+        theirs = layout(point.model).points[bare(name)]
         assert (point.offset, point.size, point.type) == (theirs.offset, theirs.len, theirs.pdef["type"]), name
-        assert point.scale == theirs.pdef.get("sf") and theirs.pdef.get("units") == UNITS.get(
+        assert bare(point.scale) == theirs.pdef.get("sf") and theirs.pdef.get("units") == UNITS.get(
             name, theirs.pdef.get("units")
         )
         assert point.writable == (theirs.pdef.get("access") == "RW") or name == "DA"
@@ -51,12 +55,12 @@ def test_every_point_is_where_and_what_the_specification_says(layout):
     assert "positive for DER generation" in layout(701).points["W"].pdef["desc"]
 
 
-@pytest.mark.parametrize("number", [1, 701, 704, 713])
+@pytest.mark.parametrize("number", sorted({point.model for point in models.POINTS.values()}))
 def test_a_blank_model_has_the_right_length_and_implements_nothing(layout, number):
     data = np.array(models.blank(number), ">u2").tobytes()
     assert len(data) == len(layout(number).get_mb())
     points = layout(number, data=data).points
-    assert {name for name, point in points.items() if point.value is not None} <= {"ID", "L", "Pad"}
+    assert {name for name, point in points.items() if point.is_impl()} <= {"ID", "L", "Pad"}
 
 
 def test_values_under_any_scale_factor_mean_the_same_to_pysunspec2(layout):
@@ -67,7 +71,7 @@ def test_values_under_any_scale_factor_mean_the_same_to_pysunspec2(layout):
             registers[models.POINTS[point.scale].span] = models.encode(point.scale, exponent, registers)
             value = int(rng.integers(-30_000 * point.type.startswith("int"), 30_000)) * 10.0**exponent
             registers[point.span] = models.encode(name, value, registers)
-            theirs = layout(point.model, data=np.array(registers, ">u2").tobytes()).points[name].cvalue
+            theirs = layout(point.model, data=np.array(registers, ">u2").tobytes()).points[bare(name)].cvalue
             assert theirs == pytest.approx(value) == models.decode(name, registers)
             registers[point.span] = models.encode(name, 1e30, registers)
             assert not math.isnan(models.decode(name, registers))

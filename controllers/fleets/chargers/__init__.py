@@ -2,5 +2,6 @@
 
 FLEETS = {
     "ev-on-off": "controllers.fleets.chargers.on_off:SwitchedVehicles",
+    "ev-held": "controllers.fleets.chargers.held:HeldVehicles",
     "v2g-on-off": "controllers.fleets.chargers.on_off:SwitchedBidirectionalVehicles",
 }

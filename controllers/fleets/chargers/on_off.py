@@ -32,10 +32,13 @@ class SwitchingVehicles(SwitchedFleet):
     def figures(self, index: Ints) -> Floats:
         """`(k, 12)`."""
 
+    def box(self, index: Ints) -> Floats | None:
+        """`(k, 2, slots)`: the least and the most power in kW that `switch` may choose, if anything confines it."""
+        return None
+
     def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
-        reply = _best(
-            self.figures(index), self.upper_kw[index], self._levels_kw[index], charges, None, shortfall_penalty
-        )
+        limits = (self.upper_kw[index], self._levels_kw[index])
+        reply = _best(self.figures(index), *limits, charges, self.box(index), shortfall_penalty)
         return reply[:, :-1], reply[:, -1]
 
     def respond(self, index: Ints, prices: Floats, shortfall_penalty: float, box: Floats | None = None) -> Floats:
@@ -98,15 +101,15 @@ class SwitchedVehicles(SwitchingVehicles, EvFleet):
     def from_state(cls, state: SwitchedEvFleetState, node: Ints, window: Window) -> Self:  # type: ignore[override]
         fleet = super().from_state(state, node, window)
         fleet.least_share = np.divide(state.min_kw, state.max_kw)
-        fleet.first_slot = _first_slot(window)
+        fleet.first_slot = first_slot_of(window)
         step_kw = fleet.least_share * fleet.rating_kw
         reach = fleet.upper_kw.sum(axis=1)
         fleet.full = np.maximum(state.remaining_kwh / window.hours, 0.0)
         if window.zero_order_hold:
             # Devices on a finer step show the whole power of a part slot, so it needs the room of a whole one.
-            fleet.full = _rounded_up(fleet.full, step_kw)
+            fleet.full = rounded_up(fleet.full, step_kw)
         # A stay that outlasts the window does not get full in it, and can take its share only in whole slots.
-        fleet.need = np.minimum(np.minimum(_rounded_up(fleet.need, step_kw), fleet.full), np.maximum(fleet.need, reach))
+        fleet.need = np.minimum(np.minimum(rounded_up(fleet.need, step_kw), fleet.full), np.maximum(fleet.need, reach))
         fleet.lost = np.maximum(fleet.need - reach, 0.0)
         return fleet
 
@@ -149,11 +152,11 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
         if window.zero_order_hold:
             # As without V2G, the part slot that fills the battery needs the room of a whole one.
             step_kwh = efficiency * window.hours * state.max_kw
-            max_kwh = stored_kwh + _rounded_up(max_kwh - stored_kwh, step_kwh)
+            max_kwh = stored_kwh + rounded_up(max_kwh - stored_kwh, step_kwh)
         least_kwh = least_kept_kwh(state, window, SWITCHED_CROWDED_SHARE)
         store = (stored_kwh, max_kwh, efficiency, least_kwh, state.wear_per_mwh)
         fleet = cls(EvFleet.from_state(state, node, window), *store, state.remaining_kwh)
-        fleet.first_slot = _first_slot(window)
+        fleet.first_slot = first_slot_of(window)
         return fleet
 
     def levels_kw(self) -> Floats:
@@ -188,9 +191,11 @@ def _best(
     return reply
 
 
-def _first_slot(window: Window) -> int:
+def first_slot_of(window: Window) -> int:
+    """The window's first slot, counted from 1970."""
     return int(window.start_s // window.step_s)
 
 
-def _rounded_up(amount: Floats, step: Floats) -> Floats:
+def rounded_up(amount: Floats, step: Floats) -> Floats:
+    """To a whole number of steps."""
     return step * np.ceil(amount / step - 1e-6)

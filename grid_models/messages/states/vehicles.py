@@ -30,6 +30,15 @@ class SwitchedEvFleetState(EvFleetState):
     """The least power while charging, in kW. It equals `max_kw` for an on/off charger."""
 
 
+class HeldEvFleetState(SwitchedEvFleetState):
+    """Vehicles at chargers that hold a current for a whole interval, and have minimum on and off times."""
+
+    on_until_s: Column
+    """Until when it cannot be paused, in seconds since 1970 UTC. Any past time if it can."""
+    off_until_s: Column
+    """Until when it cannot be resumed, in seconds since 1970 UTC. Any past time if it can."""
+
+
 class V2gFleetState(EvFleetState):
     """Vehicles that can feed back. `remaining_kwh` is negative if one has more than it asked for."""
 

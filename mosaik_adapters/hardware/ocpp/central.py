@@ -4,6 +4,7 @@ import asyncio
 import hmac
 import itertools
 import os
+import re
 import ssl
 import time
 from base64 import b64encode
@@ -17,6 +18,7 @@ from websockets.exceptions import ConnectionClosed
 
 from grid_models.errors import InputError
 from mosaik_adapters.hardware.bridge import LinkSettings, quiet
+from mosaik_adapters.hardware.ocpp.clock import ChargerClock
 from mosaik_adapters.hardware.ocpp.connector import Connector
 from mosaik_adapters.hardware.ocpp.station import Station
 from mosaik_adapters.hardware.settings import OcppTable
@@ -24,13 +26,19 @@ from mosaik_adapters.hardware.settings import OcppTable
 SUBPROTOCOLS: Any = ["ocpp1.6"]
 
 
-def credentials(table: OcppTable, charger_id: str) -> str | None:
-    """The Authorization header that a charger must send, if any."""
+def credentials(table: OcppTable, charger_id: str) -> list[str]:
+    """The Authorization headers that let a charger in, or none if it needs none.
+
+    OCPP's `AuthorizationKey` is configured in hex. Some chargers send that text, and others the bytes that it spells.
+    """
     if table.password_env is None:
-        return None
+        return []
     if not (password := os.environ.get(table.password_env)):
         raise InputError(f"ocpp.password_env: the environment variable {table.password_env} is not set. Set it.")
-    return "Basic " + b64encode(f"{charger_id}:{password}".encode()).decode()
+    keys = [password.encode()]
+    if re.fullmatch(r"([0-9a-fA-F]{2})+", password):
+        keys.append(bytes.fromhex(password))
+    return ["Basic " + b64encode(f"{charger_id}:".encode() + key).decode() for key in keys]
 
 
 def _tls(table: OcppTable) -> ssl.SSLContext | None:
@@ -55,8 +63,11 @@ class CentralSystem:
     def __init__(self, table: OcppTable, terms: LinkSettings) -> None:
         self.table = table
         self.terms = terms
+        clocks = {charger.id: ChargerClock(terms) for charger in table.charger}
         self.connectors = {
-            charger.id: [Connector(charger, number + 1, terms) for number in range(charger.connectors)]
+            charger.id: [
+                Connector(charger, number + 1, terms, clocks[charger.id]) for number in range(charger.connectors)
+            ]
             for charger in table.charger
         }
         self.stations: dict[str, Station] = {}
@@ -70,6 +81,8 @@ class CentralSystem:
     async def open(self) -> None:
         """Wait a while for all chargers. Any that is missing may still join later."""
         options: dict[str, Any] = {"ssl": _tls(self.table), "logger": quiet, "close_timeout": 1, "open_timeout": 5}
+        # Some chargers never answer a ping, so `Station` goes by their messages instead.
+        options["ping_interval"] = None
         try:
             self._server = await serve(
                 self._attend, *self.table.listen, subprotocols=SUBPROTOCOLS, process_request=self._admit, **options
@@ -102,8 +115,8 @@ class CentralSystem:
             self.faults[""] = f"the charger {name[:48]!r} was turned away, since the scenario lacks it"
             return connection.respond(HTTPStatus.NOT_FOUND, "Unknown charger.\n")
         expected = self._credentials[name]
-        given = "".join(request.headers.get_all("Authorization"))
-        if expected is not None and not hmac.compare_digest(given.encode(errors="replace"), expected.encode()):
+        given = "".join(request.headers.get_all("Authorization")).encode(errors="replace")
+        if expected and not any(hmac.compare_digest(given, header.encode()) for header in expected):
             self.faults[name] = "it was turned away for a wrong password"
             response = connection.respond(HTTPStatus.UNAUTHORIZED, "Wrong password.\n")
             response.headers["WWW-Authenticate"] = 'Basic realm="gridloop"'

@@ -8,33 +8,41 @@ from mosaik_adapters.hardware.settings import LEAST_A, ChargerTable
 
 ENERGY = "Energy.Active.Import.Register"
 _PHASES = ("L1", "L2", "L3", "L1-N", "L2-N", "L3-N")
+_FACTORS = {ENERGY: {"wh": 1.0, "kwh": 1e3}, "Power.Active.Import": {"w": 1.0, "kw": 1e3}, "Current.Import": {"a": 1.0}}
+"""By measurand and unit."""
 
 
-def signalled_a(wanted_a: float, owed_a: float, most_a: float, last: bool) -> tuple[float, float]:
-    """The current for one interval, in steps of 0.1 A, and what is owed after it.
+def signalled_a(wanted_a: float, most_a: float) -> float:
+    """A current that a charger can signal: none below half the minimum, and else the next step of 0.1 A downwards."""
+    if wanted_a < LEAST_A / 2:
+        return 0.0
+    return max(math.floor(10 * min(wanted_a, most_a) + 1e-6) / 10, LEAST_A)
 
-    A current below the minimum is saved up, with the charger paused, until it makes an interval at the minimum. The
-    `last` of a request is never followed by more to save, so it goes out at once.
-    """
-    wanted_a = min(max(wanted_a, 0.0), most_a)
-    if (stepped_a := math.floor(10 * wanted_a + 1e-6) / 10) >= LEAST_A:
-        return stepped_a, 0.0
-    if wanted_a > 0 and (last or owed_a + wanted_a >= LEAST_A):
-        return LEAST_A, max(owed_a + wanted_a - LEAST_A, 0.0)
-    return 0.0, owed_a + wanted_a
+
+def _number(sample: Mapping[str, Any], measurand: str) -> float:
+    """NaN for a value or a unit that cannot be read."""
+    try:
+        return float(sample["value"]) * (
+            _FACTORS[measurand][str(sample["unit"]).lower()] if sample.get("unit") else 1.0
+        )
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return math.nan
 
 
 def total(samples: Sequence[Mapping[str, Any]], measurand: str, phases: int = 1) -> float | None:
-    """In W, Wh or A, over all phases. A value that names no phase is multiplied by `phases`."""
+    """In W, Wh or A, over all phases. A value that names no phase is multiplied by `phases`.
+
+    None if no sample gives the measurand, and NaN if one that counts cannot be read. Other samples may hold anything.
+    """
     for location in ("Outlet", "Cable", "Inlet"):
         values = {
-            sample.get("phase"): float(sample["value"]) * (1e3 if sample.get("unit") in ("kW", "kWh") else 1.0)
+            str(sample.get("phase") or ""): _number(sample, measurand)
             for sample in samples
             if (sample.get("measurand", ENERGY), sample.get("location", "Outlet")) == (measurand, location)
             and sample.get("format") != "SignedData"
         }
-        if None in values:
-            return phases * values[None]
+        if "" in values:
+            return phases * values[""]
         if by_phase := [value for phase, value in values.items() if phase in _PHASES]:
             return sum(by_phase)
     return None
@@ -42,7 +50,8 @@ def total(samples: Sequence[Mapping[str, Any]], measurand: str, phases: int = 1)
 
 def measured_kw(samples: Sequence[Mapping[str, Any]], charger: ChargerTable) -> float | None:
     """The power, or else the currents at the nominal voltage."""
-    if (watts := total(samples, "Power.Active.Import")) is not None:
-        return watts / 1e3
-    amperes = total(samples, "Current.Import", charger.phases)
-    return None if amperes is None else amperes * charger.voltage_v / 1e3
+    watts = total(samples, "Power.Active.Import")
+    if watts is None or math.isnan(watts):
+        amperes = total(samples, "Current.Import", charger.phases)
+        watts = watts if amperes is None else amperes * charger.voltage_v
+    return None if watts is None else watts / 1e3

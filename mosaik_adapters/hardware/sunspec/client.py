@@ -1,13 +1,15 @@
 """One connection to a SunSpec device: its models, its readings and its controls."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 from pymodbus.client import AsyncModbusTcpClient
+from pymodbus.exceptions import ModbusException
 
 from mosaik_adapters.addresses import Endpoint
 from mosaik_adapters.hardware.sunspec import models
-from mosaik_adapters.hardware.sunspec.models import CONTROLS, MEASUREMENTS, POINTS, STORAGE
+from mosaik_adapters.hardware.sunspec.models import POINTS
 
 MOST_MODELS = 200
 
@@ -17,23 +19,29 @@ class UnfitError(ValueError):
 
 
 class RefusedError(ValueError):
-    """The device answered with a Modbus exception."""
+    """The device answered with a Modbus exception, or did not keep what was written. The connection is still good."""
 
 
 class Client:
-    """Values are in SunSpec's signs and units. Any fault raises, and the connection is then of no further use."""
+    """Values are in SunSpec's signs and units. After any fault but a refusal, it must `connect` again."""
 
     def __init__(self, address: Endpoint, unit: int, answer_s: float) -> None:
-        self._modbus = AsyncModbusTcpClient(
-            address.host, port=address.port, timeout=answer_s, retries=0, reconnect_delay=0
-        )
+        self._address = address
         self._unit = unit
-        self._starts: dict[int, int] = {}
-        self._controls: list[int] = []
+        self._answer_s = answer_s
+        self._modbus: AsyncModbusTcpClient | None = None
+        self._bases: Sequence[int] = models.BASES
+        self._spans: dict[int, range] = {}
+        self._registers: dict[int, list[int]] = {}
+
+    @property
+    def connected(self) -> bool:
+        return self._modbus is not None
 
     async def connect(self) -> None:
-        if not await self._modbus.connect():
-            raise ConnectionError("it takes no connection")
+        """Find the device's models."""
+        self._spans = {}
+        self._registers = {}
         address = await self._find_marker() + len(models.MARKER)
         for _ in range(MOST_MODELS):
             try:
@@ -42,25 +50,43 @@ class Client:
                 break
             if model in (models.END, 0):
                 break
-            self._starts.setdefault(model, address)
+            self._spans.setdefault(model, range(address, address + 2 + length))
             address += 2 + length
-        if MEASUREMENTS not in self._starts:
-            raise UnfitError(f"it has the models {sorted(self._starts)}, and not 701. Switch it to the 700 series")
-        self._controls = await self._model(CONTROLS)
+        if not self._spans.keys() & models.POWERS:
+            raise UnfitError(
+                f"it has the models {sorted(self._spans)}, and none of 701, 101 to 103 and 111 to 113. Check its unit"
+            )
 
     def close(self) -> None:
-        self._modbus.close()
+        if self._modbus is not None:
+            self._modbus.close()
+        self._modbus = None
+
+    async def _dial(self) -> None:
+        host, port = self._address
+        self._modbus = AsyncModbusTcpClient(host, port=port, timeout=self._answer_s, retries=0, reconnect_delay=0)
+        if not await self._modbus.connect():
+            raise ConnectionError("it takes no connection")
 
     async def _find_marker(self) -> int:
-        for base in models.BASES:
+        """Asked for an address that they lack, some devices refuse, some stay silent and some hang up."""
+        silence = None
+        for base in self._bases:
+            if not self.connected:
+                await self._dial()
             try:
                 if await self._read(base, len(models.MARKER)) == models.MARKER:
+                    self._bases = [base]
                     return base
             except RefusedError:
                 continue
-        raise ValueError(f"unit {self._unit} shows no SunSpec map")
+            except ModbusException as error:
+                silence = error
+                self.close()
+        raise silence or ValueError(f"unit {self._unit} shows no SunSpec map")
 
     async def _read(self, address: int, count: int) -> list[int]:
+        assert self._modbus is not None
         answer = await self._modbus.read_holding_registers(address, count=count, device_id=self._unit)
         if answer.isError():
             raise RefusedError(f"it refuses to be read at {address}")
@@ -68,45 +94,68 @@ class Client:
             raise ValueError(f"it sends {len(answer.registers)} registers for {count}")
         return list(answer.registers)
 
-    async def _model(self, model: int) -> list[int]:
-        """Up to its last point of ours, in one request, so that values and scale factors belong together."""
-        if model not in self._starts:
-            return []
+    async def refresh(self, model: int) -> None:
+        """Read a model up to our last point, in one request, so that values and scale factors belong together."""
+        if (span := self._spans.get(model)) is None:
+            return
         count = max(point.span.stop for point in POINTS.values() if point.model == model)
-        registers = await self._read(self._starts[model], count)
+        registers = await self._read(span.start, min(count, len(span)))
         if registers[0] != model:
             raise ValueError(f"it sends model {registers[0]} in place of {model}")
-        return registers
+        self._registers[model] = registers
+
+    def value(self, name: str) -> float:
+        """As of the last `refresh` of its model. NaN if the device lacks it."""
+        return models.decode(name, self._registers.get(POINTS[name].model, ()))
+
+    async def first_of(self, names: Sequence[str]) -> float:
+        """A fresh value of the first of these points that the device has, or NaN."""
+        for name in names:
+            await self.refresh(POINTS[name].model)
+            if not math.isnan(value := self.value(name)):
+                return value
+        return math.nan
+
+    async def rating(self, names: Sequence[str]) -> float | None:
+        """The first of these points that the device lets us read and that is above zero."""
+        for name in names:
+            with suppress(RefusedError):
+                if (value := await self.first_of([name])) > 0:
+                    return value
+        return None
 
     async def measure(self) -> tuple[complex, float]:
         """W + j var, and the state of charge in percent, which is NaN if it has none."""
-        registers = await self._model(MEASUREMENTS)
-        watts = models.decode("W", registers)
-        var = models.decode("Var", registers)
-        soc_percent = models.decode("SoC", await self._model(STORAGE))
+        active, reactive = next(names for model, names in models.POWERS.items() if model in self._spans)
+        watts = await self.first_of([active])
+        var = self.value(reactive)
+        soc_percent = await self.first_of(models.CHARGES)
         if math.isnan(watts):
             raise ValueError("it gives no value for W")
         if soc_percent > 100 + 1e-9:
             raise ValueError(f"it reads a state of charge of {soc_percent:g} %")
         return complex(watts, 0.0 if math.isnan(var) else var), soc_percent
 
-    def has(self, control: str) -> bool:
-        return -10 <= models.decode(f"{control}_SF", self._controls) <= 10
-
-    async def read_back(self, name: str) -> float:
-        self._controls = await self._model(CONTROLS)
-        return models.decode(name, self._controls)
+    def stored(self, name: str, value: float) -> float:
+        """What `write` makes of a value. Rounding never takes it past a rating."""
+        registers = self._registers[POINTS[name].model].copy()
+        registers[POINTS[name].span] = models.encode(name, value, registers, toward_zero=True)
+        return models.decode(name, registers)
 
     async def write(self, values: Mapping[str, float]) -> None:
-        """In the order given, with neighbours in one request. Rounding never takes a value past a rating."""
-        runs: list[tuple[int, list[int]]] = []
+        """In the order given, with neighbours in one request, under the scale factors of the last `refresh`."""
+        assert self._modbus is not None
+        runs: list[tuple[int, list[int], list[str]]] = []
         for name, value in values.items():
-            words = models.encode(name, value, self._controls, toward_zero=True)
-            if runs and runs[-1][0] + len(runs[-1][1]) == POINTS[name].offset:
-                runs[-1][1].extend(words)
-            else:
-                runs.append((POINTS[name].offset, words))
-        for offset, words in runs:
-            answer = await self._modbus.write_registers(self._starts[CONTROLS] + offset, words, device_id=self._unit)
-            if answer.isError():
-                raise RefusedError(f"it refuses a write of {', '.join(values)}")
+            point = POINTS[name]
+            if point.model not in self._registers or math.isnan(self.stored(name, value)):
+                raise RefusedError(f"it shows no valid scale factor for {name}")
+            words = models.encode(name, value, self._registers[point.model], toward_zero=True)
+            address = self._spans[point.model].start + point.offset
+            if not runs or runs[-1][0] + len(runs[-1][1]) != address:
+                runs.append((address, [], []))
+            runs[-1][1].extend(words)
+            runs[-1][2].append(f"{name} = {value:g}")
+        for address, words, texts in runs:
+            if (await self._modbus.write_registers(address, words, device_id=self._unit)).isError():
+                raise RefusedError(f"it refuses {', '.join(texts)}")

@@ -2,11 +2,20 @@
 
 import asyncio
 import time
+from collections.abc import Collection
 
+from grid_models.devices.devices import Devices
 from grid_models.timeline import Timeline
 from mosaik_adapters.hardware.sunspec.image import Image
+from mosaik_adapters.hardware.sunspec.older_image import OlderImage
 
 TICK_S = 0.02
+
+
+def emulated_image(model: Devices, unit: int, nominal_v: float, quirks: Collection[str]) -> Image:
+    """The registers of a device with these of `quirks.SUNSPEC`."""
+    older = any(quirk.startswith("model-") for quirk in quirks)
+    return (OlderImage if older else Image)(model, unit, nominal_v, quirks)
 
 
 async def emulate_device(image: Image, timeline: Timeline, speed: float) -> None:

@@ -44,7 +44,8 @@ class Real(_Single):
     def state_message(self, step: int) -> FleetState:
         self._read_charge()
         stale = self.link.meter.age_s > self.settings.stale_after
-        return self._uncontrollable() if stale else self.model.state_message(step)
+        given_up = any(steering.given_up for steering in self.link.steerings[:1])
+        return self._uncontrollable() if stale or given_up else self.model.state_message(step)
 
     def _read_charge(self) -> None:
         if self.kind == "battery" and not math.isnan(soc := self.link.soc):
@@ -86,10 +87,12 @@ class Real(_Single):
             notices["stale"] = (
                 f"{link.name} gave no reading for {gap_s:.1f} s; it is taken to draw {power_kva.real:.2f} kW."
             )
-        fault = link.fault
+        faults = [link.fault, *(steering.refusal for steering in link.steerings)]
         link.fault = None
-        if fault:
-            notices["link"] = f"{link.name}: {fault}."
+        deviations = [steering.take_deviation() for steering in link.steerings]
+        for code, texts in (("link", faults), ("not-following", deviations)):
+            if any(texts):
+                notices[code] = f"{link.name}: {'; '.join(filter(None, texts))}."
         p_kw = np.array([power_kva.real]) * orders.supplied
         q_kvar = np.array([power_kva.imag]) * orders.supplied
         columns = {"set_kw": np.array([self._set_kw]), "stale": np.array([stale])}
@@ -128,8 +131,8 @@ class Served(_Single):
         self.image.show(self._outcome, self.hours, measurements["vm_pu"][self._position] or math.nan)
 
 
-def image_of(model: Devices, table: SunspecTable, plant: Plant) -> Image:
-    return Image(model, table.unit, 1e3 * float(plant.grid.net.bus.vn_kv.at[int(model.bus[0])]))
+def nominal_v(model: Devices, plant: Plant) -> float:
+    return 1e3 * float(plant.grid.net.bus.vn_kv.at[int(model.bus[0])])
 
 
 def servers_for(images: Mapping[SunspecTable, Image]) -> list[Server]:
@@ -153,6 +156,6 @@ def link_devices(
             links.append(link := DeviceLink(table, model.kind, rating_kva(model), terms))
             bridges[number] = Real(model, hours, link)
         else:
-            images[table] = image_of(model, table, plant)
+            images[table] = Image(model, table.unit, nominal_v(model, plant))
             bridges[number] = Served(model, hours, images[table], int(plant.buses.positions(model.bus)[0]))
     return bridges, [*links, *servers_for(images)]

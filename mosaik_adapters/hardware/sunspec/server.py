@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pymodbus.constants import ExcCodes
+from pymodbus.exceptions import NoSuchIdException
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
@@ -25,9 +26,10 @@ class Server:
         self._server: ModbusTcpServer | None = None
 
     async def open(self) -> None:
-        self._server = ModbusTcpServer(
-            [_device(unit, image) for unit, image in self.images.items()], address=self.address
-        )
+        devices = [_device(unit, image) for unit, image in self.images.items()]
+        # A request for a missing unit is the only kind that pymodbus can leave unanswered.
+        silent = any(image.base != BASES[0] for image in self.images.values())
+        self._server = ModbusTcpServer(devices, address=self.address, ignore_missing_devices=silent)
         try:
             await self._server.serve_forever(background=True)
         except RuntimeError:
@@ -44,10 +46,13 @@ def _device(unit: int, image: Image) -> SimDevice:
     async def access(function: int, base: int, address: int, count: int, registers: list[int], words: Any) -> Any:
         if function not in _HOLDING_REGISTERS:
             return ExcCodes.ILLEGAL_FUNCTION
-        if words and (refusal := image.write(address - base, words)):
+        if address < image.base:
+            raise NoSuchIdException("silent")
+        if words and (refusal := image.write(address - image.base, words)):
             return ExcCodes(refusal)
         current = image.registers()
-        registers[: len(current)] = current
+        registers[image.base - base : image.base - base + len(current)] = current
         return None
 
-    return SimDevice(unit, SimData(BASES[0], count=len(image.registers()), datatype=DataType.REGISTERS), action=access)
+    count = image.base - BASES[0] + len(image.registers())
+    return SimDevice(unit, SimData(BASES[0], count=count, datatype=DataType.REGISTERS), action=access)

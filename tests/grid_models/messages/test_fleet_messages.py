@@ -24,7 +24,11 @@ SENDER = "Devices-0.Fleet-0"
 
 
 def entity(folder, agent):
-    tables, changes = SAMPLES[agent](np.random.default_rng(0))
+    if agent == "ev-held":  # Only real chargers have it, so it has no sample.
+        tables = {"ocpp": {"charger": [{"id": "CP1", "bus": 14}]}}
+        changes = {"realtime.speed": 1}
+    else:
+        tables, changes = SAMPLES[agent](np.random.default_rng(0))
     made = scenario(folder, time={"step": "30min", "horizon": "3h"}, **tables)
     devices = prepare(read_scenario(made, changes)).devices
     return FleetEntity(next(fleet for fleet in devices if fleet.agent == agent), SENDER)
