@@ -34,7 +34,7 @@ def vehicles_of(digest: Digest, sessions: Iterable[str]) -> list[str]:
 
 def devices_by_bus(digest: Digest) -> dict[int, list[str]]:
     """A vehicle is named once at a bus, however often it came."""
-    devices = digest.devices
+    devices = digest.devices[digest.devices["kind"] != "connection"]
     names = devices["device"].where(devices["kind"] != "ev", vehicles_of(digest, devices["device"]))
     found = defaultdict[int, dict[str, None]](dict)
     for name, bus in zip(names, devices["bus"], strict=True):

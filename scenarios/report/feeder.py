@@ -71,7 +71,11 @@ class Feeder:
     def caption(self, bus: int) -> list[str]:
         """The lines that are written beside the bus at this position."""
         label = self.topology.buses[bus]
-        return [self.topology.names["bus", label] or str(label), *filter(None, [some_names(self.devices[bus], 1)])]
+        there = self.devices[bus]
+        return [
+            self.topology.names["bus", label] or f"bus {label}",
+            *filter(None, [some_names(there, 2 if len(there) == 2 else 1)]),
+        ]
 
 
 def feeder_section(digests: Mapping[str, Digest], topology: Topology | None) -> Section:

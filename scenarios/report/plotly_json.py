@@ -90,6 +90,8 @@ def plot_json(plot: Plot) -> dict[str, Any]:
         "shapes": [],
         "annotations": [],
     }
+    if not plot.log_y:
+        layout["yaxis"] |= {"minexponent": 7, "separatethousands": True}
     if plot.from_zero:
         layout["yaxis"]["rangemode"] = "tozero"
     if plot.limits:

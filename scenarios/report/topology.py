@@ -46,7 +46,7 @@ class Topology:
 
     def label(self, element: str, index: int) -> str:
         name = self.names.get((element, index))
-        return f"{element} {index}" + (f", {name}" if name else "")
+        return f"{element} {index}" + (f" “{name}”" if name else "")
 
     def buses_of_branches(self) -> dict[tuple[str, int], list[int]]:
         buses = defaultdict[tuple[str, int], set[int]](set)

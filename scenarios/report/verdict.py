@@ -101,6 +101,8 @@ def _cost(summary: Mapping[str, Any]) -> Answer:
         return Answer(question, "Unknown", "The exchange with the grid has no bill in steps without a power flow.")
     parts = [f"{part.label} {summary[part.key]:z,.2f}" for part in counted_parts(summary) if summary[part.key]]
     detail = f"{'; '.join(parts).capitalize()}." if parts else "Nothing was paid."
+    if any(part.key == "device_cost" for part in counted_parts(summary)):
+        detail += " The grid's other loads are not billed."
     if cost <= -0.005:
         detail += " A negative cost is income."
     remarks = [text for text in (_stored(summary), _unpaid(summary), _gap(summary)) if text]
@@ -126,8 +128,10 @@ def _gap(summary: Mapping[str, Any]) -> str:
     if (gap := summary.get("gap_percent_max")) is None:
         return ""
     text = f"Largest certified gap: {gap:z.3f} %."
-    unusual = [f"{count:,} {status}" for status, count in summary["statuses"].items() if status not in ORDINARY]
-    return f"{text} Steps not proven optimal: {', '.join(unusual)}." if unusual else text
+    unusual = [
+        f'{count:,} step(s) "{status}"' for status, count in summary["statuses"].items() if status not in ORDINARY
+    ]
+    return f"{text} Not proven optimal: {', '.join(unusual)}." if unusual else text
 
 
 def _caps(summary: Mapping[str, Any]) -> Answer | None:

@@ -114,7 +114,7 @@ def violation_listings(run: str, digest: Digest, topology: Topology | None) -> l
                 some_names([name for bus in buses for name in devices.get(bus, ())]),
             ]
         )
-    header = ["Element", "Name", "Limit", "Worst value", f"In all ({unit})", "Worst at", "First at", "Devices there"]
+    header = ["Element", "Name", "Limit", "Worst value", f"Duration ({unit})", "Worst at", "First at", "Devices there"]
     title = f"{f'{run}: ' if run else ''}{_counted(found)} broke a limit. The worst is {rows[0][0]}, at {rows[0][3]}"
     rest = Listing.rest_in(len(found), "buses.parquet and branches.parquet")
     return [Listing(title, header, rows, labels=3, last_labels=3, folded=bool(run), searchable=True, rest=rest)]

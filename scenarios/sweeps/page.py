@@ -30,11 +30,13 @@ def folder_page(folder: Path) -> Page:
     axes.sort(key=lambda key: (table[key].nunique() == 1, not _numeric(table[key])))
     summaries = [summary for name in done["folder"] if (summary := finished(folder, name))]
     known = _known(table)
+    totals = [row.get("total_cost") for row in known]
     plots = []
     for figure in sorted(FIGURES, key=lambda figure: figure.key not in MAIN):
-        values = pd.Series([figure.value(row) for row in known], table.index, float) * figure.factor
-        if values.nunique() > (figure.key not in MAIN):
-            plots.append(_plot(table, axes, figure, values))
+        values = [figure.value(row) for row in known]
+        printed = {figure.text(row) for row, value in zip(known, values, strict=True) if value is not None}
+        if printed and (figure.key in MAIN or (len(printed) > 1 and values != totals)):
+            plots.append(_plot(table, axes, figure, pd.Series(values, table.index, float) * figure.factor))
     texts = []
     alerts = []
     if "seed" in keys and axes != keys:
@@ -130,7 +132,8 @@ def _verdict(summaries: list[dict[str, Any]], runs: int) -> Iterator[Answer]:
         remarks.append(f"The cost of {unknown:,} finished run(s) is not known.")
     if any(stored := [summary["stored_energy_value"] or 0.0 for summary in summaries]):
         remarks.append(f"Not counted: a change of stored energy worth {_range(stored, '+')}.")
-    yield Answer("What did it cost?", _range(costs) if costs else "Unknown", missing, remarks=remarks)
+    answer = _range(costs) + (" so far" if missing else "") if costs else "Unknown"
+    yield Answer("What did it cost?", answer, missing, remarks=remarks)
 
 
 def _range(amounts: list[float], sign: str = "") -> str:

@@ -144,6 +144,7 @@ def test_in_a_browser_tables_sort_and_search_and_the_map_shows_what_is_open(stre
         tab.press("ArrowLeft", 37)
         assert tab.evaluate("document.getElementById('slider').valueAsNumber") == steps[-2] < 14
         assert "<b>22" in tab.evaluate("document.querySelector('.map').textContent")
+        assert "bus 14 “<b>14”" in tab.evaluate("document.querySelector('.extreme').textContent")
         assert tab.complaints == []
 
 

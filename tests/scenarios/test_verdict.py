@@ -69,6 +69,13 @@ def test_a_drained_battery_is_valued_beside_the_cost(tmp_path):
         assert f"{drained_kwh:.1f} kWh less, worth -{drained_kwh * 0.0975:.2f} at the mean price of 97.50" in remark
 
 
+def test_commuters_cars_are_stores_too(tmp_path):
+    cars = {"count": 2, "capacity_kwh": 40, "soc": 0.25}
+    results = run(scenario(tmp_path, commuter=[cars], control=UNCONTROLLED))
+    gained_kwh = 40 * (results.devices.soc.iloc[-2:] - 0.25).sum()
+    assert results.summary["stored_energy_value"] == pytest.approx(gained_kwh * 97.5 / 1e3) != 0
+
+
 def test_steps_without_a_solution_leave_service_and_a_connections_bill_unknown(tmp_path):
     made = scenario(tmp_path, event=[OVERLOAD], connection={"draw": "forecast"}, control=UNCONTROLLED)
     results = run(made)

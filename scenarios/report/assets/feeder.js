@@ -76,7 +76,7 @@ function showFeeder(feeder) {
   function names(panel) {
     const buses = captions.checked && panel.onBuses ? [...x.keys()] : [];
     const text = buses.map((bus) => feeder.captions[bus]);
-    const style = { mode: "text", textfont: { size: 9 }, marker: { size: size + 4 }, cliponaxis: false, hoverinfo: "skip" };
+    const style = { mode: "markers+text", textfont: { size: 10 }, marker: { size: size + 4, opacity: 0 }, cliponaxis: false, hoverinfo: "skip" };
     return { name: "names", ...atBuses(buses), text, textposition: buses.map((bus) => (feeder.below[bus] ? "bottom center" : "top center")), ...style };
   }
 
@@ -138,12 +138,13 @@ function showFeeder(feeder) {
     };
     maps[number].style.height = `${layout.height}px`;
     Plotly.react(maps[number], traces, layout, options("grid"));
-    extremes[number].textContent = range(panel, values);
+    // The names are escaped for Plotly, so they hold no markup.
+    extremes[number].innerHTML = range(panel, values);
   }
 
   function range(panel, values) {
     const known = [...values.keys()].filter((item) => !Number.isNaN(values[item])).sort((a, b) => values[a] - values[b]);
-    const at = (item) => `${text(panel, values[item])} (${(panel.onBuses ? feeder.buses : feeder.branches)[item].split(",")[0]})`;
+    const at = (item) => `${text(panel, values[item])} (${(panel.onBuses ? feeder.buses : feeder.branches)[item]})`;
     if (!known.length) return "no value";
     return panel.onBuses ? `${at(known[0])} to ${at(known.at(-1))}` : `up to ${at(known.at(-1))}`;
   }

@@ -16,7 +16,7 @@ document.querySelectorAll(".searchable").forEach((box) => {
 
   function sort(heading, column) {
     const sign = heading.ariaSort === "ascending" ? -1 : 1;
-    const numeric = heading.classList.contains("number");
+    const numeric = heading.classList.contains("number") || rows.every((row) => isFinite(row.cells[column].textContent));
     const key = (text) => (numeric ? parseFloat(text.replaceAll(",", "")) : text);
     const keys = new Map(rows.map((row) => [row, key(row.cells[column].textContent)]));
     // Cells without a number come last, whichever way the column runs.
