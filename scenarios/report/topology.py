@@ -63,7 +63,7 @@ def read_topology(file: Path) -> Topology:
     opened = {(_SWITCHED.get(row["et"]), row["element"], row["bus"]) for row in switches.values() if not row["closed"]}
     names = {("bus", label): _name(row) for label, row in buses.items()}
     gaps = list[tuple[int, float]]()
-    branches = []
+    branches = list[tuple[str, int]]()
     pairs = []
     for element, joined in _JOINED.items():
         for index, row in (switches if element == "switch" else _rows(net, element)).items():
