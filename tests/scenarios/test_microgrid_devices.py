@@ -178,6 +178,8 @@ def test_the_example_holds_the_limits_that_volt_var_breaks():
     noon = {"time.start": "2016-05-27 09:00", "time.duration": "5h", "time.horizon": "10h"}
     local, planned = (run("microgrid", changes=noon | {"control.method": method}) for method in ("volt-var", "admm"))
     assert local.summary["violation_steps"] > 5
+    assert local.summary["vm_max_pu"] > 1.07
+    assert any("8 storage(s) stand for a plant" in note for note in planned.summary["notes"])
     assert planned.summary["violation_steps"] == 0
     assert planned.summary["curtailed_kwh"] < 0.01 * planned.summary["pv_kwh"]
     assert_balanced(planned, "barn000", 30.0, 0.95)
