@@ -12,7 +12,7 @@ from controllers.milp.unit_commitment.model import CommitmentProblem
 from controllers.milp.unit_commitment.system import GeneratingUnit, Rules, System
 from grid_models.arrays import Floats
 from grid_models.errors import InputError
-from grid_models.grids import Grid, injections, load_grid
+from grid_models.grids import Grid, load_grid
 from grid_models.grids.power_plants import PowerPlant, power_plants
 from grid_models.power_flow.dc import DcNetwork
 from grid_models.tables.grid import GridTable
@@ -123,5 +123,5 @@ def _demand_mw(grid: Grid, plants: list[PowerPlant], table: CommitmentTable, rng
     factors = (1 + table.load_noise * rng.uniform(-1, 1, (len(grid.net.load), hours.steps))) * table.load_factors
     without = {kind: [plant.label for plant in plants if plant.table == kind] for kind in ("gen", "sgen")}
     per_load = dict(zip(grid.net.load.index, factors, strict=True))
-    drawn = injections.build_background(grid.net, None, hours, None, per_load, without, grid.name)
+    drawn = grid.elements.as_saved().background(hours, None, per_load, without)
     return drawn.window(0, hours.steps).real / 1000

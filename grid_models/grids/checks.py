@@ -8,6 +8,7 @@ import pandas as pd
 from grid_models.errors import Problems
 from grid_models.grids.injections import SIGNS, profile_names
 from grid_models.grids.profiles import Profiles
+from grid_models.grids.saved_circuit import SAVED_CIRCUIT
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -69,6 +70,19 @@ _FIXED_OPTIONS = {
     "trafo_loading": "current",
 }
 MOST_NAMED = 5
+SOLVE_BY_PHASE = "Set grid.unbalanced = true to solve each phase."
+
+
+class BalancedNote(str):
+    """A note that holds only while the grid is solved as a balanced one."""
+
+
+def behind_sources(net: "pandapowerNet") -> np.ndarray:
+    """`(buses,)`: those that the OpenDSS reader added behind a source's impedance. They are no part of the feeder."""
+    sources = net.ext_grid
+    if "opendss_vm_min_pu" not in net.bus:
+        return np.zeros(len(net.bus), bool)
+    return net.bus.index.isin(sources["bus"]) & net.bus["name"].astype(str).str.startswith("vsource.").to_numpy(bool)
 
 
 def named(table: str, labels: Any) -> str:
@@ -177,7 +191,7 @@ def _plain_types(net: "pandapowerNet") -> None:
 
 def notes_on(net: "pandapowerNet", profiles: Profiles | None) -> list[str]:
     """What the net holds that a study does not follow."""
-    notes = []
+    notes: list[str] = []
     if len(controllers := in_service(net, "controller")):
         notes.append(f"{named('controller', controllers.index)}: not run; taps and set-points stay as saved.")
     for key, value in (net.get("user_pf_options") or {}).items():
@@ -185,7 +199,15 @@ def notes_on(net: "pandapowerNet", profiles: Profiles | None) -> list[str]:
             notes.append(f"The saved power flow option {key}={value!r} is not followed; {_FIXED_OPTIONS[key]!r} holds.")
     for table in ("asymmetric_load", "asymmetric_sgen"):
         if len(rows := in_service(net, table)):
-            notes.append(f"{named(table, rows.index)}: the phases are summed, since the power flow is balanced.")
+            notes.append(BalancedNote(f"{named(table, rows.index)}: the phases are summed. {SOLVE_BY_PHASE}"))
+    if SAVED_CIRCUIT in net:
+        notes.append(
+            BalancedNote(
+                "This is a balanced equivalent, which hides the voltage and loading of the worst phase, neutral "
+                "currents and the losses that unbalance causes. A limit that holds here may be broken on one phase of "
+                f"the real feeder. {SOLVE_BY_PHASE}"
+            )
+        )
     lines = in_service(net, "line")
     if len(unrated := lines.index[~(_numbers(lines["max_i_ka"]) * _numbers(lines["df"]) > 0)]):
         notes.append(f"{named('line', unrated)}: no rating (max_i_ka), so no limit, and a loading of 0.")

@@ -4,7 +4,7 @@ pandapower's own conversion gives the branch parameters, so taps, switches and e
 """
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options, pandapowerNet
@@ -16,7 +16,7 @@ from scipy.sparse.linalg import spsolve
 
 from grid_models.arrays import Bools, Complexes, Floats, Ints
 from grid_models.errors import InputError
-from grid_models.grids.checks import COLUMNS, named
+from grid_models.grids.checks import COLUMNS, behind_sources, named
 from grid_models.power_flow import Network, NetworkState
 from grid_models.power_flow.block_lu import analyse, laplacian
 from grid_models.power_flow.equations import Equations
@@ -42,16 +42,10 @@ _RUNPP_DEFAULTS = {
 
 def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[str, Any]) -> Network:
     """The network of `net`, which is left as it is, without `lines_out`. `options` are those of `runpp` to honour."""
-    work = _working_copy(net, lines_out, options)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        _init_runpp_options(work, passed_parameters={}, **_RUNPP_DEFAULTS)
-        _add_auxiliary_elements(work)
-        case, live = _pd2ppc(work)
+    work, case, live = _converted(net, lines_out, options)
     bus = live["bus"].real
     branch = live["branch"]
     energised = live["internal"]["branch_is"]
-    _check_finite(work, case, energised)
     size = len(bus)
     edges = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
     number, pattern = analyse(size, edges)
@@ -67,6 +61,11 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
     # The impedance inside an extended ward stands for another grid, whose losses are not ours.
     ours = np.ones(len(energised), bool)
     ours[slice(*spans.get("xward", (0, 0)))] = False
+    behind = behind_sources(net)
+    at_source = np.zeros(len(energised), bool)
+    at_source[: len(net.line)] = net.line["from_bus"].isin(net.bus.index[behind])
+    ours &= ~at_source
+    in_sources = _assemble(size, edges[at_source[energised]], two_ports[at_source[energised]])
     lossy = _assemble(size, edges[ours[energised]], two_ports[ours[energised]])
 
     weights = np.abs(from_to) * np.where(branch[:, idx_brch.BR_X].real < 0, -1, 1)
@@ -106,9 +105,13 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
     percent = 100 * case["baseMVA"] / (np.sqrt(3) * base_kv) / np.where(rating_ka > 0, rating_ka, np.inf)
     end_admittance = np.zeros((len(alive), 2), complex)
     end_admittance[alive] = two_ports.reshape(-1, 2, 2)[row, side] * percent[:, None]
+    node = renumber[work._pd2ppc_lookups["bus"][work.bus.index]]
+    # A bus that was added behind a source's impedance shows the voltage of the source's real bus.
+    inner = net.line[at_source[: len(net.line)]]
+    node[net.bus.index.get_indexer(inner["from_bus"])] = node[net.bus.index.get_indexer(inner["to_bus"])]
     return Network(
         buses=net.bus.index.to_numpy(np.int64, copy=True),
-        electrical_node=renumber[work._pd2ppc_lookups["bus"][work.bus.index]],
+        electrical_node=node,
         base_kva=1000.0 * case["baseMVA"],
         admittance=admittance,
         loss_form=sparse.csr_array((lossy + lossy.conj().T) / 2),
@@ -123,7 +126,83 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
         equations=equations,
         stiffness=np.asarray(stiffness.tocsr()[pattern.rows, pattern.columns], float),
         state=NetworkState(frozenset(lines_out)),
+        source_loss_form=in_sources if at_source.any() else None,
     )
+
+
+class PositiveSequence(NamedTuple):
+    """pandapower's model of the supplied part of a net, in per unit. Arrays are over its nodes or its two-ports."""
+
+    size: int
+    bus_node: Ints
+    """`(buses,)`: -1 where there is no supply."""
+    shunts: Complexes
+    dependence: Floats
+    """As in `Equations`."""
+    slack_nodes: Ints
+    slack_voltage: Complexes
+    edges: Ints
+    two_ports: Complexes
+    """`(two-ports, 2, 2)`."""
+    impedance: Complexes
+    ratio: Complexes
+    branch: Ints
+    """The position among lines and transformers, or -1."""
+    rating: Floats
+    """`(two-ports, 2)`: the current at each end, or 0."""
+    rows: dict[str, Ints]
+    """By table: the two-port of each element, or -1. Three-winding transformers have three, winding by winding."""
+
+
+def positive_sequence(net: pandapowerNet, options: dict[str, Any], base_mva: float) -> PositiveSequence:
+    """What the three-phase model shares with the balanced one, on the power `base_mva`."""
+    work, case, live = _converted(net, frozenset(), options | {"calculate_voltage_angles": True})
+    bus = live["bus"].real
+    branch = live["branch"]
+    energised = live["internal"]["branch_is"]
+    number = np.where(energised, np.cumsum(energised) - 1, -1)
+    spans = work._pd2ppc_lookups["branch"]
+    edges = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
+    to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
+    scale = case["baseMVA"] / base_mva
+    end_branch, row, side, rating_ka = (values[energised[_ends(work, spans)[1]]] for values in _ends(work, spans))
+    row = number[row]
+    owner = np.full(len(branch), -1)
+    owner[row] = end_branch
+    rating = np.zeros((len(branch), 2))
+    rating[row, side] = np.nan_to_num(rating_ka) * np.sqrt(3) * bus[edges[row, side], idx_bus.BASE_KV] / base_mva
+    gen = live["gen"].real
+    slack, first = np.unique(gen[:, idx_gen.GEN_BUS].astype(np.int64), return_index=True)
+    node = work._pd2ppc_lookups["bus"][work.bus.index].astype(np.int64)
+    return PositiveSequence(
+        size=len(bus),
+        bus_node=np.where(node < len(bus), node, -1),
+        shunts=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base_mva,
+        dependence=bus[:, [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]],
+        slack_nodes=slack,
+        slack_voltage=gen[first, idx_gen.VG] * np.exp(1j * np.radians(bus[slack, idx_bus.VA])),
+        edges=edges,
+        two_ports=scale * np.column_stack([from_from, from_to, to_from, to_to]).astype(complex).reshape(-1, 2, 2),
+        impedance=(branch[:, idx_brch.BR_R].real + 1j * branch[:, idx_brch.BR_X].real) / scale,
+        ratio=branch[:, idx_brch.TAP].real * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT].real)),
+        branch=owner,
+        rating=rating,
+        rows={kind: number[slice(*spans.get(kind, (0, 0)))] for kind in BRANCH_KINDS},
+    )
+
+
+def _converted(
+    net: pandapowerNet, lines_out: frozenset[int], options: dict[str, Any]
+) -> tuple[pandapowerNet, dict[str, Any], dict[str, Any]]:
+    """A working copy of the net, and pandapower's case of all of it and of its supplied part."""
+    work = _working_copy(net, lines_out, options)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        _init_runpp_options(work, passed_parameters={}, **_RUNPP_DEFAULTS)
+        _add_auxiliary_elements(work)
+        case, live = _pd2ppc(work)
+    _check_finite(work, case, live["internal"]["branch_is"])
+    return work, case, live
 
 
 def with_position(net: pandapowerNet, table: str, label: int, position: float) -> pandapowerNet:

@@ -12,13 +12,13 @@ from scipy import sparse
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.background import Background
 from grid_models.controls import Actuator, Controls
-from grid_models.errors import InputError
+from grid_models.errors import InputError, suggest
 from grid_models.grids import checks, injections
 from grid_models.grids.adjusting import Adjuster
 from grid_models.grids.net_controls import net_controls
 from grid_models.grids.profiles import Profiles
 from grid_models.grids.storage_plants import plant_profiles
-from grid_models.power_flow import Network, NetworkState
+from grid_models.power_flow import Flow, Network, NetworkState
 from grid_models.power_flow.network_state import AS_SAVED
 from grid_models.timeline import Timeline
 
@@ -32,34 +32,74 @@ MOST_POSITIONS_KEPT = 32
 class Grid:
     """Made by `load_grid`. `net` is the grid's own copy, to be read only: load a changed net anew."""
 
+    unbalanced = False
+
     def __init__(
         self, net: "pandapowerNet", name: str, notes: Iterable[str] = (), profiles: Profiles | None = None
     ) -> None:
         checks.check_net(net, profiles, name)
         self.net = net
         self.name = name
-        self._profiles = profiles
+        self.elements = injections.Elements(net, name, profiles)
         self.notes = [*notes, *checks.notes_on(net, profiles)]
+        self._start_networks()
+        cut_off = net.bus.index[~self._intact.supplied & net.bus["in_service"].to_numpy(bool)]
+        if len(cut_off):
+            self.notes.append(f"{checks.named('bus', cut_off)}: not connected to an external grid, so unsupplied.")
+
+    def _start_networks(self) -> None:
         self._intact = self._convert(frozenset())
         self._switched: dict[frozenset[int], Network] = {}
         self._adjusters: dict[NetworkState, Adjuster] = {}
         self._adjusted: dict[NetworkState, Network] = {}
-        cut_off = net.bus.index[~self._intact.supplied & net.bus["in_service"].to_numpy(bool)]
-        if len(cut_off):
-            self.notes.append(f"{checks.named('bus', cut_off)}: not connected to an external grid, so unsupplied.")
 
     def __repr__(self) -> str:
         return f"Grid({self.name!r}, {len(self.net.bus)} buses)"
 
     @property
     def has_profiles(self) -> bool:
-        return self._profiles is not None
+        return self.elements.profiles is not None
+
+    def by_phase(self, seed: int = 0) -> "Grid":
+        """The same grid, solved phase by phase. `seed` places the households of a grid without three-phase data."""
+        from grid_models.grids.phases.grid import PhaseGrid
+
+        return PhaseGrid(self, seed)
+
+    @cached_property
+    def supplied_buses(self) -> Ints:
+        """The labels of the buses that have supply on all their phases, in the order of `net.bus`."""
+        count = len(self.net.bus)
+        return self._intact.buses[:count][self._intact.supplied[:count]]
+
+    def bus_named(self, name: str) -> int:
+        """The label of the bus with this `name`. Upper and lower case differ only where two buses need them to."""
+        wanted = name.strip()
+        labels = self._bus_names.get(wanted) or self._bus_names.get(wanted.lower())
+        if not labels:
+            raise InputError(f"the grid has no bus named '{name[:60]}'. {suggest(wanted, self._bus_names)}")
+        if len(labels) > 1:
+            raise InputError(f"'{name[:60]}' is the name of {checks.named('bus', labels)}. Give one's label as bus.")
+        return labels[0]
+
+    @cached_property
+    def _bus_names(self) -> dict[str, list[int]]:
+        exact: dict[str, list[int]] = {}
+        lowered: dict[str, list[int]] = {}
+        for label, name in self.net.bus["name"].dropna().items():
+            exact.setdefault(str(name).strip(), []).append(int(label))
+            lowered.setdefault(str(name).strip().lower(), []).append(int(label))
+        return lowered | exact
+
+    def element_phases(self, table: str, labels: Sequence[int]) -> Ints:
+        """The code of the phases that each element is on. In a balanced grid that is the whole bus."""
+        return np.zeros(len(labels), np.int64)
 
     @cached_property
     def load_buses(self) -> Ints:
         """The labels of supplied buses that have a load in service, in the order of `net.bus`."""
-        buses = self._intact.buses
-        return buses[self._intact.supplied & np.isin(buses, checks.in_service(self.net, "load")["bus"])]
+        loaded = [bus for table in injections.LOADS for bus in checks.in_service(self.net, table)["bus"]]
+        return self.supplied_buses[np.isin(self.supplied_buses, loaded)]
 
     @cached_property
     def controls(self) -> Controls:
@@ -110,17 +150,16 @@ class Grid:
         self,
         timeline: Timeline,
         load_factor: Floats | None = None,
-        per_load: Mapping[int, Floats] | None = None,
+        per_load: Mapping[Any, Floats] | None = None,
         without: Mapping[str, Sequence[int]] | None = None,
     ) -> Background:
         """What the grid's own elements draw in each step. Buses that are never supplied draw nothing.
 
         `load_factor` (steps,) multiplies every load's saved P and Q, in place of its profile. `per_load` does so for
-        single loads, by label, and wins. `without` names elements to leave out, as in `{"sgen": [0, 3]}`.
+        single loads, by label or as `("asymmetric_load", label)`, and wins. `without` names elements to leave out, as
+        in `{"sgen": [0, 3]}`.
         """
-        whole = injections.build_background(
-            self.net, self._profiles, timeline, load_factor, per_load or {}, without or {}, self.name
-        )
+        whole = self.elements.background(timeline, load_factor, per_load, without)
         return Background(
             sparse.csr_array(sparse.diags_array(1.0 * self._intact.supplied) @ whole.weights), whole.profiles
         )
@@ -130,8 +169,8 @@ class Grid:
     ) -> tuple[Complexes, Floats, Ints]:
         """The elements' saved kVA in the table's own sign, factors (profiles, steps) on P, and each element's row."""
         where = injections.positions(self.net, table, indices, self.name)
-        rows, row = np.unique(injections.profile_rows(self.net, table, self._profiles)[0, where], return_inverse=True)
-        return injections.saved_kva(self.net, table)[where], injections.played(self._profiles, rows, timeline), row
+        rows, row = np.unique(self.elements.rows(table)[0, where], return_inverse=True)
+        return injections.saved_kva(self.net, table)[where], self.elements.played(rows, timeline), row
 
     def plant_profiles(self, storages: Sequence[int]) -> dict[int, str]:
         """Those of these storages that hold a plant beside their battery, each with the name of the plant's profile."""
@@ -143,34 +182,37 @@ class Grid:
         network = self._intact
         notes = list(self.notes)
         moment = Timeline(pd.Timestamp(0, tz="UTC"), 1, 1)
-        flow = network.solve(injections.build_background(net, None, moment, None, {}, {}, self.name).window(0, 1))
-        figures = {
-            "vm_min_pu": flow.vm_pu[network.supplied].min(),
-            "vm_max_pu": flow.vm_pu[network.supplied].max(),
-            "max_loading_percent": flow.loading_percent.max(initial=0),
-            "losses_kw": flow.losses_kw[0],
-            "import_kw": flow.import_kw[0],
-        }
+        flow = network.solve(self.elements.as_saved().background(moment).window(0, 1))
         if not flow.converged[0]:
             notes.append("The power flow of the grid as saved does not converge. Check the units of loads and lines.")
-        load_kva = injections.saved_kva(net, "load").sum()
+        load_kva = sum(injections.saved_kva(net, table).sum() for table in injections.LOADS)
+        generators = ("sgen", "gen", "asymmetric_sgen")
         return {
             "name": self.name,
             "buses": len(net.bus),
-            "supplied_buses": int(network.supplied.sum()),
+            "supplied_buses": len(self.supplied_buses),
             "lines": len(net.line),
             "transformers": len(net.trafo) + len(net.trafo3w),
             "external_grids": len(net.ext_grid),
-            "loads": len(net.load),
-            "generators": len(net.sgen) + len(net.gen),
+            "loads": len(net.load) + len(net.asymmetric_load),
+            "generators": sum(len(net[table]) for table in generators),
             "storages": len(net.storage),
             "voltage_levels_kv": sorted(map(float, net.bus["vn_kv"].dropna().unique()), reverse=True),
             "load_kw": float(load_kva.real),
             "load_kvar": float(load_kva.imag),
-            "generation_kw": float(sum(injections.saved_kva(net, table).real.sum() for table in ("sgen", "gen"))),
+            "generation_kw": float(sum(injections.saved_kva(net, table).real.sum() for table in generators)),
             "has_profiles": self.has_profiles,
-            **{key: float(value) if flow.converged[0] else None for key, value in figures.items()},
+            **{key: value if flow.converged[0] else None for key, value in self._figures(flow).items()},
             "notes": notes,
+        }
+
+    def _figures(self, flow: Flow) -> dict[str, Any]:
+        return {
+            "vm_min_pu": float(flow.vm_pu[flow.network.supplied].min()),
+            "vm_max_pu": float(flow.vm_pu[flow.network.supplied].max()),
+            "max_loading_percent": float(flow.loading_percent.max(initial=0)),
+            "losses_kw": float(flow.losses_kw[0]),
+            "import_kw": float(flow.import_kw[0]),
         }
 
     def to_json(self, path: str | Path) -> None:

@@ -1,10 +1,10 @@
 """The power of a grid's own elements: as saved, and over time."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from grid_models.arrays import Complexes, Floats, Ints
@@ -16,6 +16,8 @@ from grid_models.timeline import Timeline
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
+
+    from grid_models.grids.phases.shapes import Shapes
 
 # Each table's own sign, against ours, in which consumption is positive.
 SIGNS = {
@@ -37,6 +39,9 @@ _PROFILED = {
     "storage": ("storage", "", None),
 }
 CONSTANT = -1
+LOADS = ("load", "asymmetric_load")
+LoadLabel = int | tuple[str, int]
+"""A label of `net.load`, or one of `LOADS` with a label of that table."""
 
 
 def saved_kva(net: "pandapowerNet", table: str) -> Complexes:
@@ -57,10 +62,20 @@ def saved_kva(net: "pandapowerNet", table: str) -> Complexes:
         elif table == "gen":
             mva = np.where(rows["slack"].to_numpy(bool), 0, column("p_mw") * column("scaling")) + 0j
         elif table.startswith("asymmetric"):
-            mva = sum(column(f"p_{phase}_mw") + 1j * column(f"q_{phase}_mvar") for phase in "abc") * column("scaling")
+            return phase_kva(net, table).sum(axis=1)
         else:
             mva = (column("p_mw") + 1j * column("q_mvar")) * column("scaling")
         return np.where(rows["in_service"].to_numpy(bool), 1000 * mva, 0)
+
+
+def phase_kva(net: "pandapowerNet", table: str) -> Complexes:
+    """(elements, 3): `saved_kva` of an asymmetric table, phase by phase."""
+    rows = net[table]
+    p_mw, q_mvar, scaling = (
+        rows.reindex(columns=columns).to_numpy(float, na_value=np.nan)
+        for columns in ([f"p_{phase}_mw" for phase in "abc"], [f"q_{phase}_mvar" for phase in "abc"], ["scaling"])
+    )
+    return np.where(rows["in_service"].to_numpy(bool)[:, None], 1000 * (p_mw + 1j * q_mvar) * scaling, 0)
 
 
 def profile_names(net: "pandapowerNet", table: str) -> list[list[str | None]]:
@@ -91,56 +106,116 @@ def positions(net: "pandapowerNet", table: str, labels: Sequence[int], place: st
     return found
 
 
-def played(profiles: Profiles | None, rows: Ints, timeline: Timeline) -> Floats:
-    """(rows, steps): the factor in each step for `rows` of `profiles`, which may be `CONSTANT`."""
-    factors = np.ones((len(rows), timeline.steps))
-    if profiles and (rows != CONSTANT).any():
-        factors[rows != CONSTANT] = profiles.on(timeline, rows[rows != CONSTANT])
-    return factors
+class Parts(NamedTuple):
+    """The saved power of one table's elements, split by where it is drawn. It has the table's own sign."""
+
+    element: Ints
+    terminal: Ints
+    kva: Complexes
 
 
-def build_background(
-    net: "pandapowerNet",
-    profiles: Profiles | None,
-    timeline: Timeline,
-    load_factor: Floats | None,
-    per_load: Mapping[int, Floats],
-    without: Mapping[str, Sequence[int]],
-    place: str,
-) -> Background:
-    """See `Grid.background`."""
-    left_out = {table: positions(net, table, labels, place) for table, labels in without.items()}
-    # The caller's factors are numbered on from the grid's profiles.
-    first_given = len(profiles.names) if profiles else 0
-    given = [_factor(values, timeline, f"{place}: the factor of load {label}") for label, values in per_load.items()]
-    buses, kva = _dc_line_ends(net)
-    parts: list[tuple[np.ndarray, ...]] = [(buses, kva, np.full(len(buses), CONSTANT))]
-    for table, sign in SIGNS.items():
-        kva = sign * saved_kva(net, table)
-        rows = profile_rows(net, table, profiles)
-        gone = left_out.get(table, np.zeros(0, np.int64))
-        if table == "storage" and profiles is not None:
-            plants = plant_profiles(net, profiles, without.get(table, []))
-            kept = positions(net, table, list(plants), place)
-            names, which = np.unique(list(plants.values()), return_inverse=True)
-            rows[0, kept] = first_given + len(given) + which
-            given += [plant_factor(name, profiles, timeline) for name in names]
-            gone = np.setdiff1d(gone, kept)
-        kva[gone] = 0
-        if table == "load":
-            if load_factor is not None:
-                rows[:] = first_given + len(given)
-                given.append(_factor(load_factor, timeline, f"{place}: the load factor"))
-            rows[:, positions(net, table, list(per_load), place)] = first_given + np.arange(len(per_load))
-        buses = net[table]["bus"].to_numpy(np.int64)
-        parts += [(buses, kva.real + 0j, rows[0]), (buses, 1j * kva.imag, rows[1])]
-    buses, kva, rows = (np.concatenate(column) for column in zip(*parts, strict=True))
-    used, column = np.unique(rows[kva != 0], return_inverse=True)
-    factors = np.vstack(
-        [played(profiles, used[used < first_given], timeline), *(given[i] for i in used - first_given if i >= 0)]
-    )
-    bus = net.bus.index.get_indexer(pd.Index(buses[kva != 0]))
-    return Background(sparse.csr_array((kva[kva != 0], (bus, column)), shape=(len(net.bus), len(used))), factors)
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """A grid's own loads and generators. `place` starts each error.
+
+    A table that is not in `parts` draws at its buses. `terminals` counts the rows of a background, if not the buses.
+    """
+
+    net: "pandapowerNet"
+    place: str
+    profiles: "Profiles | Shapes | None" = None
+    parts: Mapping[str, Parts] = field(default_factory=dict)
+    terminals: int = 0
+
+    def as_saved(self) -> Self:
+        """Without profiles."""
+        return replace(self, profiles=None)
+
+    def rows(self, table: str) -> Ints:
+        """(2, elements): the rows of `profiles` that P and Q follow, or `CONSTANT`."""
+        if self.profiles is None or isinstance(self.profiles, Profiles):
+            return profile_rows(self.net, table, self.profiles)
+        return self.profiles.rows.get(table, np.full((2, len(self.net[table])), CONSTANT)).copy()
+
+    def load_kw(self) -> dict[tuple[str, int], float]:
+        """Each load's saved power by its table and label, whether or not it is in service."""
+        found: dict[tuple[str, int], float] = {}
+        for table, columns in zip(LOADS, (["p_mw"], ["p_a_mw", "p_b_mw", "p_c_mw"]), strict=True):
+            rows = self.net[table]
+            saved_kw = 1e3 * rows[columns].sum(axis=1) * rows["scaling"]
+            found |= {(table, label): kw for label, kw in saved_kw.items()}
+        return found
+
+    def total_load_kw(self) -> float:
+        return float(sum(saved_kva(self.net, table).real.sum() for table in LOADS))
+
+    def load_labels(self) -> dict[str, tuple[str, int]]:
+        """The table and label of each load, by its label and by its name if that is unique. `net.load` wins."""
+        found: dict[str, tuple[str, int]] = {}
+        for table in reversed(LOADS):
+            names = self.net[table]["name"]
+            found |= {str(name): (table, label) for label, name in names.drop_duplicates(keep=False).dropna().items()}
+            found |= {str(label): (table, label) for label in names.index}
+        return found
+
+    def played(self, rows: Ints, timeline: Timeline) -> Floats:
+        """(rows, steps): the factor in each step for `rows` of `profiles`, which may be `CONSTANT`."""
+        factors = np.ones((len(rows), timeline.steps))
+        if self.profiles is not None and (rows != CONSTANT).any():
+            factors[rows != CONSTANT] = self.profiles.on(timeline, rows[rows != CONSTANT])
+        return factors
+
+    def background(
+        self,
+        timeline: Timeline,
+        load_factor: Floats | None = None,
+        per_load: Mapping[LoadLabel, Floats] | None = None,
+        without: Mapping[str, Sequence[int]] | None = None,
+    ) -> Background:
+        """See `Grid.background`."""
+        net = self.net
+        place = self.place
+        left_out = {table: positions(net, table, labels, place) for table, labels in (without or {}).items()}
+        own = [key if isinstance(key, tuple) else ("load", key) for key in per_load or {}]
+        # The caller's factors are numbered on from the grid's profiles.
+        first_given = 0 if self.profiles is None else len(self.profiles)
+        given = [
+            _factor(values, timeline, f"{place}: the factor of {table} {label}")
+            for (table, label), values in zip(own, (per_load or {}).values(), strict=True)
+        ]
+        if load_factor is not None:
+            given.append(_factor(load_factor, timeline, f"{place}: the load factor"))
+        buses, kva = _dc_line_ends(net)
+        entries: list[tuple[np.ndarray, ...]] = [(net.bus.index.get_indexer(buses), kva, np.full(len(buses), CONSTANT))]
+        for table, sign in SIGNS.items():
+            rows = self.rows(table)
+            if table in LOADS:
+                if load_factor is not None:
+                    rows[:] = first_given + len(own)
+                mine = [at for at, key in enumerate(own) if key[0] == table]
+                rows[:, positions(net, table, [own[at][1] for at in mine], place)] = first_given + np.array(mine, int)
+            gone = left_out.get(table, np.zeros(0, np.int64))
+            if table == "storage" and isinstance(self.profiles, Profiles):
+                plants = plant_profiles(net, self.profiles, (without or {}).get(table, []))
+                kept = positions(net, table, list(plants), place)
+                names, which = np.unique(list(plants.values()), return_inverse=True)
+                rows[0, kept] = first_given + len(given) + which
+                given += [plant_factor(name, self.profiles, timeline) for name in names]
+                gone = np.setdiff1d(gone, kept)
+            element, terminal, kva = self.parts.get(table) or self._at_buses(table)
+            kva = np.where(np.isin(element, gone), 0, sign * kva)
+            entries += [(terminal, kva.real + 0j, rows[0, element]), (terminal, 1j * kva.imag, rows[1, element])]
+        terminal, kva, rows = (np.concatenate(column) for column in zip(*entries, strict=True))
+        used, column = np.unique(rows[kva != 0], return_inverse=True)
+        factors = np.vstack(
+            [self.played(used[used < first_given], timeline), *(given[i] for i in used - first_given if i >= 0)]
+        )
+        shape = self.terminals or len(net.bus), len(used)
+        return Background(sparse.csr_array((kva[kva != 0], (terminal[kva != 0], column)), shape=shape), factors)
+
+    def _at_buses(self, table: str) -> Parts:
+        rows = self.net[table]
+        return Parts(np.arange(len(rows)), self.net.bus.index.get_indexer(rows["bus"]), saved_kva(self.net, table))
 
 
 def _dc_line_ends(net: "pandapowerNet") -> tuple[Ints, Complexes]:

@@ -28,6 +28,9 @@ class Profiles:
     clock_s: Ints
     values: Floats
 
+    def __len__(self) -> int:
+        return len(self.names)
+
     @staticmethod
     def from_tables(tables: Mapping[str, Any], place: str) -> "Profiles | None":
         """From `net.profiles` as the simbench package lays it out; None if that holds no profile."""

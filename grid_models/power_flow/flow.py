@@ -64,7 +64,10 @@ class Flow:
         """(slots,) drawn from external grids and slack generators."""
         network = self.network
         injected = self.voltage[network.slack_nodes] * np.conj(network.slack_admittance @ self.voltage)
-        return injected.real.sum(axis=0) * network.base_kva + self.slack_bus_kw
+        import_pu = injected.real.sum(axis=0)
+        if network.source_loss_form is not None:
+            import_pu -= (self.voltage * np.conj(network.source_loss_form @ self.voltage)).real.sum(axis=0)
+        return import_pu * network.base_kva + self.slack_bus_kw
 
 
 @kernel(allocates=False, error_model="numpy")

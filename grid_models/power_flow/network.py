@@ -45,6 +45,8 @@ class Network:
     equations: Equations
     stiffness: Floats
     state: NetworkState = AS_SAVED
+    source_loss_form: sparse.csr_array | None = None
+    """The same as `loss_form` for the sources' own impedances, whose losses are not a part of the import."""
 
     def __repr__(self) -> str:
         return f"Network({len(self.buses)} buses, {len(self.branch_index)} branches)"
@@ -57,6 +59,10 @@ class Network:
     @cached_property
     def supplied(self) -> Bools:
         return self.electrical_node >= 0
+
+    @property
+    def node_count(self) -> int:
+        return len(self.equations.flat)
 
     @cached_property
     def slack_nodes(self) -> Ints:

@@ -1,6 +1,7 @@
 """The one place where a user's file is opened and decoded."""
 
 import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -52,6 +53,9 @@ def decode(data: bytes, name: str) -> tuple[str, str]:
         text = data.removeprefix(codecs.BOM_UTF8).decode("windows-1252", "replace")
         encoding = "windows-1252"
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        # Some programs end a line as C ends a string. Anywhere else, a zero byte could hide a part of a value.
+        text = re.sub(r"\x00(?<!\x00\x00)\x00*(?=[\r\n])|(?<=[\r\n])\x00+", "", text)
     if "\x00" in text:
         raise InputError(f"{name}: this is not a text file. Save it as UTF-8 text.")
     if "\r" in text:

@@ -79,9 +79,8 @@ class LoadTable(SeriesTable):
         """`background` for any timeline in the zone of this one. A file is read only once."""
         individual = bool(self.columns or self.per_load)
         column_of, columns = self._per_load(grid, timeline) if individual else ({}, {})
-        loads = grid.net.load
-        saved_kw = dict(1e3 * loads.p_mw * loads.scaling)
-        total_kw = 1e3 * float((loads.p_mw * loads.scaling)[loads.in_service].sum())
+        saved_kw = grid.elements.load_kw()
+        total_kw = grid.elements.total_load_kw()
         common = None
         if self.file is not None and (self.column is not None or not individual):
             common = Playback(self.series(timeline, self.values_are))
@@ -106,13 +105,11 @@ class LoadTable(SeriesTable):
             raise InputError(f"{self.file}: a load is saved with no power, so it has no power factor. Give it a p_mw.")
         return self.scale * values / saved_kw
 
-    def _per_load(self, grid: "Grid", timeline: Timeline) -> tuple[dict[int, str], dict[str, Playback]]:
-        """The name of each load's column, by its label, and those columns."""
+    def _per_load(self, grid: "Grid", timeline: Timeline) -> tuple[dict[tuple[str, int], str], dict[str, Playback]]:
+        """The name of each load's column, by its table and label, and those columns."""
         assert self.file is not None
         found = read_columns(self.file, **self.reading(timeline, self.values_are))
-        loads = grid.net.load
-        unique = loads.name[~loads.name.duplicated(keep=False)].dropna()
-        label = {str(name): index for index, name in unique.items()} | {str(index): index for index in loads.index}
+        label = grid.elements.load_labels()
         wanted = {name: name for name in found if self.per_load and name != self.column} | (self.columns or {})
         problems = Problems()
         column_of = {}
@@ -124,6 +121,6 @@ class LoadTable(SeriesTable):
             elif column not in found:
                 problems.add(f"{self.file}: it has no column '{column}'. {suggest(column, found)}")
             else:
-                column_of[int(label[load])] = column
+                column_of[label[load]] = column
         problems.raise_any()
         return column_of, {column: Playback(found[column]) for column in column_of.values()}

@@ -16,7 +16,10 @@ def _noted(summary: Mapping[str, Any], *phrases: str) -> bool:
 def _balanced_equivalent(summary: Mapping[str, Any]) -> str | None:
     if not _noted(summary, "This is a balanced equivalent", "the phases are summed"):
         return None
-    return "The grid is a balanced equivalent of an unbalanced one, so a single phase may break a limit unseen."
+    return (
+        "The grid is a balanced equivalent of an unbalanced one, so a single phase may break a limit unseen. "
+        "Set grid.unbalanced = true to check each phase."
+    )
 
 
 def _frozen_regulators(summary: Mapping[str, Any]) -> str | None:

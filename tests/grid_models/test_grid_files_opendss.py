@@ -9,6 +9,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+from grid_models.grids import load_grid
 from grid_models.grids.files import read_grid_file
 
 pytest.importorskip("dss")
@@ -58,7 +59,7 @@ def test_ieee_feeders_solve_from_a_flat_start_near_opendss(shared, file, buses, 
     assert losses_kw(net) == pytest.approx(opendss_kw, rel=0.15)
     assert f"{opendss} and {opendss_kw} kW" in notes[0]
     assert f"{losses_kw(net):.2f} kW of losses" in notes[0]
-    assert "worst phase" in notes[1]
+    assert any("worst phase" in note for note in load_grid(net).notes)
     among_phases = net.res_bus.vm_pu.between(net.bus.opendss_vm_min_pu - 2e-3, net.bus.opendss_vm_max_pu + 2e-3)
     assert among_phases[net.bus.phases == 3].all()
     for scaling in (0.0, 1.5):

@@ -144,7 +144,6 @@ def test_limits_on_redirects(tmp_path, monkeypatch):
     ("text", "cause"),
     [
         ("New Linecode.a r1=1\n", "no 'New Circuit'"),
-        (FEEDER[: FEEDER.index("New Load")], "no voltage bases"),
         (FEEDER[: FEEDER.index("1]")], "cut short"),
         (FEEDER.replace("r1=0.5", "linecode=absent"), "line 2: OpenDSS says: .*absent"),
     ],

@@ -79,7 +79,7 @@ class ControlProblem:
         names = [named[agent] for agent in range(len(self.grid))]
         buses = self.grid.buses
         if layer:
-            root = np.flatnonzero(network.supplied & network.equations.slack[network.electrical_node])[0]
+            root = np.argmax(network.supplied * (1 + network.equations.slack[network.electrical_node]))
             names = [*names, "power-flow layer"]
             buses = np.append(buses, root)
         return Members(names, buses, network)

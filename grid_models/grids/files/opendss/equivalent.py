@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from grid_models.errors import Problems
-from grid_models.grids.checks import named
+from grid_models.grids.checks import BalancedNote, named
 from grid_models.grids.files.opendss.lines import Line, balanced_line
 from grid_models.grids.files.opendss.phases import SQRT3, Bus, Element, admittance
 from grid_models.grids.files.opendss.transformers import Bank, balanced_unit, merged
@@ -36,7 +36,7 @@ class Equivalent:
     notes: list[str] = field(default_factory=list)
 
 
-def balance(solved: dict[str, Any], default_amps_are_meant: bool, name: str) -> Equivalent:
+def balance(solved: dict[str, Any], name: str) -> Equivalent:
     buses = {label: Bus(index, bus) for index, (label, bus) in enumerate(solved["buses"].items())}
     model = Equivalent(buses)
     problems = Problems()
@@ -51,9 +51,7 @@ def balance(solved: dict[str, Any], default_amps_are_meant: bool, name: str) -> 
         elif kind in _PASSIVE and one_ended:
             _add_shunt(model, element, ends)
         elif kind in _PASSIVE:
-            amps = element.get("amps")
-            if amps == DEFAULT_AMPS and not default_amps_are_meant:
-                amps = None
+            amps = element["amps"] if element.get("rated") else None
             if line := balanced_line(element, ends[0], ends[1], amps):
                 model.lines.append(line)
                 unrated += kind == "line" and amps is None and not line.is_switch
@@ -70,6 +68,7 @@ def balance(solved: dict[str, Any], default_amps_are_meant: bool, name: str) -> 
     _soften_ideal_transformers(model)
     if switches := [line.name for line in model.lines if line.is_switch]:
         model.notes.append(f"Repaired: a switch stands in for almost ideal {named('line', switches)}.")
+    model.notes = list(map(BalancedNote, model.notes))
     if unrated:
         model.notes.append(
             f"{unrated:,} lines have no rating in the script, only OpenDSS's default of {DEFAULT_AMPS:g} A, so their "
@@ -102,7 +101,7 @@ def _add_source(model: Equivalent, element: Element, bus: Bus) -> None:
     model.lines.append(Line(label, behind, bus, complex(1 / siemens)))
     model.notes.append(
         f"The source's impedance drops {abs(drop):.1%} of the voltage, so it is kept as a line from an added bus, "
-        f"'{label}'. Its losses count here and not in OpenDSS."
+        f"'{label}'. That bus shows the voltage of '{element['buses'][0]}', and the line's losses do not count."
     )
 
 

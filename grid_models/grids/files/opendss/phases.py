@@ -18,10 +18,10 @@ def as_complex(pairs: Sequence[float]) -> NDArray[np.complex128]:
     return np.asarray(pairs, dtype=np.float64).view(np.complex128)
 
 
-def admittance(element: Element) -> NDArray[np.complex128]:
+def admittance(element: Element, key: str = "admittance") -> NDArray[np.complex128]:
     """The primitive admittance matrix in siemens, over the conductors of each terminal in turn."""
     size = sum(map(len, element["nodes"]))
-    return as_complex(element["admittance"]).reshape(size, size).T
+    return as_complex(element[key]).reshape(size, size).T
 
 
 class Bus:

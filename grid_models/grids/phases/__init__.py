@@ -1,0 +1,1 @@
+"""Grids phase by phase, from OpenDSS's admittances or from pandapower's sequence data."""
