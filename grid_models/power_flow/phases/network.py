@@ -130,7 +130,7 @@ class PhaseNetwork:
         size = len(layout.pattern.columns)
         conductance = np.bincount(layout.place, admittance.real, size)
         susceptance = np.bincount(layout.place, admittance.imag, size)
-        conductance[layout.pattern.diagonal[layout.row[~self.topology.live]]] += DEAD_NODE_PU
+        conductance[layout.pattern.diagonal[layout.row]] += np.where(self.topology.dead, DEAD_NODE_PU, 1e-14)
         return np.column_stack([conductance, -susceptance, susceptance, conductance])
 
     def factorised(self, blocks: Floats) -> Floats:

@@ -32,6 +32,8 @@ class Topology:
         dead_phase = np.zeros(size, bool)
         dead_phase[circuit.wiring.phase_node] = ~self.live[circuit.wiring.phase_node]
         dead_phase[GROUND] = False
+        self.dead: Bools = dead_phase | ~np.isin(circuit.node_group, circuit.node_group[self.live])
+        """`(nodes,)`. The neutral of a bus that has supply is neither live nor dead."""
         draws = circuit.terminals.draws
         self.supplied: Bools = (np.diff(draws.weights.indptr) > 0) & (
             draws.weights @ (dead_phase[draws.plus] | dead_phase[draws.minus]) == 0

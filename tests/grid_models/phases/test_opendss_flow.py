@@ -146,8 +146,7 @@ def test_taps_capacitor_steps_and_outages_match_opendss(tmp_path):
         "capacitor.steps.states=[1 0]",
         "disable line.tie",
     )
-    # A tap also scales the part per million of admittance with which OpenDSS ties each winding to the earth.
-    assert distance_pu(network.solve(saved_kva(grid)), opendss(path, *edits)) < 1e-5
+    assert distance_pu(network.solve(saved_kva(grid)), opendss(path, *edits)) < 1e-6
 
 
 def test_an_outage_cuts_off_a_lateral_and_a_diverging_slot_spoils_no_other(grid):
