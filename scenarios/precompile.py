@@ -27,9 +27,10 @@ if TYPE_CHECKING:
 
 # Each sample, with the kernel that it compiles last.
 SAMPLES = {
-    "stores": "controllers.fleets.chain_kernels:solve_chains",
+    "stores": "controllers.fleets.merit_order:least_costs",
     "rooms": "controllers.fleets.thermal.one_mode:solve_simple_rooms",
     "second-order rooms": "controllers.fleets.thermal.two_modes:solve_rooms",
+    "vehicles": "controllers.fleets.vehicles.charging_kernels:cheapest_schedules",
 }
 SLOTS = 4
 _compilers: list[subprocess.Popen[bytes]] = []
@@ -70,6 +71,8 @@ def _samples(scenario: "Scenario") -> list[str]:
     wanted = set[str]()
     if "battery" in tables or any(table.agent.startswith("v2g") for table in tables.get("ev", ())):
         wanted.add("stores")
+    if any(table.agent == "ev" for table in tables.get("ev", ())):
+        wanted.add("vehicles")
     for table in tables.get("thermal", ()):
         if table.agent.startswith("thermal"):
             wanted.add("second-order rooms" if getattr(table, "order", 1) == 2 else "rooms")
@@ -83,10 +86,10 @@ def _fleet(sample: str) -> Fleet:
     from grid_models.devices.kinds import KINDS
     from grid_models.timeline import Timeline
 
-    kind = "battery" if sample == "stores" else "thermal"
+    kind = {"stores": "battery", "vehicles": "ev"}.get(sample, "thermal")
     keys = {"count": 2, "order": 2} if sample == "second-order rooms" else {"count": 2}
     grid: Any = SimpleNamespace(load_buses=np.zeros(1, np.int64))
-    context = StudyContext(Timeline(pd.Timestamp("2016-01-20", tz="UTC"), 900, SLOTS), SLOTS, grid, seed=0)
+    context = StudyContext(Timeline(pd.Timestamp("2016-01-20 02:00", tz="UTC"), 900, SLOTS), SLOTS, grid, seed=0)
     table = KINDS[kind].table
     devices = table.build({1: table.parse(keys, kind)}, context)
     return fleet_class(devices.agent).from_state(devices.state_message(0), np.arange(2), Window(0.0, 900, SLOTS))
@@ -95,15 +98,20 @@ def _fleet(sample: str) -> Fleet:
 def _rehearse(samples: Iterable[str], rare_too: bool) -> None:
     from controllers.fleets.storage.directions import best_with_one_direction
     from controllers.fleets.storage.stores import Stores
+    from controllers.methods.admm.active_set import solve_duals
 
     fleets = [_fleet(sample) for sample in samples]
     prices = np.ones((1, 2, SLOTS))
     for fleet in fleets:
         fleet.prox(fleet.idle(), prices, 1.0, 10.0, fleet.idle())
         fleet.dual_value(prices, 10.0)
-    for fleet in reversed(fleets):
-        fleet.best_response(prices, 10.0)
-        if rare_too and isinstance(fleet, Stores):
+    if fleets:
+        solve_duals(np.ones((1, 1)), *np.ones((3, 1, SLOTS)))
+    for fleet in fleets:
+        if not isinstance(fleet, Stores):
+            fleet.best_response(prices, 10.0)
+        elif rare_too:
+            fleet.best_response(prices, 10.0)
             best_with_one_direction(fleet.chain, 0, prices[0, 0], 10.0)
 
 

@@ -25,7 +25,7 @@ PRECISION = 1e-10
 _VECTOR: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz", "reassoc", "nnan"}}
 
 
-@subroutine(inline=True, **_VECTOR)
+@subroutine(**_VECTOR)
 def _respond(work: Floats, first: int, end: int, value: float, device: tuple[float, ...]) -> tuple[float, float]:
     """Set the powers of a run of slots for a value at its end. Returns the state that they add, and its slope."""
     up, down, wear_up, wear_down, firm = device

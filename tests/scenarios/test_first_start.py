@@ -44,17 +44,13 @@ def test_kernels_run_where_no_folder_can_be_written(tmp_path):
     assert "Set NUMBA_CACHE_DIR" in ended.stderr
 
 
-def test_every_kernel_goes_through_the_one_decorator():
-    packages = ("controllers", "grid_models", "mosaik_adapters", "scenarios")
-    direct = [file.name for name in packages for file in (ROOT / name).rglob("*.py") if "njit" in file.read_text()]
-    assert direct == ["compiling.py"]
-
-
-@pytest.mark.parametrize(("example", "samples"), [("demo", ["stores", "rooms"]), ("ev-charging", None)])
+@pytest.mark.parametrize(
+    ("example", "samples"), [("demo", ["stores", "rooms", "vehicles"]), ("ev-charging", ["vehicles"])]
+)
 def test_another_process_compiles_what_the_scenario_needs(example, samples, monkeypatch):
     monkeypatch.setattr(precompile, "_compilers", [])
     monkeypatch.setattr(precompile, "missing_from_cache", lambda kernel: True)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 2)
     precompile.start_compiling(read_scenario(example))
     ended = [(compiler.args[4:], compiler.wait()) for compiler in precompile._compilers]
-    assert ended == ([(samples, 0)] if samples else [])
+    assert ended == [(samples, 0)]

@@ -26,7 +26,7 @@ def _drawn(point: Floats, upper: Floats, level: float) -> tuple[float, float]:
     return total, slope
 
 
-@subroutine(inline=True, fastmath=VECTOR_MATH)
+@subroutine(fastmath=VECTOR_MATH)
 def _fill_level(point: Floats, upper: Floats, need: float, level: float, knee: float, give: float) -> float:
     """The level at which what is drawn, plus the shortfall `give * (level - knee)` above `knee`, equals `need`.
 

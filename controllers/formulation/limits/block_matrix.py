@@ -13,17 +13,20 @@ LARGE_MATRIX = 100_000
 GATHER_ROWS = 4
 BLOCK_ENTRIES = 300
 """A block costs about as much as this many more rows, for gathering its columns, and this many more entries."""
+SAMPLED_COLUMNS = 1000
+"""About this many columns decide which rows are alike."""
 
 
 class RowGroups:
     def __init__(self, matrix: Floats) -> None:
         self.matrix = matrix
         self._blocks: list[tuple[Ints, Ints, Floats]] = []
-        """Rows, columns and entries. There are none if the plain product is as good."""
+        """Rows, columns and entries, the narrowest first. There are none if the plain product is as good."""
         if matrix.size >= LARGE_MATRIX:
             used = matrix != 0
             groups = [(rows, np.flatnonzero(used[rows].any(axis=0))) for rows in _alike(used)]
             if sum((len(rows) + GATHER_ROWS) * len(columns) for rows, columns in groups) < matrix.size:
+                groups.sort(key=lambda group: len(group[1]))
                 self._blocks = [(rows, columns, matrix[rows].take(columns, axis=1)) for rows, columns in groups]
 
     def times(self, values: Floats) -> Floats:
@@ -48,13 +51,24 @@ class RowGroups:
         """`matrix @ diag(weight) @ matrix.T`."""
         if not self._blocks:
             return (self.matrix * weight) @ self.matrix.T
-        gram = np.empty((len(self.matrix), len(self.matrix)))
-        for rows, columns, block in self._blocks:
-            gram[rows] = (block * weight[columns]) @ self.matrix.take(columns, axis=1).T
+        gram = np.zeros((len(self.matrix), len(self.matrix)))
+        covered = np.zeros((len(self._blocks), self.matrix.shape[1]), bool)
+        owner = np.empty(len(self.matrix), np.int64)
+        for number, (rows, columns, _) in enumerate(self._blocks):
+            covered[number, columns] = True
+            owner[rows] = number
+        # Two blocks that share columns are multiplied once, over those of the narrower.
+        for number, (rows, columns, block) in enumerate(self._blocks):
+            weighted = block * weight[columns]
+            gram[np.ix_(rows, rows)] = weighted @ block.T
+            wider = np.flatnonzero((owner > number) & covered[:, columns].any(axis=1)[owner])
+            across = weighted @ self.matrix.take(wider[:, None] * self.matrix.shape[1] + columns).T
+            gram[np.ix_(rows, wider)] = across
+            gram[np.ix_(wider, rows)] = across.T
         return gram
 
     def transposed_times(self, values: Floats) -> Floats:
-        """`matrix.T @ values`, for values that are zero in most slots."""
+        """`matrix.T @ values`, for values that are zero in most rows and slots."""
         if self.matrix.size < LARGE_MATRIX:
             return self.matrix.T @ values
         product = np.zeros((self.matrix.shape[1], values.shape[1]))
@@ -62,30 +76,34 @@ class RowGroups:
         if not len(used):
             return product
         slots = slice(used[0], used[-1] + 1)
+        priced = values.any(axis=1)
         if not self._blocks:
-            product[:, slots] = self.matrix.T @ values[:, slots]
+            product[:, slots] = self.matrix[priced].T @ values[priced, slots]
         for rows, columns, block in self._blocks:
-            if (own := values[rows, slots]).any():
-                product[columns, slots] += block.T @ own
+            if (own := priced[rows]).any():
+                product[columns, slots] += block[own].T @ values[rows[own], slots]
         return product
 
 
 def _alike(used: Bools) -> list[Ints]:
     """From the fullest row down, each joins the group to whose work it adds least, unless that doubles its own."""
-    supports = [int.from_bytes(row.tobytes()) for row in np.packbits(used, axis=1)]
+    stride = max(used.shape[1] // SAMPLED_COLUMNS, 1)
+    equal: dict[int, list[int]] = {}
+    for row, bits in enumerate(np.packbits(used[:, ::stride], axis=1)):
+        equal.setdefault(int.from_bytes(bits.tobytes()), []).append(row)
     members: list[list[int]] = []
     columns: list[int] = []
-    for row in sorted(range(len(used)), key=lambda row: -supports[row].bit_count()):
-        support = supports[row]
+    for support in sorted(equal, key=int.bit_count, reverse=True):
+        count = len(equal[support])
         added = []
         for rows, shared in zip(members, columns, strict=True):
             size = len(rows) + GATHER_ROWS
-            added.append((size + 1) * (shared | support).bit_count() - size * shared.bit_count())
-        added.append(2 * support.bit_count() + BLOCK_ENTRIES)
+            added.append((size + count) * (shared | support).bit_count() - size * shared.bit_count())
+        added.append((count + 1) * support.bit_count() + BLOCK_ENTRIES)
         group = added.index(min(added))
         if group == len(members):
             members.append([])
             columns.append(0)
-        members[group].append(row)
+        members[group] += equal[support]
         columns[group] |= support
     return [np.array(rows) for rows in members]

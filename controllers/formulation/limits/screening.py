@@ -1,9 +1,9 @@
 """Which voltages and currents need a row: those that break their limit by more than their neighbours do."""
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel
 from grid_models.power_flow import Network
 
 
@@ -39,26 +39,27 @@ class Neighbours:
         over = excess > threshold
         if not over.any():
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
-        _drop_lesser(np.ascontiguousarray(excess), over, self.element, self.group)
+        suspect = over.any(axis=1)[self.element]
+        worst = np.empty(self.group.max() + 1, np.int64)
+        _drop_lesser(np.ascontiguousarray(excess), over, self.element[suspect], self.group[suspect], worst)
         element, slot = np.nonzero(over)
         order = np.argsort(-excess[element, slot], kind="stable")
         return element[order], slot[order]
 
 
-@njit(cache=True)
-def _drop_lesser(excess: Floats, over: np.ndarray, element: Ints, group: Ints) -> None:
+@kernel(allocates=False)
+def _drop_lesser(excess: Floats, over: np.ndarray, element: Ints, group: Ints, worst: Ints) -> None:
     """Clear `over` for all but the worst of each group in each slot. Of equals, the lowest-numbered stays."""
-    suspect = np.array([over[row].any() for row in range(len(over))])
-    members = np.flatnonzero(suspect[element])
-    worst = np.empty(group.max() + 1, np.int64)
     for slot in range(excess.shape[1]):
-        for member in members:
+        for member in range(len(element)):
             worst[group[member]] = element[member]
-        for member in members:
+        for member in range(len(element)):
             mine = element[member]
             leader = worst[group[member]]
-            if (excess[mine, slot], leader) > (excess[leader, slot], mine):
+            if excess[mine, slot] > excess[leader, slot] or (
+                excess[mine, slot] == excess[leader, slot] and mine < leader
+            ):
                 worst[group[member]] = mine
-        for member in members:
+        for member in range(len(element)):
             if worst[group[member]] != element[member]:
                 over[element[member], slot] = False

@@ -101,13 +101,13 @@ def _solve_box(
         count += 1
 
 
-@subroutine(inline=True, error_model="numpy")
+@subroutine(error_model="numpy")
 def _shift(column: Floats, amount: float, descent: Floats) -> None:
     for row in range(len(descent)):
         descent[row] -= amount * column[row]
 
 
-@subroutine(inline=True, error_model="numpy")
+@subroutine(error_model="numpy")
 def _newton_step(
     gram: Floats, descent: Floats, free: Ints, count: int, factored: int, low: Floats, move: Floats
 ) -> None:
