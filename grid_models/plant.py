@@ -7,8 +7,10 @@ import numpy as np
 
 from grid_models.arrays import Complexes, Ints
 from grid_models.background import Background
+from grid_models.controls.controls import Positions, Settled
+from grid_models.controls.modes import ControlMode
 from grid_models.labels import Labels
-from grid_models.power_flow import Flow
+from grid_models.power_flow import Flow, NetworkState
 from grid_models.rolling import Paged
 from grid_models.state import State
 from grid_models.tables.events import Event
@@ -20,12 +22,20 @@ if TYPE_CHECKING:
 
 class Plant:
     def __init__(
-        self, grid: "Grid", timeline: Timeline, background: Paged[Background], events: Sequence[Event]
+        self,
+        grid: "Grid",
+        timeline: Timeline,
+        background: Paged[Background],
+        events: Sequence[Event],
+        mode: ControlMode = "frozen",
     ) -> None:
         self.grid = grid
         self.timeline = timeline
         self.background = background
         self.network = grid.network()
+        self.mode = mode
+        self.settled = Settled(grid.controls.saved)
+        """Where the last interval left the tap changers and capacitors."""
         self.buses = Labels(self.network.buses)
         self._loads = [event for event in events if event.table.kind == "load"]
         self._outages = [event for event in events if event.table.kind == "line_out"]
@@ -43,23 +53,36 @@ class Plant:
         """The labels of the buses that outages leave without supply."""
         return self.network.buses[self.network.supplied & ~self.grid.network(self.lines_out(step)).supplied]
 
-    def solve(self, step: int, device_kva: Complexes) -> tuple[Flow, Complexes]:
-        """The flow of one interval and the power at each bus, for the devices' powers `(buses,)`."""
+    def solve(self, step: int, device_kva: Complexes, ordered: Positions | None = None) -> tuple[Flow, Complexes]:
+        """The flow of one interval and the power at each bus, for the devices' powers `(buses,)`.
+
+        Unless the controls are frozen, they take the `ordered` positions, or else settle by their local rules.
+        """
         steady_kva = device_kva.copy()
         for event in self._loads:
             power = complex(event.table.p_kw or 0.0, event.table.q_kvar or 0.0)
             steady_kva[self.buses.positions([event.table.bus])] += self._share(event, step) * power
         background_kva = self.background.at(step)[:, None]
-        network = self.grid.network(self.lines_out(step))
-        flow = network.solve(background_kva, steady_kva[:, None])
-        return flow, np.where(network.supplied, background_kva[:, 0] + steady_kva, 0.0)
+        controls = self.grid.controls
+        topology = NetworkState(self.lines_out(step))
+
+        def flow_at(positions: Positions) -> Flow:
+            return self.grid.network(controls.moved(topology, positions)).solve(background_kva, steady_kva[:, None])
+
+        if self.mode == "frozen":
+            flow = self.grid.network(topology).solve(background_kva, steady_kva[:, None])
+        elif ordered is not None:
+            self.settled = Settled(ordered)
+            flow = flow_at(ordered)
+        else:
+            self.settled, flow = controls.settle(self.settled.positions, flow_at)
+        return flow, np.where(flow.network.supplied, background_kva[:, 0] + steady_kva, 0.0)
 
     def state(self) -> State:
-        """Empty: an interval's flow depends only on its number and on the devices' powers."""
-        return {}
+        return {"positions": list(self.settled.positions)}
 
     def restore(self, state: State) -> None:
-        pass
+        self.settled = Settled(tuple(state["positions"]))
 
     def _share(self, event: Event, step: int) -> float:
         return float(event.share(self._start_s + step * self.timeline.step_s, self.timeline.step_s))

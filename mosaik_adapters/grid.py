@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from grid_models.messages.measurements import GridResults
+from grid_models.controls.controls import Positions
+from grid_models.errors import InputError
+from grid_models.messages.measurements import GridResults, OrderedPositions
 from grid_models.messages.power import FleetPower
 from grid_models.plant import Plant
 from grid_models.rolling import Paged
@@ -33,7 +35,9 @@ class GridSimulator(Simulator):
         super().__init__(
             {
                 "Grid": model(
-                    ["grid", "load", "events", "without", "children"], ["power"], ["measurements", "cut_off"]
+                    ["grid", "load", "events", "without", "children"],
+                    ["power", "positions"],
+                    ["measurements", "cut_off"],
                 ),
                 "Bus": child_model([*_BUS_INPUTS_KVA, *BUS_OUTPUTS]),
                 **{kind: child_model(["loading[%]"]) for kind in ("Line", "Trafo", "Trafo3w")},
@@ -66,10 +70,11 @@ class GridSimulator(Simulator):
         """
         self.only_one(num, model, hasattr(self, "plant"))
         if prepared is None:
-            opened = open_grid(grid)[0]
+            opened, table = open_grid(grid)
             tables = [EventTable.parse(event, "events") for event in events]
             background = Paged(LoadTable.parse(load, "load").playback(opened, self.timeline, without), self.timeline)
-            prepared = Plant(opened, self.timeline, background, place_events(tables, self.time, opened, []))
+            placed = place_events(tables, self.time, opened, [])
+            prepared = Plant(opened, self.timeline, background, placed, table.control_mode)
         self.plant = prepared
         self._outputs: dict[str, Any] = {"cut_off": self.plant.cut_off(0).tolist()}
         elements = self._elements() if children else []
@@ -92,7 +97,7 @@ class GridSimulator(Simulator):
         for entity in inputs:
             for attribute, to_kva in _BUS_INPUTS_KVA.items() if entity != "Grid" else ():
                 device_kva[self._position[entity]] += to_kva * sum(received(inputs, entity, attribute).values())
-        flow, power_kva = self.plant.solve(step, device_kva)
+        flow, power_kva = self.plant.solve(step, device_kva, self._ordered(inputs))
         self._outputs["measurements"] = GridResults(
             converged=bool(flow.converged[0]),
             vm_pu=flow.vm_pu[:, 0],
@@ -104,8 +109,26 @@ class GridSimulator(Simulator):
             import_kw=flow.import_kw[0],
             lines_out=sorted(self.plant.lines_out(step)),
             cut_off=self.plant.cut_off(step).tolist(),
+            **self._positions(),
         ).plain()
         self._outputs["cut_off"] = self.plant.cut_off(step + 1).tolist()
+
+    def _ordered(self, inputs: Inputs) -> Positions | None:
+        positions = None
+        for sender, message in received(inputs, "Grid", "positions").items():
+            if self.plant.mode != "planned":
+                raise InputError(
+                    f'{sender}: it sends positions, but the grid takes none. Set its controls = "planned".'
+                )
+            ordered = OrderedPositions.parse(message, sender)
+            last = positions or self.plant.settled.positions
+            positions = self.plant.grid.controls.read(ordered.taps, ordered.capacitor_steps, last, sender)
+        return positions
+
+    def _positions(self) -> dict[str, Any]:
+        controls = self.plant.grid.controls
+        positions, hunting = self.plant.settled
+        return controls.plain(positions) | {"hunting": list(hunting)} if controls.reported(self.plant.mode) else {}
 
     def output(self, entity: str, attribute: str) -> Any:
         if entity == "Grid" and attribute in self._outputs:

@@ -14,6 +14,7 @@ from grid_models.tables.series import PriceTable
 from mosaik_adapters.recording.folder import check_folder, claim_folder
 from mosaik_adapters.recording.lock import locked, require_free
 from mosaik_adapters.recording.recording import Recording
+from mosaik_adapters.recording.taps import TapLog
 from mosaik_adapters.simulator import Simulator, model, open_grid, received
 
 
@@ -61,8 +62,11 @@ class RecorderSimulator(Simulator):
             self._lock.enter_context(locked(Path(out)))
             claim_folder(Path(out), overwrite)
             opened.to_json(Path(out) / "network.json")
-            facts = {"seed": self.seed, "notes": opened.notes + notes}
-            prepared = Recording(Path(out), self.timeline, opened.network(), table.operating_limits, prices, facts)
+            facts = {"seed": self.seed, "notes": opened.notes_for(table.control_mode) + notes}
+            taps = TapLog(opened.controls, table)
+            prepared = Recording(
+                Path(out), self.timeline, opened.network(), table.operating_limits, prices, facts, taps=taps
+            )
         self.recording = prepared
         return [{"eid": "Recorder", "type": model}]
 

@@ -21,6 +21,7 @@ from mosaik_adapters.hardware.bench import Linked
 from mosaik_adapters.hardware.placing import connector_sessions, find_linked, single_device
 from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
 from mosaik_adapters.recording.recording import Recording
+from mosaik_adapters.recording.taps import TapLog
 from scenarios.memory import check_memory
 from scenarios.precompile import start_compiling
 from scenarios.scenario import Scenario
@@ -46,7 +47,10 @@ class Study:
     ) -> Recording:
         plant = self.plant
         operating_limits = self.scenario.grid.operating_limits
-        return Recording(folder, plant.timeline, plant.network, operating_limits, self.price_per_mwh, facts, on_step)
+        taps = TapLog(plant.grid.controls, self.scenario.grid)
+        return Recording(
+            folder, plant.timeline, plant.network, operating_limits, self.price_per_mwh, facts, on_step, taps
+        )
 
 
 def prepare(scenario: Scenario) -> Study:
@@ -96,9 +100,10 @@ def prepare(scenario: Scenario) -> Study:
     with problems.collect("load: "):
         background = Paged(horizon.model.background.play, timeline)
     problems.raise_any()
-    plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []))
+    plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []), scenario.grid.control_mode)
     controller = GridController.around(grid, horizon)
-    return Study(scenario, plant, fleets, controller, prices, without, list(dict.fromkeys(grid.notes + notes)), linked)
+    notes = list(dict.fromkeys(grid.notes_for(plant.mode) + notes))
+    return Study(scenario, plant, fleets, controller, prices, without, notes, linked)
 
 
 def _fleets(

@@ -31,7 +31,7 @@ PLANNING_S = 0.5
 
 def warm_up(study: Study, with_controller: bool = True) -> None:
     """Rehearse the steps at which fleets first appear. The study's own parts stay as they were."""
-    plant = study.plant
+    plant = copy.copy(study.plant)
     scenario = study.scenario
     if with_controller:
         finish_compiling(scenario)

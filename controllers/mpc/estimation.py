@@ -1,6 +1,6 @@
 """What the controller learns from the last interval: the real loads, its model's bias, and how wrong forecasts are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,9 @@ class Measurement:
     expected: Bools
     """`(3, buses)`: where a voltage, an active and a reactive power should have been read."""
     lines_out: frozenset[int] = frozenset()
+    taps: Floats | None = None
+    capacitor_steps: Floats | None = None
+    """In the order of `Controls`. Where one is None or NaN, the position that the controller expected holds."""
 
     @classmethod
     def none(cls, network: Network, lines_out: frozenset[int] = frozenset()) -> "Measurement":
@@ -57,6 +60,7 @@ class Measurement:
     def of(cls, readings: GridReadings, network: Network, sender: str) -> "Measurement":
         """From a grid simulator's message. An interval that diverged has no voltages, and its loads are ignored."""
         measurement = cls.none(network, frozenset(readings.lines_out))
+        measurement = replace(measurement, taps=readings.taps, capacitor_steps=readings.capacitor_steps)
         if not readings.converged:
             return measurement
         for name, given, target in (

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grid_models.arrays import Floats
+from grid_models.controls.modes import ControlMode
 from grid_models.controls.rules import Rule
 from grid_models.errors import InputError
 from grid_models.power_flow import Flow, NetworkState
@@ -77,6 +78,29 @@ class Controls:
         """The actuators that can move under load. Where the grid's data mark none, all are taken to."""
         marked = {*self.automatic, *(at for at, actuator in enumerate(self.actuators) if actuator.on_load)}
         return sorted(marked) or list(range(len(self.actuators)))
+
+    def reported(self, mode: ControlMode) -> bool:
+        """Whether positions belong in measurements and results: they can move, or would in the real grid."""
+        return bool(self.automatic or (mode == "planned" and self.actuators))
+
+    def plain(self, positions: Positions) -> dict[str, Floats]:
+        """As the fields of a message."""
+        count = len(self.tap_changers)
+        return {"taps": np.array(positions[:count], float), "capacitor_steps": np.array(positions[count:], float)}
+
+    def notes_for(self, mode: ControlMode) -> list[str]:
+        """What the user should know of a run in this mode."""
+        if mode == "frozen":
+            return []
+        if not self.reported(mode):
+            lacks = "automatic control of a tap changer or capacitor" if mode == "local" else "tap changer or capacitor"
+            return [*self.notes, f'grid.controls = "{mode}" changes nothing, since the grid has no {lacks}.']
+        if mode == "planned" and not self.automatic and not any(actuator.on_load for actuator in self.actuators):
+            return [
+                *self.notes,
+                "No tap changer of the grid has a controller or oltc set, so all are taken to move under load.",
+            ]
+        return list(self.notes)
 
     def positions(self, state: NetworkState) -> Positions:
         count = len(self.tap_changers)

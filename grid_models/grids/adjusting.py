@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from grid_models.controls import Actuator
+from grid_models.controls.controls import Actuator
 from grid_models.power_flow import Network, NetworkState
 
 _NEIGHBOURS = range(-2, 4)

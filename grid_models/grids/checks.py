@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from grid_models.controls.modes import ONLY_IF_FROZEN
 from grid_models.errors import Problems
 from grid_models.grids.injections import SIGNS, profile_names
 from grid_models.grids.profiles import Profiles
@@ -69,6 +70,7 @@ _FIXED_OPTIONS = {
     "tdpf": False,
     "trafo_loading": "current",
 }
+_FOLLOWED = ("DiscreteTapControl", "ContinuousTapControl", "DiscreteShuntController")
 MOST_NAMED = 5
 SOLVE_BY_PHASE = "Set grid.unbalanced = true to solve each phase."
 
@@ -97,6 +99,12 @@ def in_service(net: "pandapowerNet", table: str) -> pd.DataFrame:
     if not isinstance(rows, pd.DataFrame):
         return pd.DataFrame()
     return rows[rows["in_service"].to_numpy(bool)] if len(rows) and "in_service" in rows else rows
+
+
+def is_followed(controller: Any) -> bool:
+    """Whether we know the rule of one of `net.controller`. A user's subclass may have another."""
+    kind = type(controller)
+    return kind.__name__ in _FOLLOWED and kind.__module__.startswith("pandapower.")
 
 
 def honoured_options(net: "pandapowerNet") -> dict[str, Any]:
@@ -192,8 +200,14 @@ def _plain_types(net: "pandapowerNet") -> None:
 def notes_on(net: "pandapowerNet", profiles: Profiles | None) -> list[str]:
     """What the net holds that a study does not follow."""
     notes: list[str] = []
-    if len(controllers := in_service(net, "controller")):
-        notes.append(f"{named('controller', controllers.index)}: not run; taps and set-points stay as saved.")
+    controllers = in_service(net, "controller")
+    if followed := [label for label in controllers.index if is_followed(controllers.at[label, "object"])]:
+        notes.append(f"{named('controller', followed)}: taps and steps stay as saved. {ONLY_IF_FROZEN}")
+    if len(others := controllers.index.difference(followed)):
+        notes.append(f"{named('controller', others)}: not run, so what it would set stays as saved.")
+    trafos = in_service(net, "trafo")
+    if "autoTap" in trafos and len(automatic := trafos.index[trafos["autoTap"].isin([1, True])]):
+        notes.append(f"{named('trafo', automatic)}: SimBench's automatic taps stay as saved. {ONLY_IF_FROZEN}")
     for key, value in (net.get("user_pf_options") or {}).items():
         if key in _FIXED_OPTIONS and value != _FIXED_OPTIONS[key]:
             notes.append(f"The saved power flow option {key}={value!r} is not followed; {_FIXED_OPTIONS[key]!r} holds.")

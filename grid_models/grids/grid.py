@@ -11,7 +11,8 @@ from scipy import sparse
 
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.background import Background
-from grid_models.controls import Actuator, Controls
+from grid_models.controls.controls import Actuator, Controls
+from grid_models.controls.modes import ONLY_IF_FROZEN, ControlMode
 from grid_models.errors import InputError, suggest
 from grid_models.grids import checks, injections
 from grid_models.grids.adjusting import Adjuster
@@ -105,6 +106,11 @@ class Grid:
     def controls(self) -> Controls:
         """The tap changers and switched capacitors, with their local rules."""
         return net_controls(self.net, self._intact.electrical_node)
+
+    def notes_for(self, mode: ControlMode) -> list[str]:
+        """The notes that hold for a run whose controls are in this mode."""
+        kept = [note for note in self.notes if mode == "frozen" or not note.endswith(ONLY_IF_FROZEN)]
+        return kept + self.controls.notes_for(mode)
 
     def network(self, lines_out: NetworkState | Iterable[int] = AS_SAVED) -> Network:
         """The network without the lines of these labels, or in a whole `NetworkState`.

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from grid_models.arrays import Ints
-from grid_models.controls import Actuator, Controls
+from grid_models.controls.controls import Actuator, Controls
 from grid_models.controls.rules import Rule, VoltageBand, VoltageSetPoint
-from grid_models.grids.checks import in_service, named
+from grid_models.grids.checks import in_service, is_followed, named
 from grid_models.grids.tap_types import without_type
 
 if TYPE_CHECKING:
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 SIMBENCH_MARGIN_PU = 0.001
 """SimBench gives a set-point alone. Its band is half a step and this to each side, as pandapower would make it."""
-_FOLLOWED = ("DiscreteTapControl", "ContinuousTapControl", "DiscreteShuntController")
 _TAP_COLUMNS = ["tap_pos", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree"]
 
 
@@ -30,7 +29,7 @@ class _UnusableError(Exception):
 def net_controls(net: "pandapowerNet", electrical_node: Ints) -> Controls:
     """`electrical_node` `(buses,)` tells which transformers feed the same busbar."""
     node = dict(zip(net.bus.index, electrical_node.tolist(), strict=False))
-    controllers = list(followed_controllers(net))
+    controllers = list(_followed_controllers(net))
     actuators = [*_tap_changers(net, "trafo", node), *_tap_changers(net, "trafo3w", node), *_shunts(net, controllers)]
     places = {(actuator.element, actuator.index): at for at, actuator in enumerate(actuators)}
     rules: list[Rule] = []
@@ -58,11 +57,10 @@ def net_controls(net: "pandapowerNet", electrical_node: Ints) -> Controls:
     return Controls(actuators, [*rules, *automatic], notes)
 
 
-def followed_controllers(net: "pandapowerNet") -> Iterator[tuple[int, float, Any]]:
-    """The label, level and object of each controller in service whose rule we know. A subclass may have another."""
+def _followed_controllers(net: "pandapowerNet") -> Iterator[tuple[int, float, Any]]:
+    """The label, level and object of each controller in service whose rule we know."""
     for label, row in in_service(net, "controller").iterrows():
-        kind = type(row["object"])
-        if kind.__name__ in _FOLLOWED and kind.__module__.startswith("pandapower."):
+        if is_followed(row["object"]):
             yield int(str(label)), float(np.min(row.get("level") or 0)), row["object"]
 
 

@@ -29,6 +29,11 @@ class GridReadings(Message):
     """The labels of the lines that were switched out."""
     cut_off: list[int] = []  # noqa: RUF012
     """The labels of the buses that those outages left without supply."""
+    taps: Readings | None = None
+    capacitor_steps: Readings | None = None
+    """In the order of the grid's tap changers and of its switched capacitors."""
+    hunting: list[int] = []  # noqa: RUF012
+    """The places among all of those, tap changers first, of the ones that did not come to rest."""
 
 
 class GridResults(GridReadings):
@@ -40,3 +45,13 @@ class GridResults(GridReadings):
     losses_kw: Number
     import_kw: Number
     cut_off: list[int]
+
+
+class OrderedPositions(Message):
+    """What a controller that plans tap changers and capacitors tells the grid. NaN leaves one where it is."""
+
+    attribute: ClassVar[str] = "positions"
+
+    taps: Readings | None = None
+    capacitor_steps: Readings | None = None
+    """As in `GridReadings`."""

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from grid_models.arrays import Floats
+from grid_models.controls.modes import ControlMode
 from grid_models.errors import InputError, Problems, suggest
 from grid_models.operating_limits import OperatingLimits
 from grid_models.readers import read_columns
 from grid_models.tables.series import Playback, SeriesTable
-from grid_models.tables.table import Lowered, NonNegative, Positive, Table, Text
+from grid_models.tables.table import Lowered, NonNegative, Positive, Table, Text, Whole
 from grid_models.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -26,6 +27,11 @@ class GridTable(Table):
     vm_min_pu: Annotated[NonNegative, Field(lt=2)] = OperatingLimits.vm_min_pu
     vm_max_pu: Annotated[Positive, Field(le=10)] = OperatingLimits.vm_max_pu
     max_loading_percent: Positive = OperatingLimits.max_loading_percent
+    controls: Annotated[ControlMode, Lowered] | None = None
+    tap_move_cost: NonNegative = 1.0
+    """Per step of a planned tap changer or capacitor, in the price's currency."""
+    max_tap_moves_per_day: Annotated[Whole, Field(ge=0, le=1000)] = 30
+    """Steps of each of them, between two local midnights."""
 
     @field_validator("source", mode="before")
     @classmethod
@@ -40,6 +46,11 @@ class GridTable(Table):
         if self.vm_min_pu >= self.vm_max_pu:
             raise ValueError(f"vm_min_pu ({self.vm_min_pu:g}) must lie below vm_max_pu ({self.vm_max_pu:g})")
         return self
+
+    @property
+    def control_mode(self) -> ControlMode:
+        """`controls`, or its default."""
+        return self.controls or "frozen"
 
     @property
     def operating_limits(self) -> OperatingLimits:

@@ -27,6 +27,7 @@ from mosaik_adapters.recording.costs import cost_figures, total_cost
 from mosaik_adapters.recording.folder import FORMAT, write_summary
 from mosaik_adapters.recording.settlement import settled
 from mosaik_adapters.recording.table import TableWriter
+from mosaik_adapters.recording.taps import TAP_COLUMNS, TapLog
 from mosaik_adapters.recording.timing import Timing
 
 FLUSH_EVERY_S = 1.0
@@ -69,6 +70,7 @@ class Recording:
         price_per_mwh: Paged[Floats],
         facts: Mapping[str, Any],
         on_step: Callable[[int], None] | None = None,
+        taps: TapLog | None = None,
     ) -> None:
         self.folder = folder
         self.timeline = timeline
@@ -81,6 +83,9 @@ class Recording:
         self._start_s = timeline.start.timestamp()
         self._zone = str(timeline.start.tz)
         self.tables = {name: self._writer(name, columns) for name, columns in _COLUMNS.items()}
+        self.taps = taps
+        if taps is not None and taps.kept:
+            self.tables["taps"] = self._writer("taps", TAP_COLUMNS)
         self._elements = network.branch_kind.tolist()
         self.counts = dict.fromkeys(
             ("steps", "violation_steps", "diverged_steps", "deadline_misses", "rounds", "messages"), 0
@@ -133,6 +138,11 @@ class Recording:
                     self.tables[name] = self._writer(name)
                 self.tables[name].add(len(next(iter(rows.values()))), {"time": time_s, **rows})
         totals.update({"device_kwh": device_kw * hours, "device_cost": device_kw * hours * price / 1e3})
+        if measurements is not None and self.taps is not None and self.taps.kept:
+            positions, costs, notices = self.taps.add(measurements)
+            self.tables["taps"].add(len(positions["position"]), {"time": time_s, **positions})
+            totals.update(costs)
+            self._note(time_s, notices)
         self.totals.update(totals)
         self._note(time_s, self.compliance.add(device_kw), self.compliance.missed_kw(device_kw))
         state = {} if measurements is None else self._add_grid(time_s, measurements)
@@ -243,6 +253,7 @@ class Recording:
             **totals,
             **self.extremes,
             **self.compliance.figures,
+            **(self.taps.figures() if self.taps else {}),
             "step_s_median": float(np.median(paced)) if paced else None,
             **self.timing.figures(),
             "statuses": dict(self.statuses),
@@ -273,6 +284,7 @@ class Recording:
             "price_sum": self._price_sum,
             "extremes": self.extremes,
             "compliance": self.compliance.state(),
+            "taps": self.taps and self.taps.state(),
             "timing": self.timing.state(),
             "statuses": self.statuses,
             "notices": self.notices,
@@ -290,6 +302,8 @@ class Recording:
         self._price_sum = state["price_sum"]
         self.extremes = state["extremes"]
         self.compliance.restore(state["compliance"])
+        if self.taps is not None:
+            self.taps.restore(state["taps"])
         self.timing.restore(state["timing"])
         self.statuses = Counter(state["statuses"])
         self.notices = state["notices"]

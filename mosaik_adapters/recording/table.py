@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from grid_models.state import State
 
-_TEXT = {"device", "kind", "element", "status", "code", "message", "worst_element"}
+_TEXT = {"device", "kind", "name", "element", "status", "code", "message", "worst_element"}
 _WHOLE = {"bus", "index", "rounds", "messages", "bytes", "lost", "late", "unreached", "vm_min_bus", "vm_max_bus"}
 _FLAGS = {"converged", "violated", "deadline_missed", "stale"}
 _INSTANTS = {"time": "time", "arrival_s": "arrival", "departure_s": "departure"}

@@ -33,7 +33,13 @@ def _frozen_regulators(summary: Mapping[str, Any]) -> str | None:
     return f"The grid's regulators were frozen at their saved positions, so the real voltages may differ.{remedy}"
 
 
-CAVEATS = (_balanced_equivalent, _frozen_regulators)
+def _hunting(summary: Mapping[str, Any]) -> str | None:
+    if not summary.get("hunting_steps"):
+        return None
+    return f"A regulator hunted in {summary['hunting_steps']} step(s), of which only one position each was checked."
+
+
+CAVEATS = (_balanced_equivalent, _frozen_regulators, _hunting)
 
 
 def caveats(summary: Mapping[str, Any]) -> list[str]:

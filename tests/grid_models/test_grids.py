@@ -202,7 +202,7 @@ def test_what_is_left_aside_is_noted(net):
     pp.create_load(net, pp.create_bus(net, 20, index=50), 1)
     net.line.loc[1, "max_i_ka"] = np.nan
     grid = load_grid(net)
-    for words in ("controller 0: not run", "enforce_q_lims=True", "line 1: no rating", "bus 50: not connected"):
+    for words in ("controller 0: taps and", "enforce_q_lims=True", "line 1: no rating", "bus 50: not connected"):
         assert any(words in note for note in grid.notes), words
     assert 50 not in grid.load_buses
     assert np.isfinite(grid.describe()["max_loading_percent"])
