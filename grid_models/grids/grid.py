@@ -180,7 +180,8 @@ class Grid:
 
     def plant_profiles(self, storages: Sequence[int]) -> dict[int, str]:
         """Those of these storages that hold a plant beside their battery, each with the name of the plant's profile."""
-        return plant_profiles(self.net, self._profiles, storages)
+        profiles = self.elements.profiles
+        return plant_profiles(self.net, profiles, storages) if isinstance(profiles, Profiles) else {}
 
     def describe(self) -> dict[str, Any]:
         """Counts, and a power flow of the grid as saved, without profiles. All values survive JSON."""
