@@ -87,7 +87,9 @@ def test_a_page_is_rebuilt_from_a_moved_folder(gridloop, compared, tmp_path):
 @pytest.mark.parametrize("finished", [0, 3])
 def test_a_failed_run_has_a_page_that_claims_no_success(tmp_path, monkeypatch, finished):
     solve = Plant.solve
-    monkeypatch.setattr(Plant, "solve", lambda self, step, kva: solve(self, step, kva) if step < finished else 1 / 0)
+    monkeypatch.setattr(
+        Plant, "solve", lambda self, step, *more: solve(self, step, *more) if step < finished else 1 / 0
+    )
     with pytest.raises(RunError, match="compared in"):
         compare(scenario(tmp_path), ["uncontrolled", "admm"], tmp_path / "out")
     for folder in (tmp_path / "out", tmp_path / "out/admm"):

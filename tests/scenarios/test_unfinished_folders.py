@@ -40,11 +40,11 @@ def in_step(monkeypatch, number, action):
     solve = Plant.solve
     calls = []
 
-    def solving(self, step, kva):
+    def solving(self, step, *more, **named):
         calls.append(step)
         if len(calls) == number:
             action()
-        return solve(self, step, kva)
+        return solve(self, step, *more, **named)
 
     monkeypatch.setattr(Plant, "solve", solving)
 
