@@ -16,14 +16,30 @@ from grid_models.messages.message import floats
 from grid_models.tables.events import EventTable
 from grid_models.tables.grid import LoadTable
 from grid_models.tables.series import PriceTable
-from mosaik_adapters.api.controller import GridController
+from mosaik_adapters.api.controller import GridController, fresh_forecast, slots_at
+from mosaik_adapters.api.result import SetPoint
+from mosaik_adapters.api.scalar import MODELS, ScalarDevice, inputs_of, keys_of, output, outputs_of
 from mosaik_adapters.builder import ControllerTables, build_horizon
 from mosaik_adapters.grid import BUS_OUTPUTS
+from mosaik_adapters.meter_entities import LOADING, METER, check_meter, place_meter
 from mosaik_adapters.simulator import Inputs, Simulator, model, open_grid, received
+
+_SERIES = ("price_per_mwh", "cap_kw", "floor_kw")
+
+
+def _latest(inputs: Inputs, entity: str) -> dict[str, Any]:
+    """The value at each of an entity's inputs that takes only one."""
+    values = {}
+    for attribute, by_source in inputs.get(entity, {}).items():
+        if entity != "Controller" or attribute in _SERIES:
+            if len(by_source) > 1:
+                raise InputError(f"{entity}: {attribute} is connected to {' and '.join(by_source)}. Connect only one.")
+            values[attribute] = next(iter(by_source.values()), None)
+    return values
 
 
 class ControllerSimulator(Simulator):
-    """The controller in mosaik. It reads the devices' `state`, and the grid's `measurements` or a `Meter` per bus.
+    """The controller in mosaik. It hears of whole fleets and grids, or of single devices and meters.
 
     It takes no arguments. docs/simulators.md has the parameters of its models, with their units.
     """
@@ -32,35 +48,54 @@ class ControllerSimulator(Simulator):
         params = ["grid", "load", "price", "events", "without", "communication", *ControlTable.model_fields]
         super().__init__(
             {
-                "Controller": model(params, ["state", "measurements"], ["set_points", "report"]),
-                "Meter": {"public": True, "params": ["bus"], "attrs": list(BUS_OUTPUTS)},
+                "Controller": model(params, ["state", "measurements", *_SERIES], ["set_points", "report", "status"]),
+                "Meter": METER,
+                **{
+                    kind: {"public": True, "params": keys_of(kind), "attrs": inputs_of(kind) + outputs_of(kind)}
+                    for kind in MODELS
+                },
             }
         )
         self._meters: dict[str, int] = {}
+        self._devices: dict[str, ScalarDevice] = {}
         self._outputs: dict[str, Any] = {}
+        self._set_points: dict[str, SetPoint] = {}
+        self._by_hand = False
 
     def create(self, num: int, model: str, prepared: GridController | None = None, **params: Any) -> list[Any]:  # type: ignore[override]
-        """Create the controller, and after it any meters. docs/simulators.md lists their attributes, with their units.
+        """Create the controller, and after it any meters and devices. docs/simulators.md lists their attributes.
 
         Args:
-            num: The number of entities, which must be 1.
-            model: "Controller" or "Meter".
+            num: The number of entities. It must be 1, except for devices that have no name.
+            model: "Controller", "Meter", "Battery", "PV", "EV" or "HeatPump".
             prepared: For scenario runs alone: the controller, already built.
-            **params: A meter takes `bus`, a label of `net.bus`. The controller takes `grid`, `load`, `events` and
-                `without` as the grid does, `price` (in currency per MWh) and `communication` with the keys of those
+            **params: A meter takes one of `bus`, `line`, `trafo` and `trafo3w`, a label of that table. A device takes
+                the fields of its state, such as those of `BatteryState`. The controller takes `grid`, `load`, `events`
+                and `without` as the grid does, `price` (in currency per MWh) and `communication` with the keys of those
                 tables, and the keys of `[control]`.
         """
+        if model == "Controller":
+            self.only_one(num, model, hasattr(self, "horizon"))
+            self.controller: GridController = prepared or self._from_params(**params)
+            self.horizon: RecedingHorizon = self.controller.horizon
+            self._by_hand = prepared is None
+            self.step_every(self.horizon.model.step_s)
+            return [{"eid": "Controller", "type": model}]
+        if not hasattr(self, "horizon"):
+            raise InputError(f"{self.sid}: create the Controller first, then each {model}.")
         if model == "Meter":
-            if not hasattr(self, "horizon") or "bus" not in params:
-                raise InputError(f"{self.sid}: create the Controller first, then each Meter with its bus.")
-            self.only_one(num, "Meter per bus", f"Meter-{params['bus']}" in self._meters)
-            self._meters[f"Meter-{params['bus']}"] = int(self.horizon.buses.positions([params["bus"]])[0])
-            return [{"eid": f"Meter-{params['bus']}", "type": model}]
-        self.only_one(num, model, hasattr(self, "horizon"))
-        self.controller: GridController = prepared or self._from_params(**params)
-        self.horizon: RecedingHorizon = self.controller.horizon
-        self.step_every(self.horizon.model.step_s)
-        return [{"eid": "Controller", "type": model}]
+            eid, position = place_meter(self.controller.places, params, self.sid)
+            self.only_one(num, "Meter per bus or branch", eid in self._meters)
+            self._meters[eid] = position
+            return [{"eid": eid, "type": model}]
+        return [self._add_device(model, params) for _ in range(num)]
+
+    def _add_device(self, model: str, params: Mapping[str, Any]) -> dict[str, Any]:
+        name = str(params.get("name", f"{model}-{len(self._devices)}"))
+        if (eid := f"Device-{name}") in self._devices:
+            raise InputError(f"{self.sid}: {model} '{name}': name: another device has it too. Give each its own.")
+        self._devices[eid] = ScalarDevice(model, {**params, "name": name}, self.controller.places, self.timeline.start)
+        return {"eid": eid, "type": model}
 
     def _from_params(
         self,
@@ -83,7 +118,7 @@ class ControllerSimulator(Simulator):
             event=[EventTable.parse(event, "events") for event in events],
             communication=CommunicationTable.parse(communication, "communication"),
         )
-        return GridController.around(opened, build_horizon(opened, tables, without, [], ends=True))
+        return GridController.around(opened, build_horizon(opened, tables, without, [], ends=True), without)
 
     def advance(self, step: int, inputs: Inputs) -> None:
         allowed_s = min(received(inputs, "Controller", "clock").values(), default=None)
@@ -96,9 +131,21 @@ class ControllerSimulator(Simulator):
         if not step:
             # No interval has passed, so any readings are the placeholders that mosaik asks for.
             measurement = Measurement.none(self.horizon.network, measurement.lines_out)
-        set_points, report = self.controller.step_fleets(step, states, measurement, deadline)
-        by_fleet = {fleet: message.plain() for fleet, message in set_points.items()}
-        self._outputs = {"set_points": by_fleet, "report": report.plain()}
+        start_s = self.horizon.model.time_s(step)
+        notices = dict[str, str]()
+        devices = [device.state(_latest(inputs, eid), start_s, notices) for eid, device in self._devices.items()]
+        series = {key: value for key, value in _latest(inputs, "Controller").items() if key in _SERIES}
+        fresh = fresh_forecast(self.controller.places, slots_at(self.horizon, start_s), **series) if series else None
+        decision = self.controller.step_fleets(step, states, measurement, deadline, filter(None, devices), fresh)
+        for state in states.values() if self._by_hand and not step else ():
+            # Seeded devices are new to the grid. Only those that took over an element bear its name.
+            members = ((state.agent, name, bus) for name, bus in zip(state.name, state.bus.tolist(), strict=True))
+            notices |= self.controller.double_counting.notices(members, by_name=True)
+        report = decision.report
+        report.notices |= notices
+        by_fleet = {fleet: message.plain() for fleet, message in decision.fleets.items()}
+        self._outputs = {"set_points": by_fleet, "report": report.plain(), "status": str(report.status)}
+        self._set_points = decision.set_points
 
     def _measurement(self, inputs: Inputs) -> Measurement:
         # Each source may send some of the quantities.
@@ -110,6 +157,9 @@ class ControllerSimulator(Simulator):
         readings = {"vm_pu": measurement.vm_pu, "va_degree": measurement.va_degree}
         readings |= {"p_kw": measurement.power_kva.real, "q_kvar": measurement.power_kva.imag}
         for meter, position in self._meters.items():
+            check_meter(meter, inputs.get(meter, {}), self.sid)
+            for value in inputs.get(meter, {}).get(LOADING, {}).values():
+                measurement.loading_percent[position] = floats([value])[0]
             for attribute, (key, factor) in BUS_OUTPUTS.items():
                 for value in inputs.get(meter, {}).get(attribute, {}).values():
                     readings[key][position] = floats([value])[0] / factor
@@ -118,6 +168,8 @@ class ControllerSimulator(Simulator):
         return measurement
 
     def output(self, entity: str, attribute: str) -> Any:
+        if entity in self._devices and attribute in outputs_of(self._devices[entity].model):
+            return output(self._set_points.get(self._devices[entity].name), attribute)
         return self._outputs[attribute] if attribute in self._outputs else super().output(entity, attribute)
 
     def finalize(self) -> None:

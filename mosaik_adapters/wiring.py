@@ -11,7 +11,7 @@ SIM_CONFIG: dict[str, Any] = {
         "Controller": "Controller",
         "Recorder": "Recorder",
     }.items()
-}
+} | {"Clock": {"python": "mosaik_adapters.pacing.clock:ClockSimulator"}}
 
 
 def connect_loop(world: Any, grid: Any, fleets: Sequence[Any], controller: Any = None, recorder: Any = None) -> None:

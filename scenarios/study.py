@@ -101,7 +101,7 @@ def prepare(scenario: Scenario) -> Study:
         background = Paged(horizon.model.background.play, timeline)
     problems.raise_any()
     plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []), scenario.grid.control_mode)
-    controller = GridController.around(grid, horizon)
+    controller = GridController.around(grid, horizon, without)
     notes = list(dict.fromkeys(grid.notes_for(plant.mode) + notes))
     return Study(scenario, plant, fleets, controller, prices, without, notes, linked)
 

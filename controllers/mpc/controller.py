@@ -190,7 +190,7 @@ class RecedingHorizon:
         self, step: int, states: Mapping[str, FleetState], measurement: Measurement, notices: dict[str, str]
     ) -> None:
         """Update the estimator and the forecast with the interval that has just ended."""
-        self.network = self.model.network(measurement.lines_out)
+        self.network = self.model.network(measurement.network_state)
         model = self.model
         last_step = self.last_step
         if step == last_step:
@@ -221,6 +221,8 @@ class RecedingHorizon:
     ) -> tuple[dict[str, Fleet], GridForecast]:
         """The agents of the devices that are present, and the forecast of the grid over their horizon."""
         states = {key: state for key, state in states.items() if state.name}
+        if fresh.network_state is not None:
+            self.network = self.model.network(fresh.network_state)
         model = self.model
         step_s = model.step_s
         crowded = self._limits_warm_start is not None and bool(

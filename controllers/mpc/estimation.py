@@ -8,7 +8,7 @@ from controllers.formulation.limits.ac import ConstraintTightening
 from grid_models.arrays import Bools, Complexes, Floats
 from grid_models.errors import InputError
 from grid_models.messages.measurements import GridReadings
-from grid_models.power_flow import Network
+from grid_models.power_flow import Network, NetworkState
 from grid_models.state import State
 
 ABSURD_BIAS_PU = 0.2
@@ -40,6 +40,8 @@ class Measurement:
     taps: Floats | None = None
     capacitor_steps: Floats | None = None
     """In the order of `Controls`. Where one is None or NaN, the position that the controller expected holds."""
+    told_state: NetworkState | None = None
+    """The switches and taps too, if a user has told them."""
 
     @classmethod
     def none(cls, network: Network, lines_out: frozenset[int] = frozenset()) -> "Measurement":
@@ -52,9 +54,13 @@ class Measurement:
             vm_pu, va_degree, np.full(buses, complex(np.nan, np.nan)), loading, np.zeros((3, buses), bool), lines_out
         )
 
+    @property
+    def network_state(self) -> NetworkState:
+        return self.told_state or NetworkState(self.lines_out)
+
     def has_readings(self) -> bool:
         parts = (self.vm_pu, self.power_kva.real, self.power_kva.imag, self.loading_percent)
-        return any(np.isfinite(part).any() for part in parts)
+        return bool(self.expected.any()) or any(np.isfinite(part).any() for part in parts)
 
     @classmethod
     def of(cls, readings: GridReadings, network: Network, sender: str) -> "Measurement":

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from grid_models.arrays import Complexes, Floats
+from grid_models.power_flow import NetworkState
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class FreshForecast:
     load_kw: Mapping[int, Floats] = field(default_factory=dict)
     load_kvar: Mapping[int, Floats] = field(default_factory=dict)
     """The background, by position in the network's order."""
+    network_state: NetworkState | None = None
+    """From now on. By default it stays as it was measured."""
 
     def tightened(self, floor_kw: Floats, cap_kw: Floats) -> tuple[Floats, Floats]:
         """The announced bounds of a window, narrowed to these."""

@@ -9,7 +9,7 @@ import pandas as pd
 from grid_models.arrays import Floats
 from grid_models.background import Background
 from grid_models.operating_limits import OperatingLimits
-from grid_models.power_flow import Network
+from grid_models.power_flow import Network, NetworkState
 from grid_models.rolling import Rolling
 from grid_models.tables.events import Event
 
@@ -23,8 +23,8 @@ class ControllerModel:
     step_s: int
     slots: int
     """The length of the horizon, in steps."""
-    network: Callable[[frozenset[int]], Network]
-    """The grid with the given lines switched out."""
+    network: Callable[[NetworkState | frozenset[int]], Network]
+    """The grid in a state, or with the given lines switched out."""
     operating_limits: OperatingLimits
     background: Rolling[Background]
     """The profiles of all loads and generation that are not controlled."""

@@ -214,6 +214,13 @@ def with_position(net: pandapowerNet, table: str, label: int, position: float) -
     return changed
 
 
+def with_flipped(net: pandapowerNet, switches: frozenset[int]) -> pandapowerNet:
+    """A net that shares all with `net` but the states of these switches."""
+    changed = _sharing(net)
+    changed["switch"] = net.switch.assign(closed=net.switch["closed"].to_numpy(bool) ^ net.switch.index.isin(switches))
+    return changed
+
+
 def _sharing(net: pandapowerNet) -> pandapowerNet:
     twin = pandapowerNet.__new__(pandapowerNet)
     twin.__dict__.update(net.__dict__)

@@ -1,6 +1,7 @@
 """A checked pandapower net with its profiles: the source of networks and of background power."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,8 +50,8 @@ class Grid:
             self.notes.append(f"{checks.named('bus', cut_off)}: not connected to an external grid, so unsupplied.")
 
     def _start_networks(self) -> None:
-        self._intact = self._convert(frozenset())
-        self._switched: dict[frozenset[int], Network] = {}
+        self._intact = self._convert(AS_SAVED)
+        self._switched: dict[NetworkState, Network] = {}
         self._adjusters: dict[NetworkState, Adjuster] = {}
         self._adjusted: dict[NetworkState, Network] = {}
 
@@ -118,7 +119,7 @@ class Grid:
         Buses, branches and ends always keep their numbers. Nodes keep theirs while the topology is the same.
         """
         state = lines_out if isinstance(lines_out, NetworkState) else NetworkState(frozenset(lines_out))
-        saved = self._topology(state.lines_out)
+        saved = self._topology(state.topology)
         if state == state.topology:
             return saved
         network = self._adjusted.pop(state, None) or self._adjust(saved, state)
@@ -132,25 +133,27 @@ class Grid:
         if state.topology not in self._adjusters:
             if len(self._adjusters) >= MOST_TOPOLOGIES_KEPT:
                 del self._adjusters[next(iter(self._adjusters))]
-            self._adjusters[state.topology] = Adjuster(saved, partial(self._convert_at, state.lines_out))
+            self._adjusters[state.topology] = Adjuster(saved, partial(self._convert_at, state.topology))
         return self._adjusters[state.topology].network(state, self.controls.changed(state))
 
-    def _convert_at(self, lines_out: frozenset[int], actuator: Actuator, position: int) -> Network:
-        from grid_models.grids.conversion import build_network, with_position
+    def _convert_at(self, topology: NetworkState, actuator: Actuator, position: int) -> Network:
+        from grid_models.grids.conversion import build_network, with_flipped, with_position
 
-        net = with_position(self.net, actuator.element, actuator.index, position)
-        return build_network(net, lines_out, checks.honoured_options(net))
+        net = with_position(
+            with_flipped(self.net, topology.flipped_switches), actuator.element, actuator.index, position
+        )
+        return build_network(net, topology.lines_out, checks.honoured_options(net))
 
-    def _topology(self, lines_out: frozenset[int]) -> Network:
-        if not lines_out:
+    def _topology(self, topology: NetworkState) -> Network:
+        if topology == AS_SAVED:
             return self._intact
-        if lines_out not in self._switched:
-            if unknown := sorted(lines_out.difference(self.net.line.index), key=str):
+        if topology not in self._switched:
+            if unknown := sorted(topology.lines_out.difference(self.net.line.index), key=str):
                 raise InputError(f"{self.name}: there is no {checks.named('line', unknown)}. Use labels of net.line.")
             if len(self._switched) >= MOST_TOPOLOGIES_KEPT:
                 del self._switched[next(iter(self._switched))]
-            self._switched[lines_out] = self._convert(lines_out)
-        return self._switched[lines_out]
+            self._switched[topology] = self._convert(topology)
+        return self._switched[topology]
 
     def background(
         self,
@@ -228,11 +231,12 @@ class Grid:
 
         Path(path).write_text(pandapower.to_json(self.net), encoding="utf-8")
 
-    def _convert(self, lines_out: frozenset[int]) -> Network:
-        from grid_models.grids.conversion import build_network
+    def _convert(self, topology: NetworkState) -> Network:
+        from grid_models.grids.conversion import build_network, with_flipped
 
         try:
-            return build_network(self.net, lines_out, checks.honoured_options(self.net))
+            net = with_flipped(self.net, topology.flipped_switches)
+            return replace(build_network(net, topology.lines_out, checks.honoured_options(net)), state=topology)
         except InputError as error:
             raise InputError(*(f"{self.name}: {problem}" for problem in error.problems)) from None
         except Exception as error:  # pandapower refuses input with many classes, UserWarning among them.

@@ -16,6 +16,8 @@ class NetworkState:
     """The positions of `Controls.tap_changers`, or nothing if all are as saved."""
     capacitor_steps: tuple[float, ...] = ()
     """The steps in service of `Controls.capacitors`, or nothing if all are as saved."""
+    flipped_switches: frozenset[int] = frozenset()
+    """The labels of the switches that are open though saved as closed, or the reverse."""
 
     @property
     def topology(self) -> Self:
@@ -26,13 +28,15 @@ class NetworkState:
         """As JSON values, for a checkpoint."""
         return {
             "lines_out": sorted(self.lines_out),
+            "flipped_switches": sorted(self.flipped_switches),
             "taps": list(self.taps),
             "capacitor_steps": list(self.capacitor_steps),
         }
 
     @classmethod
     def from_plain(cls, plain: State) -> Self:
-        return cls(frozenset(plain["lines_out"]), tuple(plain["taps"]), tuple(plain["capacitor_steps"]))
+        switches = frozenset(plain["flipped_switches"])
+        return cls(frozenset(plain["lines_out"]), tuple(plain["taps"]), tuple(plain["capacitor_steps"]), switches)
 
 
 AS_SAVED = NetworkState()

@@ -6,9 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import mosaik_api_v3
-
-from mosaik_adapters.simulator import model
+from mosaik_adapters.pacing.settings import RealtimeTable
+from mosaik_adapters.simulator import Simulator, model
 
 LOOP_RESOLUTION_S = 0.002
 """An event loop rounds its waits up to milliseconds, so the last of a wait is left to `time.sleep`."""
@@ -66,25 +65,27 @@ class Pace:
         return {**report, **timing, "deadline_missed": missed, "notices": notices}
 
 
-class ClockSimulator(mosaik_api_v3.Simulator):
+class ClockSimulator(Simulator):
     """Holds back all that its `clock` is connected to. The value is the time that is left for planning, in seconds.
 
-    mosaik's own real-time mode can release a step early and has no deadlines. A tick of the world is one second.
+    mosaik's own real-time mode can release a step early and has no deadlines.
     """
 
     def __init__(self) -> None:
-        super().__init__({"type": "time-based", "models": {"Clock": model([])}})
+        super().__init__({"Clock": model(RealtimeTable.model_fields)})
 
-    def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> Any:
-        return self.meta
-
-    def create(self, num: int, model: str, prepared: Pace) -> list[Any]:  # type: ignore[override]
-        self.pace = prepared
+    def create(self, num: int, model: str, prepared: Pace | None = None, **params: Any) -> list[Any]:  # type: ignore[override]
+        """`params` are the keys of `[realtime]`. The speed is 1 unless it is given."""
+        self.only_one(num, model, hasattr(self, "pace"))
+        table = RealtimeTable.parse(params, f"{self.sid}: ")
+        self.pace: Pace = prepared or Pace(table.speed or 1.0, (self.time.step, self.time.step), table.deadline)
         return [{"eid": "Clock", "type": model}]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> Iterator[Any]:  # type: ignore[override]
-        yield self.pace.release(time)
-        return min((time // step_s + 1) * step_s for step_s in self.pace.steps_s)  # type: ignore[return-value]
+        now_s = round(time * self.time_resolution)
+        yield self.pace.release(now_s)
+        next_s = min((now_s // step_s + 1) * step_s for step_s in self.pace.steps_s)
+        return round(next_s / self.time_resolution)  # type: ignore[return-value]
 
     def get_data(self, outputs: Any) -> Any:
         pace = self.pace

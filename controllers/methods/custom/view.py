@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,16 @@ class Trial:
     vm_pu: dict[int, float]
     max_loading_percent: float
     holds: bool
+
+
+class DeviceView(SimpleNamespace):
+    """One device of `View.devices`. Its attributes depend on its kind."""
+
+    def __getattr__(self, attribute: str) -> Any:
+        known = vars(self)
+        raise AttributeError(
+            f"the {known.get('kind')} '{known.get('name')}' has no attribute '{attribute}'. It has {', '.join(known)}"
+        )
 
 
 class View:
@@ -80,7 +91,7 @@ class View:
         return dict(zip(grid_forecast.network.buses.tolist(), vm_pu.tolist(), strict=True))
 
     @cached_property
-    def devices(self) -> list[SimpleNamespace]:
+    def devices(self) -> list[DeviceView]:
         """The devices that are there now.
 
         Each has `name`, `kind`, `bus`, `vm_pu`, `rating_kw`, and `uncontrolled_kw`, which it would draw without a
@@ -89,7 +100,7 @@ class View:
         pairs = zip(self._problem.fleets, self._states, strict=True)
         return [device for fleet, state in pairs for device in self._described(fleet, state)]
 
-    def _described(self, fleet: Fleet, state: FleetState) -> Iterator[SimpleNamespace]:
+    def _described(self, fleet: Fleet, state: FleetState) -> Iterator[DeviceView]:
         shown = {key: getattr(state, key) for key in _SHOWN if hasattr(state, key)}
         columns = {key: values.tolist() if isinstance(values, np.ndarray) else values for key, values in shown.items()}
         columns["rating_kw"] = fleet.rating_kw.tolist()
@@ -99,7 +110,7 @@ class View:
         if isinstance(state, EvFleetState):
             columns["hours_left"] = ((state.departure_s - self._grid_forecast.window.start_s) / 3600).tolist()
         for values in zip(*columns.values(), strict=True):
-            device = SimpleNamespace(kind=fleet.kind, **dict(zip(columns, values, strict=True)))
+            device = DeviceView(kind=fleet.kind, **dict(zip(columns, values, strict=True)))
             device.vm_pu = self.vm_pu[device.bus]
             yield device
 

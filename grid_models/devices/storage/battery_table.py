@@ -63,7 +63,7 @@ class BatteryTable(PlacedTable):
             names, rows = self.adopted_elements(context, lambda rows: True)
             bus = rows["bus"].to_numpy(np.int64)
             labels = rows.index.tolist()
-            found = _as_saved(rows)
+            found = storage_values(rows)
             context.notes.append("Storages under control leave their saved power and profile, and idle if left alone.")
             context.notes.extend(_notes_on_plants(context.grid.plant_profiles(labels)))
 
@@ -99,7 +99,7 @@ def _notes_on_plants(plants: Mapping[int, str]) -> list[str]:
     return [note]
 
 
-def _as_saved(rows: pd.DataFrame) -> dict[str, Floats]:
+def storage_values(rows: pd.DataFrame) -> dict[str, Floats]:
     """What pandapower's storage table says, with NaN where it says nothing usable."""
 
     def within(values: Floats, low: float, high: float = np.inf) -> Floats:

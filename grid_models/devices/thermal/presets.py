@@ -35,6 +35,15 @@ class Preset:
     mean_c: float
     swing_k: float
 
+    def band(self, min_c: float | None, max_c: float | None) -> tuple[float, float]:
+        """An edge that is left out keeps the preset's, unless the other edge has passed it."""
+        width_k = self.max_c - self.min_c
+        if min_c is None:
+            min_c = self.min_c if max_c is None or max_c > self.min_c else max_c - width_k
+        if max_c is None:
+            max_c = self.max_c if min_c < self.max_c else min_c + width_k
+        return min_c, max_c
+
     def weather(self, timeline: Timeline) -> Floats:
         """The same day over and over: a sine that is warmest at 16:00."""
         times = timeline.times

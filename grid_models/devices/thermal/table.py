@@ -100,16 +100,7 @@ class ThermalTable(DeviceTable, SeriesTable):
         return devices(table.agent, type(parts[0]).concatenate(parts), np.array(profiles), context)
 
     def _band(self) -> tuple[float, float]:
-        """An edge that is left out keeps the preset's, unless the other edge has passed it."""
-        preset = presets.PRESETS[self.preset]
-        width = preset.max_c - preset.min_c
-        low = self.min_c
-        high = self.max_c
-        if low is None:
-            low = preset.min_c if high is None or high > preset.min_c else high - width
-        if high is None:
-            high = preset.max_c if low < preset.max_c else low + width
-        return low, high
+        return presets.PRESETS[self.preset].band(self.min_c, self.max_c)
 
     def _profile(self, context: StudyContext) -> Floats:
         timeline = context.timeline

@@ -90,9 +90,11 @@ class PhaseGrid(Grid):
         unbalance = float(abs(solved.unbalance).max(initial=0.0))
         return super()._figures(flow) | {"max_unbalance_percent": unbalance, "phases": by_phase}
 
-    def _convert(self, lines_out: frozenset[int]) -> Network:
+    def _convert(self, topology: NetworkState) -> Network:
+        if topology.flipped_switches:
+            raise InputError("switches: on an unbalanced grid they stay as saved. Switch lines out instead.")
         # A `PhaseNetwork` has all of a `Network` that is not particular to the balanced model.
-        return cast(Network, PhaseNetwork(Topology(self.model.circuit, self._layout, lines_out)))
+        return cast(Network, PhaseNetwork(Topology(self.model.circuit, self._layout, topology.lines_out)))
 
     def _adjust(self, saved: Network, state: NetworkState) -> Network:
         moved = {(actuator.element, actuator.index): at for actuator, at in self.controls.changed(state).items()}

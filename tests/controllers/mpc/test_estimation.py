@@ -27,7 +27,7 @@ def drive(made, plant_from=None, corrupt=lambda step, seen: seen):
     seen = Measurement.none(plant.network)
     rows = []
     for step in range(plant.timeline.steps):
-        set_points, report = study.controller.step_fleets(
+        set_points, report = study.controller.horizon.step(
             step, {"cars": parse_state(fleet.state_message(), "cars")}, corrupt(step, seen)
         )
         fleet.advance(step, [set_points["cars"]], [], [])

@@ -1,0 +1,77 @@
+"""What one step of the controller gives back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from controllers.mpc.report import StepReport
+from grid_models.arrays import Floats
+from mosaik_adapters.api.values import Slots
+
+_NOT_FIGURES = ("method", "start_s", "step_s", "status", "notices")
+
+
+@dataclass(frozen=True)
+class SetPoint:
+    """What a device should do in the coming interval. Consumption is positive.
+
+    Args:
+        p_kw: The mean active power, in kW. It is negative for a device that feeds in.
+        q_kvar: The reactive power, in kvar. Positive is inductive, and lowers the voltage.
+        limit_kw: For PV alone: the most that it may feed in if there is more sun than was said, in kW, from 0 up.
+    """
+
+    p_kw: float
+    q_kvar: float = 0.0
+    limit_kw: float | None = None
+
+
+class StepResult:
+    """What `GridController.step` returns.
+
+    Attributes:
+        time: The start of the coming interval.
+        set_points: A `SetPoint` for every device that was given, by name.
+        status: How the plan came about, such as "optimal", as in the `steps` table of a run.
+        notices: Texts by their code, as in a run's `notices` table.
+        figures: The rest of the step's row in the `steps` table, such as `gap_percent` and `planned_vm_min_pu`.
+    """
+
+    time: pd.Timestamp
+    set_points: dict[str, SetPoint]
+    status: str
+    notices: dict[str, str]
+    figures: dict[str, Any]
+    _step_s: int
+    _schedules: Mapping[str, Floats]
+
+    @cached_property
+    def schedules(self) -> dict[str, pd.DataFrame]:
+        """The whole plan by device name: `p_kw` in kW and `q_kvar` in kvar, indexed by the start of each slot."""
+        slots = max((schedule.shape[1] for schedule in self._schedules.values()), default=0)
+        times = pd.date_range(self.time, periods=slots, freq=pd.Timedelta(seconds=self._step_s), name="time")
+        return {
+            name: pd.DataFrame({"p_kw": x[0] + 0.0, "q_kvar": x[1] + 0.0 if len(x) > 1 else 0.0}, times)
+            for name, x in self._schedules.items()
+        }
+
+    def __repr__(self) -> str:
+        return f"StepResult({self.time}, {self.status!r}, {len(self.set_points)} set-points, notices={self.notices})"
+
+
+def step_result(
+    slots: Slots, report: StepReport, set_points: dict[str, SetPoint], schedules: Mapping[str, Floats]
+) -> StepResult:
+    """`schedules` are `(components, slots)`, by device name."""
+    result = StepResult()
+    result.time = slots.start
+    result.set_points = set_points
+    result.status = str(report.status)
+    result.notices = dict(report.notices)
+    result.figures = {key: value for key, value in report.plain().items() if key not in _NOT_FIGURES}
+    result._step_s = slots.step_s
+    result._schedules = schedules
+    return result

@@ -1,0 +1,33 @@
+"""The dict of tables from which a user makes a controller."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from grid_models.devices.kinds import KINDS
+from grid_models.errors import InputError
+from grid_models.grids import Grid
+from grid_models.tables.table import Duration, Table
+from grid_models.timeline import DAY_S
+from mosaik_adapters.builder import ControllerTables
+from mosaik_adapters.simulator import open_grid
+
+
+class _Step(Table):
+    step: Duration
+
+
+def open_tables(scenario: Any) -> tuple[Grid, ControllerTables]:
+    """The grid, which is a copy of any net that was given, and the checked tables."""
+    if not isinstance(scenario, Mapping) or "bus" in scenario:
+        raise InputError(
+            f'scenario: give a dict of tables, not a {type(scenario).__name__}. Write {{"grid": {{"source": net}}}}.'
+        )
+    if devices := [key for key in scenario if key in KINDS]:
+        raise InputError(f"{devices[0]}: this controller makes no devices. Give it the states of yours at each step.")
+    time = scenario.get("time")
+    if isinstance(time, Mapping) and "step" in time and "duration" not in time:
+        # No duration is meant, and the default one need not be a whole number of steps.
+        step_s = _Step.parse({"step": time["step"]}, "time").step
+        scenario = {**scenario, "time": {**time, "duration": f"{step_s * -(-DAY_S // step_s)}s"}}
+    grid, table = open_grid(scenario.get("grid"))
+    return grid, ControllerTables.parse({**scenario, "grid": table}, "")
