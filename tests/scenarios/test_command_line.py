@@ -131,7 +131,7 @@ def test_other_spellings_of_a_time_mean_the_same(file, start):
 
 def test_a_failed_run_exits_with_1_and_keeps_its_finished_steps(gridloop, file, tmp_path, monkeypatch):
     solve = Plant.solve
-    monkeypatch.setattr(Plant, "solve", lambda self, step, kva: solve(self, step, kva) if step < 5 else 1 / 0)
+    monkeypatch.setattr(Plant, "solve", lambda self, step, *more: solve(self, step, *more) if step < 5 else 1 / 0)
     code, _, error = gridloop("run", file, "--out", tmp_path / "out")
     results = Results(tmp_path / "out")
     assert (code, "ZeroDivisionError" in error, "Traceback" in error) == (1, True, False)
