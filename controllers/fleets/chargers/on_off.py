@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 from zlib import crc32
 
 import numpy as np
@@ -88,7 +88,7 @@ class SwitchingVehicles(SwitchedFleet):
 class SwitchedVehicles(SwitchingVehicles, EvFleet):
     """Chargers that are off, or run at `least_share` of their rating or more. The default is on/off."""
 
-    state_type = SwitchedEvFleetState
+    state_type: ClassVar[type[SwitchedEvFleetState]] = SwitchedEvFleetState
     divisible = False
 
     def __init__(self, *charging: Any) -> None:

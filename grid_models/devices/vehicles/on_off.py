@@ -1,6 +1,6 @@
 """Chargers that cannot draw any power they like: they are off, or between a minimum and their rating."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class SwitchedChargers(Chargers):
     """The sessions' `extra` has `min_kw`, which equals `max_kw` for an on/off charger."""
 
     agent = "ev-on-off"
-    state_type = SwitchedEvFleetState
+    state_type: ClassVar[type[SwitchedEvFleetState]] = SwitchedEvFleetState
 
     def _fields(self, index: Ints) -> dict[str, Any]:
         return super()._fields(index) | {"min_kw": self.sessions.extra["min_kw"][index]}

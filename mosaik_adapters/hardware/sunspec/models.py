@@ -96,7 +96,7 @@ def _scaled(model: int, name: str, offset: int, type: str, scale: str, at: int, 
 
 
 def _older_measurements() -> dict[str, Point]:
-    points = {}
+    points: dict[str, Point] = {}
     for model in INTEGER_INVERTERS:
         points |= _scaled(model, "W", 14, "int16", "W_SF", 15, False)
         points |= _scaled(model, "VAr", 20, "int16", "VAr_SF", 21, False)
