@@ -258,7 +258,28 @@ def test_a_charger_keeps_its_minimum_times_whatever_the_plan_says(tmp_path, rig,
     assert np.allclose(results.devices.set_kw / 0.69, [0, 10, 6, 10, 0, 0, 0, 10, 6, 10])
 
 
-def test_the_plan_knows_the_minimum_current_and_times_so_it_foresees_the_voltages(tmp_path, rig):
+def test_a_vehicle_that_was_taken_to_have_left_gets_the_rest_of_its_request(tmp_path, rig):
+    def script():
+        charger = Charger(port)
+        transaction = charger.start()["transactionId"]
+        charger.meter(transaction, "8000")
+        yield
+        yield
+        vars(rig.bridge("CP1").settings)["stale_after"] = 0.0
+        charger.call("StatusNotification", connectorId=1, errorCode="NoError", status="Available")
+        until(lambda: connector(rig).open is None)
+        vars(rig.bridge("CP1").settings)["stale_after"] = 3600
+        yield
+        charger.meter(transaction, "8000")
+        yield
+
+    port = free_port()
+    first, second = rig.run(site(tmp_path, port), script(), 5, wait="0s").table("vehicles").itertuples()
+    assert first.delivered_kwh >= 2 and second.requested_kwh == pytest.approx(30 - first.delivered_kwh)
+
+
+@pytest.mark.parametrize("method", ["admm", "central"])
+def test_the_plan_knows_the_minimum_current_and_times_so_it_foresees_the_voltages(tmp_path, rig, method):
     def script():
         chargers.extend(Charger(port, name) for name in names)
         transactions = [charger.start()["transactionId"] for charger in chargers]
@@ -273,9 +294,13 @@ def test_the_plan_knows_the_minimum_current_and_times_so_it_foresees_the_voltage
     chargers = []
     table = CHARGER | {"energy_kwh": 5, "stay": "2h", "min_on": "30min", "min_off": "30min"}
     study = site(tmp_path, port, charger=[table | {"id": name} for name in names])
-    study["control"] = {"objective": "flatten"}
+    study["control"] = {"objective": "flatten", "method": method}
+    # A cap that cannot be met, while some vehicles have only just started.
+    study["event"] = [{"kind": "power_cap", "at": "2024-01-16 18:30", "until": "2024-01-16 18:45", "p_kw": 0}]
     results = rig.run(study, script(), 9, wait="0s")
     drawn_kw = power(results).to_numpy()
+    assert drawn_kw[1].any() and np.allclose(drawn_kw[2], 4.14 * (drawn_kw[1] > 0))
+    assert "fallback" not in set(results.steps.status)
     assert ((drawn_kw == 0) | (drawn_kw > 4.139)).all() and results.summary["unserved_kwh"] < 0.05
     assert np.allclose(results.steps.planned_vm_min_pu[1:], results.grid.vm_min_pu[1:], atol=1e-4)
     for column in drawn_kw.T:

@@ -138,7 +138,8 @@ def test_a_signal_leaves_devices_safe_and_finished_steps_readable(hardware, tmp_
         until(lambda: not battery.orders().controlled and charger.power_kw(1) == pytest.approx(6 * 0.69))
     results = Results(out)
     assert process.returncode != 0 and not output
-    assert len(errors.splitlines()) == 1 and errors.startswith("This run writes no checkpoints")
+    beginnings = [line.split()[0] for line in errors.splitlines() if line and not line.startswith("Compiling")]
+    assert "This run writes no checkpoints" in errors and beginnings == ["This", *["Interrupted."] * (sent == "SIGINT")]
     assert not results.summary["complete"] and len(results.grid) >= results.summary["steps"] >= 1
     assert sent == "SIGKILL" or len(results.grid) == results.summary["steps"] == results.buses.time.nunique()
 

@@ -88,9 +88,9 @@ class PluggedVehicles(Bridge, Chargers):
         need_kwh = self.remaining_kwh[at] if self._present[at] else charger.energy_kwh
         need_kw = need_kwh / self.timeline.hours
         wanted_kw = np.nan_to_num(orders.p_kw[at], nan=0.0 if orders.controlled else charger.max_kw)
-        if wanted_kw >= 0.99 * need_kw:
-            # The last of a request goes out at once, however little it is.
-            wanted_kw = max(need_kw, LEAST_A * charger.kw_per_a)
+        if self.agent == Chargers.agent and wanted_kw >= 0.99 * need_kw:
+            # The last of a request goes out at once, however little it is. A plan that knows the minimum sees to that.
+            wanted_kw = max(need_kw + 0.1 * charger.kw_per_a, LEAST_A * charger.kw_per_a)
         limit_a = signalled_a(wanted_kw / charger.kw_per_a, charger.most_a)
         if not (orders.supplied[at] and need_kwh > MET_KWH):
             limit_a = 0.0
