@@ -8,6 +8,7 @@ import numpy as np
 # A step counts as a violation only beyond these, which lie below what any meter in the field resolves.
 VM_TOLERANCE_PU = 1e-4
 LOADING_TOLERANCE_PERCENT = 0.1
+UNBALANCE_TOLERANCE_PERCENT = 0.01
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,12 @@ class OperatingLimits:
     vm_min_pu: float = 0.9
     vm_max_pu: float = 1.1
     max_loading_percent: float = 100.0
+    max_unbalance_percent: float | None = None
+    """Of the negative over the positive sequence voltage, at each bus with three phases."""
+
+    def too_unbalanced(self, unbalance_percent: Any) -> Any:
+        """Whether a number, or each of an array, breaks that limit."""
+        return unbalance_percent > (self.max_unbalance_percent or np.inf) + UNBALANCE_TOLERANCE_PERCENT
 
     def stress(self, vm_min_pu: Any, vm_max_pu: Any, loading_percent: Any) -> Any:
         """The largest share of a limit that is used, for numbers or arrays. A voltage's counts from mid-band."""

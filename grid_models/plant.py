@@ -36,7 +36,7 @@ class Plant:
         self.mode = mode
         self.settled = Settled(grid.controls.saved)
         """Where the last interval left the tap changers and capacitors."""
-        self.buses = Labels(self.network.buses)
+        self.buses = Labels.of(self.network)
         self._loads = [event for event in events if event.table.kind == "load"]
         self._outages = [event for event in events if event.table.kind == "line_out"]
         self._start_s = timeline.start.timestamp()
@@ -51,10 +51,11 @@ class Plant:
 
     def cut_off(self, step: int) -> Ints:
         """The labels of the buses that outages leave without supply."""
-        return self.network.buses[self.network.supplied & ~self.grid.network(self.lines_out(step)).supplied]
+        lost = self.network.supplied & ~self.grid.network(self.lines_out(step)).supplied
+        return self.buses.labels[lost[: len(self.buses.labels)]]
 
     def solve(self, step: int, device_kva: Complexes, ordered: Positions | None = None) -> tuple[Flow, Complexes]:
-        """The flow of one interval and the power at each bus, for the devices' powers `(buses,)`.
+        """The flow of one interval and the power at each terminal, for the devices' powers `(terminals,)`.
 
         Unless the controls are frozen, they take the `ordered` positions, or else settle by their local rules.
         """

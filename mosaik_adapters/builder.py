@@ -7,10 +7,11 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field
 
 from controllers.communication.settings import CommunicationTable
+from controllers.methods.registry import METHODS
 from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.settings import ControlTable
-from grid_models.errors import Problems
+from grid_models.errors import InputError, Problems
 from grid_models.grids import Grid
 from grid_models.rolling import Rolling
 from grid_models.tables.events import EventTable, place_events
@@ -37,6 +38,27 @@ class ControllerTables(Table):
     control: ControlTable = Field(default_factory=ControlTable)
     communication: CommunicationTable = Field(default_factory=CommunicationTable)
     event: Annotated[list[EventTable], Listed] = Field(default_factory=list)
+
+
+def planning_grid(grid: Grid, control: ControlTable, notes: list[str]) -> Grid:
+    """The grid that the controller plans on, for a plant on `grid`. If it is another, `notes` says why."""
+    if not grid.unbalanced:
+        if control.model.unbalanced:
+            raise InputError("control.model.unbalanced: the plant is balanced. Set grid.unbalanced = true instead.")
+        return grid
+    method = METHODS.get(control.method)
+    needs = None
+    if method is not None and method.balanced_only:
+        needs = f"The method {control.method}"
+    elif "losses" in control.objective:
+        needs = f"The objective '{control.objective}'"
+    if needs and control.model.unbalanced:
+        raise InputError(f"control.model.unbalanced: {needs} needs a balanced model. Remove the key.")
+    if not needs and control.model.unbalanced is not False:
+        return grid
+    why = f"{needs} needs a balanced model" if needs else "control.model.unbalanced is false"
+    notes.append(f"{why}, so the controller plans on the balanced equivalent. The results are of the unbalanced grid.")
+    return grid.as_balanced()
 
 
 def build_horizon(

@@ -19,7 +19,7 @@ from grid_models.tables.series import PriceTable
 from mosaik_adapters.api.controller import GridController, fresh_forecast, slots_at
 from mosaik_adapters.api.result import SetPoint
 from mosaik_adapters.api.scalar import MODELS, ScalarDevice, inputs_of, keys_of, output, outputs_of
-from mosaik_adapters.builder import ControllerTables, build_horizon
+from mosaik_adapters.builder import ControllerTables, build_horizon, planning_grid
 from mosaik_adapters.grid import BUS_OUTPUTS
 from mosaik_adapters.meter_entities import LOADING, METER, check_meter, place_meter
 from mosaik_adapters.simulator import Inputs, Simulator, model, open_grid, received
@@ -107,7 +107,7 @@ class ControllerSimulator(Simulator):
         communication: Mapping[str, Any] | None = None,
         **control: Any,
     ) -> GridController:
-        opened, table = open_grid(grid)
+        opened, table = open_grid(grid, self.seed)
         tables = ControllerTables(
             seed=self.seed,
             time=self.time,
@@ -118,6 +118,7 @@ class ControllerSimulator(Simulator):
             event=[EventTable.parse(event, "events") for event in events],
             communication=CommunicationTable.parse(communication, "communication"),
         )
+        opened = planning_grid(opened, tables.control, [])
         return GridController.around(opened, build_horizon(opened, tables, without, [], ends=True), without)
 
     def advance(self, step: int, inputs: Inputs) -> None:

@@ -15,6 +15,7 @@ from grid_models.messages.power import NO_POWER, FleetPower
 from grid_models.messages.record import FleetRecord
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import UncontrollableFleetState
+from grid_models.phases import phase_names
 from mosaik_adapters.simulator import Inputs, Simulator, child_model, model, open_grid, received
 
 _SET_POINTS = ("p_set_kw", "q_set_kvar")
@@ -84,7 +85,7 @@ class DeviceSimulator(Simulator):
         ]
 
     def _build(self, kind: str, grid: Any, tables: Sequence[Mapping[str, Any]]) -> Devices:
-        context = StudyContext(self.timeline, self.time.slots(), open_grid(grid)[0], self.seed)
+        context = StudyContext(self.timeline, self.time.slots(), open_grid(grid, self.seed)[0], self.seed)
         built = build_devices(kind, [KINDS[kind].table.parse(table, kind) for table in tables], context)
         if len(built) != 1:
             raise InputError(f"{self.sid}: these tables make fleets of different sorts. Create one entity for each.")
@@ -145,6 +146,8 @@ class FleetEntity:
         """For the coming interval, as JSON values."""
         state = self.devices.state_message(self._next_step)
         plain = state.plain(self._sent)
+        if self.devices.phases is not None:
+            plain["phases"] = phase_names(self.devices.phases[[self._index[name] for name in state.name]])
         return plain if isinstance(state, UncontrollableFleetState) else plain | {"drawn": self.power}
 
     def orders(
@@ -192,6 +195,8 @@ class FleetEntity:
             more = f" and {len(dark) - 10} more" if len(dark) > 10 else ""
             notices["devices-cut-off"] = f"Without supply: {', '.join(dark[:10])}{more}."
         self.power = FleetPower(bus=self.devices.bus[outcome.index], p_kw=outcome.p_kw, q_kvar=outcome.q_kvar).plain()
+        if self.devices.phases is not None:
+            self.power["phases"] = phase_names(self.devices.phases[outcome.index])
         columns = {"device": names.tolist(), **self.power, **{key: listed(v) for key, v in outcome.columns.items()}}
         self.record = FleetRecord(
             kind=self.devices.kind,

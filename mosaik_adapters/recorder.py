@@ -13,6 +13,7 @@ from grid_models.rolling import Paged, Rolling
 from grid_models.tables.series import PriceTable
 from mosaik_adapters.recording.folder import check_folder, claim_folder
 from mosaik_adapters.recording.lock import locked, require_free
+from mosaik_adapters.recording.phases import PhaseLog
 from mosaik_adapters.recording.recording import Recording
 from mosaik_adapters.recording.taps import TapLog
 from mosaik_adapters.simulator import Simulator, model, open_grid, received
@@ -52,7 +53,7 @@ class RecorderSimulator(Simulator):
         if prepared is None:
             if out is None:
                 raise InputError(f"{self.sid}: out is missing. Name a folder for the results.")
-            opened, table = open_grid(grid)
+            opened, table = open_grid(grid, self.seed)
             notes = list[str]()
             play = PriceTable.parse(price, "price").playback(self.timeline)
             Rolling(play, self.timeline, 0).check(self.timeline, notes)
@@ -65,7 +66,14 @@ class RecorderSimulator(Simulator):
             facts = {"seed": self.seed, "notes": opened.notes_for(table.control_mode) + notes}
             taps = TapLog(opened.controls, table)
             prepared = Recording(
-                Path(out), self.timeline, opened.network(), table.operating_limits, prices, facts, taps=taps
+                Path(out),
+                self.timeline,
+                opened.network(),
+                table.operating_limits,
+                prices,
+                facts,
+                taps=taps,
+                phases=PhaseLog.of(opened),
             )
         self.recording = prepared
         return [{"eid": "Recorder", "type": model}]

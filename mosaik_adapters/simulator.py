@@ -6,7 +6,7 @@ from typing import Any
 import mosaik_api_v3
 
 from grid_models.errors import InputError
-from grid_models.grids import Grid, load_grid
+from grid_models.grids import Grid
 from grid_models.tables.grid import GridTable
 from grid_models.tables.time import TimeTable
 
@@ -81,15 +81,16 @@ def child_model(attributes: Iterable[str]) -> dict[str, Any]:
     return {"public": False, "params": [], "attrs": list(attributes)}
 
 
-def open_grid(grid: Any) -> tuple[Grid, GridTable]:
+def open_grid(grid: Any, seed: int) -> tuple[Grid, GridTable]:
     """From the parameter `grid`: a source, or the keys of `[grid]`. In process, a source may be a pandapower net."""
     keys = dict(grid) if isinstance(grid, Mapping) and "bus" not in grid else {"source": grid}
     if grid is None or isinstance(keys.get("source"), Mapping | Grid):
         if grid is None:
             raise InputError('grid is missing. Give its source, as in grid="simbench:1-LV-rural2--0-sw".')
-        return load_grid(keys["source"]), GridTable.parse(keys | {"source": "net"}, "grid")
+        table = GridTable.parse(keys | {"source": "net"}, "grid")
+        return table.load(seed, keys["source"]), table
     table = GridTable.parse(keys, "grid")
-    return load_grid(table.source), table
+    return table.load(seed), table
 
 
 def received(inputs: Inputs, entity: str, attribute: str) -> dict[str, Any]:

@@ -57,7 +57,9 @@ class LiveView:
 
     def _grid(self) -> dict[str, Text]:
         seen = self._latest.get("measurements", {})
-        voltages = [(vm, at) for at, vm in enumerate(seen.get("vm_pu", ())) if vm is not None]
+        voltages = [
+            (vm, at) for at, vm in enumerate(seen.get("terminal_vm_pu") or seen.get("vm_pu", ())) if vm is not None
+        ]
         if not voltages:
             return {"Voltage": Text("the power flow has no solution", "red")}
         low, at_low = min(voltages)

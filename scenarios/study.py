@@ -11,15 +11,15 @@ from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.kinds import by_agent
 from grid_models.errors import Problems
-from grid_models.grids import load_grid
 from grid_models.plant import Plant
 from grid_models.rolling import Paged
 from grid_models.tables.events import place_events
 from mosaik_adapters.api.controller import GridController
-from mosaik_adapters.builder import build_horizon
+from mosaik_adapters.builder import build_horizon, planning_grid
 from mosaik_adapters.hardware.bench import Linked
 from mosaik_adapters.hardware.placing import connector_sessions, find_linked, single_device
 from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
+from mosaik_adapters.recording.phases import PhaseLog
 from mosaik_adapters.recording.recording import Recording
 from mosaik_adapters.recording.taps import TapLog
 from scenarios.memory import check_memory
@@ -49,7 +49,15 @@ class Study:
         operating_limits = self.scenario.grid.operating_limits
         taps = TapLog(plant.grid.controls, self.scenario.grid)
         return Recording(
-            folder, plant.timeline, plant.network, operating_limits, self.price_per_mwh, facts, on_step, taps
+            folder,
+            plant.timeline,
+            plant.network,
+            operating_limits,
+            self.price_per_mwh,
+            facts,
+            on_step,
+            taps,
+            PhaseLog.of(plant.grid),
         )
 
 
@@ -74,7 +82,7 @@ def prepare(scenario: Scenario) -> Study:
             problems.add("control.step: with hardware it must be a whole number of time.step. Change one of them.")
     grid = None
     with problems.collect("grid.source: "):
-        grid = load_grid(scenario.grid.source)
+        grid = scenario.grid.load(scenario.seed)
     if grid is None:
         # The other inputs cannot be placed without a grid, but their plainest faults can be named now.
         with problems.collect():
@@ -86,22 +94,24 @@ def prepare(scenario: Scenario) -> Study:
                 problems.add(f"{file}: there is no such file. Paths are relative to the scenario file.")
         problems.raise_any()
     assert grid is not None
-    check_memory(scenario, len(grid.net.bus))
+    check_memory(scenario, len(grid.network().buses))
     context = StudyContext(timeline, time.slots(), grid, scenario.seed, notes)
     fleets, linked = _fleets(scenario, context, method, problems)
     without = _adopted(fleets, problems)
     with problems.collect():
-        horizon = build_horizon(grid, scenario, without, notes, ends=True)
+        modelled = planning_grid(grid, control, notes)
+        horizon = build_horizon(modelled, scenario, without, notes, ends=True)
     problems.raise_any()
     scenario.communication.check_study((name for fleet in fleets for name in fleet.names), control_line, time, notes)
     # The files that the controller has read are not read again.
     with problems.collect("price: "):
         prices = Paged(horizon.model.prices.play, timeline)
     with problems.collect("load: "):
-        background = Paged(horizon.model.background.play, timeline)
+        play = horizon.model.background.play if modelled is grid else scenario.load.playback(grid, timeline, without)
+        background = Paged(play, timeline)
     problems.raise_any()
     plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []), scenario.grid.control_mode)
-    controller = GridController.around(grid, horizon, without)
+    controller = GridController.around(modelled, horizon, without)
     notes = list(dict.fromkeys(grid.notes_for(plant.mode) + notes))
     return Study(scenario, plant, fleets, controller, prices, without, notes, linked)
 
@@ -119,7 +129,7 @@ def _fleets(
         for group in by_agent(tables).values():
             if simulated := {number: table for number, table in group.items() if (kind, number) not in links}:
                 with problems.collect():
-                    fleets.append(type(tables[0]).build(simulated, context))
+                    fleets.append(type(tables[0]).build_connected(simulated, context))
     for (kind, number), link in links.items():
         with problems.collect():
             fleets.append(single_device(getattr(scenario, kind)[number - 1], number, link, context))

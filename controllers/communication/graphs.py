@@ -69,7 +69,7 @@ def _feeder_tree(members: Members, hub: bool) -> Ints:
     network = members.network
     if network is None or members.bus is None:
         raise InputError("communication.topology: feeder-tree needs agents on a grid. Choose another topology.")
-    root = network.admittance.shape[0]
+    root = network.node_count
     feeds = np.column_stack([np.full(len(network.slack_nodes), root), network.slack_nodes])
     _, parent = csgraph.breadth_first_order(adjacency(np.vstack([network.edges, feeds]), root + 1), root, False)
     child = np.flatnonzero(parent >= 0)

@@ -28,6 +28,8 @@ class MethodSpec:
     """The agents that it cannot plan for, where `devices` is all."""
     with_connection: "MethodSpec | None" = None
     """The method that runs under its name when one of the agents is a grid connection with prices of its own."""
+    balanced_only: bool = False
+    """Whether it reads the grid as a balanced one. On an unbalanced plant it plans on the balanced equivalent."""
     user_class: type | None = None
     """A user's own controller, of which `path` then makes the method."""
 

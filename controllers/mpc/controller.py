@@ -65,7 +65,7 @@ class RecedingHorizon:
         self.watchdog = Watchdog()
         self.network = model.network(frozenset())
         step_s = model.step_s
-        self.buses = Labels(self.network.buses)
+        self.buses = Labels.of(self.network)
         self._forecast_rng = np.random.default_rng(model.seed)
         new_forecast = partial(FORECASTS[settings.forecast], step_s, settings.noise, self._forecast_rng)
         self.forecast = new_forecast()
@@ -234,7 +234,7 @@ class RecedingHorizon:
         kinds = {key: fleet_class(state.agent) for key, state in states.items()}
         slots = max((kinds[key].slots_needed(state, window) for key, state in states.items()), default=1)
         window = replace(window, slots=slots)
-        at = {key: self.buses.positions(state.bus) for key, state in states.items()}
+        at = {key: self.buses.positions(state.bus, state.phases) for key, state in states.items()}
         in_use = np.zeros(len(self.network.buses), bool)
         for positions in at.values():
             in_use[positions] = True

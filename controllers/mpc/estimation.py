@@ -69,12 +69,25 @@ class Measurement:
         measurement = replace(measurement, taps=readings.taps, capacitor_steps=readings.capacitor_steps)
         if not readings.converged:
             return measurement
+        buses = len(network.buses if network.terminals is None else network.terminals.lookup)
+        loading = readings.loading_percent
+        if network.terminals is None:
+            powers = readings.p_kw, readings.q_kvar
+            terminal_vm_pu = None
+            if loading is not None and readings.terminal_vm_pu is not None:
+                # An unbalanced plant also rates switches, which come last.
+                loading = loading[: len(network.branch_index)]
+        else:
+            # A bus's total power does not say which phases draw it, but its mean voltage is of use.
+            powers = readings.terminal_p_kw, readings.terminal_q_kvar
+            terminal_vm_pu = readings.terminal_vm_pu
         for name, given, target in (
-            ("vm_pu", readings.vm_pu, measurement.vm_pu),
-            ("va_degree", readings.va_degree, measurement.va_degree),
-            ("p_kw", readings.p_kw, measurement.power_kva.real),
-            ("q_kvar", readings.q_kvar, measurement.power_kva.imag),
-            ("loading_percent", readings.loading_percent, measurement.loading_percent),
+            ("vm_pu", readings.vm_pu, measurement.vm_pu[:buses]),
+            ("vm_pu", terminal_vm_pu, measurement.vm_pu),
+            ("va_degree", readings.va_degree, measurement.va_degree[:buses]),
+            ("p_kw", powers[0], measurement.power_kva.real),
+            ("q_kvar", powers[1], measurement.power_kva.imag),
+            ("loading_percent", loading, measurement.loading_percent),
         ):
             if given is None:
                 continue
@@ -82,7 +95,7 @@ class Measurement:
                 raise InputError(f"{sender}: {name} is measured on another grid than the controller's own.")
             target[:] = given
             if name in CHECKED:
-                measurement.expected[CHECKED.index(name)] = True
+                measurement.expected[CHECKED.index(name), : len(given)] = True
         return measurement
 
 
@@ -217,7 +230,7 @@ class Estimator:
         faulty = np.abs(change_pu) > ABSURD_BIAS_PU
         if (large := np.abs(change_pu) > LONE_BIAS_PU).any():
             known = ~np.isnan(change_pu)
-            at_node = np.full(network.admittance.shape[0], np.nan)
+            at_node = np.full(network.node_count, np.nan)
             at_node[network.electrical_node[known]] = change_pu[known]
             for bus in np.flatnonzero(large):
                 near = network.edges[(network.edges == network.electrical_node[bus]).any(axis=1)]

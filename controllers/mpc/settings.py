@@ -13,6 +13,13 @@ from grid_models.tables.table import Duration, File, Lowered, NonNegative, Posit
 from grid_models.tables.time import MOST_SLOTS, MOST_STEPS, TimeTable
 
 
+class ModelTable(Table):
+    """`[control.model]`: where the controller's model differs from the plant."""
+
+    unbalanced: bool | None = None
+    """False plans on the balanced equivalent of an unbalanced plant."""
+
+
 class ControlTable(Table):
     method: Annotated[str, Lowered] = "admm"
     file: File | None = None
@@ -22,6 +29,7 @@ class ControlTable(Table):
     noise: Share = 0.2
     step: Duration | None = None
     gap_percent: Annotated[Positive, Field(le=100)] = 0.1
+    model: ModelTable = Field(default_factory=ModelTable)
     options: dict[str, Any] = Field(default_factory=dict)
 
     def slots(self, time: TimeTable) -> int:

@@ -11,13 +11,15 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.devices.connecting import Connections
 from grid_models.errors import InputError
 from grid_models.messages.power import NO_POWER
 from grid_models.messages.states.fleet import FleetState, Signal
-from grid_models.tables.table import Table, Whole
+from grid_models.phases import FORMS, NAMES, phase_code
+from grid_models.tables.table import Table, Text, Whole
 from grid_models.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -40,8 +42,11 @@ class StudyContext:
     @cached_property
     def buses(self) -> Ints:
         """The labels of the supplied buses."""
-        network = self.grid.network()
-        return network.buses[network.supplied]
+        return self.grid.supplied_buses
+
+    @cached_property
+    def connections(self) -> Connections:
+        return Connections(self.grid, self.notes)
 
     def check_buses(self, buses: Sequence[int]) -> Ints:
         wanted = np.array(buses, dtype=np.int64)
@@ -94,6 +99,8 @@ class Devices(ABC):
     """Which fleet of the controller plans for them: a key of `controllers.fleets.registry.FLEETS`."""
     names: Sequence[str]
     bus: Ints
+    phases: Ints | None = None
+    """The codes of `grid_models.phases`, in an unbalanced grid."""
     adopted: Mapping[str, Sequence[int]] = {}
     """The elements of the pandapower net that these devices replace, as labels by table, such as `sgen`."""
     resumable: bool = True
@@ -135,6 +142,49 @@ class DeviceTable(Table):
     @abstractmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         """The devices of `tables`, which are keyed by their number in the scenario, from 1."""
+
+    @classmethod
+    def build_connected(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
+        """`build`, with the phases that it chose."""
+        devices = cls.build(tables, context)
+        devices.phases = context.connections.of(devices.names)
+        return devices
+
+
+class ConnectedTable(DeviceTable):
+    """Of devices that stand at a bus. `build` tells `StudyContext.connections` of each."""
+
+    bus_name: Text | None = None
+    phases: str | None = None
+
+    @field_validator("phases", mode="before")
+    @classmethod
+    def _known_phases(cls, phases: Any) -> Any:
+        try:
+            code = phase_code(phases) if isinstance(phases, str) else 0
+        except InputError:
+            code = 0
+        if phases is not None and not code:
+            raise ValueError(f"{phases!r:.40} names no phases. {FORMS.removesuffix('.')}")
+        return NAMES[code] or None
+
+    @model_validator(mode="after")
+    def _named_once(self) -> Self:
+        for key in ("bus", "buses") if self.bus_name is not None else ():
+            if getattr(self, key, None) is not None:
+                raise ValueError(f"give either {key} or bus_name")
+        return self
+
+    def given_buses(self, context: StudyContext) -> Ints | None:
+        """The labels that `bus`, `bus_name` or `buses` give, if any does."""
+        bus = getattr(self, "bus", None) if self.bus_name is None else context.grid.bus_named(self.bus_name)
+        wanted = getattr(self, "buses", None) if bus is None else [bus]
+        return None if wanted is None else context.check_buses(wanted)
+
+    def candidate_buses(self, context: StudyContext) -> Ints:
+        """`given_buses`, or else the buses with a load that have the table's phases."""
+        given = self.given_buses(context)
+        return context.connections.load_buses(self.phases) if given is None else given
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,6 @@ def build_devices(kind: str, tables: Sequence[DeviceTable], context: StudyContex
     built = []
     for group in by_agent(tables).values():
         with problems.collect():
-            built.append(KINDS[kind].table.build(group, context))
+            built.append(KINDS[kind].table.build_connected(group, context))
     problems.raise_any()
     return built

@@ -68,6 +68,10 @@ class Grid:
 
         return PhaseGrid(self, seed)
 
+    def as_balanced(self) -> "Grid":
+        """The same grid, solved as a balanced one."""
+        return self
+
     @cached_property
     def supplied_buses(self) -> Ints:
         """The labels of the buses that have supply on all their phases, in the order of `net.bus`."""

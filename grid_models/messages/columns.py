@@ -7,7 +7,9 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator, model_validator
 
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.errors import InputError
 from grid_models.messages.message import Message
+from grid_models.phases import phase_codes
 
 
 def _array(dtype: type, ndim: int, expected: str, values: Any) -> Any:
@@ -34,6 +36,15 @@ def _names(values: Any) -> list[str]:
     return list(names)
 
 
+def _phases(values: Any) -> list[str]:
+    names = _names(values)
+    try:
+        phase_codes(map(str, set(names)))
+    except InputError as error:
+        raise ValueError(str(error).removesuffix(".")) from None
+    return names
+
+
 # An infinity travels as it is. As None it would arrive as NaN, and an absent bound would become an unknown one.
 _AS_LIST = PlainSerializer(np.ndarray.tolist, return_type=Any)
 
@@ -42,6 +53,7 @@ IntColumn = Annotated[Ints, PlainValidator(partial(_array, np.int64, 1, "a list 
 BoolColumn = Annotated[Bools, PlainValidator(partial(_array, bool, 1, "a list of true or false")), _AS_LIST]
 Matrix = Annotated[Floats, PlainValidator(partial(_array, float, 2, "lists of numbers, all of one length")), _AS_LIST]
 Names = Annotated[list[str], PlainValidator(_names), PlainSerializer(list, return_type=Any)]
+Phases = Annotated[list[str], PlainValidator(_phases), PlainSerializer(list, return_type=Any)]
 
 
 class Columns(Message):

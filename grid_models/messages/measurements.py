@@ -34,6 +34,14 @@ class GridReadings(Message):
     """In the order of the grid's tap changers and of its switched capacitors."""
     hunting: list[int] = []  # noqa: RUF012
     """The places among all of those, tap changers first, of the ones that did not come to rest."""
+    terminal_vm_pu: Readings | None = None
+    terminal_p_kw: Readings | None = None
+    terminal_q_kvar: Readings | None = None
+    """Of an unbalanced grid, by the terminals of its network. A bus's own readings are their mean and their sums."""
+    phase_vm_pu: Readings | None = None
+    """Of an unbalanced grid: to earth, for each phase that a bus has, bus by bus."""
+    unbalance_percent: Readings | None = None
+    """Of an unbalanced grid, by bus. A bus with fewer than three phases has no reading."""
 
 
 class GridResults(GridReadings):

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from grid_models.messages.columns import Column, Columns, IntColumn
+from grid_models.messages.columns import Column, Columns, IntColumn, Phases
 
 
 class FleetPower(Columns):
@@ -16,6 +16,8 @@ class FleetPower(Columns):
     """The mean active power, in kW."""
     q_kvar: Column | None = None
     """The mean reactive power, in kvar. Zero if left out."""
+    phases: Phases | None = None
+    """Such as "a", "ab" or "abc". Left out or empty, all that the bus has. A balanced grid ignores them."""
 
 
 NO_POWER: dict[str, list[float]] = {"bus": [], "p_kw": [], "q_kvar": []}

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from grid_models.arrays import Bools, Complexes, Floats, Ints
 from grid_models.compiling import kernel
@@ -36,6 +37,11 @@ class Flow:
         return np.where(
             self.network.supplied[:, None], np.angle(self.voltage, deg=True)[self.network.electrical_node], np.nan
         )
+
+    @property
+    def unbalance(self) -> Complexes:
+        """(0, slots): no bus has any. See `PhaseFlow`."""
+        return np.zeros((0, len(self.converged)), complex)
 
     @cached_property
     def current(self) -> Complexes:
@@ -68,6 +74,12 @@ class Flow:
         if network.source_loss_form is not None:
             import_pu -= (self.voltage * np.conj(network.source_loss_form @ self.voltage)).real.sum(axis=0)
         return import_pu * network.base_kva + self.slack_bus_kw
+
+    def sensitivities(
+        self, slot: int, at: ArrayLike, buses: ArrayLike, ends: ArrayLike, directions: ArrayLike
+    ) -> Floats:
+        """`Network.sensitivities` in one slot."""
+        return self.network.sensitivities(self.voltage[:, slot], at, buses, ends, directions)
 
 
 @kernel(allocates=False, error_model="numpy")

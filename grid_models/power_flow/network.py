@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -47,6 +48,8 @@ class Network:
     state: NetworkState = AS_SAVED
     source_loss_form: sparse.csr_array | None = None
     """The same as `loss_form` for the sources' own impedances, whose losses are not a part of the import."""
+    terminals: ClassVar[None] = None
+    """Each bus is its own only terminal. See `PhaseNetwork`."""
 
     def __repr__(self) -> str:
         return f"Network({len(self.buses)} buses, {len(self.branch_index)} branches)"

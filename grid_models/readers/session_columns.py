@@ -45,6 +45,11 @@ def find_columns(table: TextTable, given: ColumnMap) -> dict[str, list[int]]:
     return found
 
 
+def is_own_format(found: Mapping[str, list[int]]) -> bool:
+    """Only Gridloop's own files say at which bus a session is."""
+    return "bus" in found or "bus_name" in found
+
+
 def _given(table: TextTable, given: ColumnMap, problems: Problems) -> dict[str, list[int]]:
     """The user's mapping. An empty name says that the log has no such column."""
     places = {words(name): place for place, name in enumerate(table.header)}
@@ -128,7 +133,7 @@ def _complete_time(table: TextTable, role: str, found: dict[str, list[int]], pro
     clocks = [other for other in named + beside if holds_clock(table, other)]
     if clocks:
         found[role].append(clocks[0])
-    elif not (stamps.time_s == 0).any() and "bus" not in found:
+    elif not (stamps.time_s == 0).any() and not is_own_format(found):
         problems.add(
             f"{table.name}: column '{table.header[column]}' holds dates without a time of day. "
             f'Set columns.{role} = "{table.header[column]} + <its time column>".'

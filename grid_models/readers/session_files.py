@@ -1,5 +1,6 @@
 """Charging logs from files: every row is either used or counted with its reason."""
 
+from contextlib import suppress
 from datetime import tzinfo
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from grid_models.arrays import Bools, Floats, Ints
-from grid_models.errors import Problems
+from grid_models.errors import InputError, Problems
+from grid_models.phases import phase_code
 from grid_models.readers.cells import filled, matches
 from grid_models.readers.decimals import Numbers, read_numbers
 from grid_models.readers.session_amounts import (
@@ -19,7 +21,7 @@ from grid_models.readers.session_amounts import (
     implausible,
     note_large_requests,
 )
-from grid_models.readers.session_columns import EXTRAS, ColumnMap, find_columns
+from grid_models.readers.session_columns import EXTRAS, ColumnMap, find_columns, is_own_format
 from grid_models.readers.session_log import SessionLog
 from grid_models.readers.session_times import Stays, read_stays
 from grid_models.readers.tables import TextTable, is_missing, read_table
@@ -53,12 +55,12 @@ def read_sessions(
         table.note("it holds no sessions, so the fleet is empty.")
         empty = Sessions.concatenate([])
         return SessionLog(
-            table.name, empty, empty.bus, None, "bus" in found, zone, 0, {}, table.notes, table.understood
+            table.name, empty, empty.bus, None, is_own_format(found), zone, 0, {}, table.notes, table.understood
         )
     stays = read_stays(table, found, zone, dayfirst, decimal)
     energy = amounts(table, found["energy_kwh"][0], "energy", unit, decimal)
     station = _texts(table, found["station"][0]) if "station" in found else None
-    own_format = "bus" in found
+    own_format = is_own_format(found)
     stay_s = stays.departure_s - stays.arrival_s
     if not own_format and unit is None:
         check_energy_unit(table, energy.values, stay_s)
@@ -85,9 +87,11 @@ def read_sessions(
             parts["max_kw"] = max_kw[usable]
     extra = {}
     for role in EXTRAS:
-        if role in found and ("bus" in found or role in (columns or {})):
+        if role in found and (is_own_format(found) or role in (columns or {})):
             with problems.collect():
                 extra[role] = _extra(kept, role, found[role][0], decimal)
+    if own_format and "phases" in found:
+        extra["phases"] = _phases(_texts(kept, found["phases"][0]))
     problems.raise_any()
     records = Sessions(
         arrival_s=arrival_s, departure_s=departure_s, energy_kwh=energy.values[usable], **parts, extra=extra
@@ -98,12 +102,13 @@ def read_sessions(
         records,
         kept.row,
         None if station is None else station[usable],
-        "bus" in found,
+        is_own_format(found),
         stays.zone,
         len(table),
         unusable,
         table.notes,
         table.understood,
+        _texts(kept, found["bus_name"][0]) if "bus_name" in found and "bus" not in found else None,
     )
 
 
@@ -135,7 +140,7 @@ def _sift(
         return np.any([is_missing(table.columns[c]) for role in roles for c in found.get(role, [])], axis=0)
 
     # A vehicle that needs nothing can still be asked for in a study; in a log it is a failed attempt to charge.
-    own_format = "bus" in found
+    own_format = is_own_format(found)
     reasons = {
         "more cells than the header": table.overlong,
         "no arrival": absent("arrival"),
@@ -173,7 +178,7 @@ def _names(table: TextTable, found: Found, arrival_s: Floats, departure_s: Float
         return names
     stays = pd.DataFrame({"name": names, "leaves": departure_s}).iloc[np.argsort(arrival_s, kind="stable")]
     visits = stays.groupby("name", sort=False)
-    if "bus" in found:
+    if is_own_format(found):
         overlaps = arrival_s < visits["leaves"].shift().sort_index().to_numpy()
         table.refuse(overlaps, found["id"][0], "is the id of another session at the same time. Give each its own.")
     visit = visits.cumcount().sort_index().to_numpy()
@@ -184,6 +189,16 @@ def _names(table: TextTable, found: Found, arrival_s: Floats, departure_s: Float
         again = pd.Index(names).duplicated(keep=False) & (visit > 0)
         visit = visit + again * np.arange(len(names))
     return names
+
+
+def _phases(texts: NDArray[np.object_]) -> Floats:
+    """Their codes: -1 for an empty cell, and NaN for one that is unclear, which only an unbalanced grid minds."""
+    which, names = pd.factorize(texts)
+    codes = np.full(len(names), np.nan)
+    for at, name in enumerate(names):
+        with suppress(InputError):
+            codes[at] = phase_code(name) or -1
+    return codes[which]
 
 
 def _buses(table: TextTable, found: Found, decimal: str | None) -> Ints:

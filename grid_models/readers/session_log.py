@@ -1,6 +1,6 @@
 """The usable records of a charging log, and their placing on a grid and a study's dates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from grid_models.arrays import Ints
-from grid_models.errors import InputError, Problems, suggest
+from grid_models.errors import MOST_SHOWN, InputError, Problems, suggest
 from grid_models.readers.replay import Shift, shift_days, to_clock
 from grid_models.sessions import CHARGER_KW, Sessions, from_clock
 from grid_models.timeline import DAY_S, Timeline
@@ -35,6 +35,23 @@ class SessionLog:
     unusable: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     understood: dict[str, Any] = field(default_factory=dict)
+    bus_names: NDArray[np.object_] | None = None
+    """(records,), if the file names the buses instead of giving their labels."""
+
+    def at_named_buses(self, label_of: Callable[[str], int]) -> "SessionLog":
+        """With the labels of `bus_names` as the records' `bus`."""
+        if self.bus_names is None:
+            return self
+        names, first, which = np.unique(self.bus_names.astype(str), return_index=True, return_inverse=True)
+        labels = np.zeros(len(names), np.int64)
+        problems = Problems()
+        for at in np.argsort(first):
+            with problems.collect(f"{self.name}, row {self.row[first[at]]}: "):
+                labels[at] = label_of(str(names[at]))
+            if len(problems.found) > MOST_SHOWN:
+                break
+        problems.raise_any()
+        return replace(self, records=replace(self.records, bus=labels[which]), bus_names=None)
 
     def describe(self) -> dict[str, Any]:
         """How the file was understood. `first` and `last` are arrivals."""

@@ -27,6 +27,8 @@ class GridTable(Table):
     vm_min_pu: Annotated[NonNegative, Field(lt=2)] = OperatingLimits.vm_min_pu
     vm_max_pu: Annotated[Positive, Field(le=10)] = OperatingLimits.vm_max_pu
     max_loading_percent: Positive = OperatingLimits.max_loading_percent
+    unbalanced: bool = False
+    max_unbalance_percent: Annotated[Positive, Field(le=100)] | None = None
     controls: Annotated[ControlMode, Lowered] | None = None
     tap_move_cost: NonNegative = 1.0
     """Per step of a planned tap changer or capacitor, in the price's currency."""
@@ -45,16 +47,25 @@ class GridTable(Table):
     def _band_is_open(self) -> Self:
         if self.vm_min_pu >= self.vm_max_pu:
             raise ValueError(f"vm_min_pu ({self.vm_min_pu:g}) must lie below vm_max_pu ({self.vm_max_pu:g})")
+        if self.max_unbalance_percent is not None and not self.unbalanced:
+            raise ValueError("max_unbalance_percent needs a grid that is solved by phase. Add unbalanced = true")
         return self
 
     @property
     def control_mode(self) -> ControlMode:
         """`controls`, or its default."""
-        return self.controls or "frozen"
+        return self.controls or ("local" if self.unbalanced else "frozen")
 
     @property
     def operating_limits(self) -> OperatingLimits:
-        return OperatingLimits(self.vm_min_pu, self.vm_max_pu, self.max_loading_percent)
+        return OperatingLimits(self.vm_min_pu, self.vm_max_pu, self.max_loading_percent, self.max_unbalance_percent)
+
+    def load(self, seed: int, source: Any = None) -> "Grid":
+        """The grid, balanced or not, from `source` if that is given. `seed` is that of `Grid.by_phase`."""
+        from grid_models.grids import load_grid
+
+        grid = load_grid(self.source if source is None else source)
+        return grid.by_phase(seed) if self.unbalanced else grid.as_balanced()
 
 
 class LoadTable(SeriesTable):

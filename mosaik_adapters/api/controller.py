@@ -27,7 +27,7 @@ from mosaik_adapters.api.stacking import Row, last_interval, rows_of, stack
 from mosaik_adapters.api.states import DeviceState, PvState
 from mosaik_adapters.api.tables import open_tables
 from mosaik_adapters.api.values import Moment, Slots, Values, instant_s
-from mosaik_adapters.builder import build_horizon
+from mosaik_adapters.builder import build_horizon, planning_grid
 
 _SINGLE = "single devices: "
 """Starts the keys of the fleets that are stacked from single devices."""
@@ -60,6 +60,7 @@ class GridController:
 
     def __init__(self, scenario: Mapping[str, Any], without: Mapping[str, Sequence[int]] | None = None) -> None:
         grid, tables = open_tables(scenario)
+        grid = planning_grid(grid, tables.control, [])
         left_out = {}
         for table, labels in by_label(without, "without").items():
             left_out[table] = np.ravel(list(labels) if isinstance(labels, Iterable) else labels).tolist()

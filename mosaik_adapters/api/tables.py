@@ -29,5 +29,6 @@ def open_tables(scenario: Any) -> tuple[Grid, ControllerTables]:
         # No duration is meant, and the default one need not be a whole number of steps.
         step_s = _Step.parse({"step": time["step"]}, "time").step
         scenario = {**scenario, "time": {**time, "duration": f"{step_s * -(-DAY_S // step_s)}s"}}
-    grid, table = open_grid(scenario.get("grid"))
+    seed = scenario.get("seed", 0)
+    grid, table = open_grid(scenario.get("grid"), seed if isinstance(seed, int) and seed >= 0 else 0)
     return grid, ControllerTables.parse({**scenario, "grid": table}, "")

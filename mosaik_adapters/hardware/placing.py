@@ -44,7 +44,7 @@ def find_linked(
 
 
 def single_device(table: DeviceTable, number: int, link: SunspecTable, context: StudyContext) -> Devices:
-    model = table.build({number: table}, context)
+    model = table.build_connected({number: table}, context)
     if len(model) != 1:
         raise InputError(f"sunspec: '{link.device}' is {len(model)} devices. Give the linked one a table of its own.")
     return model

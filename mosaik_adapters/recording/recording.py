@@ -25,6 +25,7 @@ from grid_models.timeline import Timeline
 from mosaik_adapters.recording.compliance import Compliance
 from mosaik_adapters.recording.costs import cost_figures, total_cost
 from mosaik_adapters.recording.folder import FORMAT, write_summary
+from mosaik_adapters.recording.phases import PHASE_COLUMNS, PhaseLog
 from mosaik_adapters.recording.settlement import settled
 from mosaik_adapters.recording.table import TableWriter
 from mosaik_adapters.recording.taps import TAP_COLUMNS, TapLog
@@ -71,6 +72,7 @@ class Recording:
         facts: Mapping[str, Any],
         on_step: Callable[[int], None] | None = None,
         taps: TapLog | None = None,
+        phases: PhaseLog | None = None,
     ) -> None:
         self.folder = folder
         self.timeline = timeline
@@ -86,12 +88,18 @@ class Recording:
         self.taps = taps
         if taps is not None and taps.kept:
             self.tables["taps"] = self._writer("taps", TAP_COLUMNS)
+        self.phases = phases
+        if phases is not None:
+            self.tables["phases"] = self._writer("phases", PHASE_COLUMNS)
+            self.facts["unbalanced"] = True
         self._elements = network.branch_kind.tolist()
         self.counts = dict.fromkeys(
             ("steps", "violation_steps", "diverged_steps", "deadline_misses", "rounds", "messages"), 0
         )
         self.totals = Counter(dict.fromkeys(("unserved_kwh", "device_cost", "device_kwh", "losses_kwh"), 0.0))
         self.extremes: dict[str, float | None] = dict.fromkeys([*_EXTREMES, "peak_import_kw", "gap_percent_max"])
+        if phases is not None:
+            self.extremes["max_unbalance_percent"] = None
         self.compliance = Compliance(timeline.step_s)
         self.timing = Timing()
         self.statuses: Counter[str] = Counter()
@@ -169,7 +177,13 @@ class Recording:
         network = self.network
         vm_pu = seen.vm_pu
         loading = seen.loading_percent
-        self.tables["buses"].add(len(vm_pu), {"time": time_s, "bus": network.buses, "vm_pu": vm_pu})
+        buses = {"bus": network.buses[: len(vm_pu)], "vm_pu": vm_pu}
+        if self.phases is not None:
+            buses |= self.phases.bus_columns(seen)
+            phases = self.phases.phase_rows(seen)
+            self.tables["phases"].add(len(phases["vm_pu"]), {"time": time_s, **phases})
+            vm_pu = self.phases.limited_vm_pu(seen)
+        self.tables["buses"].add(len(seen.vm_pu), {"time": time_s, **buses})
         branches = {"element": self._elements, "index": network.branch_index, "loading_percent": loading}
         self.tables["branches"].add(len(loading), {"time": time_s, **branches})
         state: dict[str, Any] = {
@@ -178,6 +192,8 @@ class Recording:
             "import_kw": number(seen.import_kw),
         }
         state |= dict.fromkeys(("violated", *_EXTREMES, "vm_min_bus", "vm_max_bus", "worst_element"))
+        if self.phases is not None:
+            state |= dict.fromkeys(("vm_min_phases", "vm_max_phases", "max_unbalance_percent", "unbalance_bus"))
         if seen.lines_out:
             outages = self.tables.setdefault("outages", self._writer("outages"))
             outages.add(len(seen.lines_out), {"time": time_s, "element": "line", "index": seen.lines_out})
@@ -192,13 +208,13 @@ class Recording:
             self.counts["diverged_steps"] += 1
             state["violated"] = True
         else:
-            state |= self._judge(time_s, vm_pu, loading)
+            state |= self._judge(time_s, vm_pu, loading, seen.unbalance_percent)
             self.totals.update({"losses_kwh": seen.losses_kw * self.timeline.hours})
             self._track("peak_import_kw", max, number(seen.import_kw))
         self.counts["violation_steps"] += state["violated"]
         return state
 
-    def _judge(self, time_s: float, vm_pu: Floats, loading: Floats) -> dict[str, Any]:
+    def _judge(self, time_s: float, vm_pu: Floats, loading: Floats, unbalance: Floats | None) -> dict[str, Any]:
         network = self.network
         low = np.nanargmin(vm_pu)
         high = np.nanargmax(vm_pu)
@@ -206,19 +222,36 @@ class Recording:
         figures = float(vm_pu[low]), float(vm_pu[high]), float(loading.max(initial=0.0))
         for (key, choose), value in zip(_EXTREMES.items(), figures, strict=True):
             self._track(key, choose, value)
-        places = {"vm_min_bus": int(network.buses[low]), "vm_max_bus": int(network.buses[high]), "worst_element": worst}
-        broken = self.operating_limits.broken(*figures)
-        if any(broken):
-            texts = (
-                f"bus {places['vm_min_bus']} is down to {figures[0]:.4f} pu",
-                f"bus {places['vm_max_bus']} is up to {figures[1]:.4f} pu",
-                f"{worst} is loaded to {figures[2]:.1f} %",
-            )
-            what = "; ".join(text for text, applies in zip(texts, broken, strict=True) if applies)
-            self._note(
-                time_s, {"violation": f"A limit is broken: {what}."}, float(self.operating_limits.stress(*figures))
-            )
-        return {"violated": any(broken), **dict(zip(_EXTREMES, figures, strict=True)), **places}
+        places: dict[str, Any] = {
+            "vm_min_bus": int(network.buses[low]),
+            "vm_max_bus": int(network.buses[high]),
+            "worst_element": worst,
+        }
+        limits = self.operating_limits
+        on_low = on_high = ""
+        if self.phases is not None:
+            places |= {
+                "vm_min_phases": self.phases.phases_at(int(low)),
+                "vm_max_phases": self.phases.phases_at(int(high)),
+            }
+            on_low, on_high = (f" on {places[key]}" for key in ("vm_min_phases", "vm_max_phases"))
+        texts = (
+            f"bus {places['vm_min_bus']} is down to {figures[0]:.4f} pu{on_low}",
+            f"bus {places['vm_max_bus']} is up to {figures[1]:.4f} pu{on_high}",
+            f"{worst} is loaded to {figures[2]:.1f} %",
+        )
+        broken = [text for text, applies in zip(texts, limits.broken(*figures), strict=True) if applies]
+        stress = float(limits.stress(*figures)) if broken else 0.0
+        if self.phases is not None and unbalance is not None and not np.isnan(unbalance).all():
+            percent = float(np.nanmax(unbalance))
+            places |= {"max_unbalance_percent": percent, "unbalance_bus": int(network.buses[np.nanargmax(unbalance)])}
+            self._track("max_unbalance_percent", max, percent)
+            if limits.max_unbalance_percent is not None and limits.too_unbalanced(percent):
+                broken.append(f"bus {places['unbalance_bus']} has a voltage unbalance of {percent:.2f} %")
+                stress = max(stress, percent / limits.max_unbalance_percent)
+        if broken:
+            self._note(time_s, {"violation": f"A limit is broken: {'; '.join(broken)}."}, stress)
+        return {"violated": bool(broken), **dict(zip(_EXTREMES, figures, strict=True)), **places}
 
     def _track(self, key: str, choose: Callable[[float, float], float], value: float | None) -> None:
         if value is not None:
@@ -261,7 +294,7 @@ class Recording:
             "timezone": self._zone,
             "interval_s": self.timeline.step_s,
             "planned_steps": self.timeline.steps,
-            "limits": vars(self.operating_limits),
+            "limits": {key: value for key, value in vars(self.operating_limits).items() if value is not None},
             **self.facts,
             "notices": self.notices,
             "tables": list(self.tables),

@@ -29,16 +29,22 @@ def inspect(
     columns: Annotated[
         list[str] | None, typer.Option("--columns", metavar="ROLE=HEADER", help="A column of a charging log.")
     ] = None,
+    unbalanced: Annotated[
+        bool, typer.Option("--unbalanced", help="Solve a grid phase by phase, with its controls settled.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Show how a grid, a charging log or a series is understood."""
     from grid_models.readers import read_series, read_sessions
 
     options: dict[str, Any] = {"dayfirst": dayfirst, "decimal": decimal, "unit": unit, "sheet": sheet}
+    if unbalanced and kind is not FileKind.grid:
+        raise InputError("--unbalanced is for --kind grid. Remove it.")
     if kind is FileKind.grid:
         from grid_models.grids import load_grid
 
-        facts = load_grid(file).describe()
+        grid = load_grid(file)
+        facts = (grid.by_phase() if unbalanced else grid).describe()
     elif kind is FileKind.sessions:
         if any("=" not in pair for pair in columns or ()):
             raise InputError("--columns: write ROLE=HEADER, as in energy_kwh=Total.")

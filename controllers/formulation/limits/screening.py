@@ -5,6 +5,7 @@ import numpy as np
 from grid_models.arrays import Floats, Ints
 from grid_models.compiling import kernel
 from grid_models.power_flow import Network
+from grid_models.power_flow.phases import PhaseNetwork
 
 
 class Neighbours:
@@ -16,19 +17,36 @@ class Neighbours:
 
     @classmethod
     def of_buses(cls, network: Network) -> "Neighbours":
-        """One bus stands for each electrical node, and each edge is a group."""
+        """One bus stands for each electrical node, and each edge is a group. Terminals go phase by phase."""
+        if isinstance(network, PhaseNetwork):
+            return cls._of_pairs(network.topology.voltage_neighbours())
         bus_of = np.full(network.admittance.shape[0], -1)
         supplied = np.flatnonzero(network.supplied)
         bus_of[network.electrical_node[supplied]] = supplied
         pairs = np.vstack(
             [np.column_stack([supplied, bus_of[network.electrical_node[supplied]]]), bus_of[network.edges]]
         )
-        pairs = pairs[(pairs >= 0).all(axis=1)]
+        return cls._of_pairs(pairs[(pairs >= 0).all(axis=1)])
+
+    @classmethod
+    def of_unbalances(cls, network: PhaseNetwork) -> "Neighbours":
+        """The three-phase buses at the two ends of an edge are a group."""
+        row = np.full(network.node_count, -1)
+        node = network.electrical_node[network.unbalance_buses]
+        supplied = np.flatnonzero(node >= 0)
+        row[node[supplied]] = supplied
+        pairs = np.vstack([np.column_stack([supplied, row[node[supplied]]]), row[network.edges]])
+        return cls._of_pairs(pairs[(pairs >= 0).all(axis=1)])
+
+    @classmethod
+    def _of_pairs(cls, pairs: Ints) -> "Neighbours":
         return cls(pairs.ravel(), np.repeat(np.arange(len(pairs)), 2))
 
     @classmethod
     def of_ends(cls, network: Network) -> "Neighbours":
         """The ends of one branch are a group, and so are the ends at one node."""
+        if isinstance(network, PhaseNetwork):
+            return cls(*network.topology.end_neighbours())
         ends = np.arange(len(network.end_node))
         live = network.end_node >= 0
         at_node = len(network.branch_index) + network.end_node[live]
@@ -40,7 +58,7 @@ class Neighbours:
         if not over.any():
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
         suspect = over.any(axis=1)[self.element]
-        worst = np.empty(self.group.max() + 1, np.int64)
+        worst = np.empty(self.group.max(initial=0) + 1, np.int64)
         _drop_lesser(np.ascontiguousarray(excess), over, self.element[suspect], self.group[suspect], worst)
         element, slot = np.nonzero(over)
         order = np.argsort(-excess[element, slot], kind="stable")

@@ -77,8 +77,8 @@ class LinearRows:
         """Take the slopes of `rows` at one slot of a flow."""
         buses = rows[self.kind[rows] != CURRENT]
         ends = rows[self.kind[rows] == CURRENT]
-        self.slope[np.append(buses, ends)] = network.sensitivities(
-            flow.voltage[:, slot],
+        self.slope[np.append(buses, ends)] = flow.sensitivities(
+            slot,
             np.arange(len(network.buses)),
             self.element[buses],
             self.element[ends],

@@ -14,6 +14,7 @@ from controllers.formulation.problem import Problem
 from controllers.methods.custom.controller import SetPoints
 from grid_models.arrays import Floats
 from grid_models.errors import suggest
+from grid_models.labels import Labels
 from grid_models.messages.states.fleet import FleetState
 from grid_models.messages.states.thermal import RoomFleetState
 from grid_models.messages.states.vehicles import EvFleetState
@@ -80,22 +81,31 @@ class View:
     def vm_pu(self) -> dict[int, float]:
         """The voltages measured in the last interval, in pu by bus label.
 
-        Where there is no reading, as at the start, it is the model's voltage with no devices.
+        Where there is no reading, as at the start, it is the model's voltage with no devices. In an unbalanced grid it
+        is the mean of the bus's phases.
         """
+        return self._by_bus(self._terminal_vm_pu)
+
+    def _by_bus(self, values: Floats) -> dict[int, float]:
+        labels = Labels.of(self._grid_forecast.network).labels
+        return dict(zip(labels.tolist(), values[: len(labels)].tolist(), strict=True))
+
+    @cached_property
+    def _terminal_vm_pu(self) -> Floats:
         grid_forecast = self._grid_forecast
         vm_pu = self._grid_forecast.vm_pu
         if np.isnan(vm_pu).any():
             vm_pu = np.where(
                 np.isnan(vm_pu), grid_forecast.network.solve(grid_forecast.background_kva[:, :1]).vm_pu[:, 0], vm_pu
             )
-        return dict(zip(grid_forecast.network.buses.tolist(), vm_pu.tolist(), strict=True))
+        return vm_pu
 
     @cached_property
     def devices(self) -> list[DeviceView]:
         """The devices that are there now.
 
-        Each has `name`, `kind`, `bus`, `vm_pu`, `rating_kw`, and `uncontrolled_kw`, which it would draw without a
-        set-point. docs/extending.md lists the further attributes of each kind, whose names end in their units.
+        Each has `name`, `kind`, `bus`, `phases`, the `vm_pu` of those, `rating_kw`, and `uncontrolled_kw`, which it
+        would draw without a set-point. docs/extending.md lists the further attributes of each kind, with their units.
         """
         pairs = zip(self._problem.fleets, self._states, strict=True)
         return [device for fleet, state in pairs for device in self._described(fleet, state)]
@@ -103,6 +113,8 @@ class View:
     def _described(self, fleet: Fleet, state: FleetState) -> Iterator[DeviceView]:
         shown = {key: getattr(state, key) for key in _SHOWN if hasattr(state, key)}
         columns = {key: values.tolist() if isinstance(values, np.ndarray) else values for key, values in shown.items()}
+        columns["phases"] = state.phases or ["abc"] * len(state.name)
+        columns["vm_pu"] = self._terminal_vm_pu[self._grid_forecast.node_bus[fleet.node]].tolist()
         columns["rating_kw"] = fleet.rating_kw.tolist()
         columns["uncontrolled_kw"] = fleet.uncontrolled()[:, 0, 0].tolist()
         if isinstance(state, RoomFleetState):
@@ -110,9 +122,7 @@ class View:
         if isinstance(state, EvFleetState):
             columns["hours_left"] = ((state.departure_s - self._grid_forecast.window.start_s) / 3600).tolist()
         for values in zip(*columns.values(), strict=True):
-            device = DeviceView(kind=fleet.kind, **dict(zip(columns, values, strict=True)))
-            device.vm_pu = self.vm_pu[device.bus]
-            yield device
+            yield DeviceView(kind=fleet.kind, **dict(zip(columns, values, strict=True)))
 
     def power_flow(self, set_points: SetPoints) -> Trial:
         """Try set-points on the controller's model before giving them.
@@ -131,7 +141,8 @@ class View:
         holds = flow.converged[0] and not any(
             grid_forecast.operating_limits.broken(np.nanmin(vm_pu), np.nanmax(vm_pu), loading)
         )
-        return Trial(dict(zip(grid_forecast.network.buses.tolist(), vm_pu.tolist(), strict=True)), loading, bool(holds))
+        unbalanced = grid_forecast.operating_limits.too_unbalanced(abs(flow.unbalance)).any()
+        return Trial(self._by_bus(vm_pu), loading, bool(holds and not unbalanced))
 
 
 def schedules_of(problem: Problem, set_points: SetPoints) -> list[Floats]:

@@ -8,6 +8,7 @@ METHODS = {
         devices=("generator", "wind", "pv", "connection"),
         objectives=("cost",),
         limits=("loading",),
+        balanced_only=True,
     )
 }
 

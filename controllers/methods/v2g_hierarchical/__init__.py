@@ -9,5 +9,6 @@ METHODS = {
         objectives=("cost", "flatten"),
         limits=("loading", "power"),
         optimality_tolerance_percent=0.1,
+        balanced_only=True,
     )
 }

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from grid_models.arrays import Floats
 from grid_models.devices.commuters.commuters import Commuters
-from grid_models.devices.devices import Count, Devices, DeviceTable, StudyContext
+from grid_models.devices.devices import ConnectedTable, Count, Devices, StudyContext
 from grid_models.errors import InputError, Problems
 from grid_models.sessions import from_clock
 from grid_models.tables.table import NonNegative, Number, Positive, Share, Table, Text, Whole, seconds
@@ -41,7 +41,7 @@ class TripTable(Table):
         return leave_s, leave_s + (seconds(self.back) - leave_s) % DAY_S, self.energy_kwh
 
 
-class CommuterTable(DeviceTable):
+class CommuterTable(ConnectedTable):
     name: Annotated[Text, Field(min_length=1)] | None = None
     bus: Whole | None = None
     count: Count | None = None
@@ -76,13 +76,14 @@ class CommuterTable(DeviceTable):
             with problems.collect(f"commuter[{number}]: "):
                 count = table.size
                 rng = np.random.default_rng(context.seed_for("commuter", number))
-                places = context.grid.load_buses if table.bus is None else context.check_buses([table.bus])
+                places = table.candidate_buses(context)
                 if count and not len(places):
                     raise InputError("the grid has no supplied load to stand at. Add bus.")
                 buses.append(rng.choice(places, count))
                 trips.append(table.dated_trips(rng, context) + np.array([len(names), 0, 0, 0]))
                 name = table.name or f"commuter{number}"
                 names += [name] if table.count is None else [f"{name}-{k:03d}" for k in range(count)]
+                context.connections.add(names[len(names) - count :], buses[-1], table.phases, table.max_kw)
                 end_soc = table.soc if table.end_soc is None else table.end_soc
                 values.append(
                     np.tile([table.capacity_kwh, table.max_kw, table.efficiency, table.soc, end_soc], (count, 1))

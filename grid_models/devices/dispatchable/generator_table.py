@@ -68,7 +68,7 @@ class GeneratorTable(PlacedTable):
     @classmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         curves: list[Floats] = []
-        units = gather_units(tables, lambda table, number: table.units(number, context, curves))
+        units = gather_units(tables, lambda table, number: table.units(number, context, curves), context)
         return Generators(units, curves, context.timeline.step_s)
 
     def units(self, number: int, context: StudyContext, curves: list[Floats]) -> Units:

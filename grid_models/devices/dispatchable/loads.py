@@ -77,7 +77,9 @@ class CurtailableTable(PlacedTable, SeriesTable):
 
     @classmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
-        return CurtailableLoads(gather_units(tables, lambda table, number: table.units(number, context)), context)
+        return CurtailableLoads(
+            gather_units(tables, lambda table, number: table.units(number, context), context), context
+        )
 
     def units(self, number: int, context: StudyContext) -> Units:
         labels = list[int]()

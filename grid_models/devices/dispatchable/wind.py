@@ -34,7 +34,9 @@ class WindTable(PvTable):
     @classmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         winds: dict[str, Floats] = {}
-        return Turbines(gather_units(tables, lambda table, number: table.units(number, context, winds)), context)
+        return Turbines(
+            gather_units(tables, lambda table, number: table.units(number, context, winds), context), context
+        )
 
     def _usable(self, rows: pd.DataFrame) -> Any:
         return (rows["p_mw"] * rows["scaling"] >= 0) & (driven_by("wind", rows) | (self.sgens == "all"))

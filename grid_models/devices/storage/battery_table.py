@@ -50,7 +50,7 @@ class BatteryTable(PlacedTable):
     @classmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         return Batteries(
-            gather_units(tables, lambda table, number: table.units(number, context)), context.timeline.hours
+            gather_units(tables, lambda table, number: table.units(number, context), context), context.timeline.hours
         )
 
     def units(self, number: int, context: StudyContext) -> Units:

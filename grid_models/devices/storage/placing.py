@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import model_validator
 
 from grid_models.arrays import Floats, Ints
-from grid_models.devices.devices import Count, DeviceTable, StudyContext
+from grid_models.devices.devices import ConnectedTable, Count, StudyContext
 from grid_models.errors import InputError, Problems
 from grid_models.tables.table import Text, Whole
 
@@ -47,7 +47,7 @@ class Units:
         )
 
 
-class PlacedTable(DeviceTable):
+class PlacedTable(ConnectedTable):
     element: ClassVar[str]
     """The pandapower table whose elements it can take over. The key that lists them is its plural."""
 
@@ -64,7 +64,9 @@ class PlacedTable(DeviceTable):
     def _one_place(self) -> Self:
         if self.bus is not None and self.buses is not None:
             raise ValueError("give either bus or buses")
-        if self.taken is not None and (spare := [k for k in ("bus", "buses", "count") if getattr(self, k) is not None]):
+        if self.taken is not None and (
+            spare := [k for k in ("bus", "bus_name", "buses", "count") if getattr(self, k) is not None]
+        ):
             raise ValueError(f"{self.element}s takes the grid's own elements where they stand. Remove {spare[0]}")
         if self.name is not None and not self.name.strip():
             raise ValueError("name is empty. Give one, or remove it")
@@ -72,8 +74,8 @@ class PlacedTable(DeviceTable):
 
     def places(self, number: int, context: StudyContext) -> tuple[list[str], Ints]:
         """Names and buses of new devices. The n-th tables of batteries and of PV fill the buses in the same order."""
-        wanted = self.buses if self.bus is None else [self.bus]
-        buses = context.grid.load_buses if wanted is None else context.check_buses(wanted)
+        wanted = self.given_buses(context)
+        buses = self.candidate_buses(context)
         count = self.count if self.count is not None else 1 if wanted is None else len(buses)
         if count and not len(buses):
             raise InputError("there is no bus to stand at. Name one in bus or buses.")
@@ -117,12 +119,19 @@ class PlacedTable(DeviceTable):
 T = TypeVar("T", bound=PlacedTable)
 
 
-def gather_units(tables: Mapping[int, T], make: Callable[[T, int], Units]) -> Units:
+def gather_units(tables: Mapping[int, T], make: Callable[[T, int], Units], context: StudyContext) -> Units:
     problems = Problems()
     parts = []
     for number, table in tables.items():
         with problems.collect(f"{table.agent}[{number}]: "):
-            parts.append(make(table, number))
+            units = make(table, number)
+            # An element that is taken over stays on its phases.
+            own = context.grid.element_phases(table.element, units.adopted) if units.adopted else None
+            rating_kw = next(
+                (units.values[key] for key in ("max_kva", "max_kw", "peak_kw") if key in units.values), 0.0
+            )
+            context.connections.add(units.names, units.bus, table.phases, rating_kw, None if table.phases else own)
+            parts.append(units)
     problems.raise_any()
     return Units.joined(parts)
 

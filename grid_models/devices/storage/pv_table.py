@@ -36,7 +36,9 @@ class PvTable(PlacedTable, SeriesTable):
     @classmethod
     def build(cls, tables: Mapping[int, Self], context: StudyContext) -> Devices:
         suns: dict[str, Floats] = {}
-        return Inverters(gather_units(tables, lambda table, number: table.units(number, context, suns)), context)
+        return Inverters(
+            gather_units(tables, lambda table, number: table.units(number, context, suns), context), context
+        )
 
     def units(self, number: int, context: StudyContext, suns: dict[str, Floats]) -> Units:
         """`suns` keeps what has been read, for the many tables that name the same column."""

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Count, Devices, DeviceTable, StudyContext
+from grid_models.devices.devices import ConnectedTable, Count, Devices, StudyContext
 from grid_models.devices.thermal import presets
 from grid_models.devices.thermal.heat_pumps import HeatPumps
 from grid_models.devices.thermal.loads import MemorylessLoads
@@ -28,7 +28,7 @@ _FOR_ROOMS = (
 _PREFIXES = {"heat_pump": "hp", "air_conditioner": "ac", "memoryless": "load"}
 
 
-class ThermalTable(DeviceTable, SeriesTable):
+class ThermalTable(ConnectedTable, SeriesTable):
     count: Count | None = None
     buses: list[Whole] | None = None
     name: Text | None = None
@@ -57,7 +57,7 @@ class ThermalTable(DeviceTable, SeriesTable):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
-        if (self.count is None) == (self.bus is None):
+        if (self.count is None) == (self.bus is None and self.bus_name is None):
             raise ValueError("give either count, the size of a seeded fleet, or bus, the place of one device")
         refusals = (
             (self.count is None, ("buses",), "is for a seeded fleet. Remove it"),
@@ -94,7 +94,9 @@ class ThermalTable(DeviceTable, SeriesTable):
                 profile = table._profile(context)
                 row = next((k for k, known in enumerate(profiles) if np.array_equal(known, profile)), len(profiles))
                 profiles[row : row + 1] = [profile]
-                parts.append(table._stock(number, row, context))
+                stock = table._stock(number, row, context)
+                context.connections.add(stock.name.tolist(), stock.bus, table.phases, stock.max_kw)
+                parts.append(stock)
         problems.raise_any()
         devices: Any = HeatPumps if isinstance(parts[0], RoomStock) else MemorylessLoads
         return devices(table.agent, type(parts[0]).concatenate(parts), np.array(profiles), context)
@@ -120,12 +122,12 @@ class ThermalTable(DeviceTable, SeriesTable):
 
     def _places(self, number: int, context: StudyContext) -> tuple[list[str], list[str], Any]:
         """Names, buildings and buses. Seeded tables that name one `building` put their n-th loads under one roof."""
-        if self.bus is not None:
+        if self.count is None:
             name = self.name or f"{_PREFIXES[self.preset]}-{number}"
-            return [name], [self.building or name], context.check_buses([self.bus])
+            return [name], [self.building or name], self.candidate_buses(context)
         count = self.count or 0
         prefix = self.name or _PREFIXES[self.preset] + ("" if number == 1 else f"{number}-")
-        buses = context.grid.load_buses if self.buses is None else context.check_buses(self.buses)
+        buses = self.candidate_buses(context)
         if count and not len(buses):
             raise InputError("a seeded fleet needs buses to stand at, and there is none with a load. Name the buses.")
         seed = context.seed_for("thermal", number) if self.building is None else context.seed_for(self.building, 0)

@@ -8,13 +8,14 @@ import numpy as np
 from pydantic import model_validator
 
 from grid_models.arrays import Floats
-from grid_models.devices.devices import Count, Devices, DeviceTable, StudyContext
+from grid_models.devices.devices import ConnectedTable, Count, Devices, StudyContext
 from grid_models.devices.storage.batteries import EFFICIENCY
 from grid_models.devices.storage.battery_table import Efficiency
 from grid_models.devices.vehicles.bidirectional import BidirectionalChargers
 from grid_models.devices.vehicles.chargers import Chargers
 from grid_models.devices.vehicles.on_off import SwitchedBidirectionalChargers, SwitchedChargers
-from grid_models.errors import Problems
+from grid_models.errors import InputError, Problems
+from grid_models.phases import FORMS
 from grid_models.readers import read_sessions
 from grid_models.sessions import CHARGER_KW, Sessions, seeded_sessions
 from grid_models.tables.table import File, NonNegative, Positive, Share, Text, Whole
@@ -32,7 +33,7 @@ LEAVING_SOC = 0.8
 MIN_SOC = 0.2
 
 
-class VehicleTable(DeviceTable):
+class VehicleTable(ConnectedTable):
     sessions: File | None = None
     count: Count | None = None
     buses: list[Whole] | None = None
@@ -83,7 +84,7 @@ class VehicleTable(DeviceTable):
         parts = []
         for number, table in tables.items():
             with problems.collect(f"ev[{number}]: "):
-                sessions = table.placed(number, context)
+                sessions = table.connected(table.placed(number, context), context)
                 if table.v2g:
                     sessions = table.with_batteries(sessions, context)
                 elif table.on_off or table.min_kw:
@@ -92,6 +93,16 @@ class VehicleTable(DeviceTable):
         problems.raise_any()
         chargers = _CHARGERS[next((table.agent for table in tables.values()), "ev")]
         return chargers(Sessions.concatenate(parts), context.timeline)
+
+    def connected(self, sessions: Sessions, context: StudyContext) -> Sessions:
+        """A session's own `phases` win over the table's."""
+        extra = dict(sessions.extra)
+        own = extra.pop("phases", np.full(len(sessions), -1))
+        if context.grid.unbalanced and np.isnan(own).any():
+            raise InputError(f"{self.sessions}: the phases of {sessions.name[np.isnan(own)][0]} are unclear. {FORMS}")
+        own = np.nan_to_num(own, nan=-1).astype(np.int64)
+        context.connections.add(sessions.name.tolist(), sessions.bus, self.phases, sessions.max_kw, own)
+        return replace(sessions, extra=extra)
 
     def with_minimum(self, sessions: Sessions, context: StudyContext) -> Sessions:
         if (small := sessions.max_kw < self.min_kw).any():
@@ -124,13 +135,13 @@ class VehicleTable(DeviceTable):
 
     def placed(self, number: int, context: StudyContext) -> Sessions:
         seed = context.seed_for("ev", number)
-        buses = context.grid.load_buses if self.buses is None else context.check_buses(self.buses)
+        buses = self.candidate_buses(context)
         if self.sessions is None:
             prefix = "ev" if number == 1 else f"ev{number}-"
             return seeded_sessions(self.count or 0, buses, context.timeline, seed, self.max_kw, self.energy_kwh, prefix)
         zone = self.timezone or str(context.timeline.start.tz)
         log = read_sessions(self.sessions, zone, **{key: getattr(self, key) for key in _FOR_READER})
-        sessions, notes = log.place(
+        sessions, notes = log.at_named_buses(context.grid.bus_named).place(
             context.timeline,
             buses=context.buses,
             load_buses=buses,

@@ -46,6 +46,9 @@ class PhaseGrid(Grid):
     def by_phase(self, seed: int = 0) -> Grid:
         return self if seed == self.seed else self.balanced.by_phase(seed)
 
+    def as_balanced(self) -> Grid:
+        return self.balanced
+
     @property
     def phase_network(self) -> PhaseNetwork:
         """The network as saved."""

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from grid_models.arrays import Floats
-from grid_models.messages.columns import Column, Columns, IntColumn, Matrix, Names
+from grid_models.messages.columns import Column, Columns, IntColumn, Matrix, Names, Phases
 from grid_models.messages.message import Message
 from grid_models.messages.power import FleetPower
 
@@ -52,6 +52,8 @@ class FleetState(Columns):
     """By which set-points address the devices."""
     bus: IntColumn
     """Labels of `net.bus`."""
+    phases: Phases | None = None
+    """As in `FleetPower`."""
 
 
 class UncontrollableFleetState(FleetState):

@@ -26,6 +26,7 @@ class _Single(Bridge):
         self.agent = model.agent
         self.names = model.names
         self.bus = model.bus
+        self.phases = model.phases
 
     def _uncontrollable(self) -> FleetState:
         fields: dict[str, Any] = self._common_fields() | {"name": [], "bus": []}

@@ -1,0 +1,63 @@
+"""What a run on an unbalanced grid records beyond a balanced one."""
+
+from typing import TYPE_CHECKING, Any, Self, cast
+
+import numpy as np
+
+from grid_models.arrays import Floats
+from grid_models.errors import InputError
+from grid_models.messages.measurements import GridResults
+from grid_models.phases import NAMES
+
+if TYPE_CHECKING:
+    from grid_models.grids import Grid
+    from grid_models.grids.phases.grid import PhaseGrid
+
+PHASE_COLUMNS = ("bus", "bus_name", "phase", "vm_pu")
+
+
+class PhaseLog:
+    """Turns the readings by phase into rows of the results."""
+
+    def __init__(self, grid: "PhaseGrid") -> None:
+        self.network = grid.phase_network
+        bus, phase = self.network.bus_phases
+        names = grid.net.bus["name"]
+        self._columns = {
+            "bus": self.network.buses[bus],
+            "bus_name": np.where(names.isna(), None, names.astype(str).to_numpy(object))[bus],
+            "phase": np.array(list("abc"), object)[phase],
+        }
+
+    @classmethod
+    def of(cls, grid: "Grid") -> Self | None:
+        return cls(cast("PhaseGrid", grid)) if grid.unbalanced else None
+
+    def limited_vm_pu(self, seen: GridResults) -> Floats:
+        """`(terminals,)`. It checks that the readings are of this grid."""
+        sizes = {
+            "terminal_vm_pu": len(self.network.buses),
+            "phase_vm_pu": len(self._columns["bus"]),
+            "unbalance_percent": len(self.network.terminals.lookup),
+        }
+        for key, size in sizes.items():
+            if np.shape(getattr(seen, key)) != (size,):
+                raise InputError(f"The grid sends no {key} of the recorder's grid. Give both unbalanced = true.")
+        return cast(Floats, seen.terminal_vm_pu)
+
+    def phase_rows(self, seen: GridResults) -> dict[str, Any]:
+        """A row for each energised phase."""
+        vm_pu = cast(Floats, seen.phase_vm_pu)
+        live = ~np.isnan(vm_pu)
+        return {key: values[live] for key, values in (self._columns | {"vm_pu": vm_pu}).items()}
+
+    def bus_columns(self, seen: GridResults) -> dict[str, Any]:
+        """Each bus's lowest and highest limited voltage, and its unbalance."""
+        vm_pu = self.limited_vm_pu(seen)
+        low, high = np.full((2, len(seen.vm_pu)), np.nan)
+        np.fmin.at(low, self.network.terminals.bus, vm_pu)
+        np.fmax.at(high, self.network.terminals.bus, vm_pu)
+        return {"vm_min_pu": low, "vm_max_pu": high, "unbalance_percent": seen.unbalance_percent}
+
+    def phases_at(self, terminal: int) -> str:
+        return NAMES[self.network.terminals.phases[terminal]]
