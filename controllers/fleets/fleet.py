@@ -94,6 +94,8 @@ class Fleet(ABC):
     discrete: bool = False
     """Whether the devices switch on and off. The methods below then describe a convex relaxation of them."""
     curtails: ClassVar[bool] = False
+    can_idle: ClassVar[bool] = False
+    """Whether zero is known to lie within every device's power bounds, which spares working them out."""
     """Whether the devices generate power that can be curtailed."""
     divisible: ClassVar[bool] = False
     """Whether `select` can split the fleet, so that its parts are solved on different threads or workers."""

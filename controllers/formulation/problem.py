@@ -23,10 +23,10 @@ from controllers.formulation.objectives import Objective
 from controllers.formulation.status import Status
 from grid_models.arrays import Floats
 
-# The order of priority is written as prices. The first kW that a user misses costs NEED_FACTOR times the dearest
-# energy, and a kW that would ease a limit which the base load already breaks is worth RELIEF_FACTOR times that again.
 SHORTFALL_FACTOR = 50.0
+"""Needs come before cost: the first kW that a user misses costs this many times the dearest energy."""
 SOFT_LIMIT_FACTOR = 50.0
+"""And a kW that would relieve a soft bound is worth this many times that again."""
 
 
 @dataclass
@@ -88,11 +88,23 @@ class Problem:
         """The price of the first kW for one slot that a user asked for and does not get."""
         return SHORTFALL_FACTOR * self.price_level
 
+    @cached_property
+    def idle_totals(self) -> Floats:
+        """The totals with every device at zero, or as near as its power bounds allow."""
+        totals = np.zeros((self.ports, self.slots))
+        for fleet in self.fleets:
+            if not fleet.can_idle:
+                least, most = total_power_bounds([fleet], self.nodes)
+                totals[: len(least)] += np.clip(0.0, least, most)
+        return totals
+
     def excess_prices(self) -> Floats:
-        """`(rows, slots)`: the price of exceeding each bound by one unit. Infinite where idle devices meet it."""
+        """`(rows, slots)`: the price of exceeding each soft bound by one unit. Infinite at the others."""
+        if not self.limits.soft.any():
+            return np.full(self.limits.soft.shape, np.inf)
         steepest = np.abs(self.limits.matrix).max(axis=1, initial=1e-12)
-        soft_limit_penalty = SOFT_LIMIT_FACTOR * self.shortfall_penalty / steepest
-        return np.where(self.limits.bound < 0, soft_limit_penalty[:, None], np.inf)
+        soft_limit_penalty = SOFT_LIMIT_FACTOR * (SHORTFALL_FACTOR * self.price_level) / steepest
+        return np.where(self.limits.soft, soft_limit_penalty[:, None], np.inf)
 
     def members(self) -> Members:
         """The devices as the channel numbers them, fleet after fleet."""
@@ -113,9 +125,9 @@ class Problem:
         return prices.reshape(-1, self.nodes, self.slots)
 
     def shared_cost(self, totals: Floats) -> float:
-        """The objective, plus the penalty for exceeding soft bounds."""
+        """The objective. Unless the limits were eased, it includes the price of exceeding soft bounds."""
         cost = self.objective.value(totals)
-        if (soft := self.limits.bound < 0).any():
+        if not self.limits.eased and (soft := self.limits.soft).any():
             cost += float(self.excess_prices()[soft] @ np.maximum(self.limits.excess(totals)[soft], 0.0))
         return cost
 
@@ -124,11 +136,20 @@ class Problem:
         private = sum(fleet.cost(x, self.shortfall_penalty) for fleet, x in zip(self.fleets, schedules, strict=True))
         return self.shared_cost(self.totals(schedules)) + private
 
+    def leniency(self, rounds: int) -> float:
+        """The factor by which an iteration that has taken this many rounds may widen `gap_percent`."""
+        return 1.0
+
     def scale(self, cost: float, totals: Floats) -> float:
-        """What a gap is a percentage of: the cost, unless payments and earnings nearly cancel."""
-        return max(
-            abs(cost), 0.01 * self.price_level * float(np.abs(totals[: self.nodes]).sum()), 1e-6 * self.price_level
-        )
+        """What a gap is a percentage of: the cost, unless payments and earnings nearly cancel or the devices idle."""
+        turnover = 0.01 * float(np.abs(totals[: self.nodes]).sum())
+        return max(abs(cost), self.price_level * max(turnover, 0.001 * self._flexibility, 1e-6))
+
+    @cached_property
+    def _flexibility(self) -> float:
+        """The sum over nodes and slots of the range of kW that the ratings allow."""
+        least, most = self.power_bounds
+        return float((most - least)[: self.nodes].sum())
 
 
 def total_power_bounds(fleets: Sequence[Fleet], nodes: int) -> tuple[Floats, Floats]:

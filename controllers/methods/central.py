@@ -10,7 +10,9 @@ import scipy.sparse as sp
 
 from controllers.errors import SolverError
 from controllers.fleets.fleet import ConvexModel, Fleet
+from controllers.formulation.duality import dual_bound, set_bound
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.relief import ReliefProblem, plan_in_stages
 from controllers.formulation.status import Status
 from controllers.methods.central_options import CentralOptions
 from controllers.methods.method import Method
@@ -19,6 +21,7 @@ from grid_models.arrays import Bools, Floats
 MOST_PASSES = 40
 FREE_PASSES = 6
 """After these, bounds only tighten. Else two equally cheap plans can each break the bounds made exact at the other."""
+IDLE_PULL = 1e-7
 _SETTINGS: dict[str, dict[str, Any]] = {"highs": {}, "clarabel": {}, "scs": {"eps_abs": 1e-6, "eps_rel": 1e-6}}
 _TIME_LIMIT = {"highs": "time_limit", "clarabel": "time_limit", "scs": "time_limit_secs"}
 
@@ -29,29 +32,44 @@ class CentralMethod(Method):
     Options = CentralOptions
 
     def plan(self, problem: Problem) -> Plan:
+        return plan_in_stages(problem, self._least_violation, self._least_cost)
+
+    def _least_violation(self, problem: ReliefProblem) -> Plan:
+        # Its answer is only the reference for the second stage, so corrections need not have settled.
+        return self._with_directions(problem, np.inf)[0]
+
+    def _least_cost(self, problem: Problem) -> Plan:
         if problem.start is not None:
             problem.limits.correct(problem.totals(problem.start))
             problem.objective.correct(problem.totals(problem.start))
-        hull = plan = Plan([fleet.idle() for fleet in problem.fleets])
-        try:
-            hull = plan = self._convex_plan(problem)
-            while plan.status == Status.OPTIMAL and sum(map(_fix_directions, problem.fleets, plan.schedules)):
-                plan = self._convex_plan(problem)
-        finally:
-            for fleet, schedule in zip(problem.fleets, plan.schedules, strict=True):
-                fleet.free_directions(schedule)
-        if plan is not hull and plan.status == Status.OPTIMAL:
-            plan.bound = min(hull.bound, plan.objective)
-            scale = problem.scale(plan.objective, problem.totals(plan.schedules))
-            plan.gap_percent = 100 * (plan.objective - plan.bound) / scale
+        plan, hull = self._with_directions(problem, problem.gap_percent)
+        if hull is not None and plan.status == Status.OPTIMAL:
+            totals = problem.totals(plan.schedules)
+            plan.objective = problem.cost(plan.schedules)
+            set_bound(plan, dual_bound(problem, *hull, totals), problem.scale(plan.objective, totals))
             plan.status = Status.OPTIMAL if plan.gap_percent <= problem.gap_percent else Status.LOCAL_OPTIMUM
         return plan
 
-    def _convex_plan(self, problem: Problem) -> Plan:
+    def _with_directions(self, problem: Problem, gap_percent: float) -> tuple[Plan, tuple[Floats, Floats] | None]:
+        """The plan, and if batteries had to choose directions, the multipliers and quadratic dual from before that."""
+        plan = Plan([fleet.idle() for fleet in problem.fleets])
+        hull = None
+        try:
+            plan = self._convex_plan(problem, gap_percent)
+            while plan.status == Status.OPTIMAL and sum(map(_fix_directions, problem.fleets, plan.schedules)):
+                totals = problem.totals(plan.schedules)
+                hull = hull or (problem.limits.multipliers.copy(), problem.objective.quadratic_dual(totals))
+                plan = self._convex_plan(problem, gap_percent)
+        finally:
+            for fleet, schedule in zip(problem.fleets, plan.schedules, strict=True):
+                fleet.free_directions(schedule)
+        return plan, hull
+
+    def _convex_plan(self, problem: Problem, wanted_percent: float) -> Plan:
         limits = problem.limits
         objective = problem.objective
         model = CentralModel(problem, self.options.solver)
-        given = limits.multipliers > 0
+        given = (limits.multipliers > 0) | (limits.bound < 0)
         for count in range(MOST_PASSES):
             schedules = model.solve(given)
             matrix = limits.matrix
@@ -74,12 +92,12 @@ class CentralMethod(Method):
             excess = limits.excess(totals)
             missing = (excess > limits.tolerance) & ~given
             gap_percent = 100 * drift / problem.scale(cost, totals)
-            goal_percent = problem.gap_percent * (0.1 if count <= FREE_PASSES else 1.0)
+            goal_percent = wanted_percent * (0.1 if count <= FREE_PASSES else 1.0)
             holds = exact and limits.hold(totals) and not missing.any()
             if holds and gap_percent <= goal_percent:
                 return Plan(schedules, Status.OPTIMAL, cost, cost - drift, gap_percent)
             if count >= FREE_PASSES and exact and not holds and limits.matrix is matrix:
-                limits.bound = np.where(bound >= 0, np.minimum(limits.bound, bound), limits.bound)
+                limits.bound = np.where(limits.soft, limits.bound, np.minimum(limits.bound, bound))
             # A row that one slot breaks tends to bind in the slots that take its load, so give it for all of them.
             given = (given | missing.any(axis=1, keepdims=True)) & np.isfinite(limits.bound)
             if time.monotonic() > problem.deadline:
@@ -110,7 +128,18 @@ class CentralModel:
             square, rules = problem.objective.convex_square(self.totals, problem.price_level)
             self.cost += 0.5 * problem.price_level * square
             self.constraints += rules
+        self.missed_cost = sum(model.missed_cost for model in self.models)
         self.needs_can_be_met = True
+        if isinstance(problem, ReliefProblem):
+            # Private costs are below what a solver resolves here. A slight pull keeps needless powers at zero instead.
+            pulls = [
+                cp.sum((1 / fleet.rating_kw) @ cp.square(power))
+                for fleet, model in zip(problem.fleets, self.models, strict=True)
+                for power in model.powers
+            ]
+            self.cost = IDLE_PULL * problem.price_level * sum(pulls)
+            self.missed_cost = 0.0
+            self.needs_can_be_met = False
         self.solver_s = 0.0
         """The time spent inside solvers, without cvxpy's own."""
 
@@ -129,14 +158,18 @@ class CentralModel:
             matrix = sp.csr_array((picked.data / size[picked.row], where), (len(row), problem.ports * problem.slots))
             use = matrix @ cp.vec(self.totals, order="C")
             bound = limits.bound[given] / size
-            if len(soft := np.flatnonzero(bound < 0)):
+            if len(soft := np.flatnonzero(limits.soft[given])):
                 over = cp.Variable(len(soft), nonneg=True)
                 use = use - sp.eye_array(len(row), format="csc")[:, soft] @ over
                 cost = cost + (problem.excess_prices()[given] * size)[soft] @ over
+            if limits.compliance is not None and len(penalised := np.flatnonzero(limits.compliance[row])):
+                violation = cp.Variable(len(penalised))
+                use = use - sp.eye_array(len(row), format="csc")[:, penalised] @ violation
+                cost = cost + 0.5 * (size[penalised] ** 2 / limits.compliance[row[penalised]]) @ cp.square(violation)
             rows = [use <= bound]
         if not (self.needs_can_be_met and self._solve_with_needs_met(cost, rows)):
             self.needs_can_be_met = False
-            if not self._run(cost + sum(model.missed_cost for model in self.models), rows):
+            if not self._run(cost + self.missed_cost, rows):
                 raise SolverError("The central problem has no solution.")
         limits.multipliers[:] = 0.0
         if rows and rows[0].dual_value is not None:

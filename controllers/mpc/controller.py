@@ -29,6 +29,7 @@ from controllers.mpc.intra_step import intervals, intra_step_deviations
 from controllers.mpc.last_plan import LastPlan
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.pv_headroom import limit_headroom
+from controllers.mpc.reconnection import guard_reconnection
 from controllers.mpc.report import StepReport, remaining_violation
 from controllers.mpc.settings import ControlTable
 from controllers.mpc.signal_forecasts import SignalForecasts
@@ -109,6 +110,8 @@ class RecedingHorizon:
             problem = self._problem(step, fleets, grid_forecast, deadline)
             plan = self._plan(step, problem, fleets, [states[key] for key in fleets])
             rounds = self.channel.traffic.rounds
+            if self.spec.ac_checked:
+                guard_reconnection(problem, plan.schedules, self.model.network)
             unreached = deliver(self.channel, problem, plan, self.last_plan, step, fleets)
             first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
             device_kva[grid_forecast.node_bus] = np.array([1, 1j])[: len(first)] @ first

@@ -151,10 +151,10 @@ class Estimator:
     def tightening(self) -> ConstraintTightening:
         biases = (-self.bias_pu, self.bias_pu, self.bias_percent)
         if not self._margins:
-            return ConstraintTightening(biases, biases)
+            return ConstraintTightening(biases, biases, biases)
         pairs = [(bias, margin.value) for bias, margin in zip(biases, self._margins, strict=True)]
         return ConstraintTightening(
-            [bias + margin for bias, margin in pairs], [bias + LATER_MARGIN * margin for bias, margin in pairs]
+            [bias + margin for bias, margin in pairs], [bias + LATER_MARGIN * margin for bias, margin in pairs], biases
         )
 
     def update(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.formulation.duality import dual_bound, set_bound
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.method import Method
@@ -117,6 +118,8 @@ class _Search:
             if not broken or talks.over:
                 break
             ledger = self._ledger()
+        # On/off devices may fall short of the relief that their relaxation gave. That alone breaks no promise.
+        broken = broken and not (exact and limits.no_worse_than_idle(totals))
         return _Trial(broken, problem.cost(self.schedules), [x.copy() for x in self.schedules], replanned)
 
     def _movable(self) -> Floats:
@@ -135,6 +138,7 @@ def round_plan(problem: Problem, relaxed: Plan, method: Method, ceiling_kw: Floa
     Its gap is measured against the relaxation's bound, so it includes what switching costs at the very best.
     The devices' total passes `ceiling_kw`, `(slots,)`, only where their needs ask for it.
     """
+    quadratic_dual = problem.objective.quadratic_dual(problem.totals(relaxed.schedules))
     search = _Search(problem, relaxed, method, np.full(problem.slots, np.inf) if ceiling_kw is None else ceiling_kw)
     size = problem.slots * sum(map(len, search.talks.fleets.values()))
     thorough = problem.start is None
@@ -143,7 +147,7 @@ def round_plan(problem: Problem, relaxed: Plan, method: Method, ceiling_kw: Floa
     best = last = search.trial(thorough)
 
     def gap_percent(trial: _Trial) -> float:
-        return 100 * max(trial.cost - relaxed.bound, 0.0) / problem.scale(trial.cost, problem.totals(trial.schedules))
+        return 100 * (trial.cost - relaxed.bound) / problem.scale(trial.cost, problem.totals(trial.schedules))
 
     for _ in range(min(TRIAL_BUDGET // size, MOST_TRIALS - 1) if thorough else 2):
         if search.talks.over or (not best.broken and gap_percent(best) <= problem.gap_percent):
@@ -156,7 +160,7 @@ def round_plan(problem: Problem, relaxed: Plan, method: Method, ceiling_kw: Floa
         problem.limits.correct(totals := problem.totals(best.schedules))
         problem.objective.correct(totals)
     problem.limits.multipliers[:] = search.multipliers()
-    plan = Plan(best.schedules, relaxed.status, best.cost, relaxed.bound, notices=dict(relaxed.notices))
+    plan = Plan(best.schedules, relaxed.status, problem.cost(best.schedules), notices=dict(relaxed.notices))
     if best.replanned is not None:
         plan.notices |= best.replanned.notices
     if silent := sum(int(mask.sum()) for mask in search.talks.silent.values()):
@@ -164,7 +168,11 @@ def round_plan(problem: Problem, relaxed: Plan, method: Method, ceiling_kw: Floa
     if best.broken:
         plan.status = Status.DEADLINE if relaxed.status == Status.DEADLINE else Status.ROUND_LIMIT
         return plan
-    plan.gap_percent = gap_percent(best) if np.isfinite(relaxed.bound) else np.nan
+    if np.isfinite(relaxed.bound):
+        # The rows have been corrected since the relaxation was solved, so its bound is worked out again on them.
+        totals = problem.totals(plan.schedules)
+        bound = dual_bound(problem, search.multipliers(), quadratic_dual, totals)
+        set_bound(plan, bound, problem.scale(plan.objective, totals))
     if relaxed.status.solved and not plan.gap_percent <= problem.gap_percent:
         plan.status = Status.ROUNDED
     return plan

@@ -26,6 +26,7 @@ class BatteryFleet(Stores):
     """
 
     kind = "battery"
+    can_idle = True
     state_type = BatteryFleetState
 
     def __init__(

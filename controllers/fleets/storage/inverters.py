@@ -26,6 +26,7 @@ class InverterFleet(Fleet):
     state_type = InverterFleetState
     components = 2
     curtails = True
+    can_idle = True
 
     def __init__(self, names: Sequence[str], node: Ints, available_kw: Floats, max_kva: Floats) -> None:
         self.names = names

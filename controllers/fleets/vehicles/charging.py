@@ -26,6 +26,7 @@ class EvFleet(Fleet):
     """
 
     kind = "ev"
+    can_idle = True
     state_type: ClassVar[type[EvFleetState]] = EvFleetState
     divisible = True
 

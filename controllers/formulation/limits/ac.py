@@ -12,11 +12,14 @@ from controllers.formulation.limits.linear import Limits
 from controllers.formulation.limits.screening import Neighbours
 from controllers.formulation.limits.sensitivities import CURRENT, HIGH, LOW, SECTOR_COSINE, LinearRows
 from grid_models.arrays import Complexes, Floats, Ints
+from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU
 from grid_models.power_flow import Flow, Network
 from grid_models.state import State
 
+COUNTED_AS_VIOLATION = 4
+"""In tolerances: the excess from which the results count a violation."""
 # By kind of row: in per unit for the two voltages, in percent of the rating for currents.
-TOLERANCE = np.array([2.5e-5, 2.5e-5, 0.025])
+TOLERANCE = np.array([VM_TOLERANCE_PU, VM_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT]) / COUNTED_AS_VIOLATION
 """The excess that a plan may leave in its first slot, and half that of later ones. Bounds are tightened by twice it."""
 NEAR = np.array([0.01, 0.01, 15.0])
 """A sensitivity is taken anew when its voltage or current has moved this far from where it was taken."""
@@ -41,6 +44,8 @@ class ConstraintTightening:
     """In the first slot: the model's measured bias, and a margin for forecast errors."""
     later: Sequence[Floats]
     """In all others."""
+    bias: Sequence[Floats]
+    """The part of both that is no margin."""
 
 
 @dataclass(frozen=True)
@@ -89,8 +94,8 @@ def _neighbours(network: Network) -> tuple[Neighbours, Neighbours, Neighbours]:
 class AcLimits(Limits):
     """The grid's limits, linearised around the plan and corrected by its AC power flow.
 
-    It starts from the last step's rows, and adds one wherever the AC flow breaks a limit. A bound that cannot be met
-    within `power_bounds` (see `Problem.power_bounds`) is relaxed to the best that the devices' ratings allow.
+    It starts from the last step's rows, and adds one wherever the AC flow breaks a limit. `power_bounds` is
+    `Problem.power_bounds`: no bound is set tighter than these allow.
     """
 
     def __init__(
@@ -107,7 +112,7 @@ class AcLimits(Limits):
         slots = grid_forecast.window.slots
         buses = len(grid_forecast.network.buses)
         nothing = (np.zeros(buses), np.zeros(buses), np.zeros(len(self.network.branch_index)))
-        tightening = tightening or ConstraintTightening(nothing, nothing)
+        tightening = tightening or ConstraintTightening(nothing, nothing, nothing)
         self._components = len(power_bounds[0]) // len(grid_forecast.node_bus)
         low, high, loading = map(np.column_stack, zip(tightening.now, tightening.later, strict=True))
         self._ceilings: tuple[Floats, ...] = (
@@ -116,6 +121,7 @@ class AcLimits(Limits):
             np.maximum(operating_limits.max_loading_percent - loading[self.network.end_branch], 1.0),
         )
         """By kind, `(elements, 2)`: for the first slot and for later ones."""
+        self._tightening = tightening
         self._later = np.minimum(np.arange(slots), 1)
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
         self._looseness = 1.0 + self._later
@@ -123,14 +129,18 @@ class AcLimits(Limits):
         self._room = np.zeros(0)
         """`(rows,)`: the least distance from the limit at the last correction, in units of `NEAR`."""
         self.rows = LinearRows.none(buses)
-        self.multipliers = np.zeros((POWER_ROWS, slots))
+        multipliers = np.zeros((POWER_ROWS, slots))
         self._voltage = None
+        self._reference_flow: Flow | None = None
         if warm_start is not None and warm_start.network is self.network:
             self.rows = warm_start.rows
-            self.multipliers = np.ascontiguousarray(shifted(warm_start.multipliers, slots))
+            multipliers = np.ascontiguousarray(shifted(warm_start.multipliers, slots))
             self._voltage = None if warm_start.voltage is None else shifted(warm_start.voltage, slots)
         self._assemble()
-        self._set_bounds(np.full((len(self.rows), slots), np.inf))
+        self._offsets = np.full((len(self.rows), slots), np.nan)
+        """`(rows, slots)`: what each row watches, less its linear part. NaN until a correction has found it."""
+        self._set_bounds()
+        self.multipliers = multipliers
 
     def copy(self) -> Self:
         twin = super().copy()
@@ -172,18 +182,36 @@ class AcLimits(Limits):
                 self._offset(values, totals * share)
         return bool((share == 1).all())
 
+    def ease(self, idle: Floats, reference: Floats | None = None) -> None:
+        if idle is not self._idle:
+            self._idle_flow = self._flow(idle)
+            self._idle_excesses = self._all_excesses(self._idle_flow)
+        self._reference_flow = None if reference is None else self._flow(reference)
+        super().ease(idle, reference)
+        if reference is None and any((excess > 0).any() for excess in self._idle_excesses):
+            self.correct(idle)
+
+    def _uses(self) -> tuple[Floats, Floats | None]:
+        """By the AC flows of those totals, so that "no worse than idle" holds for the grid and not only its model."""
+        idle_use, reference_use = super()._uses()
+        for use, flow in ((idle_use, self._idle_flow), (reference_use, self._reference_flow)):
+            if use is not None and flow is not None and len(self.rows):
+                exact = self.rows.values(flow) - self._offsets
+                np.copyto(use[POWER_ROWS:], exact, where=~np.isnan(exact))
+        return idle_use, reference_use
+
     def _flow(self, totals: Floats) -> Flow:
         return self.network.solve(
             self.grid_forecast.background_kva, bus_powers(self.grid_forecast, totals), self._voltage, FLOW_TOLERANCE
         )
 
     @cached_property
-    def _idle(self) -> Flow:
+    def _idle_flow(self) -> Flow:
         return self._flow(np.zeros_like(self.power_bounds[0]))
 
     @cached_property
     def _idle_excesses(self) -> list[Floats]:
-        return [self._excess(self._idle, kind) for kind in (LOW, HIGH, CURRENT)]
+        return self._all_excesses(self._idle_flow)
 
     def _solvable(self, totals: Floats) -> tuple[Flow, Floats]:
         """The flow at `totals`, and the share of them, `(slots,)`, to which slots that diverge had to be cut."""
@@ -192,7 +220,7 @@ class AcLimits(Limits):
         if flow.converged.all():
             return flow, share
         # Where even the base load has no solution, all that can be asked of the devices is to add nothing.
-        unsolvable = ~self._idle.converged
+        unsolvable = ~self._idle_flow.converged
         self._cap_kw[unsolvable] = np.minimum(self._cap_kw[unsolvable], 0.0)
         for _ in range(8):
             if (flow.converged | unsolvable).all():
@@ -209,10 +237,12 @@ class AcLimits(Limits):
         excess[:, 0] = value[:, 0] - bounds[:, 0]
         return excess
 
+    def _all_excesses(self, flow: Flow) -> list[Floats]:
+        return [self._excess(flow, kind) for kind in (LOW, HIGH, CURRENT)]
+
     def _excesses(self, flow: Flow) -> list[Floats | None]:
         """`_excess` of each kind, or None where nothing passes its bound."""
-        excesses = (self._excess(flow, kind) for kind in (LOW, HIGH, CURRENT))
-        return [excess if (excess > 0).any() else None for excess in excesses]
+        return [excess if (excess > 0).any() else None for excess in self._all_excesses(flow)]
 
     def _worsened(self, excesses: list[Floats | None]) -> list[Floats | None]:
         return [
@@ -281,24 +311,36 @@ class AcLimits(Limits):
         self.matrix[0, :nodes] = 1.0
         self.matrix[1, :nodes] = -1.0
         self.rows.write_slopes(self.grid_forecast.node_bus, self.matrix[POWER_ROWS:])
-        self.tolerance = (
-            np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness
-        )
+        self._margin = np.zeros((len(self.matrix), len(self._later)))
+        for kind, (now, later, bias) in enumerate(
+            zip(self._tightening.now, self._tightening.later, self._tightening.bias, strict=True)
+        ):
+            rows = np.flatnonzero(self.rows.kind == kind)
+            element = self.rows.element[rows]
+            element = self.network.end_branch[element] if kind == CURRENT else element
+            self._margin[POWER_ROWS + rows] = np.column_stack([now - bias, later - bias])[element][:, self._later]
         self._least_reachable = self.groups.least(*self.power_bounds)
 
     def _offset(self, values: Floats, totals: Floats) -> bool:
         """Move the bounds so that the rows give `values` at `totals`. True if idle devices break any of them."""
-        room = self._row_ceilings()[:, self._later] - values
-        self._room = np.fmin.reduce(room, axis=1) / NEAR[self.rows.kind]
-        room += self.groups.times(totals)[POWER_ROWS:]
-        self._set_bounds(np.where(np.isnan(room), np.inf, room))
-        return bool((self.bound[POWER_ROWS:] <= 0).any())
-
-    def _set_bounds(self, room: Floats) -> None:
-        room = np.vstack([self._cap_kw, -self.grid_forecast.floor_kw, room])
-        tightened = room - 2 * self.tolerance
-        # The margin alone must not make a bound negative, and so soft, when idle devices meet it.
-        self.bound = np.maximum(np.where(room >= 0, np.maximum(tightened, 0.0), tightened), self._least_reachable)
+        self._room = np.fmin.reduce(self._row_ceilings()[:, self._later] - values, axis=1) / NEAR[self.rows.kind]
+        self._offsets = values - self.groups.times(totals)[POWER_ROWS:]
+        self._set_bounds()
         self.multipliers[np.isinf(self.bound)] = 0.0
+        return bool(((self.required <= 0) | (self.idle_excess > 0))[POWER_ROWS:].any())
+
+    def _set_bounds(self) -> None:
+        room = self._row_ceilings()[:, self._later] - self._offsets
+        room = np.vstack([self._cap_kw, -self.grid_forecast.floor_kw, np.where(np.isnan(room), np.inf, room)])
+        self.tolerance = (
+            np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness
+        )
+        tightened = room - 2 * self.tolerance
         # A cap at zero cannot be tightened, so it is met more closely instead.
-        self.tolerance[0] = np.where(self._cap_kw == 0, 1e-4, self.tolerance[0])
+        self.tolerance[0, self._cap_kw == 0] = 1e-4
+        # The margin alone must not make idle devices break a limit that they meet.
+        self._require(np.where(room >= 0, np.maximum(tightened, 0.0), tightened))
+        # A base load that is past a limit by less than what counts as a violation must not be tipped into one.
+        tolerance = self.tolerance[POWER_ROWS:, 0]
+        spare = (2 + COUNTED_AS_VIOLATION) * tolerance - self.idle_excess[POWER_ROWS:, 0]
+        np.copyto(tolerance, np.clip(spare / 2, tolerance / 100, tolerance), where=spare > 0)

@@ -19,7 +19,19 @@ class IntraStepLimits(AcLimits):
         self._steady = [ceiling.copy() for ceiling in self._ceilings]
         self._slots = slice(None)
 
+    def ease(self, idle: Floats, reference: Floats | None = None) -> None:
+        if reference is None:
+            self._tighten(idle)
+        slots = self._slots
+        super().ease(idle, reference)
+        self._slots = slots
+
     def correct(self, totals: Floats) -> bool:
+        self._tighten(totals)
+        self._slots = slice(1)
+        return super().correct(totals)
+
+    def _tighten(self, totals: Floats) -> None:
         assert self.grid_forecast.intra_step_kva is not None
         background_kva = self.grid_forecast.background_kva[:, :1] + np.pad(
             self.grid_forecast.intra_step_kva, ((0, 0), (1, 0))
@@ -30,5 +42,3 @@ class IntraStepLimits(AcLimits):
         for ceiling, steady, value in zip(self._ceilings, self._steady, watched, strict=True):
             swing = np.fmax.reduce(value - value[:, :1], axis=1, initial=0.0)
             ceiling[:, self._slots] = steady[:, self._slots] - swing[:, None]
-        self._slots = slice(1)
-        return super().correct(totals)

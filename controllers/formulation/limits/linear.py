@@ -6,27 +6,38 @@ from typing import Self
 import numpy as np
 
 from controllers.formulation.limits.block_matrix import RowGroups
-from grid_models.arrays import Floats
+from grid_models.arrays import Bools, Floats
+
+RELIEF_SLACK = 0.005
+"""The share of the best relief that an eased bound gives back. At the very edge of what the devices can do, the
+multipliers would have no bound, and an iteration would not end."""
 
 
 class Limits:
     """`matrix @ totals <= bound`, in every slot.
 
-    A negative bound is one that idle devices already break. It is soft: exceeding it costs `Problem.excess_prices`.
-    All other bounds are hard.
+    Idle devices may already break a limit. `ease` then moves its bound to what the devices can reach, after which
+    all bounds are hard. For a method that does not call it, a negative bound is soft: see `Problem.excess_prices`.
     """
 
+    compliance: Floats | None = None
+    """`(rows,)`, if some rows are penalties: exceeding one by `v` costs `v^2 / (2 compliance)`. Zero is a hard row."""
     _groups: RowGroups | None = None
+    _idle: Floats | None = None
+    _reference: Floats | None = None
+    _margin: Floats | float = 0.0
+    """`(rows, slots)`: the part of each bound's tightness that is only caution. It uses up room, but asks no relief."""
+    _least_reachable: Floats | float = -np.inf
+    """`(rows, slots)`: the least that the devices' ratings allow each row to be, if that is known."""
 
     def __init__(self, matrix: Floats, bound: Floats, tolerance: Floats) -> None:
         self.matrix = matrix
         """`(rows, ports)`. Replaced, never changed in place, so that a method can tell when to factorise again."""
-        self.bound = bound
-        """`(rows, slots)`, infinite where a row does not apply."""
         self.tolerance = tolerance
         """`(rows, slots)` or `(rows, 1)`: an excess this small counts as none."""
         self.multipliers = np.zeros_like(bound)
         """`(rows, slots)`: a method may keep its prices here, to find them again at the next step."""
+        self._require(bound)
 
     @classmethod
     def none(cls, ports: int, slots: int) -> "Limits":
@@ -47,13 +58,23 @@ class Limits:
             self._groups = RowGroups(self.matrix)
         return self._groups
 
+    @property
+    def eased(self) -> bool:
+        return self._idle is not None
+
     def excess(self, totals: Floats) -> Floats:
         """`(rows, slots)`, negative where there is room."""
         return self.groups.times(totals) - self.bound
 
     def hold(self, totals: Floats) -> bool:
-        """Whether the hard rows hold."""
-        return not ((self.excess(totals) > self.tolerance) & (self.bound >= 0)).any()
+        """Whether the hard bounds hold."""
+        broken = self.excess(totals) > self.tolerance
+        return not (broken if self.eased else broken & ~self.soft).any()
+
+    def no_worse_than_idle(self, totals: Floats) -> bool:
+        """Whether each limit holds, or is broken no further than by idle devices."""
+        allowed = np.maximum(self.bound, self.required + self.idle_excess)
+        return not (self.groups.times(totals) - allowed > self.tolerance).any()
 
     def correct(self, totals: Floats) -> bool:
         """Make the rows exact at `totals`, adding any that they break. False if they could not be made exact.
@@ -62,3 +83,51 @@ class Limits:
         appended, so existing ones keep their places. Fixed rows, as here, are exact already.
         """
         return True
+
+    def ease(self, idle: Floats, reference: Floats | None = None) -> None:
+        """Move each bound that the totals `idle` break to where they leave its row, so that it is made no worse.
+
+        `reference` are totals that the devices can reach and that break those bounds less. The bounds then ask for
+        nearly all of that relief. Both hold through later corrections.
+        """
+        self._idle = idle
+        self._reference = reference
+        self._require(self._cautious)
+
+    def relievable(self) -> Bools:
+        """`(rows, slots)`, once eased: the bounds that idle devices break, and that their ratings let them relieve."""
+        assert self._idle is not None
+        broken = self.idle_excess > self.tolerance
+        if not broken.any():
+            return broken
+        return broken & (self.groups.times(self._idle) - self._least_reachable > self.tolerance)
+
+    def _uses(self) -> tuple[Floats, Floats | None]:
+        """The rows' values at the idle and at the reference totals."""
+        assert self._idle is not None
+        return self.groups.times(self._idle), None if self._reference is None else self.groups.times(self._reference)
+
+    def _require(self, required: Floats) -> None:
+        self._cautious = self.required = required
+        """`(rows, slots)`: the bounds that the limits ask for, infinite where a row does not apply."""
+        if self._idle is None:
+            self.bound = np.maximum(required, self._least_reachable)
+            """`(rows, slots)`: the bounds that a method plans with."""
+            self.idle_excess = np.maximum(-required, 0.0)
+            """`(rows, slots)`: by how much idle devices exceed the required bounds."""
+            self.soft = self.bound < 0
+            """`(rows, slots)`: the bounds that no plan is known to meet. Their multipliers have a ceiling."""
+            return
+        idle_use, reference_use = self._uses()
+        required = self.required = np.maximum(required, np.minimum(idle_use, required + self._margin))
+        easing = self.idle_excess = np.maximum(idle_use - required, 0.0)
+        if reference_use is not None:
+            left = np.maximum(reference_use - required, 0.0)
+            slack = np.minimum(left, np.maximum(RELIEF_SLACK * (easing - left), self.tolerance))
+            easing = np.minimum(easing, left + slack)
+        self.bound = np.maximum(required + easing, self._least_reachable)
+        # Far from the plan, a row's linear model can shut out totals that the grid itself would take. Later slots let
+        # them in, so that the problem has a solution. The first must be exact, and its bound becomes soft instead.
+        known = self.groups.times(self._idle if self._reference is None else self._reference)
+        np.maximum(self.bound[:, 1:], known[:, 1:], out=self.bound[:, 1:])
+        self.soft = known > self.bound

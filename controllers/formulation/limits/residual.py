@@ -5,7 +5,7 @@ from grid_models.arrays import Floats
 
 
 class ResidualLimits(Limits):
-    """The limits `whole`, less the room that the `fixed` totals take. A bound that these break alone becomes soft."""
+    """The limits `whole`, less the room that the `fixed` totals take. These alone may break a bound."""
 
     def __init__(self, whole: Limits, fixed: Floats) -> None:
         self._whole = whole
@@ -23,6 +23,7 @@ class ResidualLimits(Limits):
         self.tolerance = whole.tolerance
         self.multipliers = whole.multipliers
         self._groups = whole.groups
-        self.bound = whole.bound - self.groups.times(self._fixed)
+        room = whole.bound - self.groups.times(self._fixed)
         # Devices that were planned up to a limit may use its tolerance, and that is no call for relief.
-        self.bound[(self.bound < 0) & (self.bound > -whole.tolerance) & (whole.bound >= 0)] = 0.0
+        room[(room < 0) & (room > -whole.tolerance) & (whole.bound >= 0)] = 0.0
+        self._require(room)

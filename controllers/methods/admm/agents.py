@@ -31,6 +31,8 @@ class Agents:
     def __init__(self, problem: Problem, channel: Channel) -> None:
         self.problem = problem
         self.channel = channel
+        self.shortfall_penalty = problem.shortfall_penalty
+        """Sent with the prices. It is lower while only the violation counts."""
         self.fleets = problem.fleets
         self.schedules = [fleet.idle() for fleet in self.fleets]
         self._anchors = (
@@ -73,7 +75,7 @@ class Agents:
     def costs(self, prices: Floats) -> tuple[float, float]:
         """The sum of the devices' private costs, and of their dual values at `prices`."""
         prices = self.problem.by_node(prices)
-        shortfall_penalty = self.problem.shortfall_penalty
+        shortfall_penalty = self.shortfall_penalty
         private = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.schedules, strict=True))
         if self.channel.spent:
             return private, -np.inf
@@ -85,7 +87,7 @@ class Agents:
         if self._out_of_rounds():
             raise OutOfRoundsError
         calls = [
-            partial(fleet.prox, point, prices, penalty, self.problem.shortfall_penalty, schedule)
+            partial(fleet.prox, point, prices, penalty, self.shortfall_penalty, schedule)
             for fleet, point, schedule in zip(self.fleets, self._points, self.schedules, strict=True)
         ]
         answers(calls, self.threaded)

@@ -3,9 +3,9 @@
 import numpy as np
 from numba import njit
 
+from controllers.formulation import duality
 from controllers.formulation.limits.block_matrix import RowGroups
-from controllers.formulation.limits.linear import Limits
-from controllers.formulation.objectives import Objective
+from controllers.formulation.problem import Problem
 from controllers.methods.admm.active_set import solve_duals
 from grid_models.arrays import Floats
 
@@ -17,9 +17,10 @@ class Coordinator:
     limits' multipliers and the objective's quadratic term add to its linear price.
     """
 
-    def __init__(self, objective: Objective, limits: Limits, weight: Floats) -> None:
-        self.objective = objective
-        self.limits = limits
+    def __init__(self, problem: Problem, weight: Floats) -> None:
+        self.problem = problem
+        self.objective = objective = problem.objective
+        self.limits = problem.limits
         self.curvature = objective.curvature
         self.weight = weight
         self.quadratic_dual = np.zeros((self.curvature.shape[0], objective.price.shape[1]))
@@ -30,8 +31,7 @@ class Coordinator:
         self._factorised: tuple[Floats, float] = (np.zeros(0), 0.0)
 
     def price_adder(self) -> Floats:
-        price_adder = self.limits.groups.transposed_times(self.limits.multipliers)
-        return price_adder if self.objective.linear else price_adder + self.curvature.T @ self.quadratic_dual
+        return duality.price_adder(self.problem, self.limits.multipliers, self.quadratic_dual)
 
     def project(self, totals: Floats, before: Floats, price_adder: Floats, penalty: float) -> Floats:
         """The next price adder: from the projection of the totals `before`, reflected in the agents' `totals`."""
@@ -40,16 +40,12 @@ class Coordinator:
         point = self._point
         _reflect(totals, before, self._step_size, price_adder, point)
         if len(self._gram):
-            solve_duals(self._gram, self._rows.times(point) - self.limits.bound, self.ceiling, self.limits.multipliers)
+            solve_duals(
+                self._system, self._rows.times(point) - self.limits.bound, self.ceiling, self.limits.multipliers
+            )
         if not self.objective.linear:
             self.quadratic_dual = self._relax(self.curvature @ point) - self._yield @ self.limits.multipliers
         return self.price_adder()
-
-    def dual_constant(self) -> float:
-        """What the dual function subtracts from the agents' dual values, at the current multipliers."""
-        priced = self.limits.multipliers > 0
-        dual_constant = float(self.limits.multipliers[priced] @ self.limits.bound[priced])
-        return dual_constant + 0.5 * self.objective.square(self.quadratic_dual) - self.objective.offset
 
     def _factorise(self, penalty: float) -> None:
         """Eliminate the curvature's multipliers, which are unbounded, and leave a dual in the rows' alone."""
@@ -65,6 +61,8 @@ class Coordinator:
             self._yield = self._relax(curvature @ (rows * self._step_size).T)
             self._rows = RowGroups(rows - (curvature.T @ self._yield).T)
             self._gram = (self._rows.matrix * self._step_size) @ rows.T
+        compliance = self.limits.compliance
+        self._system = self._gram if compliance is None else self._gram + np.diag(compliance)
         self._factorised = (rows, penalty)
 
 

@@ -5,28 +5,28 @@ restarts (Halpern's iteration); the penalty adapts; and the limits are corrected
 """
 
 import time
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 from numba import njit
 
-from controllers.formulation.problem import Problem
+from controllers.formulation import duality
+from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
-from controllers.methods.admm.agents import Agents
+from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.coordinator import Coordinator
 from grid_models.arrays import Floats
 
 CHECK_EVERY = 3
+CORRECT_EVERY = (12, 60)
+"""The least and the most rounds between corrections by the AC flow, before the iteration has converged."""
+WORTH_ASKING = 1.5
+ASK_EVERY = 12
+"""The costs are asked for when the gap is expected within so many times its goal, or else after so many rounds."""
 SHORTEST_RUN = 6
+LONGEST_RUN = 50
 """Rounds between restarts."""
 STIFFNESS_RANGE = (1e-4, 1e6)
-
-
-@dataclass(frozen=True)
-class Certificate:
-    cost: float
-    bound: float
-    gap_percent: float
 
 
 class AdmmIteration:
@@ -34,69 +34,119 @@ class AdmmIteration:
 
     price_adder: Floats
 
-    def __init__(self, problem: Problem, agents: Agents, penalty: float) -> None:
+    def __init__(self, problem: Problem, agents: Agents, penalty: float, start: tuple[Floats, Floats]) -> None:
+        """`start` is the sum of the ratings at each port, and the totals of the agents' anchors."""
         self.problem = problem
         self.limits = problem.limits
         self.agents = agents
         self.penalty = penalty
-        self.weight, self.totals = agents.introduce()
-        self.coordinator = Coordinator(problem.objective, problem.limits, self.weight)
+        self.weight, self.totals = start
+        self.coordinator = Coordinator(problem, self.weight)
         self.coordinator.quadratic_dual = problem.objective.quadratic_dual(self.totals)
         self._costs: tuple[float, float] | None = None
         """The agents' answer to the latest call for their costs, while it holds."""
         # With P and Q to trade, the optimum moves a little with the rows' slopes, so part of the gap is kept for that.
         self._goal_percent = problem.gap_percent * (1.0 if problem.ports == problem.nodes else 0.5)
-        self._hull_bound: float | None = None
-        """The bound of the convex relaxation, from before batteries had to choose between charging and discharging."""
+        self._hull: tuple[Floats, Floats] | None = None
+        """The multipliers and quadratic dual from before batteries had to choose between charging and discharging."""
         self._correct()
         self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
+        self._count = 0
+        self._ask_at = 0
+        self._allowed_gap = np.inf
+        self._gap_per_residual = 0.0
         self._age = 0
         self._drift = 0.0
         self._residual = self._first_residual = self._checked_residual = np.inf
 
     def run(self, most_rounds: int) -> Status:
-        """A plan that is optimal only for the directions that stores have chosen is a "local optimum"."""
+        """Iterate until the plan is optimal for the directions that the batteries have chosen."""
         status = Status.ROUND_LIMIT
         try:
-            status = self._iterate(most_rounds)
+            with suppress(OutOfRoundsError):
+                status = self._iterate(most_rounds)
         finally:
-            self._free_directions(status == Status.OPTIMAL and self._hull_bound is None)
-        if status == Status.OPTIMAL and self._hull_bound is not None:
-            return Status.OPTIMAL if self.certify().gap_percent <= self.problem.gap_percent else Status.LOCAL_OPTIMUM
+            self._free_directions(status == Status.OPTIMAL and self._hull is None)
         return status
 
     def _iterate(self, most_rounds: int) -> Status:
         correct_at = CHECK_EVERY
         for count in range(1, most_rounds + 1):
+            self._count = count
             self._round()
             if time.monotonic() > self.problem.deadline:
                 return Status.DEADLINE
-            if count % CHECK_EVERY and count > 1:
-                continue
             converged = self._converged()
             if converged or count >= correct_at:
-                correct_at = count + max(4 * CHECK_EVERY, count // 2)
+                correct_at = count + int(np.clip(count // 2, *CORRECT_EVERY))
                 if self._correct() and converged and self._converged():
                     if not self._fix_directions():
                         return Status.OPTIMAL
                     continue
-            if self._age >= SHORTEST_RUN and self._should_restart(count):
-                self._restart(count)
-            self._checked_residual = self._residual
+            if count % CHECK_EVERY == 0:
+                if self._should_restart():
+                    self._restart()
+                self._checked_residual = self._residual
         return Status.ROUND_LIMIT
 
-    def certify(self) -> Certificate:
-        """The plan's cost and a lower bound: by weak duality, the agents' dual values less the dual constant."""
+    def plan(self, status: Status) -> Plan:
+        """The agents' schedules once the iteration has ended with `status`, and what is proven of them."""
+        problem = self.problem
+        cost, bound = self._cost_and_bound()
+        if self._hull is not None:
+            multipliers, quadratic_dual = self._hull
+            multipliers = duality.fitted(multipliers, problem)
+            values = self.agents.costs(
+                problem.objective.price + duality.price_adder(problem, multipliers, quadratic_dual)
+            )[1]
+            bound = max(bound, values - duality.dual_constant(problem, multipliers, quadratic_dual, self.totals))
+        plan = Plan(self.agents.schedules, status, cost)
+        if not np.isfinite(bound):
+            return plan
+        duality.set_bound(plan, bound, problem.scale(cost, self.totals))
+        if status != Status.OPTIMAL and not self.limits.hold(self.totals):
+            plan.gap_percent = np.nan
+        if status == Status.OPTIMAL and plan.gap_percent > problem.gap_percent:
+            plan.status = Status.LOCAL_OPTIMUM
+        return plan
+
+    def _cost_and_bound(self) -> tuple[float, float]:
+        """By weak duality, the agents' dual values less the dual constant bound the optimum from below."""
         problem = self.problem
         self._costs = self._costs or self.agents.costs(problem.objective.price + self.price_adder)
-        cost = problem.shared_cost(self.totals) + self._costs[0]
-        # A plan that uses the tolerance of the rows can cost less than any that keeps them exactly.
-        bound = self._costs[1] - self.coordinator.dual_constant()
-        bound = min(bound if self._hull_bound is None else max(bound, self._hull_bound), cost)
-        return Certificate(cost, bound, 100 * (cost - bound) / problem.scale(cost, self.totals))
+        constant = duality.dual_constant(problem, self.limits.multipliers, self.coordinator.quadratic_dual, self.totals)
+        return problem.shared_cost(self.totals) + self._costs[0], self._costs[1] - constant
+
+    def _progress(self) -> tuple[float, float]:
+        """The largest excess of a hard row in tolerances, and the worth of the room that priced rows leave unused."""
+        limits = self.limits
+        excess = limits.excess(self.totals)
+        if limits.compliance is not None:
+            excess[limits.compliance > 0] = 0.0
+        priced = limits.multipliers > 0
+        unused = float(limits.multipliers[priced] @ np.maximum(-excess[priced], 0.0))
+        return float((excess / limits.tolerance).max(initial=0.0)), unused
+
+    def _gap(self) -> float:
+        """The gap in units of the objective. It also sets `_allowed_gap`."""
+        cost, bound = self._cost_and_bound()
+        share = self._goal_percent / 100 * self.problem.leniency(self._count)
+        self._allowed_gap = share * self.problem.scale(cost, self.totals)
+        return cost - bound
 
     def _converged(self) -> bool:
-        return self.limits.hold(self.totals) and self.certify().gap_percent <= self._goal_percent
+        excess, unused = self._progress()
+        if excess > 1:
+            return False
+        # Asking for the costs takes a round, so it waits until the gap is likely to have closed.
+        if self._costs is None and self._count < self._ask_at:
+            likely_gap = unused + self._gap_per_residual * self._residual
+            if likely_gap > WORTH_ASKING * self._allowed_gap:
+                return False
+        gap = self._gap()
+        self._gap_per_residual = max(gap - unused, 0.0) / max(self._residual, 1e-300)
+        self._ask_at = self._count + ASK_EVERY
+        return bool(np.isfinite(gap) and gap <= self._allowed_gap)
 
     def _round(self) -> None:
         totals, price_adder = self._point
@@ -119,8 +169,8 @@ class AdmmIteration:
         pairs = zip(self.problem.fleets, self.agents.schedules, strict=True)
         if not sum(fleet.fix_directions(schedule) for fleet, schedule in pairs):
             return False
-        if self._hull_bound is None:
-            self._hull_bound = self.certify().bound
+        if self._hull is None:
+            self._hull = self.limits.multipliers.copy(), self.coordinator.quadratic_dual
         self._costs = None
         self._anchor_here()
         return True
@@ -135,31 +185,41 @@ class AdmmIteration:
     def _size(self, prices: Floats) -> float:
         return float(np.vdot(prices * self.weight[:, None], prices))
 
-    def _should_restart(self, count: int) -> bool:
+    def _should_restart(self) -> bool:
         """Whether the steps have shrunk enough, have stopped shrinking, or have gone on too long from one anchor."""
+        if self._age < SHORTEST_RUN:
+            return False
         shrunk = self._residual / max(self._first_residual, 1e-300)
-        return shrunk <= 0.2 or (shrunk <= 0.8 and self._residual > self._checked_residual) or self._age >= 0.36 * count
+        stalled = shrunk <= 0.8 and self._residual > self._checked_residual
+        return shrunk <= 0.2 or stalled or self._age >= min(0.36 * self._count, LONGEST_RUN)
 
-    def _restart(self, count: int) -> None:
-        """Restart from the latest iterate, with a penalty that balances the distances that prices and powers moved.
-
-        The penalty does not fall while a limit is broken, and does not rise while only the gap is too wide.
-        """
+    def _restart(self) -> None:
+        """Restart from the latest iterate, with a penalty that balances the distances that prices and powers moved."""
         repriced = self._size(self.price_adder - self._anchor[1])
         factor = 1.0
         if self._drift > 0 and repriced > 0:
-            factor = float(np.clip((repriced / self._drift) ** 0.5 / self.penalty, 0.1, 10)) ** 0.5
+            factor = float(np.clip((repriced / self._drift) ** 0.5 / self.penalty, 0.01, 100)) ** 0.4
         elif repriced > 0 or self._drift > 0:
-            factor = 2.0 if repriced > 0 else 0.5
-        self.penalty *= min(factor, 1.0) if self.limits.hold(self.totals) else max(factor, self._urgency(count))
+            factor = 5.0 if repriced > 0 else 0.2
+        self.penalty *= self._balanced(factor)
         self.penalty = float(np.clip(self.penalty, *(self.problem.price_level * np.array(STIFFNESS_RANGE))))
         self._anchor_here()
 
-    def _urgency(self, count: int) -> float:
-        """A factor that raises the penalty when the gap has closed but a limit is broken, as cheap kvar can cause."""
-        if self.problem.ports == self.problem.nodes or count < 3 * SHORTEST_RUN:
-            return 1.0
-        return float(np.clip(self._goal_percent / max(self.certify().gap_percent, 1e-9), 1.0, 3.0))
+    def _balanced(self, factor: float) -> float:
+        """A change of the penalty, drawn towards the test of convergence that is further from being met.
+
+        A higher penalty moves prices faster, so rows come to hold and room is priced rightly. A lower one moves the
+        devices faster towards their best responses.
+        """
+        excess, unused = self._progress()
+        if self._count < 3 * SHORTEST_RUN or not np.isfinite(gap := self._gap()):
+            return max(factor, 1.0) if excess > 1 else factor
+        of_prices = max(excess, unused / self._allowed_gap, 0.3)
+        of_devices = max((gap - unused) / self._allowed_gap, 0.3)
+        factor *= float(np.clip(of_prices / of_devices, 0.01, 100)) ** 0.25
+        if of_devices <= 1:
+            return max(factor, 1.0)
+        return min(factor, 1.0) if of_prices <= 1 else factor
 
     def _anchor_here(self) -> None:
         self.agents.restart()

@@ -3,15 +3,15 @@
 from contextlib import nullcontext, suppress
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field
 
 from controllers.cluster import INSTALL, has_dask, open_client
 from controllers.communication.channel import Channel
 from controllers.communication.members import some_names
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.relief import ReliefProblem, plan_in_stages
 from controllers.formulation.status import Status
-from controllers.methods.admm.agents import Agents, OutOfRoundsError
+from controllers.methods.admm.agents import Agents
 from controllers.methods.admm.iteration import AdmmIteration
 from controllers.methods.admm.remote import RemoteAgents, SilenceError
 from controllers.methods.admm.split import ClusterAgents, SplitAgents, WorkerPool, worth_threads
@@ -24,6 +24,8 @@ from grid_models.tables.table import Table, Whole
 MOST_ROUNDS = 3000
 FIRST_STIFFNESS = 0.3
 """The first penalty, over the price level."""
+RELIEF_SHARE = 0.3
+"""Of a budget of rounds: the most that the search for the least violation may take."""
 
 
 class AdmmOptions(Table):
@@ -65,12 +67,12 @@ class Admm(Method):
         if self.channel.perfect and not self.channel.spent:
             local = self._agents(problem)
             with one_blas_thread() if local.threaded else nullcontext():
-                return self._iterate(problem, local)
+                return self._plan_with(problem, local)
         agents = RemoteAgents(problem, self.channel)
         plan = Plan([], Status.NO_CONTACT)
         while not agents.unresponsive.all():
             with suppress(SilenceError):
-                plan = self._iterate(agents.reduced(), agents)
+                plan = self._plan_with(agents.reduced(), agents)
                 break
         plan.schedules = agents.outcome()
         if agents.unresponsive.any():
@@ -85,16 +87,29 @@ class Admm(Method):
             plan.notices["late-answers"] = f"{agents.replaced} late or lost answer(s) were replaced by the last heard."
         return plan
 
-    def _iterate(self, problem: Problem, agents: Agents) -> Plan:
-        iteration = AdmmIteration(problem, agents, self._stiffness * problem.price_level)
-        try:
+    def _plan_with(self, problem: Problem, agents: Agents) -> Plan:
+        weight, totals = agents.introduce()
+
+        def least_violation(relief: ReliefProblem) -> Plan:
+            nonlocal totals
+            budget = self.channel.conditions.rounds
+            most_rounds = MOST_ROUNDS if budget is None else max(round(RELIEF_SHARE * budget), 1)
+            agents.shortfall_penalty = relief.shortfall_penalty
+            try:
+                iteration = AdmmIteration(relief, agents, FIRST_STIFFNESS * relief.price_level, (weight, totals))
+                status = iteration.run(most_rounds)
+            finally:
+                agents.shortfall_penalty = problem.shortfall_penalty
+            # The second stage starts where the first has ended.
+            agents.restart()
+            totals = iteration.totals
+            return Plan(agents.schedules, status)
+
+        def least_cost(problem: Problem) -> Plan:
+            iteration = AdmmIteration(problem, agents, self._stiffness * problem.price_level, (weight, totals))
             status = iteration.run(MOST_ROUNDS)
-        except OutOfRoundsError:
-            status = Status.ROUND_LIMIT
-        # The next step is likely to be much like this one, but one odd step must not decide all later ones.
-        self._stiffness = FIRST_STIFFNESS**0.1 * (iteration.penalty / problem.price_level) ** 0.9
-        proof = iteration.certify()
-        if status != Status.OPTIMAL and not (np.isfinite(proof.bound) and problem.limits.hold(iteration.totals)):
-            # A plan that breaks a limit can cost less than the optimum, so it has no gap.
-            return Plan(agents.schedules, status, proof.cost, proof.bound if np.isfinite(proof.bound) else np.nan)
-        return Plan(agents.schedules, status, proof.cost, proof.bound, proof.gap_percent)
+            # The next step is likely to be much like this one, but one odd step must not decide all later ones.
+            self._stiffness = FIRST_STIFFNESS**0.1 * (iteration.penalty / problem.price_level) ** 0.9
+            return iteration.plan(status)
+
+        return plan_in_stages(problem, least_violation, least_cost)

@@ -74,7 +74,7 @@ class RemoteAgents(Agents):
     def costs(self, prices: Floats) -> tuple[float, float]:
         """The bound needs an answer to these very prices from everyone, so none is replaced."""
         prices = self.problem.by_node(prices)
-        shortfall_penalty = self.problem.shortfall_penalty
+        shortfall_penalty = self.shortfall_penalty
         private = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.outcome(), strict=True))
         answers = self._device_costs(prices) if self.channel.log is not None else ()
         if not self._call("costs", prices, answers, 2, self.star.patience(), 0)[~self.unresponsive].all():
@@ -94,7 +94,7 @@ class RemoteAgents(Agents):
         if self._out_of_rounds() or self.channel.traffic.rounds >= MOST_ROUNDS:
             raise OutOfRoundsError
         for fleet, point, step in zip(self.fleets, self._points, self._steps, strict=True):
-            fleet.prox(point, prices, penalty, self.problem.shortfall_penalty, step)
+            fleet.prox(point, prices, penalty, self.shortfall_penalty, step)
         answers = [row for x in self._steps for row in x] if self.channel.log is not None else ()
         answered = self._call("schedule", prices, answers, self._sizes + 2, self._wait, 1)
         self.replaced += int((~answered & ~self.unresponsive).sum())
@@ -132,7 +132,7 @@ class RemoteAgents(Agents):
 
         A fleet gives only the sums, which are all that the coordinator uses.
         """
-        shortfall_penalty = self.problem.shortfall_penalty
+        shortfall_penalty = self.shortfall_penalty
         rows = []
         for fleet, schedule in zip(self.fleets, self.schedules, strict=True):
             best = fleet.best_response(prices, shortfall_penalty)

@@ -10,12 +10,11 @@ from grid_models.arrays import Floats, Ints
 class Shard:
     """`point`, `anchor` and `schedule` are as in `Agents`, and are changed in place."""
 
-    def __init__(self, fleet: Fleet, point: Floats, anchor: Floats, schedule: Floats, shortfall_penalty: float) -> None:
+    def __init__(self, fleet: Fleet, point: Floats, anchor: Floats, schedule: Floats) -> None:
         self.fleet = fleet
         self.point = point
         self.anchor = anchor
         self.schedule = schedule
-        self.shortfall_penalty = shortfall_penalty
 
     def divided(self, count: int) -> list["Shard"]:
         """As views of the same arrays."""
@@ -25,11 +24,13 @@ class Shard:
         shards = []
         for run in map(slice, edges, edges[1:]):
             part = self.fleet.select(run)
-            shards.append(Shard(part, self.point[run], self.anchor[run], self.schedule[run], self.shortfall_penalty))
+            shards.append(Shard(part, self.point[run], self.anchor[run], self.schedule[run]))
         return shards
 
-    def answer(self, prices: Floats, penalty: float, halpern_weight: float) -> tuple[Floats, float, float]:
-        self.fleet.prox(self.point, prices, penalty, self.shortfall_penalty, self.schedule)
+    def answer(
+        self, prices: Floats, penalty: float, shortfall_penalty: float, halpern_weight: float
+    ) -> tuple[Floats, float, float]:
+        self.fleet.prox(self.point, prices, penalty, shortfall_penalty, self.schedule)
         totals = np.zeros(prices.shape)
         fleet = self.fleet
         step, drift = advance_points(
@@ -40,10 +41,10 @@ class Shard:
     def restart(self) -> None:
         self.point[:] = self.anchor[:] = self.schedule
 
-    def costs(self, prices: Floats | None) -> tuple[float, float]:
+    def costs(self, prices: Floats | None, shortfall_penalty: float) -> tuple[float, float]:
         """Their own costs now, and the least that they could pay in all at `prices`, if any are given."""
-        least = -np.inf if prices is None else self.fleet.dual_value(prices, self.shortfall_penalty)
-        return self.fleet.cost(self.schedule, self.shortfall_penalty), least
+        least = -np.inf if prices is None else self.fleet.dual_value(prices, shortfall_penalty)
+        return self.fleet.cost(self.schedule, shortfall_penalty), least
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})

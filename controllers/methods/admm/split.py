@@ -32,7 +32,7 @@ class SplitAgents(Agents):
         super().__init__(problem, channel)
         self.threaded = True
         parts = zip(self.fleets, self._points, self._anchors, self.schedules, strict=True)
-        self._shards = self._place([Shard(*part, problem.shortfall_penalty) for part in parts])
+        self._shards = self._place([Shard(*part) for part in parts])
 
     def _place(self, wholes: Sequence[Shard]) -> list[Shard]:
         return [shard for whole in wholes for shard in whole.divided(len(whole.fleet) // SHARD_DEVICES)]
@@ -48,7 +48,11 @@ class SplitAgents(Agents):
         if self._out_of_rounds():
             raise OutOfRoundsError
         totals, step, drift = map(
-            sum, zip(*self._ask("answer", self.problem.by_node(prices), penalty, halpern_weight), strict=True)
+            sum,
+            zip(
+                *self._ask("answer", self.problem.by_node(prices), penalty, self.shortfall_penalty, halpern_weight),
+                strict=True,
+            ),
         )
         self._count_round(per_slot=1)
         return np.reshape(totals, (-1, self.problem.slots)), step, drift
@@ -60,7 +64,7 @@ class SplitAgents(Agents):
         asked = None if self.channel.spent else self.problem.by_node(prices)
         if asked is not None:
             self._count_round(per_slot=0)
-        private, least = map(sum, zip(*self._ask("costs", asked), strict=True))
+        private, least = map(sum, zip(*self._ask("costs", asked, self.shortfall_penalty), strict=True))
         return private, least
 
 
@@ -70,12 +74,9 @@ class _WorkerState:
     def __init__(self) -> None:
         self.shards: list[Shard] = []
 
-    def take(self, shares: Sequence[tuple[Any, Floats]], shortfall_penalty: float) -> None:
+    def take(self, shares: Sequence[tuple[Any, Floats]]) -> None:
         # What dask has carried may be read-only, and a fleet writes its warm start into itself.
-        self.shards = [
-            Shard(deepcopy(fleet), start.copy(), start.copy(), fleet.idle(), shortfall_penalty)
-            for fleet, start in shares
-        ]
+        self.shards = [Shard(deepcopy(fleet), start.copy(), start.copy(), fleet.idle()) for fleet, start in shares]
 
     def ask(self, question: str, arguments: Sequence[Any]) -> list[Any]:
         arguments = [np.array(value) if isinstance(value, np.ndarray) else value for value in arguments]
@@ -138,9 +139,7 @@ class ClusterAgents(SplitAgents):
         shards = [shard for whole in wholes if whole.fleet.divisible for shard in whole.divided(count)]
         self._away = [shards[number::count] for number in range(count)]
         shares = ([(shard.fleet, shard.anchor) for shard in away] for away in self._away)
-        _results(
-            [k.take(share, self.problem.shortfall_penalty) for k, share in zip(self._workers, shares, strict=True)]
-        )
+        _results([k.take(share) for k, share in zip(self._workers, shares, strict=True)])
         return [whole for whole in wholes if not whole.fleet.divisible]
 
     def _ask(self, question: str, *arguments: Any) -> list[Any]:

@@ -1,0 +1,53 @@
+"""Lower bounds on a problem's optimum, by weak duality."""
+
+import numpy as np
+
+from controllers.formulation.problem import Plan, Problem
+from grid_models.arrays import Floats
+
+ROUNDING_ERROR = 1e-7
+"""Of a gap's scale: how far sums of floating-point numbers can put a bound above the cost that it equals."""
+
+
+def dual_constant(problem: Problem, multipliers: Floats, quadratic_dual: Floats, totals: Floats) -> float:
+    """What the dual function subtracts from the agents' dual values.
+
+    A plan may exceed a bound within its tolerance, and so cost less than any plan that keeps it exactly. Each bound is
+    therefore taken no tighter than the plan's `totals` leave it. The result then bounds both kinds of plan.
+    """
+    limits = problem.limits
+    priced = (multipliers > 0) & np.isfinite(limits.bound)
+    constant = 0.5 * problem.objective.square(quadratic_dual) - problem.objective.offset
+    if not priced.any():
+        return constant
+    used = np.maximum(limits.excess(totals), 0.0)
+    if limits.compliance is not None:
+        used = np.where(limits.compliance[:, None] > 0, 0.5 * limits.compliance[:, None] * multipliers, used)
+    return constant + float(multipliers[priced] @ (limits.bound + used)[priced])
+
+
+def fitted(multipliers: Floats, problem: Problem) -> Floats:
+    """Earlier multipliers on the rows as they are now: zero on rows that were added, or that no longer apply."""
+    bound = problem.limits.bound
+    return np.pad(multipliers, ((0, len(bound) - len(multipliers)), (0, 0))) * np.isfinite(bound)
+
+
+def price_adder(problem: Problem, multipliers: Floats, quadratic_dual: Floats) -> Floats:
+    """`(ports, slots)`: what the limits' multipliers and the objective's quadratic term add to its linear price."""
+    objective = problem.objective
+    adder = problem.limits.groups.transposed_times(multipliers)
+    return adder if objective.linear else adder + objective.curvature.T @ quadratic_dual
+
+
+def dual_bound(problem: Problem, multipliers: Floats, quadratic_dual: Floats, totals: Floats) -> float:
+    """The dual function at any multipliers, for a method that may ask the fleets directly. See `dual_constant`."""
+    multipliers = fitted(multipliers, problem)
+    prices = problem.by_node(problem.objective.price + price_adder(problem, multipliers, quadratic_dual))
+    values = sum(fleet.dual_value(prices, problem.shortfall_penalty) for fleet in problem.fleets)
+    return values - dual_constant(problem, multipliers, quadratic_dual, totals)
+
+
+def set_bound(plan: Plan, bound: float, scale: float) -> None:
+    """Give a plan its bound and its gap. A bound above the cost is a fault, and is left to show as a negative gap."""
+    plan.bound = plan.objective if 0 < bound - plan.objective <= ROUNDING_ERROR * scale else bound
+    plan.gap_percent = 100 * (plan.objective - plan.bound) / scale
