@@ -27,7 +27,7 @@ def measure(example: str) -> None:
     results = run(example)
     plain_s = runpp_s(read_scenario(example).grid.source)
     busy_s = results.grid.wall_s[1:][results.steps.status != "idle"]
-    print(f"{example}, where a plain runpp takes {1e3 * plain_s:.1f} ms")
+    print(f"{example}, in {results.summary['rounds']:,} rounds, where a plain runpp takes {1e3 * plain_s:.1f} ms")
     for label, step_s in {
         "median of all steps": results.summary["step_s_median"],
         "median of the steps with a plan": busy_s.median(),
@@ -40,3 +40,4 @@ def measure(example: str) -> None:
 if __name__ == "__main__":
     measure("ev-charging")
     measure("demo")
+    print("Targets for the demo: 1,500 rounds, a mean step of 0.7 times runpp, and a slowest of 3.")

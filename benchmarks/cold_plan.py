@@ -43,6 +43,6 @@ def instance(count: int) -> Callable[[], Problem]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--vehicles", type=int, default=10_000)
-    parser.add_argument("--limit", type=float, default=300, help="seconds for each central solver")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for each central solver")
     arguments = parser.parse_args()
-    race(instance(arguments.vehicles), ["highs", "clarabel", "scs"], arguments.limit)
+    race(instance(arguments.vehicles), ["highs", "clarabel"], arguments.limit, " (target: 100)")

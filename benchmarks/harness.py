@@ -3,18 +3,18 @@
 import multiprocessing
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
+from sparse_model import SparseModel
 
-from controllers.formulation.limits.linear import Limits
 from controllers.formulation.problem import Problem
 from controllers.methods.admm.method import Admm
-from controllers.methods.central import CentralModel
 from grid_models.arrays import Bools
+
+MOST_EXCESS = 0.01
+"""In kW, kWh or kelvin: by how much a central answer may miss a constraint."""
 
 
 def fastest(action: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
@@ -28,57 +28,51 @@ def fastest(action: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return best, result
 
 
-def frozen(problem: Problem) -> Problem:
-    """A cold start on the rows as they stand, with no further AC correction."""
-    limits = problem.limits
-    return replace(problem, limits=Limits(limits.matrix, limits.bound, limits.tolerance), start=None)
-
-
-def _solve_centrally(problem: Problem, given: Bools, solver: str, pipe: Connection) -> None:
+def _solve_centrally(problem: Problem, binding: Bools, solver: str, cost: float, pipe: Connection) -> None:
+    gap = problem.gap_percent / 100
     began = time.perf_counter()
-    model = CentralModel(problem, solver)
-    try:
-        schedules = model.solve(given)
-        pipe.send((time.perf_counter() - began, model.solver_s, problem.cost(schedules)))
-    except (cp.SolverError, RuntimeError):
-        pipe.send(None)
+    model = SparseModel(problem, binding)
+    x = model.by_clarabel(gap * abs(cost)) if solver == "clarabel" else model.by_highs(gap)
+    pipe.send((time.perf_counter() - began, model.value(x), model.worst_excess(x)))
 
 
-def race(build: Callable[[], Problem], solvers: list[str], limit_s: float) -> None:
-    """Print a cold `admm` plan's time beside the central solvers', which get only the bounds that bind.
+def race(build: Callable[[], Problem], solvers: list[str], limit_s: float, target: str = "") -> None:
+    """Print the time of a cold `admm` plan with its AC check, beside those of the central solvers on its final rows.
 
-    `build` makes the problem afresh. A solver is stopped at `limit_s`, or when it is half as slow again as the best.
+    `build` makes the problem afresh. A solver is stopped at `limit_s`, or when it has taken as long as the best.
     """
     Admm().plan(build())  # Compiles the kernels.
-    problems = [build() for _ in range(3)]
-    unsolved = iter(problems)
-    checked_s, plan = fastest(lambda: Admm().plan(next(unsolved)))
-    solved = problems[-1]
-    given = solved.limits.multipliers > 0
-    methods = [Admm() for _ in range(3)]
-    cold = iter([(method, replace(frozen(solved), fleets=build().fleets)) for method in methods])
-    rows_s, on_rows = fastest(lambda: Admm.plan(*next(cold)))
-    print(f"{given.sum()} bounds bind, in {given.any(axis=1).sum()} rows")
-    print(f"admm, finding its rows by AC flow: {checked_s:8.3f} s  {plan.status}, gap {plan.gap_percent:.3f} %")
+    runs = [(Admm(), build()) for _ in range(5)]
+    unsolved = iter(runs)
+    ours_s, plan = fastest(lambda: Admm.plan(*next(unsolved)), len(runs))
+    method, solved = runs[-1]
+    binding = solved.limits.multipliers > 0
+    print(f"{binding.sum()} bounds bind, in {binding.any(axis=1).sum()} rows")
     print(
-        f"admm, on the finished rows:        {rows_s:8.3f} s  {on_rows.status}, gap {on_rows.gap_percent:.3f} %, "
-        f"{methods[-1].channel.traffic.rounds} rounds, cost {on_rows.objective:.2f}"
+        f"admm      {ours_s:8.3f} s  cost {plan.objective:.2f}, {plan.status}, gap {plan.gap_percent:.3f} %, "
+        f"{method.channel.traffic.rounds} rounds"
     )
     best_s = np.inf
     for solver in solvers:
         ours, theirs = multiprocessing.Pipe()
-        process = multiprocessing.Process(target=_solve_centrally, args=(frozen(solved), given, solver, theirs))
+        given = (solved, binding, solver, plan.objective, theirs)
+        process = multiprocessing.Process(target=_solve_centrally, args=given)
         process.start()
-        wait_s = min(limit_s, 1.5 * best_s)
-        answered = ours.poll(wait_s)
-        answer = ours.recv() if answered else None
+        wait_s = min(limit_s, best_s)
+        answer = ours.recv() if ours.poll(wait_s) else None
+        crashed = process.exitcode not in (None, 0)
         process.kill()
         process.join()
         if answer is None:
-            print(f"{solver:<34} {'failed' if answered else f'stopped after {wait_s:.0f} s'}")
-            best_s = best_s if answered else min(best_s, wait_s)
-        else:
-            print(f"{solver:<34} {answer[0]:8.3f} s  of which the solver {answer[1]:.3f} s, cost {answer[2]:.2f}")
-            best_s = min(best_s, answer[0])
-    print(f"The fastest central solver takes {best_s / rows_s:.0f} times as long on the same rows,")
-    print(f"and {best_s / checked_s:.0f} times as long as admm with its AC check.")
+            print(f"{solver:<9} {'failed' if crashed else f'stopped after {wait_s:.1f} s'}")
+            continue
+        seconds, cost, excess = answer
+        # Both answers may lie a gap from the optimum.
+        accurate = excess <= MOST_EXCESS and abs(cost - plan.objective) <= 0.02 * solved.gap_percent * abs(cost)
+        remark = "" if accurate else ", inaccurate"
+        print(f"{solver:<9} {seconds:8.3f} s  cost {cost:.2f}, worst excess {excess:.1e}{remark}")
+        best_s = min(best_s, seconds) if accurate else best_s
+    if np.isfinite(best_s):
+        print(f"admm with its AC check is {best_s / ours_s:.0f} times faster than the fastest central solver{target}")
+    else:
+        print(f"No central solver gave an accurate answer. --limit is {limit_s / ours_s:.0f} times admm's time.")

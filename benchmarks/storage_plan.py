@@ -60,4 +60,4 @@ if __name__ == "__main__":
     parser.add_argument("--limit", type=float, default=120, help="seconds for each central solver")
     arguments = parser.parse_args()
     # HiGHS has no cones, so it cannot take the inverters' circles.
-    race(instance(arguments.count), ["clarabel", "scs"], arguments.limit)
+    race(instance(arguments.count), ["clarabel"], arguments.limit)

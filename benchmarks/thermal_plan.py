@@ -22,11 +22,11 @@ from grid_models.timeline import Timeline
 from scenarios.scenario import read_scenario
 
 
-def instance(count: int, order: int) -> Callable[[], Problem]:
+def instance(count: int) -> Callable[[], Problem]:
     """The demo's day and tariff on a medium-voltage grid, capped at 20 % of the ratings in the cheapest hours."""
     grid = load_grid("simbench:1-MV-rural--2-sw")
     timeline = Timeline(pd.Timestamp("2016-01-20 12:00+01:00"), 900, 96)
-    table = ThermalTable.parse({"count": count, "order": order, "on_off": True}, "thermal")
+    table = ThermalTable.parse({"count": count, "on_off": True}, "thermal")
     devices = ThermalTable.build({1: table}, StudyContext(timeline, 96, grid, seed=1))
     network = grid.network()
     state = devices.state_message(0)
@@ -46,11 +46,10 @@ def instance(count: int, order: int) -> Callable[[], Problem]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--loads", type=int, default=5000)
-    parser.add_argument("--order", type=int, default=1, choices=(1, 2))
     parser.add_argument("--limit", type=float, default=120, help="seconds for each central solver")
     arguments = parser.parse_args()
-    build = instance(arguments.loads, arguments.order)
-    race(build, ["highs", "clarabel", "scs"], arguments.limit)
+    build = instance(arguments.loads)
+    race(build, ["clarabel", "highs"], arguments.limit)
     method = Admm()
     problem = build()
     relaxed = method.plan(problem)

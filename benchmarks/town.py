@@ -29,13 +29,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--duration", default="24h")
     parser.add_argument("--out")
+    parser.add_argument("--others", action="store_true", help="also count the violations without coordination")
     arguments = parser.parse_args()
     results = run(town(arguments.duration), arguments.out, overwrite=True)
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     summary = results.summary
     step_s = results.grid.wall_s[1:]
     plain_s = runpp_s(GRID, 10)
-    for method in ("uncontrolled", "price-only"):
+    for method in ("uncontrolled", "price-only") if arguments.others else ():
         other = run(town(arguments.duration), changes={"control.method": method}).summary
         print(f"{method}: {other['violation_steps']} steps break a limit")
     keys = ("violation_steps", "vm_min_pu", "max_loading_percent", "unserved_kwh", "statuses", "gap_percent_max")
@@ -44,3 +45,4 @@ if __name__ == "__main__":
     print(f"plain runpp: {plain_s:.3f} s")
     for label, value_s in {"median": step_s.median(), "mean": step_s.mean(), "slowest": step_s.max()}.items():
         print(f"{label + ' warm step:':<20} {value_s:6.2f} s, {value_s / plain_s:.1f} times runpp")
+    print("Targets: a mean of 15 times runpp, and a slowest of 60.")
