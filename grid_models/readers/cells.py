@@ -124,7 +124,10 @@ def _separator(text: str) -> str:
         return declared[1] if declared[1] in _SEPARATORS else ","
     lines = [line for line in text[:2_000_000].split("\n", 400)[:400] if line.strip() and line[0] != "#"]
     lines = [re.sub(r'"[^"]*"', "0", line) for line in lines]
-    lines = [line for line in lines if re.search(r"\d\d:\d\d|\d[-./]\d+[-./]\d", line)] or lines
+    dated = [line for line in lines if re.search(r"\d\d:\d\d|\d[-./]\d+[-./]\d", line)]
+    # Where year, month and day have columns of their own, only a title holds a date.
+    numbered = [line for line in lines if re.match(r"\s*\d", line)]
+    lines = (numbered if len(numbered) > 2 * len(dated) > 0 else dated) or lines
     agreeing = {}
     for separator in _SEPARATORS:
         counts = Counter(count for line in lines if (count := line.count(separator)))

@@ -46,7 +46,9 @@ def find_header(rows: list[list[str]]) -> tuple[list[str], int, int]:
                 data.append(place)
         elif not data:
             heading.append(place)
-        elif _starts_table(kind, kinds[data[-1]]) and not any(rows[place] == rows[above] for above in heading):
+        elif _starts_table(kind, kinds[data[-1]], len(data)) and not any(
+            rows[place] == rows[above] for above in heading
+        ):
             blocks.append(([place], []))
 
     def weight(data: list[int]) -> float:
@@ -78,9 +80,10 @@ def find_header(rows: list[list[str]]) -> tuple[list[str], int, int]:
     return names, main, last + 1
 
 
-def _starts_table(heading: _Row, above: _Row) -> bool:
-    """Whether a row of words below some data is a header and not a remark."""
-    return 2 * heading.filled >= above.filled or (heading.filled > 1 and heading.names_time and not above.dated)
+def _starts_table(heading: _Row, above: _Row, count: int) -> bool:
+    """Whether a row of words below `count` rows of data is a header and not a remark."""
+    below_details = not above.dated or count == 1
+    return 2 * heading.filled >= above.filled or (heading.filled > 1 and heading.names_time and below_details)
 
 
 def _alike(kinds: list[_Row], some: list[int], others: list[int]) -> bool:

@@ -64,6 +64,18 @@ HOURLY = {
         lambda t, v: f"1;{t + HOUR:%Y%m%d%H:%M};{v};{t + 2 * HOUR:%Y%m%d%H:%M};eor",
     ),
     "IESO": ("\\\\Hourly report,,\nDate,Hour,HOEP", -5, lambda t, v: f"{t:%F},{t.hour + 1},{v}"),
+    "Enedis": (
+        "Identifiant PRM;Type de donnees;Date de debut;Date de fin;Grandeur physique;Unite\n"
+        "123;Courbe de charge;15/07/2024;17/07/2024;Energie active;W\nHorodate;Valeur",
+        2,
+        lambda t, v: f"{t + HOUR:%FT%T}+02:00;{v}",
+    ),
+    "NASA POWER": (
+        "-BEGIN HEADER-\nDates (month/day/year): 03/15/2024 through 11/16/2024 in UTC\n"
+        "T2M     Temperature at 2 Meters (C)\n-END HEADER-\nYEAR,MO,DY,HR,T2M",
+        0,
+        lambda t, v: f"{t:%Y,%m,%d,%H},{v}",
+    ),
     "a legend": ("Zeit: Stunde (MEZ)\nZeit;Wert", 1, lambda t, v: f"{t:%d.%m.%Y %H:%M};{v}"),
     "a header": ("Time (AEST),Load", 10, lambda t, v: f"{t:%F %T},{v}"),
     "a remark": ("# Timestamps are UTC+3 and mark the end of the interval\nt,x", 3, lambda t, v: f"{t + HOUR},{v}"),
@@ -81,6 +93,19 @@ def test_each_value_plays_in_its_own_hour_in_any_season(write, layout, start):
     values = np.random.default_rng(0).uniform(1, 900, 120).round(1)
     series = read_series(write(top, *map(row, clocks, values)), None, "America/Denver")
     assert series.on(line(clocks[0] - ahead_h * HOUR, 120)) == pytest.approx(values)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "first"),
+    [
+        ("DeliveryDate,HourEnding,SettlementPoint,SettlementPointPrice", "07/01/2024,{:02}:00,HB_WEST,20", "07-01T05"),
+        ("SETTLEMENT_DATE,SETTLEMENT_PERIOD,ND", "01-JUL-2024,{},20000", "06-30T23"),
+    ],
+)
+def test_ercot_and_neso_keep_their_own_clocks(write, header, row, first):
+    count = 48 if "PERIOD" in header else 24
+    series = read_series(write(header, *(row.format(n + 1) for n in range(count))), None, BERLIN)
+    assert series.first == pd.Timestamp(f"2024-{first}:00Z")
 
 
 def test_only_open_meteos_means_belong_to_the_hour_before_also_in_json(write):

@@ -29,7 +29,7 @@ def test_expressions_follow_numpy():
     x = block.variable("x", 5)
     y = block.variable("y")
     values = rng.normal(size=6)
-    matrix = sparse.random_array((3, 5), density=0.5, rng=rng)
+    matrix = sparse.coo_array(rng.random((3, 5)) * (rng.random((3, 5)) < 0.5))
     factor = rng.normal(size=5)
     for formula in (
         lambda x, y: 2 - factor * x / 4 + y,
