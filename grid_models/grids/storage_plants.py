@@ -30,7 +30,7 @@ def plant_profiles(net: "pandapowerNet", profiles: Profiles | None, labels: Sequ
     if profiles is None or "profile" not in net.storage:
         return {}
     rows = net.storage.loc[list(labels)]
-    plants = {}
+    plants: dict[int, str] = {}
     for name, same in rows[rows["p_mw"] < 0].groupby("profile"):
         own = f"storage/{name}"
         if own in profiles.names and profiles.values[profiles.names.index(own)].min() > -_ROUNDING:

@@ -205,7 +205,7 @@ def _from_cells(
     data = rows[first:]
     check_size(name, cells=len(data) * len(header))
     remarks = lines(top[:above] + [cells.row(row) for row in data[-30:] if widths[row] < width][:30])
-    header_row = rows[above]
+    header_row = int(rows[above])
     notes = []
     if above < first and (longest := _longest_table(cells, header_row, data)) is not None:
         if longest[0] != header_row:
@@ -216,7 +216,7 @@ def _from_cells(
     places = [place for place, title in enumerate(header) if title or not publisher.header]
     columns = [cells.column(place, data) for place in places]
     header = _distinct([header[place] for place in places])
-    understood = {**understood, "header_row": int(header_row) + 1 if above < first else None}
+    understood = {**understood, "header_row": header_row + 1 if above < first else None}
     table = TextTable(
         name, header, columns, data + 1, widths[data] > width, remarks, separator, publisher, notes, understood
     )
