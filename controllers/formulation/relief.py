@@ -50,6 +50,9 @@ class ReliefLimits(Limits):
         self._follow()
         return exact
 
+    def settle(self) -> None:
+        self._whole.settle()
+
     def hold(self, totals: Floats) -> bool:
         return not (self.excess(totals) > self.tolerance)[~self.penalised].any()
 

@@ -20,8 +20,9 @@ from grid_models.arrays import Bools, Floats
 
 MOST_PASSES = 40
 FREE_PASSES = 6
-"""After these, bounds only tighten. Else two equally cheap plans can each break the bounds made exact at the other."""
+"""After these, corrections only tighten the bounds: see `Limits.settle`."""
 IDLE_PULL = 1e-7
+"""Of the price level: in the search for the least violation, the weight of each device's squared power."""
 _SETTINGS: dict[str, dict[str, Any]] = {"highs": {}, "clarabel": {}, "scs": {"eps_abs": 1e-6, "eps_rel": 1e-6}}
 _TIME_LIMIT = {"highs": "time_limit", "clarabel": "time_limit", "scs": "time_limit_secs"}
 
@@ -72,8 +73,6 @@ class CentralMethod(Method):
         given = (limits.multipliers > 0) | (limits.bound < 0)
         for count in range(MOST_PASSES):
             schedules = model.solve(given)
-            matrix = limits.matrix
-            bound = limits.bound.copy()
             totals = problem.totals(schedules)
             solved_price = objective.price.copy()
             cost = problem.cost(schedules)
@@ -96,8 +95,8 @@ class CentralMethod(Method):
             holds = exact and limits.hold(totals) and not missing.any()
             if holds and gap_percent <= goal_percent:
                 return Plan(schedules, Status.OPTIMAL, cost, cost - drift, gap_percent)
-            if count >= FREE_PASSES and exact and not holds and limits.matrix is matrix:
-                limits.bound = np.where(limits.soft, limits.bound, np.minimum(limits.bound, bound))
+            if count == FREE_PASSES:
+                limits.settle()
             # A row that one slot breaks tends to bind in the slots that take its load, so give it for all of them.
             given = (given | missing.any(axis=1, keepdims=True)) & np.isfinite(limits.bound)
             if time.monotonic() > problem.deadline:

@@ -335,11 +335,10 @@ class AcLimits(Limits):
         self.tolerance = (
             np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness
         )
-        tightened = room - 2 * self.tolerance
+        guard = 2 * self.tolerance
         # A cap at zero cannot be tightened, so it is met more closely instead.
         self.tolerance[0, self._cap_kw == 0] = 1e-4
-        # The margin alone must not make idle devices break a limit that they meet.
-        self._require(np.where(room >= 0, np.maximum(tightened, 0.0), tightened))
+        self._require(room, guard)
         # A base load that is past a limit by less than what counts as a violation must not be tipped into one.
         tolerance = self.tolerance[POWER_ROWS:, 0]
         spare = (2 + COUNTED_AS_VIOLATION) * tolerance - self.idle_excess[POWER_ROWS:, 0]

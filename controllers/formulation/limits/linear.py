@@ -25,6 +25,8 @@ class Limits:
     _groups: RowGroups | None = None
     _idle: Floats | None = None
     _reference: Floats | None = None
+    _settled: tuple[Floats, Floats] | None = None
+    """The matrix and the bounds that later corrections must not loosen."""
     _margin: Floats | float = 0.0
     """`(rows, slots)`: the part of each bound's tightness that is only caution. It uses up room, but asks no relief."""
     _least_reachable: Floats | float = -np.inf
@@ -91,8 +93,16 @@ class Limits:
         nearly all of that relief. Both hold through later corrections.
         """
         self._idle = idle
+        self._settled = None
         self._reference = reference
-        self._require(self._cautious)
+        self._require(self._room_left, self._guard)
+
+    def settle(self) -> None:
+        """From now on corrections only tighten bounds.
+
+        Two plans of about equal cost can each break the bounds that were made exact at the other. This ends that.
+        """
+        self._settled = self.matrix, self.bound
 
     def relievable(self) -> Bools:
         """`(rows, slots)`, once eased: the bounds that idle devices break, and that their ratings let them relieve."""
@@ -107,10 +117,13 @@ class Limits:
         assert self._idle is not None
         return self.groups.times(self._idle), None if self._reference is None else self.groups.times(self._reference)
 
-    def _require(self, required: Floats) -> None:
-        self._cautious = self.required = required
-        """`(rows, slots)`: the bounds that the limits ask for, infinite where a row does not apply."""
+    def _require(self, room: Floats, guard: Floats | float = 0.0) -> None:
+        """Set the bounds for limits that leave the rows `room`. They keep `guard` inside it, where idle devices can."""
+        self._room_left = room
+        self._guard = guard
         if self._idle is None:
+            required = self.required = np.where(room >= 0, np.maximum(room - guard, 0.0), room - guard)
+            """`(rows, slots)`: the bounds that the limits ask for, infinite where a row does not apply."""
             self.bound = np.maximum(required, self._least_reachable)
             """`(rows, slots)`: the bounds that a method plans with."""
             self.idle_excess = np.maximum(-required, 0.0)
@@ -119,13 +132,19 @@ class Limits:
             """`(rows, slots)`: the bounds that no plan is known to meet. Their multipliers have a ceiling."""
             return
         idle_use, reference_use = self._uses()
-        required = self.required = np.maximum(required, np.minimum(idle_use, required + self._margin))
+        limit = room + self._margin
+        required = self.required = np.maximum(room - guard, np.where(idle_use <= limit, idle_use, limit - guard))
         easing = self.idle_excess = np.maximum(idle_use - required, 0.0)
         if reference_use is not None:
             left = np.maximum(reference_use - required, 0.0)
             slack = np.minimum(left, np.maximum(RELIEF_SLACK * (easing - left), self.tolerance))
             easing = np.minimum(easing, left + slack)
         self.bound = np.maximum(required + easing, self._least_reachable)
+        if self._settled is not None:
+            matrix, bound = self._settled
+            same = np.flatnonzero((self.matrix[: len(matrix)] == matrix).all(axis=1))
+            self.bound[same] = np.minimum(self.bound[same], bound[same])
+            self.settle()
         # Far from the plan, a row's linear model can shut out totals that the grid itself would take. Later slots let
         # them in, so that the problem has a solution. The first must be exact, and its bound becomes soft instead.
         known = self.groups.times(self._idle if self._reference is None else self._reference)

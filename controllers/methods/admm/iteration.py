@@ -20,6 +20,8 @@ from grid_models.arrays import Floats
 CHECK_EVERY = 3
 CORRECT_EVERY = (12, 60)
 """The least and the most rounds between corrections by the AC flow, before the iteration has converged."""
+FREE_ROUNDS = 300
+"""After these, corrections only tighten the bounds: see `Limits.settle`."""
 WORTH_ASKING = 1.5
 ASK_EVERY = 12
 """The costs are asked for when the gap is expected within so many times its goal, or else after so many rounds."""
@@ -76,6 +78,8 @@ class AdmmIteration:
             self._round()
             if time.monotonic() > self.problem.deadline:
                 return Status.DEADLINE
+            if count == FREE_ROUNDS:
+                self.limits.settle()
             converged = self._converged()
             if converged or count >= correct_at:
                 correct_at = count + int(np.clip(count // 2, *CORRECT_EVERY))
