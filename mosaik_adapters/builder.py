@@ -13,6 +13,7 @@ from controllers.mpc.model import ControllerModel
 from controllers.mpc.settings import ControlTable
 from grid_models.errors import InputError, Problems
 from grid_models.grids import Grid
+from grid_models.grids.saved_circuit import SAVED_CIRCUIT
 from grid_models.rolling import Rolling
 from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import GridTable, LoadTable
@@ -92,6 +93,12 @@ def build_horizon(
     detail = None
     if timeline.step_s > time.step:
         detail = Rolling(background.play, time.timeline(), timeline.step_s // time.step + 1)
+    mode = tables.grid.control_mode
+    # The balanced equivalent of an OpenDSS feeder has one tap changer for a whole bank of the plant's.
+    same_actuators = grid.unbalanced == tables.grid.unbalanced or SAVED_CIRCUIT not in grid.net
+    if mode == "planned" and not same_actuators:
+        mode = "local"
+        notes.append("A balanced model cannot plan the regulators of single phases, so their local controls act.")
     model = ControllerModel(
         start=timeline.start,
         step_s=timeline.step_s,
@@ -105,5 +112,15 @@ def build_horizon(
         seed=tables.seed,
         detail=detail,
         duration_s=time.duration if ends else math.inf,
+        controls=grid.controls,
+        control_mode=mode,
+        measures_positions=same_actuators,
+        tap_move_cost=tables.grid.tap_move_cost,
+        max_tap_moves_per_day=tables.grid.max_tap_moves_per_day,
     )
-    return RecedingHorizon(model, tables.control, channel)
+    horizon = RecedingHorizon(model, tables.control, channel)
+    if model.control_mode == "planned" and not horizon.spec.ac_checked:
+        notes.append(
+            f"{tables.control.method} does not check the grid's limits, so it plans no taps. Local controls act."
+        )
+    return horizon

@@ -11,7 +11,7 @@ from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.estimation import CHECKED, Measurement
 from controllers.mpc.settings import ControlTable
 from grid_models.errors import InputError
-from grid_models.messages.measurements import GridReadings
+from grid_models.messages.measurements import GridReadings, OrderedPositions
 from grid_models.messages.message import floats
 from grid_models.tables.events import EventTable
 from grid_models.tables.grid import LoadTable
@@ -48,7 +48,9 @@ class ControllerSimulator(Simulator):
         params = ["grid", "load", "price", "events", "without", "communication", *ControlTable.model_fields]
         super().__init__(
             {
-                "Controller": model(params, ["state", "measurements", *_SERIES], ["set_points", "report", "status"]),
+                "Controller": model(
+                    params, ["state", "measurements", *_SERIES], ["set_points", "report", "status", "positions"]
+                ),
                 "Meter": METER,
                 **{
                     kind: {"public": True, "params": keys_of(kind), "attrs": inputs_of(kind) + outputs_of(kind)}
@@ -80,7 +82,7 @@ class ControllerSimulator(Simulator):
             self.horizon: RecedingHorizon = self.controller.horizon
             self._by_hand = prepared is None
             self.step_every(self.horizon.model.step_s)
-            return [{"eid": "Controller", "type": model}]
+            return [{"eid": "Controller", "type": model, "extra_info": {"plans_taps": self.horizon.regulation.orders}}]
         if not hasattr(self, "horizon"):
             raise InputError(f"{self.sid}: create the Controller first, then each {model}.")
         if model == "Meter":
@@ -147,6 +149,9 @@ class ControllerSimulator(Simulator):
         by_fleet = {fleet: message.plain() for fleet, message in decision.fleets.items()}
         self._outputs = {"set_points": by_fleet, "report": report.plain(), "status": str(report.status)}
         self._set_points = decision.set_points
+        self._outputs["positions"] = None
+        if (regulation := self.horizon.regulation).orders:
+            self._outputs["positions"] = OrderedPositions(**regulation.controls.plain(regulation.positions)).plain()
 
     def _measurement(self, inputs: Inputs) -> Measurement:
         # Each source may send some of the quantities.

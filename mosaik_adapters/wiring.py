@@ -40,6 +40,8 @@ def connect_loop(world: Any, grid: Any, fleets: Sequence[Any], controller: Any =
             world.connect(fleet, recorder, "record")
     if grid is not None and controller is not None:
         feed_back(grid, controller, "measurements")
+        if (controller.extra_info or {}).get("plans_taps"):
+            world.connect(controller, grid, "positions")
     if recorder is not None:
         for source, attribute in ((grid, "measurements"), (controller, "report")):
             if source is not None:

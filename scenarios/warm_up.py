@@ -95,7 +95,7 @@ def _controller(study: Study, model: ControllerModel) -> ControllerSimulator:
     horizon = RecedingHorizon(
         model,
         scenario.control,
-        scenario.communication.channel(model.network(frozenset()).buses, scenario.time, model.seed),
+        scenario.communication.channel(study.plant.network.buses, scenario.time, model.seed),
     )
     controller.create(1, "Controller", prepared=GridController.around(study.controller.grid, horizon))
     return controller

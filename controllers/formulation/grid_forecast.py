@@ -1,5 +1,6 @@
 """What the controller expects of the grid over one window, for the methods that need more than rows and prices."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 
@@ -32,6 +33,9 @@ class GridForecast:
     zone: tzinfo | None = None
     intra_step_kva: Complexes | None = None
     """`(buses, cases)`: how far loads and sun will stray from their means within the first slot, if that is known."""
+    tap_margins: Sequence[Floats] | None = None
+    """`network` has the tap positions of the first slot. By this much each slot's limits are tightened for its own:
+    low and high voltages `(buses, slots)` in pu, and currents `(ends, slots)` in percent."""
 
     @property
     def base_kw(self) -> Floats:

@@ -14,7 +14,7 @@ from controllers.errors import SolverError
 from controllers.fleets.fleet import Fleet, Window
 from controllers.fleets.registry import fleet_class
 from controllers.formulation.grid_forecast import GridForecast
-from controllers.formulation.limits.ac import AcLimits, LimitsWarmStart
+from controllers.formulation.limits.ac import AcLimits, LimitsWarmStart, bus_powers
 from controllers.formulation.limits.intra_step import IntraStepLimits
 from controllers.formulation.limits.linear import Limits
 from controllers.formulation.objective_names import objective_for
@@ -30,6 +30,8 @@ from controllers.mpc.last_plan import LastPlan
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.pv_headroom import limit_headroom
 from controllers.mpc.reconnection import guard_reconnection
+from controllers.mpc.regulation.attempt import Attempt
+from controllers.mpc.regulation.regulation import Regulation
 from controllers.mpc.report import StepReport, remaining_violation
 from controllers.mpc.settings import ControlTable
 from controllers.mpc.signal_forecasts import SignalForecasts
@@ -41,6 +43,7 @@ from grid_models.forecasts import FORECASTS
 from grid_models.labels import Labels
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import FleetState, Signal
+from grid_models.power_flow import NetworkState
 from grid_models.state import State, Stateful
 from grid_models.tables.events import power_bounds
 
@@ -64,7 +67,7 @@ class RecedingHorizon:
         self._agents = list[str]()
         """Those for which the method was last chosen."""
         self.watchdog = Watchdog()
-        self.network = model.network(frozenset())
+        self.network = model.network(NetworkState())
         step_s = model.step_s
         self.buses = Labels.of(self.network)
         self._forecast_rng = np.random.default_rng(model.seed)
@@ -74,6 +77,7 @@ class RecedingHorizon:
         self.estimator = Estimator(self.network, step_s, learns_margin=settings.forecast != "perfect")
         self.last_plan = LastPlan()
         self.rounding = RecedingRounding()
+        self.regulation = Regulation(model, self.spec.ac_checked)
         self._perfect = settings.forecast == "perfect"
         self._knows_profiles = settings.forecast != "persistence"
         self._limits_warm_start: LimitsWarmStart | None = None
@@ -103,12 +107,15 @@ class RecedingHorizon:
         self._learn(step, states, measurement, notices)
         fleets, grid_forecast = self._look_ahead(step, states, measurement, fresh or FreshForecast())
         device_kva = np.zeros(len(self.network.buses), complex)
-        plan = Plan([], Status.IDLE)
+        planner = partial(self._attempt, step, fleets, states, deadline, self.rounding.state())
+        expected_kva = partial(self._last_planned_kva, step, fleets, grid_forecast)
+        attempt = self.regulation.plan(planner, grid_forecast, expected_kva, self.estimator.tightening, deadline)
+        self._limits_warm_start = attempt.warm_start or self._limits_warm_start
+        grid_forecast = attempt.grid_forecast
+        plan = attempt.plan
         rounds = 0
         unreached = 0
-        if fleets:
-            problem = self._problem(step, fleets, grid_forecast, deadline)
-            plan = self._plan(step, problem, fleets, [states[key] for key in fleets])
+        if (problem := attempt.problem) is not None:
             rounds = self.channel.traffic.rounds
             if self.spec.ac_checked:
                 guard_reconnection(problem, plan.schedules, self.model.network)
@@ -117,12 +124,17 @@ class RecedingHorizon:
             device_kva[grid_forecast.node_bus] = np.array([1, 1j])[: len(first)] @ first
         self.schedules = dict(zip(fleets, plan.schedules, strict=True))
         orders = {key: fleet.set_points(x) for (key, fleet), x in zip(fleets.items(), plan.schedules, strict=True)}
-        if fleets and self.spec.ac_checked and (not self._perfect or any(map(_forecasts_itself, states.values()))):
+        if problem and self.spec.ac_checked and (not self._perfect or any(map(_forecasts_itself, states.values()))):
             limit_headroom(problem, plan.schedules, list(orders.values()), self.estimator.tightening())
         set_points = {key: orders.get(key, FleetSetPoints()) for key in states} if self.method.sends_set_points else {}
         for message in set_points.values():
             message.zero_order_hold = grid_forecast.window.zero_order_hold
-        expected = self._expect(grid_forecast, device_kva, notices)
+        network, idle_network = self.regulation.networks(grid_forecast, device_kva)
+        expected = self._expect(replace(grid_forecast, network=network), device_kva, notices)
+        if idle_network is not network:
+            # The base load alone is judged at the positions that it would cause.
+            notices.pop("base-load", None)
+            self._expect(replace(grid_forecast, network=idle_network), device_kva, notices)
         return set_points, StepReport(
             method=self.settings.method,
             start_s=step * model.step_s,
@@ -175,6 +187,7 @@ class RecedingHorizon:
             "estimator": self.estimator,
             "last_plan": self.last_plan,
             "rounding": self.rounding,
+            "regulation": self.regulation,
         }
 
     def _new_method(self) -> Method:
@@ -193,7 +206,7 @@ class RecedingHorizon:
         self, step: int, states: Mapping[str, FleetState], measurement: Measurement, notices: dict[str, str]
     ) -> None:
         """Update the estimator and the forecast with the interval that has just ended."""
-        self.network = self.model.network(measurement.network_state)
+        self.network = self.regulation.measure(step, measurement)
         model = self.model
         last_step = self.last_step
         if step == last_step:
@@ -271,7 +284,41 @@ class RecedingHorizon:
             intra_step_kva=intra_step_kva,
         )
 
-    def _problem(self, step: int, fleets: Mapping[str, Fleet], grid_forecast: GridForecast, deadline: float) -> Problem:
+    def _attempt(
+        self,
+        step: int,
+        fleets: Mapping[str, Fleet],
+        states: Mapping[str, FleetState],
+        deadline: float,
+        rounding: State,
+        grid_forecast: GridForecast,
+        last: Attempt | None,
+    ) -> Attempt:
+        """Plan the devices. After a `last` attempt in this step, the `rounding` goes back to how the step found it."""
+        if not fleets:
+            return Attempt(grid_forecast, None, Plan([], Status.IDLE))
+        problem = self._problem(step, fleets, grid_forecast, deadline, last)
+        if last is not None:
+            self.rounding.restore(rounding)
+        plan = self._plan(step, problem, fleets, [states[key] for key in fleets])
+        warm_start = problem.limits.warm_start() if isinstance(problem.limits, AcLimits) else None
+        return Attempt(grid_forecast, problem, plan, warm_start)
+
+    def _last_planned_kva(self, step: int, fleets: Mapping[str, Fleet], grid_forecast: GridForecast) -> Complexes:
+        """`(buses, slots)`: what the devices would draw by the last step's plan."""
+        totals = np.zeros((2, len(grid_forecast.node_bus), grid_forecast.window.slots))
+        for fleet, schedule in zip(fleets.values(), self.last_plan.shifted(step, fleets), strict=True):
+            fleet.add_to_totals(schedule, totals)
+        return bus_powers(grid_forecast, np.vstack(list(totals)))
+
+    def _problem(
+        self,
+        step: int,
+        fleets: Mapping[str, Fleet],
+        grid_forecast: GridForecast,
+        deadline: float,
+        last: Attempt | None = None,
+    ) -> Problem:
         members = list(fleets.values())
         nodes = len(grid_forecast.node_bus)
         components = max(fleet.components for fleet in members)
@@ -279,10 +326,11 @@ class RecedingHorizon:
         limits = Limits.none(*objective.price.shape)
         if self.spec.ac_checked:
             kind = AcLimits if grid_forecast.intra_step_kva is None else IntraStepLimits
-            limits = kind(
-                grid_forecast, total_power_bounds(members, nodes), self.estimator.tightening(), self._limits_warm_start
-            )
-        start = self.last_plan.shifted(step, fleets)
+            warm_start = replace(last.warm_start, age=0) if last and last.warm_start else self._limits_warm_start
+            limits = kind(grid_forecast, total_power_bounds(members, nodes), self.estimator.tightening(), warm_start)
+        # On a faulty channel, the start must remain what the devices will do if they hear nothing.
+        again = last is not None and self.channel.reliable
+        start = [x.copy() for x in last.plan.schedules] if last and again else self.last_plan.shifted(step, fleets)
         return Problem(members, nodes, objective, limits, start, self.settings.gap_percent, deadline, grid_forecast)
 
     def _plan(self, step: int, problem: Problem, fleets: Mapping[str, Fleet], states: Sequence[FleetState]) -> Plan:
@@ -307,14 +355,12 @@ class RecedingHorizon:
             notice = f"{self.settings.method} failed ({cause}); devices follow {source}."
             plan = Plan(self.last_plan.shifted(step, fleets), Status.FALLBACK, notices={"fallback": notice})
             problem.limits.multipliers[:] = 0.0
-        if isinstance(problem.limits, AcLimits):
-            self._limits_warm_start = problem.limits.warm_start()
         return plan
 
     def _expect(self, grid_forecast: GridForecast, device_kva: Complexes, notices: dict[str, str]) -> dict[str, Any]:
         """What the model expects of the interval, with the set-points and with idle devices."""
         background_kva = grid_forecast.background_kva[:, [0, 0]]
-        flow = self.network.solve(background_kva, np.column_stack([device_kva, np.zeros_like(device_kva)]))
+        flow = grid_forecast.network.solve(background_kva, np.column_stack([device_kva, np.zeros_like(device_kva)]))
         vm_pu = (flow.vm_pu + self.estimator.bias_pu[:, None])[self.network.supplied]
         loading = np.fmax.reduce(flow.loading_percent + self.estimator.bias_percent[:, None], axis=0, initial=0.0)
         low = vm_pu.min(axis=0)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from grid_models.arrays import Floats
 from grid_models.background import Background
+from grid_models.controls.controls import Controls
+from grid_models.controls.modes import ControlMode
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network, NetworkState
 from grid_models.rolling import Rolling
@@ -39,6 +41,13 @@ class ControllerModel:
     """The background by the grid's intervals, if they are shorter than the controller's steps."""
     duration_s: float = math.inf
     """The length of the run, if it is known. Intervals after it need not hold."""
+    controls: Controls = field(default_factory=Controls)
+    control_mode: ControlMode = "frozen"
+    tap_move_cost: float = 0.0
+    max_tap_moves_per_day: int = 0
+    """The grid's tap changers and capacitors, and the keys of `[grid]` that say how they move."""
+    measures_positions: bool = True
+    """False if the plant has other tap changers than `controls`, whose positions then say nothing of the model's."""
 
     def time_s(self, step: int) -> float:
         """The start of a step, in seconds since 1970 UTC."""

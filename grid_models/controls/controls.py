@@ -79,6 +79,14 @@ class Controls:
         marked = {*self.automatic, *(at for at, actuator in enumerate(self.actuators) if actuator.on_load)}
         return sorted(marked) or list(range(len(self.actuators)))
 
+    def groups(self, actuators: Sequence[int]) -> list[list[int]]:
+        """Those of `actuators` that move together."""
+        groups: dict[tuple[int | None, int], list[int]] = {}
+        for at in actuators:
+            group = self.actuators[at].group
+            groups.setdefault((group, at if group is None else -1), []).append(at)
+        return list(groups.values())
+
     def reported(self, mode: ControlMode) -> bool:
         """Whether positions belong in measurements and results: they can move, or would in the real grid."""
         return bool(self.automatic or (mode == "planned" and self.actuators))
@@ -88,11 +96,11 @@ class Controls:
         count = len(self.tap_changers)
         return {"taps": np.array(positions[:count], float), "capacitor_steps": np.array(positions[count:], float)}
 
-    def notes_for(self, mode: ControlMode) -> list[str]:
-        """What the user should know of a run in this mode."""
+    def notes_for(self, mode: ControlMode, asked: bool) -> list[str]:
+        """What the user should know of a run in this mode, which they `asked` for or got by default."""
         if mode == "frozen":
             return []
-        if not self.reported(mode):
+        if asked and not self.reported(mode):
             lacks = "automatic control of a tap changer or capacitor" if mode == "local" else "tap changer or capacitor"
             return [*self.notes, f'grid.controls = "{mode}" changes nothing, since the grid has no {lacks}.']
         if mode == "planned" and not self.automatic and not any(actuator.on_load for actuator in self.actuators):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,21 @@ from grid_models.arrays import Floats
 from grid_models.power_flow import Flow
 
 
+class Place(NamedTuple):
+    """Where a rule senses: the label of a bus, and a branch if it senses a current too."""
+
+    bus: int
+    branch_kind: str = ""
+    branch_index: int = -1
+
+
 @dataclass(frozen=True, kw_only=True)
 class Rule(ABC):
     """It senses a few signals, and asks for a position of one actuator."""
 
     actuator: int
-    """Its place in `Controls.actuators`."""
+    """Its number in `Controls.actuators`."""
+    place: Place
     delay: float = 0.0
     """Of the rules that ask for a move, those with the least delay act first."""
 
@@ -34,7 +44,7 @@ class Rule(ABC):
 @dataclass(frozen=True, kw_only=True)
 class BusVoltageRule(Rule):
     bus: int
-    """Its place in the network's buses."""
+    """The position of `place.bus` in the network's buses."""
 
     def sense(self, flow: Flow) -> Floats:
         return flow.vm_pu[self.bus][None]

@@ -115,7 +115,7 @@ class Grid:
     def notes_for(self, mode: ControlMode) -> list[str]:
         """The notes that hold for a run whose controls are in this mode."""
         kept = [note for note in self.notes if mode == "frozen" or not note.endswith(ONLY_IF_FROZEN)]
-        return kept + self.controls.notes_for(mode)
+        return kept + self.controls.notes_for(mode, asked=mode == "planned" or not self.unbalanced)
 
     def network(self, lines_out: NetworkState | Iterable[int] = AS_SAVED) -> Network:
         """The network without the lines of these labels, or in a whole `NetworkState`.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from grid_models.arrays import Ints
 from grid_models.controls.controls import Actuator, Controls
-from grid_models.controls.rules import Rule, VoltageBand, VoltageSetPoint
+from grid_models.controls.rules import Place, Rule, VoltageBand, VoltageSetPoint
 from grid_models.grids.checks import in_service, is_followed, named
 from grid_models.grids.tap_types import without_type
 
@@ -117,7 +117,7 @@ def _rules(net: "pandapowerNet", controller: Any, places: dict[tuple[str, int], 
                 raise _UnusableError(f"shunt {label} has no steps. Give it a max_step")
             yield VoltageBand(
                 actuator=places["shunt", label],
-                bus=net.bus.index.get_loc(controller.controlled_bus),
+                **_sensing(net, controller.controlled_bus),
                 vm_lower_pu=float(controller.vm_set_pu - controller.tol),
                 vm_upper_pu=float(controller.vm_set_pu + controller.tol),
                 raising=float(-np.sign(net.shunt.at[label, "q_mvar"]) * controller.increment),
@@ -136,16 +136,19 @@ def _rules(net: "pandapowerNet", controller: Any, places: dict[tuple[str, int], 
             )
         keys = ("vm_lower_pu", "vm_upper_pu") if kind == "DiscreteTapControl" else ("vm_set_pu", "tol")
         first, second = (float(np.broadcast_to(getattr(controller, key), len(labels))[at]) for key in keys)
-        actuator = places[table, label]
-        bus = net.bus.index.get_loc(row[f"{controller.side}_bus"])
+        common = {"actuator": places[table, label], **_sensing(net, row[f"{controller.side}_bus"])}
         raising = _raising(row, controller.side)
         if kind == "DiscreteTapControl":
-            yield VoltageBand(actuator=actuator, bus=bus, vm_lower_pu=first, vm_upper_pu=second, raising=raising)
+            yield VoltageBand(**common, vm_lower_pu=first, vm_upper_pu=second, raising=raising)
         else:
             low = "mv" if controller.side == "mv" else "lv"
             high_pu, low_pu = (row[f"vn_{side}_kv"] / net.bus.at[row[f"{side}_bus"], "vn_kv"] for side in ("hv", low))
             per_step = float(raising * abs(row["tap_step_percent"]) / 100 * low_pu / high_pu)
-            yield VoltageSetPoint(actuator=actuator, bus=bus, vm_set_pu=first, tolerance=second, pu_per_step=per_step)
+            yield VoltageSetPoint(**common, vm_set_pu=first, tolerance=second, pu_per_step=per_step)
+
+
+def _sensing(net: "pandapowerNet", bus: int) -> dict[str, Any]:
+    return {"place": Place(int(bus)), "bus": net.bus.index.get_loc(bus)}
 
 
 def _raising(row: pd.Series, side: str) -> float:
@@ -168,7 +171,7 @@ def _simbench_rules(net: "pandapowerNet", places: dict[tuple[str, int], int], ta
             half_band = abs(row["tap_step_percent"]) / 200 + SIMBENCH_MARGIN_PU
             yield VoltageBand(
                 actuator=at,
-                bus=net.bus.index.get_loc(row[f"{side}_bus"]),
+                **_sensing(net, row[f"{side}_bus"]),
                 vm_lower_pu=float(row["autoTapSetp"] - half_band),
                 vm_upper_pu=float(row["autoTapSetp"] + half_band),
                 raising=_raising(row, side),

@@ -136,6 +136,9 @@ class GridController:
         step = round((slots.start_s - first_s) / slots.step_s)
         problems = Problems()
         state = self._network_state
+        regulation = self.horizon.regulation
+        if step != self.horizon.last_step:
+            state = regulation.controls.moved(state, regulation.positions)
         with problems.collect():
             measurement = in_order(Measurements() if measurements is None else measurements, self.places, state)
             state = measurement.network_state
@@ -158,7 +161,9 @@ class GridController:
         self._last_s = slots.start_s
         self._network_state = state
         decision.report.notices |= notices
-        return step_result(slots, decision.report, decision.set_points, decision.schedules)
+        result = step_result(slots, decision.report, decision.set_points, decision.schedules)
+        result.tap_pos, result.shunt_step = regulation.orders_by_label()
+        return result
 
     def step_fleets(
         self,

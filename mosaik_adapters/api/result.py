@@ -38,6 +38,8 @@ class StepResult:
         status: How the plan came about, such as "optimal", as in the `steps` table of a run.
         notices: Texts by their code, as in a run's `notices` table.
         figures: The rest of the step's row in the `steps` table, such as `gap_percent` and `planned_vm_min_pu`.
+        tap_pos: With `grid.controls = "planned"`, the position that each tap changer is to take, by its label.
+        shunt_step: The same for the steps of switched shunts. Elements that share a label go by their names.
     """
 
     time: pd.Timestamp
@@ -45,6 +47,8 @@ class StepResult:
     status: str
     notices: dict[str, str]
     figures: dict[str, Any]
+    tap_pos: dict[int | str, float]
+    shunt_step: dict[int | str, float]
     _step_s: int
     _schedules: Mapping[str, Floats]
 
@@ -72,6 +76,8 @@ def step_result(
     result.status = str(report.status)
     result.notices = dict(report.notices)
     result.figures = {key: value for key, value in report.plain().items() if key not in _NOT_FIGURES}
+    result.tap_pos = {}
+    result.shunt_step = {}
     result._step_s = slots.step_s
     result._schedules = schedules
     return result

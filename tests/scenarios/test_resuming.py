@@ -20,6 +20,7 @@ from grid_models.power_flow import Network
 from scenarios import InputError, Results, RunError, run
 from scenarios.resuming import checkpoints
 from scenarios.resuming.codec import decode, encode
+from tests.regulated import regulated_feeder
 
 TIMINGS = ["wall_s", "solve_s"]
 MADE_ANEW = {
@@ -43,7 +44,7 @@ def attributes(thing):
     """A copy of all that can be reached from `thing`, found by reflection and so independently of `state()`."""
     kind = type(thing)
     if isinstance(thing, Network):
-        return sorted(thing.lines_out)
+        return thing.state
     if isinstance(thing, np.random.Generator):
         return thing.bit_generator.state
     if isinstance(thing, dict):
@@ -133,6 +134,14 @@ def test_every_kind_of_device_resumes(tmp_path, monkeypatch, broken_run, agent):
     made = scenario(tmp_path, time={"duration": "2h", "horizon": "2h"}, **tables)
     changes = changes | {"control.forecast": "noisy"} | ({"control.method": "central"} if agent == "connection" else {})
     assert resumed_like_unbroken(made, broken_run(made, changes), changes, monkeypatch) == 3
+
+
+@pytest.mark.parametrize("controls", ["local", "planned"])
+def test_moving_taps_resume(tmp_path, monkeypatch, broken_run, controls):
+    grid = {"controls": controls, "tap_move_cost": 0.01}
+    made = scenario(tmp_path, regulated_feeder(0.99, 1.01), crowd(leave=1.5), grid=grid, time={"duration": "2h"})
+    assert resumed_like_unbroken(made, broken_run(made), {}, monkeypatch) == 3
+    assert Results(tmp_path / "out").table("taps").position[:3].any()
 
 
 def method_cases():

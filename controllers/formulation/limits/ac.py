@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache
+from itertools import zip_longest
 from typing import Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from controllers.formulation.limits.screening import Neighbours
 from controllers.formulation.limits.sensitivities import CURRENT, HIGH, LOW, SECTOR_COSINE, LinearRows
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU
-from grid_models.power_flow import Flow, Network
+from grid_models.power_flow import Flow, Network, NetworkState
 from grid_models.state import State
 
 COUNTED_AS_VIOLATION = 4
@@ -56,20 +57,22 @@ class LimitsWarmStart:
     rows: LinearRows
     multipliers: Floats
     voltage: Complexes | None
+    age: int = 1
+    """The slots by which its window began before that of the limits which start from it."""
 
     def state(self) -> State:
         return {
-            "lines_out": sorted(self.network.lines_out),
+            "network": self.network.state.plain(),
             "rows": asdict(self.rows),
             "multipliers": self.multipliers,
             "voltage": self.voltage,
         }
 
     @classmethod
-    def restored(cls, state: State, network: Callable[[frozenset[int]], Network]) -> Self:
-        """`network` gives the grid with some lines switched out."""
+    def restored(cls, state: State, network: Callable[[NetworkState], Network]) -> Self:
+        """`network` gives the grid in any state."""
         rows = LinearRows(**state["rows"])
-        return cls(network(frozenset(state["lines_out"])), rows, state["multipliers"], state["voltage"])
+        return cls(network(NetworkState.from_plain(state["network"])), rows, state["multipliers"], state["voltage"])
 
 
 def shifted(values: np.ndarray, slots: int, by: int = 1) -> np.ndarray:
@@ -120,11 +123,17 @@ class AcLimits(Limits):
             operating_limits.vm_max_pu - high,
             np.maximum(operating_limits.max_loading_percent - loading[self.network.end_branch], 1.0),
         )
-        """By kind, `(elements, 2)`: for the first slot and for later ones."""
+        """By kind, `(elements, 2)`: for the first slot and for later ones. With taps that move, one for each."""
         self._tightening = tightening
         self._later = np.minimum(np.arange(slots), 1)
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
         self._looseness = 1.0 + self._later
+        self._column = self._later
+        """`(slots,)`: each slot's column of the ceilings."""
+        if grid_forecast.tap_margins is not None:
+            pairs = zip_longest(self._ceilings, grid_forecast.tap_margins, fillvalue=np.zeros(1))
+            self._ceilings = tuple(ceiling[:, self._later] - margin for ceiling, margin in pairs)
+            self._column = np.arange(slots)
         self._cap_kw = grid_forecast.cap_kw.copy()
         self._room = np.zeros(0)
         """`(rows,)`: the least distance from the limit at the last correction, in units of `NEAR`."""
@@ -132,10 +141,10 @@ class AcLimits(Limits):
         multipliers = np.zeros((POWER_ROWS, slots))
         self._voltage = None
         self._reference_flow: Flow | None = None
-        if warm_start is not None and warm_start.network is self.network:
+        if warm_start is not None and warm_start.network.state.topology == self.network.state.topology:
             self.rows = warm_start.rows
-            multipliers = np.ascontiguousarray(shifted(warm_start.multipliers, slots))
-            self._voltage = None if warm_start.voltage is None else shifted(warm_start.voltage, slots)
+            multipliers = np.ascontiguousarray(shifted(warm_start.multipliers, slots, warm_start.age))
+            self._voltage = None if warm_start.voltage is None else shifted(warm_start.voltage, slots, warm_start.age)
         self._assemble()
         self._offsets = np.full((len(self.rows), slots), np.nan)
         """`(rows, slots)`: what each row watches, less its linear part. NaN until a correction has found it."""
@@ -232,7 +241,10 @@ class AcLimits(Limits):
     def _excess(self, flow: Flow, kind: int) -> Floats:
         """`(elements, slots)`: by how much the flow passes the bounds; NaN where it has no value."""
         value = np.abs(flow.current) if kind == CURRENT else flow.vm_pu if kind == HIGH else -flow.vm_pu
-        bounds = self._ceilings[kind] - 2 * TOLERANCE[kind] * np.array([1.0, 2.0])
+        ceilings = self._ceilings[kind]
+        bounds = ceilings - 2 * TOLERANCE[kind] * np.minimum(np.arange(ceilings.shape[1]) + 1, 2)
+        if bounds.shape == value.shape:
+            return value - bounds
         excess = value - bounds[:, 1:]
         excess[:, 0] = value[:, 0] - bounds[:, 0]
         return excess
@@ -280,8 +292,12 @@ class AcLimits(Limits):
             self.multipliers = np.pad(self.multipliers, ((0, len(new)), (0, 0)))
 
     def _row_ceilings(self) -> Floats:
-        offsets = np.cumsum([0, *map(len, self._ceilings[:-1])])
-        return np.concatenate(self._ceilings)[offsets[self.rows.kind] + self.rows.element]
+        """`(rows, slots)`."""
+        ceilings = np.empty((len(self.rows), self._ceilings[0].shape[1]))
+        for kind, of_kind in enumerate(self._ceilings):
+            rows = self.rows.kind == kind
+            ceilings[rows] = of_kind[self.rows.element[rows]]
+        return ceilings[:, self._column]
 
     def _refresh_slopes(self, flow: Flow, values: Floats, first_new: int) -> None:
         """Compute sensitivities for the new rows, and for binding ones whose operating point has moved far."""
@@ -289,7 +305,7 @@ class AcLimits(Limits):
         near = NEAR[self.rows.kind]
         values = np.where(np.isnan(values), -np.inf, values)
         highest = values.max(axis=1)
-        stale = (highest > self._row_ceilings()[:, 1] - near / 10) & (np.abs(highest - rows.made_at) > near)
+        stale = (highest > self._row_ceilings().min(axis=1) - near / 10) & (np.abs(highest - rows.made_at) > near)
         stale[first_new:] = True
         pending: Ints = np.flatnonzero(stale & np.isfinite(highest))
         if not stale.any():
@@ -323,14 +339,14 @@ class AcLimits(Limits):
 
     def _offset(self, values: Floats, totals: Floats) -> bool:
         """Move the bounds so that the rows give `values` at `totals`. True if idle devices break any of them."""
-        self._room = np.fmin.reduce(self._row_ceilings()[:, self._later] - values, axis=1) / NEAR[self.rows.kind]
+        self._room = np.fmin.reduce(self._row_ceilings() - values, axis=1) / NEAR[self.rows.kind]
         self._offsets = values - self.groups.times(totals)[POWER_ROWS:]
         self._set_bounds()
         self.multipliers[np.isinf(self.bound)] = 0.0
         return bool(((self.required <= 0) | (self.idle_excess > 0))[POWER_ROWS:].any())
 
     def _set_bounds(self) -> None:
-        room = self._row_ceilings()[:, self._later] - self._offsets
+        room = self._row_ceilings() - self._offsets
         room = np.vstack([self._cap_kw, -self.grid_forecast.floor_kw, np.where(np.isnan(room), np.inf, room)])
         self.tolerance = (
             np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness

@@ -1,0 +1,1 @@
+"""Tap changers and capacitors in the controller: measured, foreseen under their local rules, or planned."""
