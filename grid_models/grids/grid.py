@@ -19,6 +19,7 @@ from grid_models.grids import checks, injections
 from grid_models.grids.adjusting import Adjuster
 from grid_models.grids.net_controls import net_controls
 from grid_models.grids.profiles import Profiles
+from grid_models.grids.saved_circuit import circuit_of
 from grid_models.grids.storage_plants import plant_profiles
 from grid_models.power_flow import Flow, Network, NetworkState
 from grid_models.power_flow.network_state import AS_SAVED
@@ -110,7 +111,16 @@ class Grid:
     @cached_property
     def controls(self) -> Controls:
         """The tap changers and switched capacitors, with their local rules."""
-        return net_controls(self.net, self._intact.electrical_node)
+        if (solved := circuit_of(self.net)) is None:
+            return net_controls(self.net, self._intact.electrical_node)
+        from grid_models.grids.opendss_controls import BalancedFeeder
+
+        try:
+            return BalancedFeeder(self.net, solved, self._intact).controls()
+        except (LookupError, TypeError, ValueError):
+            controls = net_controls(self.net, self._intact.electrical_node)
+            note = "The net has changed since it was read from OpenDSS, so the script's controls are not run."
+            return replace(controls, notes=[*controls.notes, note])
 
     def notes_for(self, mode: ControlMode) -> list[str]:
         """The notes that hold for a run whose controls are in this mode."""
@@ -196,7 +206,17 @@ class Grid:
         network = self._intact
         notes = list(self.notes)
         moment = Timeline(pd.Timestamp(0, tz="UTC"), 1, 1)
-        flow = network.solve(self.elements.as_saved().background(moment).window(0, 1))
+        saved_kva = self.elements.as_saved().background(moment).window(0, 1)
+        if self.unbalanced:
+            # As in a run, where the controls of an unbalanced grid act by default.
+            controls = self.controls
+            settled, flow = controls.settle(
+                controls.saved, lambda at: self.network(controls.moved(AS_SAVED, at)).solve(saved_kva)
+            )
+            notes = self.notes_for("local") if controls.automatic else notes
+            notes += [f"The control of {controls.actuators[at].label} hunts." for at in settled.hunting]
+        else:
+            flow = network.solve(saved_kva)
         if not flow.converged[0]:
             notes.append("The power flow of the grid as saved does not converge. Check the units of loads and lines.")
         load_kva = sum(injections.saved_kva(net, table).sum() for table in injections.LOADS)

@@ -6,6 +6,7 @@ import pytest
 from pandapower import control
 from pandapower.control.controller.shunt_control import DiscreteShuntController
 
+import gridloop
 from grid_models.errors import InputError
 from scenarios import run
 from tests.feeders import crowd, feeder, scenario
@@ -151,3 +152,12 @@ def test_on_simbenchs_rural_grid_planned_taps_curtail_and_move_no_more_than_loca
     assert local.summary["tap_moves"] > 0
     for results in (local, planned):
         assert (results.table("taps").groupby("time").position.nunique() == 1).all()
+
+
+def test_the_public_controller_orders_taps_and_takes_them_as_made():
+    net = regulated_feeder()
+    net.load[["p_mw", "q_mvar"]] *= 3
+    grid = {"source": net, "vm_min_pu": 0.99, "controls": "planned", "max_tap_moves_per_day": 2}
+    controller = gridloop.GridController({"grid": grid, "time": {"horizon": "1h"}})
+    times = ["2024-01-16 23:30", "2024-01-16 23:30", "2024-01-16 23:45", "2024-01-17 00:00"]
+    assert [controller.step(time).tap_pos for time in times] == [{0: -2}] * 3 + [{0: -3}]

@@ -139,7 +139,7 @@ def test_every_kind_of_device_resumes(tmp_path, monkeypatch, broken_run, agent):
 @pytest.mark.parametrize("controls", ["local", "planned"])
 def test_moving_taps_resume(tmp_path, monkeypatch, broken_run, controls):
     grid = {"controls": controls, "tap_move_cost": 0.01}
-    made = scenario(tmp_path, regulated_feeder(0.99, 1.01), crowd(leave=1.5), grid=grid, time={"duration": "2h"})
+    made = scenario(tmp_path, regulated_feeder(0.99, 1.01), crowd(leave=1), grid=grid, time={"duration": "2h"})
     assert resumed_like_unbroken(made, broken_run(made), {}, monkeypatch) == 3
     assert Results(tmp_path / "out").table("taps").position[:3].any()
 

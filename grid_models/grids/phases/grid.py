@@ -7,9 +7,11 @@ from typing import Any, cast
 import numpy as np
 
 from grid_models.arrays import Ints
+from grid_models.controls.controls import Controls
 from grid_models.errors import InputError
 from grid_models.grids import checks, injections
 from grid_models.grids.grid import Grid
+from grid_models.grids.opendss_controls import PhaseFeeder
 from grid_models.grids.phases.model import PhaseModel
 from grid_models.grids.phases.opendss_circuit import from_opendss
 from grid_models.grids.phases.sequence_circuit import from_pandapower
@@ -99,9 +101,23 @@ class PhaseGrid(Grid):
         # A `PhaseNetwork` has all of a `Network` that is not particular to the balanced model.
         return cast(Network, PhaseNetwork(Topology(self.model.circuit, self._layout, topology.lines_out)))
 
+    @cached_property
+    def controls(self) -> Controls:
+        return self.balanced.controls if self._feeder is None else self._feeder.controls()
+
+    @cached_property
+    def _feeder(self) -> PhaseFeeder | None:
+        return None if (solved := circuit_of(self.net)) is None else PhaseFeeder(self.net, solved)
+
     def _adjust(self, saved: Network, state: NetworkState) -> Network:
-        moved = {(actuator.element, actuator.index): at for actuator, at in self.controls.changed(state).items()}
-        return cast(Network, cast(PhaseNetwork, saved).adjusted(moved, {}, state))
+        controls = self.controls
+        settings: tuple[dict[Any, float], dict[Any, float]]
+        if self._feeder is None:
+            changed = controls.changed(state)
+            settings = {(actuator.element, actuator.index): at for actuator, at in changed.items()}, {}
+        else:
+            settings = self._feeder.settings(dict(zip(controls.actuators, controls.positions(state), strict=True)))
+        return cast(Network, cast(PhaseNetwork, saved).adjusted(*settings, state))
 
 
 def _model(grid: Grid, seed: int) -> PhaseModel:

@@ -8,6 +8,7 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
+from grid_models.controls.modes import ONLY_IF_FROZEN
 from grid_models.errors import InputError
 from grid_models.grids.checks import BalancedNote, named
 from grid_models.grids.conversion import build_network
@@ -17,6 +18,7 @@ from grid_models.grids.files.opendss.script import screen_script
 from grid_models.grids.files.opendss.tables import build_net
 from grid_models.grids.files.repairs import repair_and_check
 from grid_models.grids.injections import Elements, saved_kva
+from grid_models.grids.opendss_controls import give_positions
 from grid_models.grids.saved_circuit import keep_circuit
 from grid_models.power_flow import Flow
 from grid_models.timeline import Timeline
@@ -41,6 +43,7 @@ def read_feeder(path: Path) -> tuple[pp.pandapowerNet, list[str]]:
     net = build_net(model, solved["name"], solved["f_hz"], script.positions)
     repairs = [BalancedNote(note) for note in repair_and_check(net, name)]
     _match_lateral_regulators(net, model, name)
+    give_positions(net, solved)
     keep_circuit(net, solved)
     notes = [*_comparison(net, solved, name), *_assumptions(model, solved), *model.notes, *repairs, *script.notes]
     if not solved["bases_given"]:
@@ -115,7 +118,7 @@ def _assumptions(model: Equivalent, solved: dict[str, Any]) -> list[str]:
     if solved["controls"]:
         notes.append(
             "Regulator taps and capacitor steps stay where OpenDSS's controls put them at the saved load. "
-            "They do not move in a study, so voltages run high at light load."
+            f"{ONLY_IF_FROZEN}"
         )
     if not solved["settled"]:
         notes.append("OpenDSS's controls did not come to rest. Their last positions are used.")
