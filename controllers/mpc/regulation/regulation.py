@@ -36,7 +36,8 @@ class Regulation:
         """Those ordered or expected for the interval that is running."""
         self._step: int | None = None
         self._used = np.zeros(len(self.positions))
-        """The steps that each actuator has made on the day of `_step`, before that step."""
+        """The steps that each actuator has made on `_day`, before `_step`."""
+        self._day = 0
         self._course: Floats | None = None
         self._course_step = 0
 
@@ -46,6 +47,7 @@ class Regulation:
             "positions": list(self.positions),
             "step": self._step,
             "used": self._used,
+            "day": self._day,
             "course": self._course,
             "course_step": self._course_step,
         }
@@ -55,6 +57,7 @@ class Regulation:
         self.positions = tuple(state["positions"])
         self._step = state["step"]
         self._used = state["used"]
+        self._day = state["day"]
         self._course = state["course"]
         self._course_step = state["course_step"]
 
@@ -71,7 +74,6 @@ class Regulation:
             measured = self.controls.read(measurement.taps, measurement.capacitor_steps, expected, "measurements")
         if self.orders and self._step is not None and step != self._step:
             self._used = self._used + np.abs(np.subtract(measured, self._measured))
-            self._used *= np.ptp(self._days(np.array([self._step, step]))) == 0
         self._step = step
         self._measured = self.positions = measured
         return self.model.network(self.controls.moved(topology, measured))
@@ -97,7 +99,10 @@ class Regulation:
         course = np.tile(grid.start, (grid.slots, 1))
         if self._course is not None:
             course[:, moving] = shifted(self._course.T, grid.slots, max(step - self._course_step, 0)).T[:, moving]
-        days = self._days(step + np.arange(grid.slots))
+        days = _local_days(grid_forecast)
+        if days[0] != self._day:
+            self._day = int(days[0])
+            self._used = np.zeros_like(self._used)
         budget = MoveBudget(self.model.max_tap_moves_per_day, self._used, np.diff(days, prepend=days[0]) > 0)
         search = PositionSearch(grid, self.controls.groups(moving), budget, self.model.tap_move_cost)
         best = search.plan(planner, course, expected_kva(), deadline)
@@ -132,7 +137,9 @@ class Regulation:
         self.positions = rest(device_kva)
         return network(self.positions), network(rest(0 * device_kva) if device_kva.any() else self.positions)
 
-    def _days(self, steps: Ints) -> Ints:
-        """The number of each step's local day."""
-        times = self.model.start + pd.to_timedelta(steps * self.model.step_s, unit="s")
-        return times.tz_localize(None).to_numpy().astype("datetime64[D]").astype(np.int64)
+
+def _local_days(grid_forecast: GridForecast) -> Ints:
+    """The number of each slot's day."""
+    window = grid_forecast.window
+    times = pd.to_datetime(window.start_s + window.step_s * np.arange(window.slots), unit="s", utc=True)
+    return times.tz_convert(grid_forecast.zone).tz_localize(None).to_numpy().astype("datetime64[D]").astype(np.int64)
