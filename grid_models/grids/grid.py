@@ -213,7 +213,7 @@ class Grid:
             settled, flow = controls.settle(
                 controls.saved, lambda at: self.network(controls.moved(AS_SAVED, at)).solve(saved_kva)
             )
-            notes = self.notes_for("local") if controls.automatic else notes
+            notes = self.notes_for("local")
             notes += [f"The control of {controls.actuators[at].label} hunts." for at in settled.hunting]
         else:
             flow = network.solve(saved_kva)

@@ -83,6 +83,11 @@ class Digest:
             self._add_powers(batch)
             for kind, rows in _groups(batch["kind"]):
                 self._add_devices(kind, batch if len(rows) == len(batch) else batch.take(rows), spans[rows])
+        self.taps = self._envelopes()
+        """Positions by element, label and name."""
+        for batch, spans in self.finished("taps"):
+            for key, rows in batch.to_pandas().groupby(["element", "index", "name"], sort=False).indices.items():
+                self.taps[key].add(spans[rows], numbers(batch, "position")[rows])
         for batch in batches(results, "notices"):
             self._add_notices(batch)
         self.devices = _merged(self._powers).to_pandas() if self._powers else pd.DataFrame(columns=[*_DEVICE, *_POWERS])

@@ -13,6 +13,8 @@ from scenarios.report.page import GREY, INK, RED, Plot, PlotSeries, colour
 Runs = Mapping[str, Digest]
 """By name. A run on its own has the empty name."""
 
+MOST_TAPS_DRAWN = 8
+
 _KINDS = {
     "ev": "Vehicles",
     "wind": "Wind",
@@ -55,7 +57,7 @@ def _held(digest: Digest, table: Columns, label: str, y: Floats, ink: str, **mor
 def _plots(runs: Runs, name: str, title: str, y_label: str, series: list[PlotSeries], **more: Any) -> list[Plot]:
     """The plot, or nothing if it would be empty."""
     shown = [one for one in series if np.isfinite(one.y).any()]
-    if len(shown) == 1 and "" in runs and not name.startswith(("state", "power", "reactive")):
+    if len(shown) == 1 and "" in runs and not name.startswith(("state", "power", "reactive", "taps", "capacitor")):
         shown = [replace(shown[0], label="")]
     clock = next(iter(runs.values())).clock
     whole = clock.axis(np.array([clock.start.timestamp(), clock.end_s]))
@@ -83,6 +85,31 @@ def limit_plots(runs: Runs) -> list[Plot]:
         *_plots(runs, "voltage", "Voltage band over all buses", "Voltage (pu)", voltages, limits=voltage_limits),
         *_plots(runs, "loading", "Worst loading of any branch", "Loading (%)", loadings, **rating),
     ]
+
+
+def tap_plots(runs: Runs) -> list[Plot]:
+    """The positions of the tap changers and of the capacitors that moved most. Nothing where they were frozen."""
+    plots = []
+    for name, title, y_label, shunts in (
+        ("taps", "Tap positions", "Position", False),
+        ("capacitor-steps", "Capacitor steps in service", "Steps", True),
+    ):
+        series: list[PlotSeries] = []
+        left_out = False
+        for run, d in runs.items():
+            if d.summary.get("controls", "frozen") == "frozen":
+                continue
+            curves = {
+                label: curve.mean for (element, _, label), curve in d.taps.items() if (element == "shunt") == shunts
+            }
+            shown = sorted(curves, key=lambda label: -np.nansum(np.abs(np.diff(curves[label]))))
+            shown = shown[: max(MOST_TAPS_DRAWN // len(runs), 1)]
+            left_out |= len(shown) < len(curves)
+            for label in (label for label in curves if label in shown):
+                ink = colour(len(series))
+                series.append(_held(d, d.grid, f"{run}: {label}" if run else label, curves[label], ink))
+        plots += _plots(runs, name, title + ", of those that moved most" * left_out, y_label, series, wide=True)
+    return plots
 
 
 def _context(d: Digest) -> list[PlotSeries]:

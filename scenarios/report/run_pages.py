@@ -131,7 +131,9 @@ def _topology(results: Results) -> Topology | None:
 
 def _limits(runs: plots.Runs, topology: Topology | None) -> Section:
     listings = [listing for name, digest in runs.items() for listing in violation_listings(name, digest, topology)]
-    return Section("Limits", _thinned(next(iter(runs.values())).clock), plots.limit_plots(runs), listings)
+    return Section(
+        "Limits", _thinned(next(iter(runs.values())).clock), plots.limit_plots(runs) + plots.tap_plots(runs), listings
+    )
 
 
 def _quoted(digest: Digest, code: str) -> str:

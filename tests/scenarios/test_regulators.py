@@ -9,8 +9,10 @@ from pandapower.control.controller.shunt_control import DiscreteShuntController
 import gridloop
 from grid_models.errors import InputError
 from scenarios import run
+from scenarios.report.run_pages import run_page
 from tests.feeders import crowd, feeder, scenario
 from tests.regulated import regulated_feeder, replay_with_taps
+from tests.three_phase import feeder_file, opendss
 
 
 def positions(results, element="trafo"):
@@ -82,6 +84,38 @@ def test_a_continuous_controller_holds_its_set_point_under_a_plan(tmp_path):
     assert assert_holds(net, results) == 0
     np.testing.assert_allclose(results.buses.query("bus == 11").vm_pu, 1.0, atol=1.01e-4)
     assert results.summary["vm_min_pu"] < 0.9505
+
+
+def test_the_page_draws_the_taps_that_moved(tmp_path):
+    made = scenario(tmp_path, regulated_feeder(0.99, 1.01), crowd(kwh=4.0), time={"duration": "1h"})
+    for mode in ("frozen", "local"):
+        results = run(made, changes={"control.method": "uncontrolled", "grid.controls": mode})
+        drawn = [plot for section in run_page(results).sections for plot in section.plots if plot.name == "taps"]
+        assert len(drawn) == (mode == "local")
+    (series,) = drawn[0].series
+    assert series.label == "trafo 0" and np.ptp(series.y) > 0
+    np.testing.assert_array_equal(series.y[:-1], positions(results))
+
+
+@pytest.mark.parametrize("changes", [{}, {"grid.controls": "planned"}, {"control.model.unbalanced": False}])
+def test_single_phase_regulators_are_recorded_by_name_and_replay_in_opendss(tmp_path, changes):
+    pytest.importorskip("dss")
+    path = feeder_file(tmp_path, "New RegControl.r transformer=reg winding=2 ptratio=60 vreg=121 band=1.5 r=3 x=6")
+    (tmp_path / "load.csv").write_text("time,factor\n2024-01-16 18:00,0.3\n2024-01-16 18:15,2\n2024-01-16 18:30,2\n")
+    made = {
+        "time": {"start": "2024-01-16 18:00", "duration": "30min", "horizon": "15min"},
+        "grid": {"source": str(path), "unbalanced": True, "vm_min_pu": 0.95, "max_loading_percent": 500},
+        "load": {"file": str(tmp_path / "load.csv")},
+    }
+    results = run(made, changes=changes)
+    taps = results.table("taps")
+    assert taps.name.tolist() == ["reg", "reg"]
+    phases = results.table("phases").query("bus_name == 'b' and phase == 'a'")
+    for position, factor, vm_pu in zip(taps.position, (0.3, 2), phases.vm_pu, strict=True):
+        circuit = opendss(path, f"regcontrol.r.tapnum={position:g}", f"set loadmult={factor}")
+        circuit.SetActiveBus("b")
+        assert vm_pu == pytest.approx(circuit.ActiveBus.puVmagAngle[0], abs=1e-5)
+    assert "grid.controls" in changes or taps.position.nunique() == 2
 
 
 def test_hunting_is_reported(tmp_path):
