@@ -49,7 +49,11 @@ def subroutine(*, inline: bool = False, **options: Any) -> Callable[[Function], 
         options: Those of `numba.njit`.
     """
     options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False, "forceinline": inline}
-    return lambda function: cast(Function, numba.njit(**options)(function))
+
+    def compiled(function: Function) -> Function:
+        return cast(Function, numba.njit(**options)(function))
+
+    return compiled
 
 
 def missing_from_cache(compiled: Any) -> bool:

@@ -6,11 +6,11 @@ It knows only totals by node and the shared limits, and nothing of any one devic
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.compiling import kernel
 
 ELASTIC_SHARE = 0.3
 ELASTIC_DEVICES = 15.0
@@ -145,7 +145,7 @@ def open_ledger(
     )
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract", "nsz", "nnan"})
+@kernel(error_model="numpy", fastmath={"contract", "nsz", "nnan"})
 def _changes(ledger: Any, port: int, move: Floats, height: float, out: Floats) -> None:
     """Write to `out` what moving a port's power by `move`, `(slots,)`, would do to each slot's merit."""
     for slot in range(len(move)):
@@ -173,7 +173,7 @@ def _changes(ledger: Any, port: int, move: Floats, height: float, out: Floats) -
                 out[slot] += (new - old) * (new + old) / (2 * firm[slot]) + wall * toll[slot] * past
 
 
-@njit(cache=True)
+@kernel()
 def quote(ledger: Any, node: Ints, p_kw: Floats, levels_kw: Floats, height: float) -> Floats:
     """`(k, levels, slots)`: the change of the merit if one device alone went from `p_kw` to each of its levels."""
     charges = np.empty((*levels_kw.shape, p_kw.shape[1]))
@@ -183,7 +183,7 @@ def quote(ledger: Any, node: Ints, p_kw: Floats, levels_kw: Floats, height: floa
     return charges
 
 
-@njit(cache=True)
+@kernel()
 def accept(ledger: Any, node: Ints, move_kw: Floats, saving: Floats, height: float) -> Bools:
     """Accept, one after another, the moves that raise the merit by less than their devices save. Updates `ledger`."""
     taken = np.zeros(len(node), np.bool_)

@@ -187,7 +187,8 @@ def _best(
                 charges[chosen],
                 wide if box is None else box[chosen],
             )
-            reply[chosen] = kernel(*map(np.ascontiguousarray, arrays), float(shortfall_penalty))
+            given: list[Any] = [*map(np.ascontiguousarray, arrays), float(shortfall_penalty)]
+            reply[chosen] = kernel(*given)
     return reply
 
 

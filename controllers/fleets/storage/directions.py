@@ -72,7 +72,7 @@ def choose_directions(
     power = power.copy()
     for device in np.flatnonzero(paying.any(axis=1)):
         chosen[device] = paying[device]
-        power[device] = best_with_one_direction(chain, device, tariff, miss_price)
+        power[device] = best_with_one_direction(chain, int(device), tariff, miss_price)
     discharging = power < -idle
     most[chosen & discharging] = 0.0
     least[chosen & ~discharging] = 0.0

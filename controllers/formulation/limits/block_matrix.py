@@ -61,7 +61,7 @@ class RowGroups:
         for number, (rows, columns, block) in enumerate(self._blocks):
             weighted = block * weight[columns]
             gram[np.ix_(rows, rows)] = weighted @ block.T
-            wider = np.flatnonzero((owner > number) & covered[:, columns].any(axis=1)[owner])
+            wider = np.flatnonzero((owner > number) & np.take(covered[:, columns].any(axis=1), owner))
             across = weighted @ self.matrix.take(wider[:, None] * self.matrix.shape[1] + columns).T
             gram[np.ix_(rows, wider)] = across
             gram[np.ix_(wider, rows)] = across.T
@@ -76,7 +76,7 @@ class RowGroups:
         if not len(used):
             return product
         slots = slice(used[0], used[-1] + 1)
-        priced = values.any(axis=1)
+        priced = np.count_nonzero(values, axis=1) > 0
         if not self._blocks:
             product[:, slots] = self.matrix[priced].T @ values[priced, slots]
         for rows, columns, block in self._blocks:

@@ -57,7 +57,7 @@ class Neighbours:
         over = excess > threshold
         if not over.any():
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
-        suspect = over.any(axis=1)[self.element]
+        suspect = np.take(over.any(axis=1), self.element)
         worst = np.empty(self.group.max(initial=0) + 1, np.int64)
         _drop_lesser(np.ascontiguousarray(excess), over, self.element[suspect], self.group[suspect], worst)
         element, slot = np.nonzero(over)

@@ -1,13 +1,13 @@
 """The grid's side of ADMM. It sees the limits, the objective and sums by node, and nothing of any device."""
 
 import numpy as np
-from numba import njit
 
 from controllers.formulation import duality
 from controllers.formulation.limits.block_matrix import RowGroups
 from controllers.formulation.problem import Problem
 from controllers.methods.admm.active_set import solve_duals
 from grid_models.arrays import Floats
+from grid_models.compiling import kernel
 
 
 class Coordinator:
@@ -66,7 +66,7 @@ class Coordinator:
         self._factorised = (rows, penalty)
 
 
-@njit(cache=True)
+@kernel(allocates=False)
 def _reflect(totals: Floats, before: Floats, step_size: Floats, price_adder: Floats, point: Floats) -> None:
     for port in range(len(step_size)):
         for slot in range(point.shape[1]):

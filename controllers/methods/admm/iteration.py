@@ -8,7 +8,6 @@ import time
 from contextlib import suppress
 
 import numpy as np
-from numba import njit
 
 from controllers.formulation import duality
 from controllers.formulation.problem import Plan, Problem
@@ -16,6 +15,7 @@ from controllers.formulation.status import Status
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.coordinator import Coordinator
 from grid_models.arrays import Floats
+from grid_models.compiling import kernel
 
 CHECK_EVERY = 3
 CORRECT_EVERY = (12, 60)
@@ -243,7 +243,7 @@ class AdmmIteration:
         return exact
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel(allocates=False, fastmath={"reassoc", "contract"})
 def _advance_point(
     totals: Floats,
     price_adder: Floats,

@@ -1,10 +1,10 @@
 """A run of one fleet's devices with their state in ADMM. It can live on a thread or a worker of its own."""
 
 import numpy as np
-from numba import njit
 
 from controllers.fleets.fleet import Fleet
 from grid_models.arrays import Floats, Ints
+from grid_models.compiling import kernel
 
 
 class Shard:
@@ -47,7 +47,7 @@ class Shard:
         return self.fleet.cost(self.schedule, shortfall_penalty), least
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@kernel(allocates=False, nogil=True, fastmath={"reassoc", "contract"})
 def advance_points(
     schedule: Floats, point: Floats, anchor: Floats, halpern_weight: float, node: Ints, rating: Floats, totals: Floats
 ) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from controllers.communication.channel import Channel
+from controllers.fleets.fleet import Fleet
 from controllers.formulation.problem import Problem
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.shards import Shard
@@ -18,11 +19,19 @@ if TYPE_CHECKING:
 
 SHARD_DEVICES = 8192
 """Shards depend on the fleet's size alone and are summed in order, so the number of threads changes no result."""
+FEW_SHARDS = 4
+"""A smaller fleet gets this many, if its devices far outnumber the nodes, for each of which every shard keeps sums."""
 WORKER_PATIENCE_S = 300
 
 
+def _shard_count(fleet: Fleet, nodes: int) -> int:
+    if len(fleet) > max(SHARD_DEVICES, 20 * nodes):
+        return max(len(fleet) // SHARD_DEVICES, FEW_SHARDS)
+    return len(fleet) // SHARD_DEVICES
+
+
 def worth_threads(problem: Problem) -> bool:
-    return any(fleet.divisible and len(fleet) > 2 * SHARD_DEVICES for fleet in problem.fleets)
+    return any(fleet.divisible and _shard_count(fleet, problem.nodes) > 1 for fleet in problem.fleets)
 
 
 class SplitAgents(Agents):
@@ -35,7 +44,7 @@ class SplitAgents(Agents):
         self._shards = self._place([Shard(*part) for part in parts])
 
     def _place(self, wholes: Sequence[Shard]) -> list[Shard]:
-        return [shard for whole in wholes for shard in whole.divided(len(whole.fleet) // SHARD_DEVICES)]
+        return [shard for whole in wholes for shard in whole.divided(_shard_count(whole.fleet, self.problem.nodes))]
 
     def _ask(self, question: str, *arguments: Any) -> list[Any]:
         def ask(shard: Shard) -> Any:
