@@ -187,7 +187,7 @@ def _from_cells(
 
     publisher = publisher_of(lines(top[:10]))
     if publisher.layout:
-        numbered = ((int(row) + 1, cells.row(row)[: widths[row]]) for row in rows)
+        numbered = ((int(row) + 1, cells.row(int(row))[: widths[row]]) for row in rows)
         plain = LAYOUTS[publisher.layout](numbered, name, publisher, sheet)
         if sheet is not None and publisher.layout == "reports":
             understood = {**understood, "sheet": sheet}
@@ -204,7 +204,7 @@ def _from_cells(
         header = header or [""] * width
     data = rows[first:]
     check_size(name, cells=len(data) * len(header))
-    remarks = lines(top[:above] + [cells.row(row) for row in data[-30:] if widths[row] < width][:30])
+    remarks = lines(top[:above] + [cells.row(int(row)) for row in data[-30:] if widths[row] < width][:30])
     header_row = int(rows[above])
     notes = []
     if above < first and (longest := _longest_table(cells, header_row, data)) is not None:
