@@ -12,14 +12,17 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from pkgutil import resolve_name
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
 
 from controllers.fleets.fleet import Fleet, Window
-from controllers.fleets.registry import fleet_class
+from controllers.fleets.registry import fleet_class, parse_state
+from controllers.fleets.storage.batteries import BatteryFleet
+from controllers.fleets.storage.directions import best_with_one_direction
+from controllers.fleets.vehicles.charging import EvFleet
+from controllers.methods.admm.active_set import solve_duals
 from grid_models.compiling import announce, missing_from_cache
 
 if TYPE_CHECKING:
@@ -80,35 +83,32 @@ def _samples(scenario: "Scenario") -> list[str]:
 
 
 def _fleet(sample: str) -> Fleet:
-    import pandas as pd
-
-    from grid_models.devices.devices import StudyContext
-    from grid_models.devices.kinds import KINDS
-    from grid_models.timeline import Timeline
-
-    kind = {"stores": "battery", "vehicles": "ev"}.get(sample, "thermal")
-    keys = {"count": 2, "order": 2} if sample == "second-order rooms" else {"count": 2}
-    grid: Any = SimpleNamespace(load_buses=np.zeros(1, np.int64))
-    context = StudyContext(Timeline(pd.Timestamp("2016-01-20 02:00", tz="UTC"), 900, SLOTS), SLOTS, grid, seed=0)
-    table = KINDS[kind].table
-    devices = table.build({1: table.parse(keys, kind)}, context)
-    return fleet_class(devices.agent).from_state(devices.state_message(0), np.arange(2), Window(0.0, 900, SLOTS))
+    """One device. Only the types of its arrays matter."""
+    names = ["sample"]
+    node = np.zeros(1, np.int64)
+    if sample == "stores":
+        return BatteryFleet(names, node, SLOTS, 0.25, max_kw=1.0, max_kwh=2.0, stored_kwh=1.0)
+    if sample == "vehicles":
+        return EvFleet(names, node, np.ones((1, SLOTS)), np.full(1, 0.5), 0.25)
+    fast = float(sample == "second-order rooms")
+    state: dict[str, Any] = {"agent": "thermal", "name": names, "building": names, "on": [False]}
+    state |= {key: [0] for key in ("bus", "profile", "min_on_s", "min_off_s", "locked_s", "gains_kw", "margin_k")}
+    state |= {"max_kw": [3], "cop": [3], "min_c": [20], "max_c": [22], "setpoint_c": [21], "deadband_k": [1]}
+    state |= {"resistance_k_per_kw": [[4], [fast]], "lag_h": [[40], [fast]], "modes_c": [[21], [0]]}
+    state["weather_k"] = {"start_s": 0, "step_s": 900, "last": None, "coming": [[-15] * SLOTS]}
+    return fleet_class("thermal").from_state(parse_state(state, sample, first=True), node, Window(0.0, 900, SLOTS))
 
 
 def _rehearse(samples: Iterable[str], rare_too: bool) -> None:
-    from controllers.fleets.storage.directions import best_with_one_direction
-    from controllers.fleets.storage.stores import Stores
-    from controllers.methods.admm.active_set import solve_duals
-
     fleets = [_fleet(sample) for sample in samples]
-    prices = np.ones((1, 2, SLOTS))
+    prices = np.ones((1, 1, SLOTS))
     for fleet in fleets:
         fleet.prox(fleet.idle(), prices, 1.0, 10.0, fleet.idle())
         fleet.dual_value(prices, 10.0)
     if fleets:
         solve_duals(np.ones((1, 1)), *np.ones((3, 1, SLOTS)))
     for fleet in fleets:
-        if not isinstance(fleet, Stores):
+        if not isinstance(fleet, BatteryFleet):
             fleet.best_response(prices, 10.0)
         elif rare_too:
             fleet.best_response(prices, 10.0)
