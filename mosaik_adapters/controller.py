@@ -164,6 +164,8 @@ class ControllerSimulator(Simulator):
         readings |= {"p_kw": measurement.power_kva.real, "q_kvar": measurement.power_kva.imag}
         for meter, position in self._meters.items():
             check_meter(meter, inputs.get(meter, {}), self.sid)
+            if inputs.get(meter, {}).keys() & {"P[MW]", "Q[MVar]"} and meter[-1].isdigit():
+                self.controller.places.of_reading(int(meter.removeprefix("Meter-")), True)
             for value in inputs.get(meter, {}).get(LOADING, {}).values():
                 measurement.loading_percent[position] = floats([value])[0]
             for attribute, (key, factor) in BUS_OUTPUTS.items():

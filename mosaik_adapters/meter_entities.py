@@ -18,7 +18,7 @@ def place_meter(places: Places, params: Mapping[str, Any], sid: str) -> tuple[st
     ((table, label),) = params.items()
     try:
         if table == "bus":
-            place = places.of_bus(label)
+            place = places.of_reading(label, False)
             return f"Meter-{place.bus}{place.phases}", place.position
         return f"Meter-{table}-{label}", places.of_branch(table, label)
     except InputError as error:

@@ -12,6 +12,7 @@ from grid_models.messages.record import FleetRecord
 from grid_models.rolling import Paged, Rolling
 from grid_models.tables.series import PriceTable
 from mosaik_adapters.recording.folder import check_folder, claim_folder
+from mosaik_adapters.recording.foreign import MODELS, TOTALS, ForeignEntities
 from mosaik_adapters.recording.lock import locked, require_free
 from mosaik_adapters.recording.phases import PhaseLog
 from mosaik_adapters.recording.recording import Recording
@@ -24,7 +25,8 @@ class RecorderSimulator(Simulator):
 
     def __init__(self) -> None:
         params = ["out", "grid", "price", "overwrite"]
-        super().__init__({"Recorder": model(params, ["measurements", "record", "report"])})
+        super().__init__({"Recorder": model(params, ["measurements", "record", "report", *TOTALS]), **MODELS})
+        self._foreign: ForeignEntities | None = None
         self.recording: Recording | None = None
         self._lock = ExitStack()
 
@@ -37,23 +39,31 @@ class RecorderSimulator(Simulator):
         price: Mapping[str, Any] | None = None,
         overwrite: bool = False,
         prepared: Recording | None = None,
+        **params: Any,
     ) -> list[Any]:
         """Create the recorder, which writes a results folder.
 
         Args:
             num: The number of entities, which must be 1.
-            model: "Recorder".
+            model: "Recorder", and after it "Meter" or "Device" for the entities of other simulators.
             out: The folder for the results.
             grid: The grid's source, or the keys of `[grid]`, whose limits decide what counts as a violation.
             price: The keys of `[price]`, in currency per MWh.
             overwrite: Whether to replace results that `out` already holds.
             prepared: For scenario runs alone: the recording, already built.
+            **params: A meter takes one of `bus`, `line`, `trafo` and `trafo3w`, a label of that table. A device takes
+                `name`, `bus` and `kind`.
         """
+        if model in MODELS:
+            if self._foreign is None:
+                raise InputError(f"{self.sid}: create the Recorder first, then each {model}.")
+            return [self._foreign.create(model, params) for _ in range(num)]
         self.only_one(num, model, self.recording is not None)
         if prepared is None:
             if out is None:
                 raise InputError(f"{self.sid}: out is missing. Name a folder for the results.")
             opened, table = open_grid(grid, self.seed)
+            self._foreign = ForeignEntities(opened, self.sid)
             notes = list[str]()
             play = PriceTable.parse(price, "price").playback(self.timeline)
             Rolling(play, self.timeline, 0).check(self.timeline, notes)
@@ -96,6 +106,10 @@ class RecorderSimulator(Simulator):
         measurements = next((GridResults.parse(message, sender) for sender, message in messages), None)
         by_sender = sorted(received(inputs, "Recorder", "record").items())
         records = [FleetRecord.parse(message, sender) for sender, message in by_sender]
+        if self._foreign is not None:
+            records += self._foreign.records(inputs)
+            if measurements is None and (measurements := self._foreign.measurements(inputs)) and not step:
+                self.recording.facts["notes"] += self._foreign.unmetered(measurements)
         self.recording.add_interval(step, measurements, records)
 
     def finalize(self) -> None:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from scenarios.commitment import commitment_problem
     from scenarios.comparison import compare, demo
     from scenarios.exports.exporting import export
+    from scenarios.learning import make_env
     from scenarios.report import write_report
     from scenarios.results import Results
     from scenarios.running import run
@@ -25,6 +26,7 @@ __all__ = [
     "demo",
     "export",
     "list_examples",
+    "make_env",
     "run",
     "sweep",
     "write_report",
@@ -40,6 +42,7 @@ _HOMES = {
     "demo": "scenarios.comparison",
     "export": "scenarios.exports.exporting",
     "list_examples": "scenarios.bundled",
+    "make_env": "scenarios.learning",
     "run": "scenarios.running",
     "sweep": "scenarios.sweeps.sweeping",
     "write_report": "scenarios.report",

@@ -4,6 +4,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import pyarrow  # noqa: F401  # If HELICS's library is loaded first, pyarrow crashes on time zones.
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"

@@ -152,6 +152,13 @@ class RecedingHorizon:
             notices=notices | self.channel.notices | plan.notices,
         )
 
+    def look_ahead(
+        self, step: int, states: Mapping[str, FleetState], measurement: Measurement
+    ) -> tuple[dict[str, Fleet], GridForecast]:
+        """In place of `step`, for a caller that decides by itself: the agents, and the forecast of the grid."""
+        self._learn(step, states, measurement, {})
+        return self._look_ahead(step, states, measurement, FreshForecast())
+
     def problem(self, step: int, states: Mapping[str, FleetState], measurement: Measurement) -> Problem:
         """The problem that `step` would give its method, without solving it. At least one device must be present."""
         return self._problem(step, *self._look_ahead(step, states, measurement, FreshForecast()), np.inf)

@@ -60,12 +60,14 @@ class GridController:
 
     def __init__(self, scenario: Mapping[str, Any], without: Mapping[str, Sequence[int]] | None = None) -> None:
         grid, tables = open_tables(scenario)
-        grid = planning_grid(grid, tables.control, [])
+        notes = list[str]()
+        grid = planning_grid(grid, tables.control, notes)
         left_out = {}
         for table, labels in by_label(without, "without").items():
             left_out[table] = np.ravel(list(labels) if isinstance(labels, Iterable) else labels).tolist()
             positions(grid.net, table, left_out[table], "without")
         self._attach(grid, build_horizon(grid, tables, left_out, [], ends=False), left_out)
+        self._notes = grid.notes_for(tables.grid.control_mode) + notes
         self._zone_was_given = "timezone" in tables.time.model_fields_set
 
     @classmethod
@@ -86,6 +88,7 @@ class GridController:
         self.horizon = horizon
         self.places = Places(grid)
         self.double_counting = DoubleCounting(grid, without)
+        self._notes = grid.notes
         self._zone_was_given = True
         self._first_s: float | None = None
         self._last_s = -math.inf
@@ -192,7 +195,7 @@ class GridController:
     def notes(self) -> list[str]:
         """What had to be assumed about the grid, and about the prices and loads around the last step."""
         model = self.horizon.model
-        return [*self.grid.notes, *model.prices.notes, *model.background.notes]
+        return [*self._notes, *model.prices.notes, *model.background.notes]
 
     def close(self) -> None:
         """Release the threads and workers of a method that has any. A `with` block does so at its end."""
@@ -324,6 +327,6 @@ def fresh_forecast(
         with problems.collect():
             for bus, values in by_label(loads, key).items():
                 with problems.collect(f"{key}: "):
-                    series[key][places.of_bus(bus).position] = slots.given(values, f"at bus {bus}")
+                    series[key][places.of_reading(bus, True).position] = slots.given(values, f"at bus {bus}")
     problems.raise_any()
     return FreshForecast(**series)

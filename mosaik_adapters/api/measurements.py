@@ -73,7 +73,7 @@ def in_order(given: Measurements, places: Places, last: NetworkState) -> Measure
         with problems.collect("measurements."):
             for bus, value in by_label(getattr(given, key), key).items():
                 with problems.collect(f"measurements.{key}: "):
-                    place = places.of_bus(bus)
+                    place = places.of_reading(bus, key in powers)
                     if key in powers and place.bus in external:
                         continue
                     target[place.position] = _reading(value)

@@ -16,6 +16,15 @@ class _Step(Table):
     step: Duration
 
 
+def with_duration(scenario: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Where no duration is meant, the default one need not be a whole number of steps. It is made one."""
+    time = scenario.get("time")
+    if not isinstance(time, Mapping) or "step" not in time or "duration" in time:
+        return scenario
+    step_s = _Step.parse({"step": time["step"]}, "time").step
+    return {**scenario, "time": {**time, "duration": f"{step_s * -(-DAY_S // step_s)}s"}}
+
+
 def open_tables(scenario: Any) -> tuple[Grid, ControllerTables]:
     """The grid, which is a copy of any net that was given, and the checked tables."""
     if not isinstance(scenario, Mapping) or "bus" in scenario:
@@ -24,11 +33,7 @@ def open_tables(scenario: Any) -> tuple[Grid, ControllerTables]:
         )
     if devices := [key for key in scenario if key in KINDS]:
         raise InputError(f"{devices[0]}: this controller makes no devices. Give it the states of yours at each step.")
-    time = scenario.get("time")
-    if isinstance(time, Mapping) and "step" in time and "duration" not in time:
-        # No duration is meant, and the default one need not be a whole number of steps.
-        step_s = _Step.parse({"step": time["step"]}, "time").step
-        scenario = {**scenario, "time": {**time, "duration": f"{step_s * -(-DAY_S // step_s)}s"}}
+    scenario = with_duration(scenario)
     seed = scenario.get("seed", 0)
     grid, table = open_grid(scenario.get("grid"), seed if isinstance(seed, int) and seed >= 0 else 0)
     return grid, ControllerTables.parse({**scenario, "grid": table}, "")

@@ -218,6 +218,7 @@ class Recording:
         network = self.network
         low = np.nanargmin(vm_pu)
         high = np.nanargmax(vm_pu)
+        loading = np.where(np.isnan(loading), 0.0, loading)
         worst = f"{self._elements[loading.argmax()]} {network.branch_index[loading.argmax()]}" if len(loading) else None
         figures = float(vm_pu[low]), float(vm_pu[high]), float(loading.max(initial=0.0))
         for (key, choose), value in zip(_EXTREMES.items(), figures, strict=True):

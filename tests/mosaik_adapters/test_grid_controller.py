@@ -352,3 +352,25 @@ def test_memory_does_not_grow_with_the_steps_or_the_devices_that_have_left():
         if k in (5, 9, 49):
             sizes.append(reachable_bytes(plugged))
     assert sizes[2] - sizes[1] < 40 * 8, "less than one number for each step"
+
+
+def test_a_device_on_one_phase_of_a_named_bus_keeps_that_phase_within_the_band():
+    net = feeder()
+    net.bus["name"] = [f"pole {label}" for label in net.bus.index]
+    net.ext_grid[["s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"]] = 1e4, 0.1, 1.0, 0.1
+    net.trafo[["vector_group", "vk0_percent", "vkr0_percent"]] = "Dyn", 4.0, 1.5
+    net.trafo[["mag0_percent", "mag0_rx", "si0_hv_partial"]] = 100.0, 0.0, 0.9
+    net.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = 2.5, 0.33, 100.0
+    plugged = controller(grid={"source": net, "vm_min_pu": 0.95, "unbalanced": True})
+    car = replace(HURRIED, bus=None, bus_name="pole 14", phases="b")
+    p_kw = plugged.step(START, [car]).set_points["car"].p_kw
+    pp.create_asymmetric_load(net, 14, p_b_mw=p_kw / 1e3)
+    pp.runpp_3ph(net, numba=False)
+    vm_pu = net.res_bus_3ph.vm_b_pu[14]
+    assert vm_pu == pytest.approx(0.95, abs=5e-4)
+    lower = plugged.step(START + STEP, [car], Measurements(vm_pu={("pole 14", "b"): vm_pu - 0.005}))
+    assert 0.6 * p_kw < lower.set_points["car"].p_kw < 0.9 * p_kw
+    with pytest.raises(InputError, match="by phase"):
+        plugged.step(START + STEP, [car], Measurements(p_kw={14: 3.0}))
+    with pytest.raises(InputError, match="EvState 'car': phases: "):
+        controller().step(START, [replace(CAR, phases="d")])

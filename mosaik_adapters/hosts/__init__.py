@@ -1,0 +1,1 @@
+"""`GridController` inside other hosts than mosaik: pandapower's time series, and HELICS."""
