@@ -54,6 +54,7 @@ FIGURES = (
     Figure("vm_min_pu", "Lowest voltage (pu)", ".4f"),
     Figure("vm_max_pu", "Highest voltage (pu)", ".4f"),
     Figure("max_loading_percent", "Highest loading (%)", ".1f"),
+    Figure("max_unbalance_percent", "Highest voltage unbalance (%)", ".2f"),
     Figure("tap_moves", "Tap and capacitor moves", ",.0f", always=False),
     Figure("peak_import_kw", "Peak import (kW)", ",.1f"),
     Figure("device_kwh", "Energy drawn by devices (kWh)", ",.1f"),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from feeders import feeder
 
 from grid_models.timeline import Timeline
 
@@ -101,3 +102,33 @@ def runpp_3ph(net):
     """`(buses, 3)` magnitudes."""
     pp.runpp_3ph(net, numba=False, tolerance_mva=1e-10)
     return net.res_bus_3ph.loc[net.bus.index, [f"vm_{phase}_pu" for phase in "abc"]].to_numpy()
+
+
+HOUSES = {12: "a", 13: "b", 14: "a", 22: "c", 23: "b"}
+
+
+def village():
+    """`feeders.feeder` with all sequence data, and each of its houses on the phase in `HOUSES`."""
+    net = feeder(load_kw=0.0)
+    net.load = net.load.iloc[:0]
+    net.ext_grid[["s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"]] = [100.0, 0.1, 1.0, 0.1]
+    net.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = [2.0, 0.3, 100.0]
+    net.trafo[["vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx", "si0_hv_partial"]] = [4, 1.5, 1e3, 0, 0.9]
+    net.trafo["vector_group"] = "Dyn"
+    net.bus["name"] = [f"Yard {label}" for label in net.bus.index]
+    for bus, phase in HOUSES.items():
+        pp.create_asymmetric_load(net, bus, **{f"p_{phase}_mw": 0.001})
+    return net
+
+
+def replayed(results, time):
+    """`village` after `runpp_3ph`, with the recorded powers of one interval on the recorded phases."""
+    net = village()
+    for device in results.devices[results.devices.time == time].itertuples():
+        between = len(device.phases) == 2
+        phases = device.phases[0] if between else device.phases
+        powers = {f"p_{phase}_mw": device.p_kw / 1e3 / len(phases) for phase in phases}
+        powers |= {f"q_{phase}_mvar": device.q_kvar / 1e3 / len(phases) for phase in phases}
+        pp.create_asymmetric_load(net, device.bus, type="delta" if between else "wye", **powers)
+    runpp_3ph(net)
+    return net

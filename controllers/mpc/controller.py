@@ -379,6 +379,8 @@ class RecedingHorizon:
                 f"The base load alone breaks a limit: voltages from {low[1]:.4f} to {high[1]:.4f} pu, "
                 f"loading up to {loading[1]:.1f} %."
             )
+        elif self.model.operating_limits.too_unbalanced(unbalance := abs(flow.unbalance[:, 1]).max(initial=0.0)):
+            notices["base-load"] = f"The base load alone breaks a limit: a voltage unbalance of {unbalance:.2f} %."
         planned = loading[0] if flow.converged[0] else np.nan
         expected = {"planned_vm_min_pu": low[0], "planned_vm_max_pu": high[0], "planned_loading_percent": planned}
         return expected | remaining_violation(grid_forecast, low[0], high[0], planned, device_kva.real.sum())

@@ -9,6 +9,7 @@ from grid_models.arrays import Bools, Complexes, Floats
 from grid_models.errors import InputError
 from grid_models.messages.measurements import GridReadings
 from grid_models.power_flow import Network, NetworkState
+from grid_models.power_flow.phases import PhaseNetwork
 from grid_models.state import State
 
 ABSURD_BIAS_PU = 0.2
@@ -136,6 +137,8 @@ class Estimator:
         self.vm_pu = np.full(buses, np.nan)
         """The readings that were believed."""
         self._margins = [Margin(size, step_s) for size in (buses, buses, branches)] if learns_margin else []
+        if learns_margin and isinstance(network, PhaseNetwork):
+            self._margins.append(Margin(len(network.unbalance_buses), step_s))
 
     def state(self) -> State:
         margins = [margin.state() for margin in self._margins]
@@ -152,9 +155,13 @@ class Estimator:
         biases = (-self.bias_pu, self.bias_pu, self.bias_percent)
         if not self._margins:
             return ConstraintTightening(biases, biases, biases)
-        pairs = [(bias, margin.value) for bias, margin in zip(biases, self._margins, strict=True)]
+        pairs = [(bias, margin.value) for bias, margin in zip(biases, self._margins, strict=False)]
+        unbalance = np.outer(self._margins[3].value, [1.0, LATER_MARGIN]) if len(self._margins) > 3 else None
         return ConstraintTightening(
-            [bias + margin for bias, margin in pairs], [bias + LATER_MARGIN * margin for bias, margin in pairs], biases
+            [bias + margin for bias, margin in pairs],
+            [bias + LATER_MARGIN * margin for bias, margin in pairs],
+            biases,
+            unbalance,
         )
 
     def update(
@@ -187,7 +194,11 @@ class Estimator:
         if self._margins:
             error_pu = vm_pu - flow.vm_pu[:, 1] - self.bias_pu
             error_percent = bias_percent + flow.loading_percent[:, 0] - flow.loading_percent[:, 1] - self.bias_percent
-            for margin, error in zip(self._margins, (-error_pu, error_pu, error_percent), strict=True):
+            # No meter reads the unbalance, so its error is that of the model at the measured loads.
+            error_unbalance = abs(flow.unbalance) @ np.array([1.0, -1.0])
+            for margin, error in zip(
+                self._margins, (-error_pu, error_pu, error_percent, error_unbalance), strict=False
+            ):
                 margin.learn(error)
         bias_pu = vm_pu - flow.vm_pu[:, 0]
         self.vm_pu = vm_pu

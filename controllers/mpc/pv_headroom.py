@@ -34,6 +34,7 @@ def limit_headroom(
     excesses = (
         flow.vm_pu + high_pu[:, None] - grid_forecast.operating_limits.vm_max_pu,
         flow.loading_percent + loading_percent[:, None] - grid_forecast.operating_limits.max_loading_percent,
+        abs(flow.unbalance) - (grid_forecast.operating_limits.max_unbalance_percent or np.inf),
         grid_forecast.floor_kw[0] - totals[: problem.nodes].sum(axis=0, keepdims=True),
     )
     # A limit that the plan itself breaks stands in the way only if more generation makes it worse.

@@ -35,9 +35,10 @@ def guard_reconnection(
         limits.vm_min_pu - flow.vm_pu,
         flow.vm_pu - limits.vm_max_pu,
         flow.loading_percent - limits.max_loading_percent,
+        abs(flow.unbalance) - (limits.max_unbalance_percent or np.inf),
     )
     holds = flow.converged.copy()
-    for excess, tolerance in zip(excesses, TOLERANCE, strict=False):
+    for excess, tolerance in zip(excesses, TOLERANCE, strict=True):
         holds &= ~(excess > np.maximum(excess[:, :1], 0.0) + tolerance).any(axis=0)
     share = SHARES[np.logical_and.accumulate(holds)].max(initial=0.0)
     for fleet, schedule in zip(problem.fleets, schedules, strict=True):

@@ -74,6 +74,11 @@ class Digest:
             if "cost" not in batch.schema.names and self.summary.get("total_cost") == self.summary.get("device_cost"):
                 kwh = numbers(batch, "device_kw") * own.interval_s / 3600
                 self.grid["cost"].add(spans, kwh * numbers(batch, "price_per_mwh") / 1e3)
+        self.phases = self._envelopes()
+        """The voltages to earth of an unbalanced grid, by phase."""
+        for batch, spans in self.finished("phases", ["time", "phase", "vm_pu"]):
+            for phase, rows in _groups(batch["phase"]):
+                self.phases[phase].add(spans[rows], numbers(batch, "vm_pu")[rows])
         for batch, spans in self.finished("steps"):
             self._add_numbers(self.steps, batch, spans)
             for status, rows in _groups(batch["status"]):
@@ -117,6 +122,9 @@ class Digest:
         steps = self.clock.step_of(numbers(batch, "time"))
         extremes = (numbers(batch, name) for name in ("vm_min_pu", "vm_max_pu", "max_loading_percent"))
         self.stress[steps] = np.nan_to_num(self.band.stress(*extremes))
+        if self.band.max_unbalance_percent is not None:
+            used = numbers(batch, "max_unbalance_percent") / self.band.max_unbalance_percent
+            self.stress[steps] = np.fmax(self.stress[steps], used)
         self.violated[steps] = numbers(batch, "violated") > 0
 
     def _add_powers(self, batch: pa.RecordBatch) -> None:

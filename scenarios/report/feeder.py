@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,8 @@ class Panel:
     """(frames, buses) in per unit, or (frames, branches) in percent."""
     dead: Bools
     """(frames, buses): those without supply. None is in a step that has no solution."""
+    phases: Mapping[str, Floats] = field(default_factory=dict)
+    """Of an unbalanced grid's voltages: each phase's to earth. `values` then has each bus's worst."""
 
     @property
     def title(self) -> str:
@@ -68,6 +70,10 @@ class Feeder:
     devices: list[list[str]]
     """The names of those at each bus."""
 
+    @property
+    def has_phases(self) -> bool:
+        return any(panel.phases for panel in self.panels)
+
     def caption(self, bus: int) -> list[str]:
         """The lines that are written beside the bus at this position."""
         label = self.topology.buses[bus]
@@ -86,7 +92,7 @@ def feeder_section(digests: Mapping[str, Digest], topology: Topology | None) -> 
         return Section("Grid", ["The grid is not drawn, because network.json is missing or damaged."])
     longest = max(digests.values(), key=lambda digest: digest.end_s)
     clock = longest.clock
-    size = len(digests) * (len(topology.buses) + len(topology.branches))
+    size = sum((1 + len(d.phases)) * len(topology.buses) + len(topology.branches) for d in digests.values())
     stress = np.max([digest.stress for digest in digests.values()], axis=0)
     violated = np.any([digest.violated for digest in digests.values()], axis=0)
     steps = choose_steps(stress, violated, int(np.clip(MOST_VALUES // size, FEWEST_FRAMES, MOST_FRAMES)))
@@ -95,9 +101,9 @@ def feeder_section(digests: Mapping[str, Digest], topology: Topology | None) -> 
     voltages = []
     loadings = []
     for name, digest in digests.items():
-        vm_pu = _voltages(digest.results, topology, times_s)
+        vm_pu = _voltages(digest, topology, times_s)
         dead = np.isnan(vm_pu) & np.isfinite(vm_pu).any(axis=1, keepdims=True)
-        voltages.append(Panel(name, True, voltage, vm_pu, dead))
+        voltages.append(Panel(name, True, voltage, vm_pu, dead, _phase_voltages(digest, topology, times_s)))
         loadings.append(Panel(name, False, loading, _loadings(digest.results, topology, times_s), dead))
     out = _snapshots(longest.results, "outages", ["element", "index"], "index", topology.branches, times_s)
     devices = devices_by_bus(longest)
@@ -148,8 +154,23 @@ def _scales(band: OperatingLimits) -> tuple[Scale, Scale]:
     )
 
 
-def _voltages(results: Results, topology: Topology, times_s: Floats) -> Floats:
-    return _snapshots(results, "buses", ["bus"], "vm_pu", [(bus,) for bus in topology.buses], times_s)
+def _voltages(digest: Digest, topology: Topology, times_s: Floats) -> Floats:
+    """In an unbalanced grid, the voltage of each bus that is furthest from the middle of the band."""
+    buses = [(bus,) for bus in topology.buses]
+    if not digest.phases:
+        return _snapshots(digest.results, "buses", ["bus"], "vm_pu", buses, times_s)
+    low, high = (
+        _snapshots(digest.results, "buses", ["bus"], key, buses, times_s) for key in ("vm_min_pu", "vm_max_pu")
+    )
+    return np.where(low + high < digest.band.vm_min_pu + digest.band.vm_max_pu, low, high)
+
+
+def _phase_voltages(digest: Digest, topology: Topology, times_s: Floats) -> dict[str, Floats]:
+    if not (phases := sorted(digest.phases)):
+        return {}
+    items = [(bus, phase) for phase in phases for bus in topology.buses]
+    vm_pu = _snapshots(digest.results, "phases", ["bus", "phase"], "vm_pu", items, times_s)
+    return dict(zip(phases, np.hsplit(vm_pu, len(phases)), strict=True))
 
 
 def _loadings(results: Results, topology: Topology, times_s: Floats) -> Floats:

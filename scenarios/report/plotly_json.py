@@ -118,12 +118,18 @@ def plot_json(plot: Plot) -> dict[str, Any]:
     return {"name": plot.name, "data": [_trace(series) for series in plot.series], "layout": layout}
 
 
+def _packed(values: np.ndarray) -> str:
+    return base64.b64encode(np.ascontiguousarray(values, "<f4").tobytes()).decode()
+
+
 def feeder_json(feeder: Feeder) -> dict[str, Any]:
     topology = feeder.topology
     panels = []
     for panel in feeder.panels:
-        packed = base64.b64encode(np.ascontiguousarray(panel.values, "<f4").tobytes()).decode()
-        panels.append({"onBuses": panel.on_buses, "values": packed, **vars(panel.scale)})
+        phases = {phase: _packed(values) for phase, values in panel.phases.items()}
+        panels.append(
+            {"onBuses": panel.on_buses, "values": _packed(panel.values), "phases": phases, **vars(panel.scale)}
+        )
     return {
         "x": topology.points[:, 0].round(5).tolist(),
         "y": topology.points[:, 1].round(5).tolist(),

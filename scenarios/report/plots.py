@@ -84,6 +84,33 @@ def limit_plots(runs: Runs) -> list[Plot]:
     return [
         *_plots(runs, "voltage", "Voltage band over all buses", "Voltage (pu)", voltages, limits=voltage_limits),
         *_plots(runs, "loading", "Worst loading of any branch", "Loading (%)", loadings, **rating),
+        *_phase_plots(runs, voltage_limits),
+    ]
+
+
+def _phase_plots(runs: Runs, voltage_limits: dict[str, float]) -> list[Plot]:
+    """Nothing for a balanced grid. Runs side by side are compared by their unbalance alone."""
+    bands = []
+    if (d := runs.get("")) is not None:
+        for number, phase in enumerate("abc"):
+            if phase in d.phases:
+                low = d.phases[phase].low
+                high = d.phases[phase].high
+                ink = colour(number)
+                bands += [
+                    _held(d, d.grid, "", high, ink, low=low),
+                    _held(d, d.grid, f"Phase {phase}", low, ink),
+                    _held(d, d.grid, "", high, ink),
+                ]
+    unbalances = [
+        _held(d, d.grid, name, d.grid["max_unbalance_percent"].high, colour(number), style="steps" if name else "area")
+        for number, (name, d) in enumerate(runs.items())
+    ]
+    most = next(iter(runs.values())).band.max_unbalance_percent
+    limit = {"limits": {} if most is None else {"limit": most}, "from_zero": True}
+    return [
+        *_plots(runs, "phases", "Voltage band of each phase, to earth", "Voltage (pu)", bands, limits=voltage_limits),
+        *_plots(runs, "unbalance", "Worst voltage unbalance of any bus", "Unbalance (%)", unbalances, **limit),
     ]
 
 

@@ -49,6 +49,8 @@ def _limits(summary: Mapping[str, Any]) -> Answer:
             f"Voltages from {summary['vm_min_pu']:.4f} to {summary['vm_max_pu']:.4f} pu, "
             f"loading up to {summary['max_loading_percent']:.1f} %."
         )
+    if summary.get("max_unbalance_percent") is not None:
+        detail += f" Checked phase by phase, with an unbalance of up to {summary['max_unbalance_percent']:.2f} %."
     if summary.get("diverged_steps"):
         detail += f" No power flow solution in {summary['diverged_steps']:,} step(s)."
     if broken := summary.get("violation_steps"):

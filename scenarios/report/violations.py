@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from grid_models.arrays import Bools, Floats
 from grid_models.operating_limits import OperatingLimits
 from scenarios.report.devices import devices_by_bus, some_names
 from scenarios.report.digest import Digest, numbers
@@ -14,26 +15,46 @@ from scenarios.report.page import MOST_ROWS, Listing
 from scenarios.report.topology import Topology
 
 _NOUNS = {"bus": ("bus", "buses"), "line": ("line", "lines"), "trafo": ("transformer", "transformers")}
+_NOUNS |= {"switch": ("switch", "switches")}
+_UNBALANCE = 3
 
 
 @dataclass(frozen=True)
 class _Limit:
-    """`place` is that of its value among the arguments of `OperatingLimits.broken`."""
+    """`place` is that of its value among the arguments of `OperatingLimits.broken`, or `_UNBALANCE`.
+
+    Its values are in the first of `columns` that the table has.
+    """
 
     name: str
     place: int
     sign: int
     style: str
+    columns: tuple[str, ...]
 
-    def arguments(self, band: OperatingLimits, values: object) -> list:
+    def broken(self, band: OperatingLimits, values: Floats) -> Bools:
+        if self.place == _UNBALANCE:
+            return band.too_unbalanced(values)
+        return np.asarray(band.broken(*self._arguments(band, values))[self.place])
+
+    def stress(self, band: OperatingLimits, value: float) -> float:
+        if self.place == _UNBALANCE:
+            return value / (band.max_unbalance_percent or np.inf)
+        return band.stress(*self._arguments(band, value))
+
+    def _arguments(self, band: OperatingLimits, values: object) -> list:
         """`values` in its own place, and harmless ones in the others."""
         middle = (band.vm_min_pu + band.vm_max_pu) / 2
         return [values if place == self.place else other for place, other in enumerate((middle, middle, 0.0))]
 
 
 _LIMITS = {
-    ("buses", "vm_pu"): (_Limit("undervoltage", 0, -1, "{:.4f} pu"), _Limit("overvoltage", 1, 1, "{:.4f} pu")),
-    ("branches", "loading_percent"): (_Limit("overload", 2, 1, "{:,.1f} %"),),
+    "buses": (
+        _Limit("undervoltage", 0, -1, "{:.4f} pu", ("vm_min_pu", "vm_pu")),
+        _Limit("overvoltage", 1, 1, "{:.4f} pu", ("vm_max_pu", "vm_pu")),
+        _Limit("unbalance", _UNBALANCE, 1, "{:.2f} %", ("unbalance_percent",)),
+    ),
+    "branches": (_Limit("overload", 2, 1, "{:,.1f} %", ("loading_percent",)),),
 }
 
 
@@ -63,15 +84,16 @@ def violations(digest: Digest) -> list[Violation]:
                 whole.worst = part.worst
                 whole.worst_s = part.worst_s
     band = digest.band
-    return sorted(found.values(), key=lambda one: -band.stress(*one.limit.arguments(band, one.worst)))
+    return sorted(found.values(), key=lambda one: -one.limit.stress(band, one.worst))
 
 
 def _by_batch(digest: Digest) -> Iterator[Violation]:
-    for (table, column), limits in _LIMITS.items():
-        for batch, _ in digest.finished(table, ["time", "bus", "element", "index", column]):
-            values = numbers(batch, column)
+    for table, limits in _LIMITS.items():
+        columns = dict.fromkeys(column for limit in limits for column in limit.columns)
+        for batch, _ in digest.finished(table, ["time", "bus", "element", "index", *columns]):
             for limit in limits:
-                broken = np.asarray(digest.band.broken(*limit.arguments(digest.band, values))[limit.place])
+                values = numbers(batch, next((name for name in limit.columns if name in batch.schema.names), ""))
+                broken = limit.broken(digest.band, values)
                 if not broken.any():
                     continue
                 rows = batch.filter(broken)

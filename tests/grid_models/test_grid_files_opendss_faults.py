@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from three_phase import opendss, saved_kva, street
 
 from grid_models.grids import load_grid
 from grid_models.tables.grid import LoadTable
 from grid_models.timeline import Timeline
-from tests.three_phase import opendss, saved_kva, street
 
 BASES = "Set VoltageBases=[33 11]\nCalcVoltageBases\n"
 

@@ -1,8 +1,9 @@
 import pytest
 from browser import CHROMIUM, chromium
 from feeders import crowd, scenario
+from three_phase import village
 
-from scenarios import compare, sweep
+from scenarios import compare, run, sweep
 
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium, which .ci/browser installs")
 
@@ -32,6 +33,17 @@ def test_a_page_draws_offline_without_an_error(tab, pages, page):
     assert len(drawn) >= 3
     assert all(drawn)
     assert (tab.complaints, tab.requests) == ([], [file.as_uri()])
+
+
+def test_the_phase_chooser_recolours_the_feeder(tab, tmp_path):
+    made = scenario(tmp_path, village(), crowd(1), grid={"unbalanced": True, "vm_max_pu": 1.1})
+    results = run(made, tmp_path / "out", changes={"control.method": "uncontrolled", "ev.1.phases": "a"})
+    tab.open(results.folder / "report.html")
+    broken = {}
+    for phase in ("", "a", "c"):
+        tab.evaluate(f"phase.value = '{phase}'; phase.dispatchEvent(new Event('change'))")
+        broken[phase] = "rgb(165, 15, 21)" in tab.evaluate(FILLS)
+    assert (broken, tab.complaints) == ({"": True, "a": True, "c": False}, [])
 
 
 def test_zooming_one_plot_moves_the_others(tab, pages):

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from feeders import at, crowd, scenario
 from samples import SAMPLES
+from three_phase import village
 
 from controllers import Controller
 from controllers.methods.registry import METHODS
@@ -17,6 +18,7 @@ from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.model import ControllerModel
 from grid_models.devices.devices import StudyContext
 from grid_models.power_flow import Network
+from grid_models.power_flow.phases import PhaseNetwork
 from scenarios import InputError, Results, RunError, run
 from scenarios.resuming import checkpoints
 from scenarios.resuming.codec import decode, encode
@@ -43,7 +45,7 @@ SAVED = {}
 def attributes(thing):
     """A copy of all that can be reached from `thing`, found by reflection and so independently of `state()`."""
     kind = type(thing)
-    if isinstance(thing, Network):
+    if isinstance(thing, Network | PhaseNetwork):
         return thing.state
     if isinstance(thing, np.random.Generator):
         return thing.bit_generator.state
@@ -142,6 +144,13 @@ def test_moving_taps_resume(tmp_path, monkeypatch, broken_run, controls):
     made = scenario(tmp_path, regulated_feeder(0.99, 1.01), crowd(leave=1), grid=grid, time={"duration": "2h"})
     assert resumed_like_unbroken(made, broken_run(made), {}, monkeypatch) == 3
     assert Results(tmp_path / "out").table("taps").position[:3].any()
+
+
+def test_an_unbalanced_run_resumes(tmp_path, monkeypatch, broken_run):
+    grid = {"unbalanced": True, "max_unbalance_percent": 1.0}
+    made = scenario(tmp_path, village(), crowd(kwh=3.0), grid=grid, time={"duration": "2h", "horizon": "2h"})
+    changes = {"control.forecast": "noisy", "ev.1.phases": "a"}
+    assert resumed_like_unbroken(made, broken_run(made, changes), changes, monkeypatch) == 3
 
 
 def method_cases():

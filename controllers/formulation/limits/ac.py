@@ -11,19 +11,21 @@ import numpy as np
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.limits.linear import Limits
 from controllers.formulation.limits.screening import Neighbours
-from controllers.formulation.limits.sensitivities import CURRENT, HIGH, LOW, SECTOR_COSINE, LinearRows
+from controllers.formulation.limits.sensitivities import CURRENT, SECTOR_COSINE, UNBALANCE, LinearRows, limited, phasors
 from grid_models.arrays import Complexes, Floats, Ints
-from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU
+from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT, VM_TOLERANCE_PU
 from grid_models.power_flow import Flow, Network, NetworkState
+from grid_models.power_flow.phases import PhaseNetwork
 from grid_models.state import State
 
 COUNTED_AS_VIOLATION = 4
 """In tolerances: the excess from which the results count a violation."""
-# By kind of row: in per unit for the two voltages, in percent of the rating for currents.
-TOLERANCE = np.array([VM_TOLERANCE_PU, VM_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT]) / COUNTED_AS_VIOLATION
+# By kind of row: in per unit for the two voltages, in percent of the rating for currents, in percent for unbalance.
+TOLERANCE = np.array([VM_TOLERANCE_PU, VM_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT])
+TOLERANCE /= COUNTED_AS_VIOLATION
 """The excess that a plan may leave in its first slot, and half that of later ones. Bounds are tightened by twice it."""
-NEAR = np.array([0.01, 0.01, 15.0])
-"""A sensitivity is taken anew when its voltage or current has moved this far from where it was taken."""
+NEAR = np.array([0.01, 0.01, 15.0, 0.4])
+"""A sensitivity is taken anew when what it watches has moved this far from where it was taken."""
 FAR = 2 * NEAR
 
 POWER_ROWS = 2
@@ -47,6 +49,8 @@ class ConstraintTightening:
     """In all others."""
     bias: Sequence[Floats]
     """The part of both that is no margin."""
+    unbalance: Floats | None = None
+    """`(buses with three phases, 2)`: any margins in percent, for the first slot and for later ones."""
 
 
 @dataclass(frozen=True)
@@ -89,9 +93,10 @@ def bus_powers(grid_forecast: GridForecast, totals: Floats) -> Complexes:
 
 
 @lru_cache(maxsize=4)
-def _neighbours(network: Network) -> tuple[Neighbours, Neighbours, Neighbours]:
+def _neighbours(network: Network) -> tuple[Neighbours, ...]:
     buses = Neighbours.of_buses(network)
-    return buses, buses, Neighbours.of_ends(network)
+    unbalances = [Neighbours.of_unbalances(network)] if isinstance(network, PhaseNetwork) else []
+    return buses, buses, Neighbours.of_ends(network), *unbalances
 
 
 class AcLimits(Limits):
@@ -124,6 +129,10 @@ class AcLimits(Limits):
             np.maximum(operating_limits.max_loading_percent - loading[self.network.end_branch], 1.0),
         )
         """By kind, `(elements, 2)`: for the first slot and for later ones. With taps that move, one for each."""
+        if isinstance(self.network, PhaseNetwork) and operating_limits.max_unbalance_percent is not None:
+            ceiling = np.full((len(self.network.unbalance_buses), 2), operating_limits.max_unbalance_percent)
+            margin = 0.0 if tightening.unbalance is None else tightening.unbalance
+            self._ceilings += (np.maximum(ceiling - margin, ceiling / 100),)
         self._tightening = tightening
         self._later = np.minimum(np.arange(slots), 1)
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
@@ -176,7 +185,7 @@ class AcLimits(Limits):
         excesses = self._excesses(flow)
         count = len(self.rows)
         self._watch(flow, excesses)
-        if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=True)):
+        if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=False)):
             flow, share = self._nearer(flow, excesses, totals, share)
         self._voltage = flow.voltage
         values = self.rows.values(flow)
@@ -240,7 +249,7 @@ class AcLimits(Limits):
 
     def _excess(self, flow: Flow, kind: int) -> Floats:
         """`(elements, slots)`: by how much the flow passes the bounds; NaN where it has no value."""
-        value = np.abs(flow.current) if kind == CURRENT else flow.vm_pu if kind == HIGH else -flow.vm_pu
+        value = limited(flow, kind)
         ceilings = self._ceilings[kind]
         bounds = ceilings - 2 * TOLERANCE[kind] * np.minimum(np.arange(ceilings.shape[1]) + 1, 2)
         if bounds.shape == value.shape:
@@ -250,7 +259,7 @@ class AcLimits(Limits):
         return excess
 
     def _all_excesses(self, flow: Flow) -> list[Floats]:
-        return [self._excess(flow, kind) for kind in (LOW, HIGH, CURRENT)]
+        return [self._excess(flow, kind) for kind in range(len(self._ceilings))]
 
     def _excesses(self, flow: Flow) -> list[Floats | None]:
         """`_excess` of each kind, or None where nothing passes its bound."""
@@ -265,7 +274,7 @@ class AcLimits(Limits):
     def _nearer(self, flow: Flow, excesses: list[Floats | None], totals: Floats, share: Floats) -> tuple[Flow, Floats]:
         """Move the point of linearisation towards idle devices, since one far past a limit says little about it."""
         factor = np.ones(len(share))
-        for excess, idle, far in zip(excesses, self._idle_excesses, FAR, strict=True):
+        for excess, idle, far in zip(excesses, self._idle_excesses, FAR, strict=False):
             if excess is not None and (wild := excess - np.maximum(idle, 0.0) > far).any():
                 back = (np.maximum(-idle[wild], 0.0) + far / 4) / (excess[wild] - idle[wild])
                 np.minimum.at(factor, np.nonzero(wild)[1], back)
@@ -278,7 +287,9 @@ class AcLimits(Limits):
             if excess is None:
                 continue
             element, slot = _neighbours(self.network)[kind].peaks(excess, TOLERANCE[kind])
-            direction = np.sign(flow.current[element, slot]) if kind == CURRENT else np.ones(len(element), complex)
+            direction = (
+                np.sign(phasors(flow, kind)[element, slot]) if kind >= CURRENT else np.ones(len(element), complex)
+            )
             known = self.rows.kind == kind
             same = element[:, None] == self.rows.element[known]
             aligned = (direction[:, None] * self.rows.direction[known].conj()).real >= SECTOR_COSINE
@@ -335,6 +346,9 @@ class AcLimits(Limits):
             element = self.rows.element[rows]
             element = self.network.end_branch[element] if kind == CURRENT else element
             self._margin[POWER_ROWS + rows] = np.column_stack([now - bias, later - bias])[element][:, self._later]
+        if self._tightening.unbalance is not None:
+            rows = np.flatnonzero(self.rows.kind == UNBALANCE)
+            self._margin[POWER_ROWS + rows] = self._tightening.unbalance[self.rows.element[rows]][:, self._later]
         self._least_reachable = self.groups.least(*self.power_bounds)
 
     def _offset(self, values: Floats, totals: Floats) -> bool:

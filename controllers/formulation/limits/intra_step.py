@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from controllers.formulation.limits.ac import FLOW_TOLERANCE, AcLimits, bus_powers
+from controllers.formulation.limits.sensitivities import limited
 from grid_models.arrays import Floats
 
 
@@ -38,7 +39,7 @@ class IntraStepLimits(AcLimits):
         )
         device_kva = bus_powers(self.grid_forecast, totals[:, :1]).repeat(background_kva.shape[1], axis=1)
         flow = self.network.solve(background_kva, device_kva, None, FLOW_TOLERANCE)
-        watched = (-flow.vm_pu, flow.vm_pu, np.abs(flow.current))
-        for ceiling, steady, value in zip(self._ceilings, self._steady, watched, strict=True):
+        for kind, (ceiling, steady) in enumerate(zip(self._ceilings, self._steady, strict=True)):
+            value = limited(flow, kind)
             swing = np.fmax.reduce(value - value[:, :1], axis=1, initial=0.0)
             ceiling[:, self._slots] = steady[:, self._slots] - swing[:, None]

@@ -8,8 +8,10 @@ from numba import njit
 
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.power_flow import Flow, Network
+from grid_models.power_flow.phases import PhaseFlow
 
-LOW, HIGH, CURRENT = range(3)
+LOW, HIGH, CURRENT, UNBALANCE = range(4)
+"""The kinds of limit. The last two bound the size of a phasor."""
 
 # A current's limit is a circle, and a row is one of its tangents. Within this angle of its own direction a row takes
 # the current's true size for its offset, so the circle itself is kept however few the rows.
@@ -18,9 +20,19 @@ NEGLIGIBLE_SLOPE = 1e-3
 """Of a row's steepest. Without it, a limit that the base load breaks would stop devices that have no part in it."""
 
 
+def phasors(flow: Flow, kind: int) -> Complexes:
+    """`(elements, slots)`, in percent."""
+    return flow.current if kind == CURRENT else flow.unbalance
+
+
+def limited(flow: Flow, kind: int) -> Floats:
+    """`(elements, slots)`: what a kind of limit bounds from above."""
+    return np.abs(phasors(flow, kind)) if kind >= CURRENT else flow.vm_pu if kind == HIGH else -flow.vm_pu
+
+
 @dataclass
 class LinearRows:
-    """Each row watches minus a bus's voltage, a bus's voltage, or the current at a branch end. Arrays are `(rows,)`."""
+    """Each row watches minus a voltage, a voltage, a branch end's current, or an unbalance. Arrays are `(rows,)`."""
 
     kind: Ints
     element: Ints
@@ -61,12 +73,14 @@ class LinearRows:
     def values(self, flow: Flow) -> Floats:
         """`(rows, slots)`: what each row watches, by the AC flow."""
         values = np.empty((len(self), len(flow.converged)))
-        ends = self.kind == CURRENT
-        sign = np.where(self.kind[~ends] == LOW, -1.0, 1.0)
-        values[~ends] = sign[:, None] * flow.vm_pu[self.element[~ends]]
-        current = flow.current[self.element[ends]]
-        along = (current * self.direction[ends, None].conj()).real
-        values[ends] = np.minimum(np.abs(current), np.maximum(along / SECTOR_COSINE, along))
+        voltages = self.kind < CURRENT
+        sign = np.where(self.kind[voltages] == LOW, -1.0, 1.0)
+        values[voltages] = sign[:, None] * flow.vm_pu[self.element[voltages]]
+        for kind in (CURRENT, UNBALANCE):
+            if (rows := self.kind == kind).any():
+                phasor = phasors(flow, kind)[self.element[rows]]
+                along = (phasor * self.direction[rows, None].conj()).real
+                values[rows] = np.minimum(np.abs(phasor), np.maximum(along / SECTOR_COSINE, along))
         return values
 
     def write_slopes(self, node_bus: Ints, out: Floats) -> None:
@@ -75,15 +89,18 @@ class LinearRows:
 
     def linearise(self, rows: Ints, slot: int, network: Network, flow: Flow) -> None:
         """Take the slopes of `rows` at one slot of a flow."""
-        buses = rows[self.kind[rows] != CURRENT]
+        buses = rows[self.kind[rows] < CURRENT]
         ends = rows[self.kind[rows] == CURRENT]
-        self.slope[np.append(buses, ends)] = flow.sensitivities(
-            slot,
-            np.arange(len(network.buses)),
-            self.element[buses],
-            self.element[ends],
-            self.direction[ends],
-        )
+        unbalances = rows[self.kind[rows] == UNBALANCE]
+        everywhere = np.arange(len(network.buses))
+        if len(unbalances) < len(rows):
+            self.slope[np.append(buses, ends)] = flow.sensitivities(
+                slot, everywhere, self.element[buses], self.element[ends], self.direction[ends]
+            )
+        if isinstance(flow, PhaseFlow) and len(unbalances):
+            self.slope[unbalances] = flow.unbalance_sensitivities(
+                slot, everywhere, self.element[unbalances], self.direction[unbalances]
+            )
         self.slope[rows[self.kind[rows] == LOW]] *= -1
 
 

@@ -10,8 +10,11 @@ function showFeeder(feeder) {
   const size = Math.max(3, Math.min(11, 75 / Math.sqrt(x.length)));
   const middle = (along, branch) => (along[ends[branch][0]] + along[ends[branch][1]]) / 2;
   const transformers = feeder.branches.flatMap((name, branch) => (name.startsWith("trafo") ? [branch] : []));
+  const chooser = document.getElementById("phase");
+  const unpacked = (text) => new Float32Array(Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer);
   for (const panel of feeder.panels) {
-    panel.values = new Float32Array(Uint8Array.from(atob(panel.values), (letter) => letter.charCodeAt(0)).buffer);
+    panel.values = unpacked(panel.values);
+    for (const phase in panel.phases) panel.phases[phase] = unpacked(panel.phases[phase]);
   }
 
   // The number of a value's colour, or -1 if it is unknown.
@@ -20,9 +23,9 @@ function showFeeder(feeder) {
   const text = (panel, value) =>
     Number.isNaN(value) ? "no value" : panel.onBuses ? `${value.toFixed(4)} pu` : `${value.toFixed(1)} %`;
 
-  function atFrame(panel) {
+  function atFrame(panel, phase) {
     const count = panel.onBuses ? x.length : ends.length;
-    return panel.values.subarray(frame * count, frame * count + count);
+    return (panel.phases[phase] ?? panel.values).subarray(frame * count, frame * count + count);
   }
 
   // Each run's voltages come first among the panels. A step without a solution has no dead bus, only unknown ones.
@@ -106,7 +109,7 @@ function showFeeder(feeder) {
   }
 
   function draw(panel, number) {
-    const values = atFrame(panel);
+    const values = atFrame(panel, chooser?.value);
     const dead = deadBuses(number);
     const gaps = [...feeder.gaps, ...feeder.linesOut[frame].map((branch) => [branch, 0.5])];
     const centre = panel.onBuses ? (panel.edges[0] + panel.edges.at(-1)) / 2 : 0;
@@ -180,6 +183,7 @@ function showFeeder(feeder) {
     show();
   });
   captions.addEventListener("change", show);
+  chooser?.addEventListener("change", show);
   show();
 }
 

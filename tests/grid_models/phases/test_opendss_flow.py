@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from three_phase import distance_pu, feeder_file, opendss, saved_kva
 
 from grid_models.errors import InputError
 from grid_models.grids import load_grid
 from grid_models.grids.saved_circuit import SAVED_CIRCUIT
 from grid_models.phases import phase_code
 from grid_models.timeline import Timeline
-from tests.three_phase import distance_pu, feeder_file, opendss, saved_kva
 
 pytest.importorskip("dss")
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pytest
+from three_phase import runpp_3ph, saved_kva, street
 
 from grid_models.errors import InputError
 from grid_models.grids import load_grid
 from grid_models.power_flow import NetworkState
-from tests.three_phase import runpp_3ph, saved_kva, street
 
 
 def solved(net, state=frozenset()):
