@@ -1,5 +1,7 @@
 """A results folder, read back."""
 
+import logging
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +18,15 @@ from mosaik_adapters.recording.folder import FORMAT, SUMMARY, read_summary
 BATCH_ROWS = 131_072
 
 
+def _warn_of_helics() -> None:
+    """HELICS 3.6's library on Linux brings C++ symbols that pyarrow then takes for its own."""
+    loaded = list(sys.modules) if sys.platform == "linux" and "helics" in sys.modules else []
+    if loaded and loaded.index("helics") < loaded.index("pyarrow.lib"):
+        logging.getLogger("gridloop").warning(
+            "helics was imported before pyarrow, so reading results may crash Python. Import pyarrow first."
+        )
+
+
 class Results:
     """A results folder: its `summary` as a dict, and each table as a DataFrame that is read when asked for.
 
@@ -26,6 +37,7 @@ class Results:
     """
 
     def __init__(self, folder: str | Path) -> None:
+        _warn_of_helics()
         self.folder = Path(folder).expanduser()
         summary = read_summary(self.folder)
         if summary is None:

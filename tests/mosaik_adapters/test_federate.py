@@ -14,6 +14,7 @@ STEP_S = 1800
 TARIFF = {"18:00": 140, "18:30": 60, "20:00": 100}
 CARS = {f"car{k}": {"model": "EV", "bus": 14, "max_kw": 22, "departure_s": 5 * STEP_S} for k in range(2)}
 KEYS = {f"{name}/remaining_kwh": f"street/{name}" for name in CARS} | {"bus/14/vm_pu": "street/vm_pu"}
+KEYS["bus/14/p_kw"] = "street/p_kw"
 
 
 def tables():
@@ -47,7 +48,7 @@ def street(address, first_kwh=17.0):
     helics.helicsFederateInfoSetFlagOption(info, helics.HELICS_FLAG_UNINTERRUPTIBLE, True)
     federate = helics.helicsCreateValueFederate("street", info)
     try:
-        out = {key: federate.register_publication(key, "double") for key in [*CARS, "vm_pu"]}
+        out = {key: federate.register_publication(key, "double") for key in [*CARS, "vm_pu", "p_kw"]}
         told = {name: federate.register_subscription(f"gridloop/{name}/p_set_kw") for name in CARS}
         federate.enter_initializing_mode()
         for name in CARS:
@@ -62,6 +63,7 @@ def street(address, first_kwh=17.0):
                 out[name].publish(remaining_kwh[name])
             pp.runpp(net, numba=False)
             out["vm_pu"].publish(float(net.res_bus.vm_pu[14]))
+            out["p_kw"].publish(1e3 * float(net.res_bus.p_mw[14]))
             lowest.append(net.res_bus.vm_pu.min())
     finally:
         federate.disconnect()
@@ -74,8 +76,7 @@ def test_the_federation_keeps_the_limits(address):
         results = run_federate(tables(), CARS, KEYS, broker=address)
     lowest, remaining_kwh = theirs.result()
     assert [result.status for result in results] == ["optimal"] * 5 + ["idle"]
-    # The correction for the hidden load is learnt at a lighter load, where that load pulls a little less.
-    assert 0.9497 < min(lowest) < 0.951
+    assert 0.9499 < min(lowest) < 0.951
     assert max(map(abs, remaining_kwh.values())) < 0.01
 
 
