@@ -219,6 +219,35 @@ def _least_spare_time(answer: float, paced: Results) -> None:
     number(answer, 1000 * paced.steps.spare_s.min(), "Take the deadline minus the longest latency, in milliseconds.")
 
 
+def _overestimate_pu(run: Results) -> "pd.Series[float]":
+    return run.steps.planned_vm_min_pu - run.grid.vm_min_pu
+
+
+def _closed_loop(steered: Results) -> None:
+    require(not steered.summary["violation_steps"], "A limit is broken. Do the vans get their set-points?")
+    require(
+        _overestimate_pu(steered).abs().max() < 1e-3,
+        "The controller expects power that the vans do not draw. Does it hear what they still need?",
+    )
+
+
+def _error_of_the_model(answer: float, blind: Results) -> None:
+    number(answer, _overestimate_pu(blind).max(), "Take the largest difference, planned minus real.")
+
+
+def _one_meter(metered: Results, blind: Results) -> None:
+    require(blind.summary["violation_steps"], "`blind` keeps the limits, so no meter is needed. Raise NEED_KWH.")
+    require(
+        metered.summary["vm_min_pu"] > metered.summary["limits"]["vm_min_pu"] - 1e-3,
+        "The voltage is still too low. Link the bus's readings to the meter.",
+    )
+
+
+def _price_of_knowing(answer: float, metered: Results, blind: Results) -> None:
+    extra = _ratio(metered.summary["device_cost"], blind.summary["device_cost"]) - 1
+    number(answer, 100 * extra, "Give the difference in percent of the cost of `blind`.")
+
+
 QUESTIONS: dict[str, Callable[..., None]] = {
     "1.1": _hours_beyond_limits,
     "1.2": _first_controller,
@@ -240,4 +269,8 @@ QUESTIONS: dict[str, Callable[..., None]] = {
     "5.2": _cost_in_rounds,
     "5.3": _enough_rounds,
     "5.4": _least_spare_time,
+    "6.1": _closed_loop,
+    "6.2": _error_of_the_model,
+    "6.3": _one_meter,
+    "6.4": _price_of_knowing,
 }

@@ -50,6 +50,19 @@ while enough.summary["unserved_kwh"] >= 0.1 or enough.summary["device_cost"] > 1
     too_few, enough = enough, with_budget(budget)
 """
 
+LINK = """
+def link(world, van, agent):
+    world.connect(agent, van, 'p_set_kw')
+"""
+LINK_BACK = (
+    "    world.connect(van, agent, 'remaining_kwh', time_shifted=True, initial_data={'remaining_kwh': NEED_KWH})"
+)
+METER = """
+def meter(world, bus, reader):
+    for reading in ('Vm[pu]', 'P[MW]'):
+        world.connect(bus, reader, reading, time_shifted=True, initial_data={reading: 0})
+"""
+
 RIGHT = {
     "1.1": "hours_beyond = (uncontrolled.grid.max_loading_percent > 100).sum() / 2",
     "1.2": gentle("car.remaining_kwh / car.hours_left"),
@@ -72,6 +85,10 @@ RIGHT = {
     "5.2": "factor = lossy.steps.rounds.sum() / perfect.steps.rounds.sum()",
     "5.3": DOUBLING,
     "5.4": "spare_ms = 1000 * paced.summary['deadline_s'] - latency_ms.max()",
+    "6.1": LINK + LINK_BACK,
+    "6.2": "error_pu = (blind.steps.planned_vm_min_pu - blind.grid.vm_min_pu).max()",
+    "6.3": METER,
+    "6.4": "extra_percent = 100 * metered.summary['device_cost'] / blind.summary['device_cost'] - 100",
 }
 
 WRONG = {
@@ -116,4 +133,8 @@ WRONG = {
         "enough, too_few = with_budget(2000), with_budget(1000)": "Try fewer",
     },
     "5.4": {"spare_ms = paced.steps.spare_s.min()": "milliseconds"},
+    "6.1": {LINK: "what they still need"},
+    "6.2": {"error_pu = 0.92 - blind.summary['vm_min_pu'] + 0.1": "largest difference"},
+    "6.3": {METER.replace("'Vm[pu]', 'P[MW]'", "'Va[deg]',"): "still too low"},
+    "6.4": {"extra_percent = metered.summary['device_cost'] / blind.summary['device_cost']": "in percent"},
 }
