@@ -54,3 +54,9 @@ def test_another_process_compiles_what_the_scenario_needs(example, samples, monk
     precompile.start_compiling(read_scenario(example))
     ended = [(compiler.args[4:], compiler.wait()) for compiler in precompile._compilers]
     assert ended == [(samples, 0)]
+
+
+def test_every_kernel_goes_through_the_one_decorator():
+    packages = ("controllers", "grid_models", "mosaik_adapters", "scenarios")
+    direct = [file.name for name in packages for file in (ROOT / name).rglob("*.py") if "njit" in file.read_text()]
+    assert direct == ["compiling.py"]

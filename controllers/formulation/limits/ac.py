@@ -338,6 +338,9 @@ class AcLimits(Limits):
         self.matrix[0, :nodes] = 1.0
         self.matrix[1, :nodes] = -1.0
         self.rows.write_slopes(self.grid_forecast.node_bus, self.matrix[POWER_ROWS:])
+        # Most nodes have no inverter. With zeros for their kvar, products with a large matrix skip those columns.
+        least, most = (bound[nodes:].any(axis=1) for bound in self.power_bounds)
+        self.matrix[:, nodes:] *= least | most
         self._margin = np.zeros((len(self.matrix), len(self._later)))
         for kind, (now, later, bias) in enumerate(
             zip(self._tightening.now, self._tightening.later, self._tightening.bias, strict=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from grid_models.arrays import Complexes, Floats, Ints
+from grid_models.compiling import kernel
 from grid_models.power_flow import Flow, Network
 from grid_models.power_flow.phases import PhaseFlow
 
@@ -104,7 +104,7 @@ class LinearRows:
         self.slope[rows[self.kind[rows] == LOW]] *= -1
 
 
-@njit(cache=True)
+@kernel(allocates=False)
 def _write_slopes(slope: Floats, node_bus: Ints, out: Floats) -> None:
     nodes = len(node_bus)
     for row in range(len(slope)):
