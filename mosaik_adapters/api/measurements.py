@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from grid_models.power_flow import NetworkState
 from mosaik_adapters.api.places import Places
 from mosaik_adapters.api.values import is_number, plain
 
-ByLabel = Mapping[Any, Any] | pd.Series
+ByLabel: TypeAlias = Mapping[Any, Any] | pd.Series
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

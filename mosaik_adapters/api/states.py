@@ -58,7 +58,8 @@ class DeviceState:
 
     def __post_init__(self) -> None:
         given = {key: plain(value) for key, value in vars(self).items()}
-        vars(self).update(vars(_table(type(self)).parse(given, f"{self.label}: ")))
+        kind: Any = type(self)
+        vars(self).update(vars(_table(kind).parse(given, f"{self.label}: ")))
         faults = self._faults()
         if (self.bus is None) == (self.bus_name is None):
             faults.append("bus: give either bus, a label of net.bus, or bus_name")
@@ -76,7 +77,7 @@ class DeviceState:
 
 
 @cache
-def _table(kind: type[DeviceState]) -> type[Table]:
+def _table(kind: Any) -> type[Table]:
     hints = get_type_hints(kind, include_extras=True)
     keys: dict[str, Any] = {field.name: (hints[field.name], ...) for field in fields(kind)}
     return create_model(kind.__name__, __base__=Table, **keys)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import date, datetime, tzinfo
 from functools import lru_cache
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from grid_models.readers import parse_time
 from grid_models.series import Pieces, lengths_s
 
 Moment = datetime | np.datetime64 | str
-Values = float | Sequence[float] | NDArray[Any] | pd.Series
+Values: TypeAlias = float | Sequence[float] | NDArray[Any] | pd.Series
 """A number that holds, one value per step from the coming one on, or a pandas Series indexed by time."""
 
 _parse_time = lru_cache(maxsize=4096)(parse_time)

@@ -54,6 +54,8 @@ def run_federate(
         raise InputError("A federate needs HELICS. Install it with: pip install 'gridloop[helics]'") from None
     with ExitStack() as ending:
         controller = ending.enter_context(GridController(scenario, without))
+        if isinstance(grid := scenario["grid"], Mapping) and str(grid.get("controls")).lower() == "planned":
+            raise InputError('grid.controls: a federate publishes no tap positions. Choose "frozen" or "local".')
         ports = _Ports(controller, devices, subscriptions)
         try:
             info = helics.helicsCreateFederateInfo()

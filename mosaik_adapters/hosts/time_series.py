@@ -128,6 +128,7 @@ class PandapowerController(Controller):
         self.results[self._time_step] = result
         if "fallback" in result.notices:
             log.warning("Time step %s: %s", self._time_step, result.notices["fallback"])
+        self._move(net, result)
         for table, sign in (("storage", 1), ("sgen", -1)):
             for label in self._steered[table]:
                 if (point := result.set_points.get(f"{table}{label}")) is not None:
@@ -156,6 +157,18 @@ class PandapowerController(Controller):
         self._measurements = Measurements(
             vm_pu=net.res_bus["vm_pu"].copy(), loading_percent=loading, **self._read_positions(net)
         )
+
+    def _move(self, net: Any, result: StepResult) -> None:
+        """Set the positions that were planned, if any."""
+        controls = self._controller.grid.controls
+        for actuators, column, orders in (
+            (controls.tap_changers, "tap_pos", result.tap_pos),
+            (controls.capacitors, "step", result.shunt_step),
+        ):
+            for actuator in actuators:
+                if (position := orders.get(actuator.name, orders.get(actuator.index))) is not None:
+                    net[actuator.element].at[actuator.index, column] = position
+        self._positions = self._read_positions(net)
 
     def _time(self, time_step: Any) -> pd.Timestamp:
         model = self._controller.horizon.model

@@ -56,10 +56,26 @@ def test_a_generator_without_a_profile_is_not_worn_down_and_a_second_run_starts_
     assert series(net, 2)["res_sgen.p_mw"][0].to_numpy() == pytest.approx(first)
 
 
-def test_it_plans_again_when_a_tap_changer_moves():
+def tapped():
     net = feeder()
     net.trafo[["tap_side", "tap_changer_type"]] = "hv", "Ratio"
     net.trafo[["tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_pos"]] = 0, -1, 1, 2.5, 0
+    return net
+
+
+def test_it_sets_planned_taps():
+    net = tapped()
+    net.load["p_mw"] *= 4
+    pp.create_storage(net, 12, 0.0, max_e_mwh=0.001)
+    DiscreteTapControl(net, 0, 0.9, 1.1)
+    assert series(net, 1)["res_bus.vm_pu"].min().min() < 0.945
+    PandapowerController(net, TABLES | {"grid": TABLES["grid"] | {"controls": "planned"}})
+    assert series(net, 2)["res_bus.vm_pu"].min().min() > 0.95
+    assert net.trafo.tap_pos[0] == -1
+
+
+def test_it_plans_again_when_a_tap_changer_moves():
+    net = tapped()
     pp.create_sgen(net, 14, 0.07)
     DiscreteTapControl(net, 0, 1.06, 1.09)
     PandapowerController(net, TABLES)

@@ -125,3 +125,14 @@ def test_an_own_device_shares_the_feeder_with_vehicles_and_keeps_its_physics(tmp
 def test_a_faulty_device_is_named_with_the_cause(tmp_path, old, new, keys, error, message):
     with pytest.raises(error, match=message):
         run(with_tank(tmp_path, old, new, **keys))
+
+
+def test_an_unknown_attribute_of_a_device_lists_the_ones_that_exist(tmp_path):
+    class Guessing(Controller):
+        def step(self, view):
+            return {car.name: car.needs for car in view.devices}
+
+    results = run(scenario(tmp_path, sessions=crowd(1), control={"method": "Guessing"}, time={"duration": "15min"}))
+    message = results.summary["notices"]["fallback"]["message"]
+    assert "the ev 'car0' has no attribute 'needs'" in message
+    assert all(name in message for name in ("remaining_kwh", "hours_left", "vm_pu"))
