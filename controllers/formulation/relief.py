@@ -7,7 +7,7 @@ broken bounds eased to what the first has reached.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from controllers.fleets.fleet import PriceContext
 from controllers.formulation.limits.linear import Limits
 from controllers.formulation.objectives import Objective
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from grid_models.arrays import Floats
 
 PRECEDENCE = 1e10
@@ -137,4 +138,7 @@ def plan_in_stages(
     first = least_violation(ReliefProblem.of(problem))
     limits.ease(problem.idle_totals, problem.totals(first.schedules))
     plan = least_cost(problem)
-    return plan if first.status.solved or not plan.status.solved else replace(plan, status=first.status)
+    if plan.status.solved and not first.status.solved:
+        plan.status = Status.FEASIBLE
+        plan.notices["relief"] = "The search for the least violation was cut short, so a smaller one may be possible."
+    return plan

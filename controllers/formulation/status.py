@@ -11,7 +11,7 @@ class Status(StrEnum):
     ROUNDED = "rounded"
     """On/off devices can follow it, and its gap is above the requested one."""
     FEASIBLE = "feasible"
-    """A unit commitment within its own model's limits, whose gap is above the requested one."""
+    """Within its model's limits, but with a gap above the requested one, or with no proof of the least violation."""
     OVERLOADED = "overloaded"
     """A unit commitment that breaks a limit in the AC power flow."""
     ADAPTED = "adapted"

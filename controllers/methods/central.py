@@ -24,6 +24,7 @@ FREE_PASSES = 6
 IDLE_PULL = 1e-7
 """Of the price level: in the search for the least violation, the weight of each device's squared power."""
 _SETTINGS: dict[str, dict[str, Any]] = {"highs": {}, "clarabel": {}, "scs": {"eps_abs": 1e-6, "eps_rel": 1e-6}}
+_SECOND_CHOICE = {"highs": "clarabel", "clarabel": "scs"}
 _TIME_LIMIT = {"highs": "time_limit", "clarabel": "time_limit", "scs": "time_limit_secs"}
 
 
@@ -189,6 +190,17 @@ class CentralModel:
         solver = self.solver or ("highs" if program.is_lp() else "clarabel")
         if solver == "highs" and not program.is_lp():
             solver = "clarabel"  # HiGHS has no cones, and its quadratic solver stalls on problems of this size.
+        try:
+            return self._call(program, solver)
+        except SolverError:
+            if self.needs_can_be_met:
+                return False
+            if self.solver is not None:
+                raise
+        return self._call(program, _SECOND_CHOICE[solver])
+
+    def _call(self, program: cp.Problem, solver: str) -> bool:
+        """True if it was solved, and False if it has no solution."""
         settings = dict(_SETTINGS[solver])
         if np.isfinite(self.problem.deadline):
             settings[_TIME_LIMIT[solver]] = max(self.problem.deadline - time.monotonic(), 1e-3)
@@ -196,9 +208,10 @@ class CentralModel:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 program.solve(solver=solver.upper(), **settings)
-        except cp.SolverError as error:
-            if self.needs_can_be_met:
-                return False
+        except (cp.SolverError, ValueError) as error:  # The second is cvxpy's word for a status that it does not know.
             raise SolverError(f"{solver} failed: {error}") from error
         self.solver_s += program.solver_stats.solve_time or 0.0
-        return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+        solved = program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+        if not solved and program.status != cp.INFEASIBLE:
+            raise SolverError(f"{solver} ended as {program.status}")
+        return solved

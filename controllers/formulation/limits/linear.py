@@ -11,6 +11,8 @@ from grid_models.arrays import Bools, Floats
 RELIEF_SLACK = 0.005
 """The share of the best relief that an eased bound gives back. At the very edge of what the devices can do, the
 multipliers would have no bound, and an iteration would not end."""
+INTERIOR = 0.5
+"""In tolerances: for the same reason, the room that a bound leaves around a plan that is known to be possible."""
 
 
 class Limits:
@@ -148,5 +150,10 @@ class Limits:
         # Far from the plan, a row's linear model can shut out totals that the grid itself would take. Later slots let
         # them in, so that the problem has a solution. The first must be exact, and its bound becomes soft instead.
         known = self.groups.times(self._idle if self._reference is None else self._reference)
-        np.maximum(self.bound[:, 1:], known[:, 1:], out=self.bound[:, 1:])
+        tolerance = np.broadcast_to(self.tolerance, known.shape)
+        inside = known + INTERIOR * tolerance
+        inside[:, 0] = np.minimum(
+            known[:, 0] + 0.1 * INTERIOR * tolerance[:, 0], self.bound[:, 0] + INTERIOR * tolerance[:, 0]
+        )
+        self.bound = np.maximum(self.bound, inside)
         self.soft = known > self.bound
