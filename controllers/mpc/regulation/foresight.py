@@ -45,9 +45,13 @@ class Foresight:
     then keeps the regulator's current and voltage where they are just before it moves.
     """
 
-    def __init__(self, grid: TappedGrid) -> None:
+    def __init__(self, grid: TappedGrid, doubt: Floats) -> None:
         self.grid = grid
+        self.doubt = doubt
+        """`(signals,)`: by how much what the rules sense in the first slot may differ from the forecast."""
         self._idle_kva = np.zeros_like(grid.grid_forecast.background_kva)
+        self._guarded: set[Positions] = set()
+        """The positions at all of which the first slot must hold."""
         self._fences = np.full_like(grid.ceilings, np.inf)
 
     def plan(self, planner: Planner, expected_kva: Complexes, deadline: float) -> Attempt:
@@ -66,8 +70,8 @@ class Foresight:
             tried.append(tuple(assumed[0].tolist()))
             expected_kva = attempt.device_kva
             foreseen = self.foresee(expected_kva)
-            caused = self.rest(expected_kva)
-            excess = 0.0 if caused == tried[-1] else self._first_excess(caused, expected_kva)
+            caused = [positions for positions in self._possible(expected_kva) if positions != tried[-1]]
+            excess = max((self._first_excess(positions, expected_kva) for positions in caused), default=0.0)
             if excess <= least:
                 best = attempt
                 least = excess
@@ -84,6 +88,15 @@ class Foresight:
         """Where the first slot's powers leave the regulators, by the AC flow."""
         grid = self.grid
         return grid.controls.settle(start or grid.start, lambda at: grid.flow(at, device_kva, slice(1)))[0].positions
+
+    def _possible(self, device_kva: Complexes) -> list[Positions]:
+        """`rest`, and then where else the regulators may go if the forecast is wrong."""
+        grid = self.grid
+        possible = [self.rest(device_kva)]
+        if self.doubt.any():
+            signals = grid.signals(grid.flow(grid.start, device_kva, slice(1)))[:, 0]
+            possible += [self._rest_by_slopes(grid.start, signals + sign * self.doubt) for sign in (-1, 1)]
+        return list(dict.fromkeys(possible))
 
     def foresee(self, device_kva: Complexes) -> Foreseen:
         """The first slot by the AC flow. Later ones by the flow at today's positions, and the slopes from there."""
@@ -105,7 +118,8 @@ class Foresight:
                 shares[slot] = max(low - BACK_OFF, 0.0)
                 wanted = positions
                 positions = self._respond(slot, before, shares[slot], device_kva, added)[0]
-                hindered[slot] = np.not_equal(wanted, positions)
+                provoked = [wanted] if slot else self._possible(device_kva)
+                hindered[slot] = np.not_equal(provoked, positions).any(axis=0)
             course[slot] = positions
         return Foreseen(course, shares, hindered)
 
@@ -116,13 +130,14 @@ class Foresight:
         return self.grid.values(flow), self.grid.signals(flow)
 
     @cached_property
-    def _idle_rest(self) -> Positions:
-        return self.rest(self._idle_kva)
+    def _unprovoked(self) -> list[Positions]:
+        return self._possible(self._idle_kva)
 
     @cached_property
     def _first_allowed(self) -> Floats:
         """`(rows,)`: the first slot's limits, or the values with idle devices where those break them."""
-        return np.maximum(self.grid.ceilings[:, 0], self._first_values(self._idle_rest, self._idle_kva))
+        idle = [self._first_values(positions, self._idle_kva) for positions in self._unprovoked]
+        return np.max([self.grid.ceilings[:, 0], *idle], axis=0)
 
     @cached_property
     def _signal_rows(self) -> list[slice]:
@@ -146,11 +161,8 @@ class Foresight:
         grid = self.grid
         if not slot:
             first_kva = share * device_kva[:, :1]
-            if (positions := self.rest(first_kva)) == self._idle_rest:
-                return positions, False
-            values = np.minimum(self._first_values(positions, first_kva), self._first_values(positions, self._idle_kva))
-            values = np.maximum(values, self._first_values(self.rest(self._idle_kva, positions), self._idle_kva))
-            return positions, bool((values > self._first_allowed + NEGLIGIBLE).any())
+            possible = self._possible(first_kva)
+            return possible[0], any(self._harms(at, first_kva) for at in possible if at not in self._unprovoked)
         idle_signals = self._idle[1][:, slot]
         positions = self._rest_by_slopes(before, idle_signals + share * added[1][:, slot])
         if not added[1][:, slot].any() or (unprovoked := self._rest_by_slopes(before, idle_signals)) == positions:
@@ -162,6 +174,12 @@ class Foresight:
         )
         values = np.maximum(there + np.minimum(share * added[0][:, slot], 0.0), afterwards)
         return positions, bool((values > np.maximum(grid.ceilings[:, slot], otherwise) + NEGLIGIBLE).any())
+
+    def _harms(self, positions: Positions, first_kva: Complexes) -> bool:
+        """Whether a move in the first slot is harmful."""
+        values = np.minimum(self._first_values(positions, first_kva), self._first_values(positions, self._idle_kva))
+        afterwards = self._first_values(self.rest(self._idle_kva, positions), self._idle_kva)
+        return bool((np.maximum(values, afterwards) > self._first_allowed + NEGLIGIBLE).any())
 
     def _rest_by_slopes(self, before: Positions, signals: Floats) -> Positions:
         grid = self.grid
@@ -186,10 +204,15 @@ class Foresight:
             values, margins = grid.along(course, allowed_kva)
             if foreseen.hindered.any():
                 self._fence(foreseen, values, grid.along(course, device_kva)[0])
+        others = self._possible(allowed_kva) if self.doubt.any() else []
         if first in tried[:-1]:
             # Each plan has caused the positions that another was made for, so the next must hold at all of them.
+            others += tried[tried.index(first) :]
+        if set(others) - {first}:
+            self._guarded |= set(others)
+        if self._guarded:
             here = self._first_values(first, allowed_kva)
-            for positions in tried[tried.index(first) :]:
+            for positions in sorted(self._guarded):
                 there = self._first_values(positions, allowed_kva)
                 mendable = self._first_values(positions, self._idle_kva) <= self._first_allowed
                 margins[:, 0] = np.maximum(margins[:, 0], change(there, here) * mendable)

@@ -11,6 +11,7 @@ from controllers.mpc.estimation import Measurement
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.regulation.attempt import Attempt, Planner
 from controllers.mpc.regulation.courses import MoveBudget
+from controllers.mpc.regulation.doubt import SignalDoubt
 from controllers.mpc.regulation.foresight import Foresight
 from controllers.mpc.regulation.planning import PositionSearch
 from controllers.mpc.regulation.tapped_grid import TappedGrid
@@ -40,6 +41,7 @@ class Regulation:
         self._day = 0
         self._course: Floats | None = None
         self._course_step = 0
+        self._doubt = SignalDoubt(model.step_s)
 
     def state(self) -> State:
         return {
@@ -47,6 +49,7 @@ class Regulation:
             "positions": list(self.positions),
             "step": self._step,
             "used": self._used,
+            "doubt": self._doubt.state(),
             "day": self._day,
             "course": self._course,
             "course_step": self._course_step,
@@ -57,6 +60,7 @@ class Regulation:
         self.positions = tuple(state["positions"])
         self._step = state["step"]
         self._used = state["used"]
+        self._doubt.restore(state["doubt"])
         self._day = state["day"]
         self._course = state["course"]
         self._course_step = state["course_step"]
@@ -94,7 +98,7 @@ class Regulation:
         moving = self.controls.plannable if self.orders else self.controls.automatic
         grid = TappedGrid(self.model.network, self.controls, moving, grid_forecast, tightening())
         if not self.orders:
-            return Foresight(grid).plan(planner, expected_kva(), deadline)
+            return Foresight(grid, self._doubt.learn(grid)).plan(planner, expected_kva(), deadline)
         step = self._step or 0
         course = np.tile(grid.start, (grid.slots, 1))
         if self._course is not None:
@@ -134,6 +138,8 @@ class Regulation:
             powers = grid_forecast.background_kva[:, :1], kva[:, None]
             return self.controls.settle(self._measured, lambda at: network(at).solve(*powers))[0].positions
 
+        if self._foresees:
+            self._doubt.expect(grid_forecast, device_kva)
         self.positions = rest(device_kva)
         return network(self.positions), network(rest(0 * device_kva) if device_kva.any() else self.positions)
 
