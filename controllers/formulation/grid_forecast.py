@@ -35,7 +35,7 @@ class GridForecast:
     """`(buses, cases)`: how far loads and sun will stray from their means within the first slot, if that is known."""
     tap_margins: Sequence[Floats] | None = None
     """`network` has the tap positions of the first slot. By this much each slot's limits are tightened for its own:
-    low and high voltages `(buses, slots)` in pu, and currents `(ends, slots)` in percent."""
+    `(elements, slots)` for each kind of limit, in its unit."""
 
     @property
     def base_kw(self) -> Floats:

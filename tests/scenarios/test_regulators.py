@@ -14,6 +14,13 @@ from tests.feeders import crowd, feeder, scenario
 from tests.regulated import regulated_feeder, replay_with_taps
 from tests.three_phase import feeder_file, opendss
 
+RURAL = {
+    "time": {"start": "2016-07-25 00:00", "timezone": "Europe/Berlin", "duration": "24h", "horizon": "6h"},
+    "grid": {"source": "simbench:1-MV-rural--2-sw", "vm_min_pu": 0.965, "vm_max_pu": 1.055},
+    "price": {"per_mwh": 80},
+    "pv": {"sgens": "all"},
+}
+
 
 def positions(results, element="trafo"):
     taps = results.table("taps")
@@ -73,6 +80,28 @@ def test_a_plan_does_not_cause_a_move_that_breaks_a_limit_once_the_cars_have_lef
     assert assert_holds(net, results, vm_max_pu=1.005) == 0
     assert not positions(results).any()
     assert results.summary["unserved_kwh"] < 0.01
+
+
+def test_a_plan_allows_for_a_move_that_a_wrong_forecast_may_cause():
+    """Inverters that absorb reactive power take the busbar to the edge of its band, and a step up breaks the limit."""
+    changes = {
+        "grid.controls": "local",
+        "control.forecast": "noisy",
+        "time.start": "2016-07-25 04:00",
+        "time.duration": "8h",
+    }
+    summary = run(RURAL, changes=changes).summary
+    assert summary["violation_steps"] == 0 and summary["tap_moves"] > 0
+    assert summary["vm_max_pu"] > 1.05
+
+
+def test_planned_taps_mend_the_unbalance_that_a_single_phase_regulator_makes(tmp_path):
+    pytest.importorskip("dss")
+    path = feeder_file(tmp_path, "New RegControl.r transformer=reg winding=2 ptratio=60 vreg=129")
+    limits = {"vm_min_pu": 0.8, "vm_max_pu": 1.2, "max_loading_percent": 500, "max_unbalance_percent": 2.0}
+    made = {"time": {"duration": "15min", "horizon": "15min"}, "grid": {"source": path, "unbalanced": True, **limits}}
+    local, planned = (run(made, changes={"grid.controls": mode}).summary for mode in ("local", "planned"))
+    assert local["max_unbalance_percent"] > 2.0 > planned["max_unbalance_percent"]
 
 
 def test_a_continuous_controller_holds_its_set_point_under_a_plan(tmp_path):
@@ -173,15 +202,9 @@ def test_a_grid_without_regulators_says_so_and_an_unknown_mode_is_refused(tmp_pa
 
 
 def test_on_simbenchs_rural_grid_planned_taps_curtail_and_move_no_more_than_local_ones():
-    made = {
-        "time": {"start": "2016-07-25 00:00", "timezone": "Europe/Berlin", "duration": "24h", "horizon": "6h"},
-        "grid": {"source": "simbench:1-MV-rural--2-sw", "vm_min_pu": 0.965, "vm_max_pu": 1.055},
-        "price": {"per_mwh": 80},
-        "pv": {"sgens": "all"},
-    }
-    local, planned = (run(made, changes={"grid.controls": mode}) for mode in ("local", "planned"))
+    local, planned = (run(RURAL, changes={"grid.controls": mode}) for mode in ("local", "planned"))
     assert local.summary["violation_steps"] == 0 == planned.summary["violation_steps"]
-    assert planned.summary["curtailed_kwh"] <= local.summary["curtailed_kwh"] + 0.01
+    assert planned.summary["curtailed_kwh"] <= local.summary["curtailed_kwh"]
     assert planned.summary["tap_moves"] <= local.summary["tap_moves"]
     assert local.summary["tap_moves"] > 0
     for results in (local, planned):

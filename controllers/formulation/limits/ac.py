@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache
-from itertools import zip_longest
 from typing import Self
 
 import numpy as np
@@ -92,6 +91,23 @@ def bus_powers(grid_forecast: GridForecast, totals: Floats) -> Complexes:
     return device_kva
 
 
+def limit_ceilings(grid_forecast: GridForecast, tightening: ConstraintTightening) -> tuple[Floats, ...]:
+    """For each kind of limit that applies, `(elements, 2)`: its bounds in the first slot and in later ones."""
+    network = grid_forecast.network
+    operating_limits = grid_forecast.operating_limits
+    low, high, loading = map(np.column_stack, zip(tightening.now, tightening.later, strict=True))
+    ceilings: tuple[Floats, ...] = (
+        -operating_limits.vm_min_pu - low,
+        operating_limits.vm_max_pu - high,
+        np.maximum(operating_limits.max_loading_percent - loading[network.end_branch], 1.0),
+    )
+    if isinstance(network, PhaseNetwork) and operating_limits.max_unbalance_percent is not None:
+        ceiling = np.full((len(network.unbalance_buses), 2), operating_limits.max_unbalance_percent)
+        margin = 0.0 if tightening.unbalance is None else tightening.unbalance
+        ceilings += (np.maximum(ceiling - margin, ceiling / 100),)
+    return ceilings
+
+
 @lru_cache(maxsize=4)
 def _neighbours(network: Network) -> tuple[Neighbours, ...]:
     buses = Neighbours.of_buses(network)
@@ -116,23 +132,13 @@ class AcLimits(Limits):
         self.grid_forecast = grid_forecast
         self.network = grid_forecast.network
         self.power_bounds = power_bounds
-        operating_limits = grid_forecast.operating_limits
         slots = grid_forecast.window.slots
         buses = len(grid_forecast.network.buses)
         nothing = (np.zeros(buses), np.zeros(buses), np.zeros(len(self.network.branch_index)))
         tightening = tightening or ConstraintTightening(nothing, nothing, nothing)
         self._components = len(power_bounds[0]) // len(grid_forecast.node_bus)
-        low, high, loading = map(np.column_stack, zip(tightening.now, tightening.later, strict=True))
-        self._ceilings: tuple[Floats, ...] = (
-            -operating_limits.vm_min_pu - low,
-            operating_limits.vm_max_pu - high,
-            np.maximum(operating_limits.max_loading_percent - loading[self.network.end_branch], 1.0),
-        )
+        self._ceilings = limit_ceilings(grid_forecast, tightening)
         """By kind, `(elements, 2)`: for the first slot and for later ones. With taps that move, one for each."""
-        if isinstance(self.network, PhaseNetwork) and operating_limits.max_unbalance_percent is not None:
-            ceiling = np.full((len(self.network.unbalance_buses), 2), operating_limits.max_unbalance_percent)
-            margin = 0.0 if tightening.unbalance is None else tightening.unbalance
-            self._ceilings += (np.maximum(ceiling - margin, ceiling / 100),)
         self._tightening = tightening
         self._later = np.minimum(np.arange(slots), 1)
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
@@ -140,7 +146,7 @@ class AcLimits(Limits):
         self._column = self._later
         """`(slots,)`: each slot's column of the ceilings."""
         if grid_forecast.tap_margins is not None:
-            pairs = zip_longest(self._ceilings, grid_forecast.tap_margins, fillvalue=np.zeros(1))
+            pairs = zip(self._ceilings, grid_forecast.tap_margins, strict=True)
             self._ceilings = tuple(ceiling[:, self._later] - margin for ceiling, margin in pairs)
             self._column = np.arange(slots)
         self._cap_kw = grid_forecast.cap_kw.copy()

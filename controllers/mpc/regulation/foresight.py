@@ -233,7 +233,8 @@ class Foresight:
         branches = np.zeros(len(network.branch_index), bool)
         for place in sensed:
             branches |= (network.branch_kind == place.branch_kind) & (network.branch_index == place.branch_index)
-        return np.concatenate([buses, buses, branches[network.end_branch]])
+        rows = np.concatenate([buses, buses, branches[network.end_branch]])
+        return np.pad(rows, (0, len(self._fences) - len(rows)))
 
     def _improvable(self, attempt: Attempt, assumed: Floats, foreseen: Foreseen) -> bool:
         """Whether a plan that holds now was made for a course that is wrong where it matters."""

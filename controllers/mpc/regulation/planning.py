@@ -118,7 +118,7 @@ class PositionSearch:
             cost = np.maximum(per_step * steps, -np.abs(per_step) * trusts_prices)
             step_cost = len(group) * self._step_cost(best.attempt)
             # Where a limit has a price and is kept, the devices will make way at that price.
-            yielding = np.array([prices[kind == each].any(axis=0) for each in range(len(UNITS))])
+            yielding = np.array([prices[kind == each].any(axis=0) for each in range(len(grid.first_row))])
             yielding &= np.maximum.reduceat(excess, grid.first_row) <= NEGLIGIBLE
             violation = _violations(excess, slope, steps, np.where(yielding[row_kind], np.abs(slope), 0.0))
             worth = VIOLATION_FACTOR * (np.abs(per_step).sum() + 2 * FARTHEST * step_cost)

@@ -11,13 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from controllers.formulation.grid_forecast import GridForecast
-from controllers.formulation.limits.ac import FLOW_TOLERANCE, ConstraintTightening
+from controllers.formulation.limits.ac import FLOW_TOLERANCE, ConstraintTightening, limit_ceilings
+from controllers.formulation.limits.sensitivities import limited
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.controls.controls import Controls, Positions
-from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU
+from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT, VM_TOLERANCE_PU
 from grid_models.power_flow import Flow, Network, NetworkState
 
-UNITS = (VM_TOLERANCE_PU, VM_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT)
+UNITS = (VM_TOLERANCE_PU, VM_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT)
+"""By kind of limit."""
 NEGLIGIBLE = 0.5
 """An excess that is left alone."""
 MOST_EXACT = 16
@@ -41,12 +43,11 @@ class TappedGrid:
         self.moving = moving
         """The actuators whose positions may change."""
         self.grid_forecast = grid_forecast
-        self.tightening = tightening
         self.slots = grid_forecast.window.slots
         self.start = controls.positions(grid_forecast.network.state)
-        buses = len(grid_forecast.network.buses)
-        self.first_row: Ints = np.array([0, buses, 2 * buses])
-        """Of each kind."""
+        self._ceilings = limit_ceilings(grid_forecast, tightening)
+        self.first_row: Ints = np.cumsum([0, *map(len, self._ceilings[:-1])])
+        """Of each kind of limit that applies."""
 
     def network(self, positions: Sequence[float] | Floats) -> Network:
         return self._network(self.controls.moved(self.grid_forecast.network.state, list(positions)))
@@ -57,19 +58,14 @@ class TappedGrid:
 
     def values(self, flow: Flow) -> Floats:
         """Minus infinity where there is no supply or no solution."""
-        watched = (-flow.vm_pu, flow.vm_pu, np.abs(flow.current))
-        return np.fmax(np.vstack([value / unit for value, unit in zip(watched, UNITS, strict=True)]), -np.inf)
+        values = np.vstack([limited(flow, kind) / UNITS[kind] for kind in range(len(self.first_row))])
+        return np.fmax(values, -np.inf, out=values)
 
     @cached_property
     def ceilings(self) -> Floats:
         """The limits on the values, with the controller's margins."""
-        limits = self.grid_forecast.operating_limits
-        end_branch = self.grid_forecast.network.end_branch
-        columns = []
-        for low, high, loading in (self.tightening.now, self.tightening.later):
-            kinds = (-limits.vm_min_pu - low, limits.vm_max_pu - high, limits.max_loading_percent - loading[end_branch])
-            columns.append(np.concatenate([ceiling / unit for ceiling, unit in zip(kinds, UNITS, strict=True)]))
-        return np.column_stack(columns)[:, np.minimum(np.arange(self.slots), 1)]
+        columns = np.vstack([ceiling / unit for ceiling, unit in zip(self._ceilings, UNITS, strict=False)])
+        return columns[:, np.minimum(np.arange(self.slots), 1)]
 
     def signals(self, flow: Flow) -> Floats:
         """`(signals, slots)`: what the local rules sense, one rule below the other."""
@@ -110,7 +106,7 @@ class TappedGrid:
     def forecast(self, positions: Floats, margins: Floats) -> GridForecast:
         """The forecast on the network at `positions`, with the limits of each slot tightened by values `margins`."""
         kinds = np.split(margins, self.first_row[1:])
-        by_kind = [margin * unit for margin, unit in zip(kinds, UNITS, strict=True)] if margins.any() else None
+        by_kind = [margin * unit for margin, unit in zip(kinds, UNITS, strict=False)] if margins.any() else None
         return replace(self.grid_forecast, network=self.network(positions), tap_margins=by_kind)
 
 
