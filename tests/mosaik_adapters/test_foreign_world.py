@@ -113,14 +113,15 @@ def test_their_devices_keep_the_limits_on_their_grid_and_the_report_says_so(tmp_
 
 def test_an_inverter_keeps_the_voltage_down_and_a_floor_is_an_input(tmp_path):
     assert 1.049 < simulate(tmp_path / "free", NOON).buses.vm_pu.max() < 1.0501
-    assert simulate(tmp_path / "bound", NOON, floor_kw=-30).devices.p_kw.to_numpy() == pytest.approx(-30, abs=0.03)
+    assert simulate(tmp_path / "bound", NOON, floor_kw=-30).devices.p_kw.to_numpy() == pytest.approx(-29.98, abs=0.01)
 
 
 def test_price_and_cap_are_inputs(tmp_path):
     car = [("EV", 12, {"max_kw": 11}, {"remaining_kwh": 10.0, "departure_s": 9000})]
     drawn_kw = simulate(tmp_path, car, price_per_mwh=[10, 200], cap_kw=6).devices.p_kw
-    assert drawn_kw.iloc[0] == pytest.approx(6, abs=0.02)
-    assert drawn_kw.max() < 6.02
+    # A plan aims 0.02 kW inside a cap, and may miss that aim by 0.01 kW.
+    assert drawn_kw.iloc[0] == pytest.approx(5.98, abs=0.01)
+    assert drawn_kw.max() <= 6
 
 
 def test_a_fleet_that_took_over_an_element_is_counted_twice_unless_it_is_left_out(caplog):
