@@ -87,8 +87,9 @@ class Compensator:
         if self.remote is not None:
             sensed = self._across(self.remote.read(flow)[0], to_neutral=False) / self.remote_pt_ratio
         slots = np.arange(sensed.shape[1])
-        choose = {"max": np.argmax, "min": np.argmin}.get(str(self.phase))
-        phase = self.phase if choose is None else choose(np.abs(sensed), axis=0)
+        phase: Any = self.phase
+        if not isinstance(phase, int):
+            phase = np.abs(sensed).argmin(axis=0) if phase == "min" else np.abs(sensed).argmax(axis=0)
         voltage = sensed[phase, slots]
         current = amps[phase, slots] / self.ct_amps * (self.remote is None)
         if self.drop_sizes[0]:
@@ -126,7 +127,7 @@ class Regulator(Rule):
     """The power flowing backwards from which `reversal` applies."""
 
     def sense(self, flow: Flow) -> Floats:
-        return sum(compensator.sense(flow) for compensator in self.compensators) / np.float64(len(self.compensators))
+        return np.mean([compensator.sense(flow) for compensator in self.compensators], axis=0)
 
     def wanted(self, signals: Sequence[float], position: float) -> float:
         forward_volts, reverse_volts, own_volts, forward_kw = signals

@@ -87,14 +87,14 @@ class Foresight:
     def rest(self, device_kva: Complexes, start: Positions | None = None) -> Positions:
         """Where the first slot's powers leave the regulators, by the AC flow."""
         grid = self.grid
-        return grid.controls.settle(start or grid.start, lambda at: grid.flow(at, device_kva, slice(1)))[0].positions
+        return grid.controls.settle(start or grid.start, lambda at: grid.first_flow(at, device_kva))[0].positions
 
     def _possible(self, device_kva: Complexes) -> list[Positions]:
         """`rest`, and then where else the regulators may go if the forecast is wrong."""
         grid = self.grid
         possible = [self.rest(device_kva)]
         if self.doubt.any():
-            signals = grid.signals(grid.flow(grid.start, device_kva, slice(1)))[:, 0]
+            signals = grid.signals(grid.first_flow(grid.start, device_kva))[:, 0]
             possible += [self._rest_by_slopes(grid.start, signals + sign * self.doubt) for sign in (-1, 1)]
         return list(dict.fromkeys(possible))
 
@@ -141,11 +141,11 @@ class Foresight:
 
     @cached_property
     def _signal_rows(self) -> list[slice]:
-        sensed = self.grid.controls.sense(self.grid.flow(self.grid.start, self._idle_kva, slice(1)))
+        sensed = self.grid.controls.sense(self.grid.first_flow(self.grid.start, self._idle_kva))
         return [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, sensed)]).tolist())]
 
     def _first_values(self, positions: Positions, device_kva: Complexes) -> Floats:
-        return self.grid.values(self.grid.flow(positions, device_kva, slice(1)))[:, 0]
+        return self.grid.values(self.grid.first_flow(positions, device_kva))[:, 0]
 
     def _first_excess(self, positions: Positions, device_kva: Complexes) -> float:
         excess = float((self._first_values(positions, device_kva) - self._first_allowed).max())
@@ -220,7 +220,7 @@ class Foresight:
 
     def _fence(self, foreseen: Foreseen, allowed: Floats, wanted: Floats) -> None:
         """Keep the values at each hindered regulator to those `allowed`, wherever the devices `wanted` more."""
-        for at in np.flatnonzero(foreseen.hindered.any(axis=0)):
+        for at in np.flatnonzero(foreseen.hindered.any(axis=0)).tolist():
             block = np.ix_(self._rows_at(at), foreseen.hindered[:, at])
             passed = change(wanted[block], allowed[block]) > LEAST_FENCED * (1 - foreseen.share[block[1]])
             self._fences[block] = np.minimum(self._fences[block], np.where(passed, allowed[block], np.inf))

@@ -24,6 +24,7 @@ NEGLIGIBLE = 0.5
 """An excess that is left alone."""
 MOST_EXACT = 16
 """The first this many different positions of a course get an AC flow. Those after them follow from the slopes."""
+MOST_FLOWS_KEPT = 32
 ALL = slice(None)
 
 
@@ -45,6 +46,7 @@ class TappedGrid:
         self.grid_forecast = grid_forecast
         self.slots = grid_forecast.window.slots
         self.start = controls.positions(grid_forecast.network.state)
+        self._first_flows: dict[tuple[Positions, bytes], Flow] = {}
         self._ceilings = limit_ceilings(grid_forecast, tightening)
         self.first_row: Ints = np.cumsum([0, *map(len, self._ceilings[:-1])])
         """Of each kind of limit that applies."""
@@ -55,6 +57,15 @@ class TappedGrid:
     def flow(self, positions: Sequence[float] | Floats, device_kva: Complexes, slots: slice | Ints = ALL) -> Flow:
         background_kva = self.grid_forecast.background_kva[:, slots]
         return self.network(positions).solve(background_kva, device_kva[:, slots], None, FLOW_TOLERANCE / 100)
+
+    def first_flow(self, positions: Positions, device_kva: Complexes) -> Flow:
+        """The flow of the first slot. A search asks for the same ones again and again, so they are kept."""
+        key = (positions, (device_kva[:, 0] + 0.0).tobytes())
+        if key not in self._first_flows:
+            if len(self._first_flows) >= MOST_FLOWS_KEPT:
+                del self._first_flows[next(iter(self._first_flows))]
+            self._first_flows[key] = self.flow(positions, device_kva, slice(1))
+        return self._first_flows[key]
 
     def values(self, flow: Flow) -> Floats:
         """Minus infinity where there is no supply or no solution."""
