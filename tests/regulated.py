@@ -4,9 +4,8 @@ import copy
 
 import pandapower as pp
 import pandas as pd
+from feeders import feeder
 from pandapower import control
-
-from tests.feeders import feeder
 
 
 def substation(**trafo):

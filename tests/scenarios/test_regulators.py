@@ -3,16 +3,16 @@
 import numpy as np
 import pandapower as pp
 import pytest
+from feeders import crowd, feeder, scenario
 from pandapower import control
 from pandapower.control.controller.shunt_control import DiscreteShuntController
+from regulated import regulated_feeder, replay_with_taps
+from three_phase import feeder_file, opendss
 
 import gridloop
 from grid_models.errors import InputError
 from scenarios import run
 from scenarios.report.run_pages import run_page
-from tests.feeders import crowd, feeder, scenario
-from tests.regulated import regulated_feeder, replay_with_taps
-from tests.three_phase import feeder_file, opendss
 
 RURAL = {
     "time": {"start": "2016-07-25 00:00", "timezone": "Europe/Berlin", "duration": "24h", "horizon": "6h"},

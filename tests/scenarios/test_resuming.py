@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from feeders import at, crowd, scenario
+from regulated import regulated_feeder
 from samples import SAMPLES
 from three_phase import village
 
@@ -22,7 +23,6 @@ from grid_models.power_flow.phases import PhaseNetwork
 from scenarios import InputError, Results, RunError, run
 from scenarios.resuming import checkpoints
 from scenarios.resuming.codec import decode, encode
-from tests.regulated import regulated_feeder
 
 TIMINGS = ["wall_s", "solve_s"]
 MADE_ANEW = {

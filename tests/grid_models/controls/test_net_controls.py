@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 from pandapower import control
 from pandapower.control.controller.shunt_control import DiscreteShuntController
+from regulated import substation
 
 from grid_models.errors import InputError
 from grid_models.grids import load_grid
 from grid_models.power_flow import NetworkState
 from grid_models.timeline import Timeline
-from tests.regulated import substation
 
 MOMENT = Timeline(pd.Timestamp(0, tz="UTC"), 1, 1)
 

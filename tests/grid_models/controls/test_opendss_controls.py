@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from three_phase import MOMENT, distance_pu, feeder_file, opendss, saved_kva
 
 from grid_models.grids import load_grid
 from grid_models.power_flow import NetworkState
-from tests.three_phase import MOMENT, distance_pu, feeder_file, opendss, saved_kva
 
 pytest.importorskip("dss")
 
