@@ -22,7 +22,7 @@ COUNTED_AS_VIOLATION = 4
 # By kind of row: in per unit for the two voltages, in percent of the rating for currents, in percent for unbalance.
 TOLERANCE = np.array([VM_TOLERANCE_PU, VM_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT])
 TOLERANCE /= COUNTED_AS_VIOLATION
-"""The excess that a plan may leave in its first slot, and half that of later ones. Bounds are tightened by twice it."""
+"""The excess that a plan may leave in its first slot. That slot's bounds are tightened by twice it."""
 NEAR = np.array([0.01, 0.01, 15.0, 0.4])
 """A sensitivity is taken anew when what it watches has moved this far from where it was taken."""
 FAR = 2 * NEAR
@@ -375,6 +375,8 @@ class AcLimits(Limits):
             np.append([POWER_TOLERANCE_KW] * POWER_ROWS, TOLERANCE[self.rows.kind])[:, None] * self._looseness
         )
         guard = 2 * self.tolerance
+        # Later slots may come as near to their limits as the first, from bounds that lie twice as far inside.
+        self.tolerance[:, 1:] *= 1.5
         # A cap at zero cannot be tightened, so it is met more closely instead.
         self.tolerance[0, self._cap_kw == 0] = 1e-4
         self._require(room, guard)

@@ -112,12 +112,16 @@ class Limits:
         broken = self.idle_excess > self.tolerance
         if not broken.any():
             return broken
-        return broken & (self.groups.times(self._idle) - self._least_reachable > self.tolerance)
+        return broken & (self._times(self._idle) - self._least_reachable > self.tolerance)
 
     def _uses(self) -> tuple[Floats, Floats | None]:
         """The rows' values at the idle and at the reference totals."""
         assert self._idle is not None
-        return self.groups.times(self._idle), None if self._reference is None else self.groups.times(self._reference)
+        return self._times(self._idle), None if self._reference is None else self._times(self._reference)
+
+    def _times(self, totals: Floats) -> Floats:
+        """Idle totals are mostly zero, and then need no product."""
+        return self.groups.times(totals) if totals.any() else np.zeros((len(self.matrix), totals.shape[1]))
 
     def _require(self, room: Floats, guard: Floats | float = 0.0) -> None:
         """Set the bounds for limits that leave the rows `room`. They keep `guard` inside it, where idle devices can."""
@@ -149,7 +153,7 @@ class Limits:
             self.settle()
         # Far from the plan, a row's linear model can shut out totals that the grid itself would take. Later slots let
         # them in, so that the problem has a solution. The first must be exact, and its bound becomes soft instead.
-        known = self.groups.times(self._idle if self._reference is None else self._reference)
+        known = self._times(self._idle if self._reference is None else self._reference)
         tolerance = np.broadcast_to(self.tolerance, known.shape)
         inside = known + INTERIOR * tolerance
         inside[:, 0] = np.minimum(

@@ -22,7 +22,9 @@ CORRECT_EVERY = (12, 60)
 """The least and the most rounds between corrections by the AC flow, before the iteration has converged."""
 FREE_ROUNDS = 300
 """After these, corrections only tighten the bounds: see `Limits.settle`."""
-WORTH_ASKING = 1.5
+FAR_FROM_HOLDING = 3.0
+"""In tolerances. Rows that are exceeded by more are not looked at in every round."""
+WORTH_ASKING = 1.05
 ASK_EVERY = 12
 """The costs are asked for when the gap is expected within so many times its goal, or else after so many rounds."""
 SHORTEST_RUN = 6
@@ -48,13 +50,15 @@ class AdmmIteration:
         self._costs: tuple[float, float] | None = None
         """The agents' answer to the latest call for their costs, while it holds."""
         # With P and Q to trade, the optimum moves a little with the rows' slopes, so part of the gap is kept for that.
-        self._goal_percent = problem.gap_percent * (1.0 if problem.ports == problem.nodes else 0.5)
+        self._goal_percent = problem.gap_percent * (1.0 if problem.ports == problem.nodes else 0.9)
         self._hull: tuple[Floats, Floats] | None = None
         """The multipliers and quadratic dual from before batteries had to choose between charging and discharging."""
         self._correct()
         self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
         self._count = 0
+        self._look_at = 0
         self._ask_at = 0
+        """The rounds at which the rows are next looked at, and at which the costs are next asked for at the latest."""
         self._allowed_gap = np.inf
         self._gap_per_residual = 0.0
         self._age = 0
@@ -80,7 +84,7 @@ class AdmmIteration:
                 return Status.DEADLINE
             if count == FREE_ROUNDS:
                 self.limits.settle()
-            converged = self._converged()
+            converged = count >= self._look_at and self._converged()
             if converged or count >= correct_at:
                 correct_at = count + int(np.clip(count // 2, *CORRECT_EVERY))
                 if self._correct() and converged and self._converged():
@@ -141,6 +145,7 @@ class AdmmIteration:
     def _converged(self) -> bool:
         excess, unused = self._progress()
         if excess > 1:
+            self._look_at = self._count + (1 if excess < FAR_FROM_HOLDING or self._count < CHECK_EVERY else CHECK_EVERY)
             return False
         # Asking for the costs takes a round, so it waits until the gap is likely to have closed.
         if self._costs is None and self._count < self._ask_at:
