@@ -16,6 +16,8 @@ ERROR_FADES_S = 2 * 3600
 """The time constant with which a persistence forecast returns to yesterday's curve, and noise forgets itself."""
 MOST_REMEMBERED = 288
 """Intervals of yesterday that are kept. With shorter steps, one stands for several."""
+UNMETERED_AFTER_S = 2 * 3600
+"""Through a shorter gap in its readings, a persistence forecast holds a signal's last value."""
 
 
 class Forecast:
@@ -26,6 +28,8 @@ class Forecast:
         self.noise = noise
         self.rng = rng
         self.error: Signals | None = None
+        self.delay_steps = 0
+        """By how many intervals what it observes is late."""
 
     def observe(self, measured: Signals, modelled: Signals) -> None:
         """Take in the interval that just ended. A NaN in `measured` leaves that signal's error as it was."""
@@ -85,7 +89,7 @@ class NoisyForecast(Forecast):
 
 
 class PersistenceForecast(Forecast):
-    """From measurements alone: the last value, fading into yesterday's curve where that has been seen."""
+    """The last value, fading into yesterday's curve where that has been seen. What has no meter follows its profile."""
 
     def __init__(self, step_s: int, noise: float, rng: np.random.Generator) -> None:
         super().__init__(step_s, noise, rng)
@@ -94,9 +98,13 @@ class PersistenceForecast(Forecast):
         self._past: deque[Signals] = deque(maxlen=self._day // self._stride + 2)
         self._last: Signals | None = None
         self._seen = 0
+        self._unread_s: Signals = np.full(1, np.inf)
+        """By signal, the time since its last reading."""
 
     def observe(self, measured: Signals, modelled: Signals) -> None:
-        self._last = np.where(np.isnan(measured), modelled if self._last is None else self._last, measured)
+        self._unread_s = np.where(np.isnan(measured), self._unread_s + self.step_s, 0.0)
+        held = modelled if self._last is None else np.where(np.isinf(self._unread_s), modelled, self._last)
+        self._last = np.where(np.isnan(measured), held, measured)
         if self._seen % self._stride == 0:
             self._past.append(self._last)
         self._seen += 1
@@ -105,19 +113,22 @@ class PersistenceForecast(Forecast):
         slots = modelled.shape[1]
         if self._last is None:
             return np.repeat(modelled[:, :1], slots, axis=1)
-        yesterday = self._seen + np.arange(slots) % self._day - self._day
+        ahead = self.delay_steps + np.arange(slots)
+        yesterday = self._seen + ahead % self._day - self._day
         forgotten = (self._seen - 1) // self._stride + 1 - len(self._past)
         curve = np.stack(self._past, axis=1)[:, np.maximum(yesterday // self._stride - forgotten, 0)]
-        weight = np.exp(-np.arange(slots) * self.step_s / ERROR_FADES_S)
-        return curve + np.where(yesterday >= 0, weight, 1.0) * (self._last[:, None] - curve)
+        weight = np.exp(-ahead * self.step_s / ERROR_FADES_S)
+        persisting = curve + np.where(yesterday >= 0, weight, 1.0) * (self._last[:, None] - curve)
+        return np.where(self._unread_s[:, None] > max(UNMETERED_AFTER_S, self.step_s), modelled, persisting)
 
     def state(self) -> State:
-        return {"past": list(self._past), "last": self._last, "seen": self._seen}
+        return {"past": list(self._past), "last": self._last, "seen": self._seen, "unread_s": self._unread_s}
 
     def restore(self, state: State) -> None:
         self._past.extend(state["past"])
         self._last = state["last"]
         self._seen = state["seen"]
+        self._unread_s = state["unread_s"]
 
 
 FORECASTS: dict[str, type[Forecast]] = {"perfect": Forecast, "persistence": PersistenceForecast, "noisy": NoisyForecast}

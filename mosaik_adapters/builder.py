@@ -1,25 +1,33 @@
 """The one place where a control loop is built from a scenario's tables."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
 from controllers.communication.settings import CommunicationTable
 from controllers.methods.registry import METHODS
 from controllers.mpc.controller import RecedingHorizon
+from controllers.mpc.meters import Meters
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.settings import ControlTable
 from grid_models.errors import InputError, Problems
-from grid_models.grids import Grid
+from grid_models.grids import Grid, load_grid
+from grid_models.grids.modelling import in_order_of, with_impedances
 from grid_models.grids.saved_circuit import SAVED_CIRCUIT
 from grid_models.rolling import Rolling
 from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import GridTable, LoadTable
+from grid_models.tables.metering import MeteringTable
 from grid_models.tables.series import PriceTable
 from grid_models.tables.table import Table, Whole
 from grid_models.tables.time import TimeTable
+
+if TYPE_CHECKING:
+    from grid_models.grids.phases.grid import PhaseGrid
 
 FORMAT = 1
 
@@ -38,11 +46,50 @@ class ControllerTables(Table):
     price: PriceTable = Field(default_factory=PriceTable)
     control: ControlTable = Field(default_factory=ControlTable)
     communication: CommunicationTable = Field(default_factory=CommunicationTable)
+    metering: MeteringTable | None = None
     event: Annotated[list[EventTable], Listed] = Field(default_factory=list)
 
 
 def planning_grid(grid: Grid, control: ControlTable, notes: list[str]) -> Grid:
-    """The grid that the controller plans on, for a plant on `grid`. If it is another, `notes` says why."""
+    """The grid that the controller plans on, for a plant on `grid`, with which it shares no object.
+
+    If it is balanced and the plant is not, `notes` says why.
+    """
+    model = control.model
+    like = _of_the_right_kind(grid, control, notes)
+    if model.grid is None and model.impedance_factor == 1:
+        return copy.deepcopy(like)
+    own = grid.as_balanced()
+    problems = Problems()
+    if model.grid is not None:
+        with problems.collect("control.model.grid: "):
+            own = in_order_of(load_grid(model.grid), own)
+        problems.raise_any()
+    if model.impedance_factor != 1:
+        if like.unbalanced and SAVED_CIRCUIT in own.net:
+            raise InputError(
+                "control.model.impedance_factor: it cannot change an OpenDSS feeder that is solved by phase. "
+                "Give a changed copy of the script as control.model.grid, or set control.model.unbalanced = false."
+            )
+        own = with_impedances(own, model.impedance_factor)
+    with problems.collect("control.model.grid: "):
+        if like.unbalanced:
+            own = own.by_phase(cast("PhaseGrid", like).seed)
+        _check_alike(own, like)
+    problems.raise_any()
+    return own
+
+
+def _check_alike(own: Grid, plant: Grid) -> None:
+    """Readings and positions arrive in the plant's order."""
+    if not np.array_equal(own.network().buses, plant.network().buses):
+        raise InputError("its buses and loads have other phases than the plant's. Give both grids the same.")
+    ours, theirs = ([actuator.label for actuator in grid.controls.actuators] for grid in (own, plant))
+    if ours != theirs:
+        raise InputError("it has other tap changers or switched capacitors than the plant. Give both grids the same.")
+
+
+def _of_the_right_kind(grid: Grid, control: ControlTable, notes: list[str]) -> Grid:
     if not grid.unbalanced:
         if control.model.unbalanced:
             raise InputError("control.model.unbalanced: the plant is balanced. Set grid.unbalanced = true instead.")
@@ -83,12 +130,18 @@ def build_horizon(
             prices.check(timeline, notes)
     with problems.collect():
         events = place_events(tables.event, time, grid, notes if ends else [])
-    with problems.collect("load: "):
-        background = Rolling(tables.load.playback(grid, timeline, without), timeline, slots)
+    own_load = tables.control.model.load
+    with problems.collect("control.model.load: " if own_load else "load: "):
+        background = Rolling((own_load or tables.load).playback(grid, timeline, without), timeline, slots)
         if ends:
             background.check(timeline, notes)
     with problems.collect():
         channel = tables.communication.channel(grid.network().buses, time, tables.seed)
+    meters = None
+    if tables.metering is not None:
+        with problems.collect():
+            placed = tables.metering.place(grid, tables.seed)
+            meters = Meters(tables.metering, *placed, timeline.step_s, tables.seed, grid.network)
     problems.raise_any()
     detail = None
     if timeline.step_s > time.step:
@@ -118,7 +171,7 @@ def build_horizon(
         tap_move_cost=tables.grid.tap_move_cost,
         max_tap_moves_per_day=tables.grid.max_tap_moves_per_day,
     )
-    horizon = RecedingHorizon(model, tables.control, channel)
+    horizon = RecedingHorizon(model, tables.control, channel, meters)
     if model.control_mode == "planned" and not horizon.spec.ac_checked:
         notes.append(
             f"{tables.control.method} does not check the grid's limits, so it plans no taps. Local controls act."

@@ -15,6 +15,7 @@ from grid_models.messages.measurements import GridReadings, OrderedPositions
 from grid_models.messages.message import floats
 from grid_models.tables.events import EventTable
 from grid_models.tables.grid import LoadTable
+from grid_models.tables.metering import MeteringTable
 from grid_models.tables.series import PriceTable
 from mosaik_adapters.api.controller import GridController, fresh_forecast, slots_at
 from mosaik_adapters.api.result import SetPoint
@@ -45,7 +46,7 @@ class ControllerSimulator(Simulator):
     """
 
     def __init__(self) -> None:
-        params = ["grid", "load", "price", "events", "without", "communication", *ControlTable.model_fields]
+        params = ["grid", "load", "price", "events", "without", "communication", "metering", *ControlTable.model_fields]
         super().__init__(
             {
                 "Controller": model(
@@ -73,8 +74,8 @@ class ControllerSimulator(Simulator):
             prepared: For scenario runs alone: the controller, already built.
             **params: A meter takes one of `bus`, `line`, `trafo` and `trafo3w`, a label of that table. A device takes
                 the fields of its state, such as those of `BatteryState`. The controller takes `grid`, `load`, `events`
-                and `without` as the grid does, `price` (in currency per MWh) and `communication` with the keys of those
-                tables, and the keys of `[control]`.
+                and `without` as the grid does, `price` (in currency per MWh), `communication` and `metering` with the
+                keys of those tables, and the keys of `[control]`.
         """
         if model == "Controller":
             self.only_one(num, model, hasattr(self, "horizon"))
@@ -107,6 +108,7 @@ class ControllerSimulator(Simulator):
         events: Sequence[Mapping[str, Any]] = (),
         without: Mapping[str, Sequence[int]] | None = None,
         communication: Mapping[str, Any] | None = None,
+        metering: Mapping[str, Any] | None = None,
         **control: Any,
     ) -> GridController:
         opened, table = open_grid(grid, self.seed)
@@ -119,6 +121,7 @@ class ControllerSimulator(Simulator):
             price=PriceTable.parse(price, "price"),
             event=[EventTable.parse(event, "events") for event in events],
             communication=CommunicationTable.parse(communication, "communication"),
+            metering=None if metering is None else MeteringTable.parse(metering, "metering"),
         )
         opened = planning_grid(opened, tables.control, [])
         return GridController.around(opened, build_horizon(opened, tables, without, [], ends=True), without)

@@ -10,6 +10,7 @@ from typing import Any
 
 import tomli_w
 
+from grid_models.grids import load_grid
 from scenarios.scenario import Scenario
 from scenarios.study import Study
 
@@ -23,6 +24,10 @@ def archive(study: Study, folder: Path) -> None:
         shutil.copyfile(file, folder / name)
     resolved = relocated(study.scenario.plain(), copies)
     resolved["grid"]["source"] = "network.json"
+    if (source := study.scenario.control.model.grid) is not None:
+        name = resolved["control"]["model"]["grid"] = "inputs/model/network.json"
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        load_grid(source).to_json(folder / name)
     kept = {key: value for key, value in resolved.items() if value not in ([], {})}
     (folder / "scenario.toml").write_text(tomli_w.dumps(kept), encoding="utf-8")
 
@@ -56,7 +61,7 @@ def file_hash(file: Path) -> str:
 
 def fingerprint(scenario: Scenario, hash_of: Callable[[Path], str] = file_hash) -> str:
     """The same for runs of the same inputs. Files count by their content, so a study can be moved."""
-    files = {str(file): hash_of(file) for file in [*scenario.files(), Path(scenario.grid.source)]}
+    files = {str(file): hash_of(file) for file in [*scenario.files(), *scenario.grid_files()]}
     # Where the simulators run changes no result.
     return digest(relocated(scenario.plain() | {"simulators": None}, files))
 

@@ -110,7 +110,7 @@ def checked_study(source: Source, changes: Mapping[str, Any] | None, folder: Pat
 
 
 def _inputs(scenario: Scenario, file: Path | None) -> list[Path]:
-    return [*scenario.files(), Path(scenario.grid.source), *([file] if file else [])]
+    return [*scenario.files(), *scenario.grid_files(), *([file] if file else [])]
 
 
 def execute(

@@ -12,6 +12,7 @@ from grid_models.devices.devices import DeviceTable
 from grid_models.devices.kinds import KINDS
 from grid_models.errors import InputError, suggest
 from grid_models.readers import read_text
+from grid_models.tables.grid import LIBRARY_PREFIXES
 from grid_models.tables.table import Table
 from mosaik_adapters.builder import FORMAT, ControllerTables, Listed
 from mosaik_adapters.hardware.settings import HardwareTable, OcppTable, SunspecTable
@@ -40,6 +41,11 @@ class Scenario(ControllerTables):
         steps_s = (self.time.step, self.control.step or self.time.step)
         speed = self.realtime.speed
         return None if speed is None else Pace(speed, steps_s, self.realtime.deadline)
+
+    def grid_files(self) -> list[Path]:
+        """The sources of the plant's grid and of the controller's own, unless they are a library's."""
+        sources = filter(None, (self.grid.source, self.control.model.grid))
+        return [Path(source) for source in sources if not source.lower().startswith(LIBRARY_PREFIXES)]
 
     def devices(self) -> dict[str, list[DeviceTable]]:
         return {kind: getattr(self, kind) for kind in KINDS if getattr(self, kind)}
@@ -80,6 +86,9 @@ def read_scenario(source: Source, changes: Mapping[str, Any] | None = None) -> S
         raise InputError(f"{place}it has format {data['format']}, and this Gridloop reads {FORMAT}. Upgrade Gridloop.")
     if isinstance(grid := data.setdefault("grid", {}), dict) and "source" in grid:
         grid["source"] = as_file(grid["source"])
+    model = data["control"].get("model") if isinstance(data.get("control"), dict) else None
+    if isinstance(model, dict) and "grid" in model:
+        model["grid"] = as_file(model["grid"])
     bundled = file is not None and file.stem in list_examples() and file == example_file(file.stem)
     return parse_scenario(data, place, Path() if file is None or bundled else file.parent)
 
@@ -150,6 +159,7 @@ def _change(data: dict[str, Any], key: str, value: Any) -> None:
 _RIVALS = {
     "price": [{"file", "per_mwh", "tariff"}, {"column", "per_mwh", "tariff"}],
     "ev": [{"count", "sessions"}],
+    "metering": [{"buses", "share"}],
     "simulators": [{"cmd", "connect"}],
     "sunspec": [{"connect", "listen"}],
 }

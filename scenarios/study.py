@@ -12,7 +12,7 @@ from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.kinds import by_agent
 from grid_models.errors import Problems
 from grid_models.plant import Plant
-from grid_models.rolling import Paged
+from grid_models.rolling import Paged, Rolling
 from grid_models.tables.events import place_events
 from mosaik_adapters.api.controller import GridController
 from mosaik_adapters.builder import build_horizon, planning_grid
@@ -103,11 +103,12 @@ def prepare(scenario: Scenario) -> Study:
         horizon = build_horizon(modelled, scenario, without, notes, ends=True)
     problems.raise_any()
     scenario.communication.check_study((name for fleet in fleets for name in fleet.names), control_line, time, notes)
-    # The files that the controller has read are not read again.
     with problems.collect("price: "):
         prices = Paged(horizon.model.prices.play, timeline)
     with problems.collect("load: "):
-        play = horizon.model.background.play if modelled is grid else scenario.load.playback(grid, timeline, without)
+        play = scenario.load.playback(grid, timeline, without)
+        if control.model.load is not None or control.model.grid is not None:
+            Rolling(play, timeline, 0).check(timeline, notes)
         background = Paged(play, timeline)
     problems.raise_any()
     plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []), scenario.grid.control_mode)

@@ -37,6 +37,7 @@ def warm_up(study: Study, with_controller: bool = True) -> None:
         finish_compiling(scenario)
     for lines in plant.topologies():
         plant.grid.network(lines)
+        study.controller.grid.network(lines)
     # A load that has no solution takes the power flow through all of its solvers.
     plant.solve(0, np.full(len(plant.network.buses), 1e9, complex))
     grid = GridSimulator()
@@ -92,10 +93,12 @@ def _controller(study: Study, model: ControllerModel) -> ControllerSimulator:
     scenario = study.scenario
     controller = ControllerSimulator()
     controller.init("Controller", seed=scenario.seed, **scenario.time.plain())
+    meters = study.controller.horizon.meters
     horizon = RecedingHorizon(
         model,
         scenario.control,
         scenario.communication.channel(study.plant.network.buses, scenario.time, model.seed),
+        meters and meters.anew(),
     )
     controller.create(1, "Controller", prepared=GridController.around(study.controller.grid, horizon))
     return controller

@@ -23,18 +23,21 @@ from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.methods.registry import find_method
 from controllers.mpc.delivery import deliver
-from controllers.mpc.estimation import Estimator, Measurement
+from controllers.mpc.estimation import Estimator, Measurement, Observation
 from controllers.mpc.fresh_forecast import FreshForecast
 from controllers.mpc.intra_step import intervals, intra_step_deviations
 from controllers.mpc.last_plan import LastPlan
+from controllers.mpc.meters import Meters
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.pv_headroom import limit_headroom
 from controllers.mpc.reconnection import guard_reconnection
 from controllers.mpc.regulation.attempt import Attempt
 from controllers.mpc.regulation.regulation import Regulation
-from controllers.mpc.report import StepReport, remaining_violation
+from controllers.mpc.report import Estimate, StepReport, remaining_violation
 from controllers.mpc.settings import ControlTable
 from controllers.mpc.signal_forecasts import SignalForecasts
+from controllers.mpc.state_estimation.choice import ChosenEstimator
+from controllers.mpc.state_estimation.estimator import StateEstimator
 from controllers.mpc.watchdog import AbandonedError, Watchdog
 from controllers.rounding import RecedingRounding
 from grid_models.arrays import Complexes, Floats
@@ -56,12 +59,22 @@ def _forecasts_itself(state: FleetState) -> bool:
 
 
 class RecedingHorizon:
-    """The control loop. It plans on `model`, by the method that `settings` names, whose messages cross `channel`."""
+    """The control loop. It plans on `model`, by the method that `settings` names, whose messages cross `channel`.
 
-    def __init__(self, model: ControllerModel, settings: ControlTable, channel: Channel | None = None) -> None:
+    If there are `meters`, it learns of the grid only what they let through.
+    """
+
+    def __init__(
+        self,
+        model: ControllerModel,
+        settings: ControlTable,
+        channel: Channel | None = None,
+        meters: Meters | None = None,
+    ) -> None:
         self.model = model
         self.settings = settings
         self.channel = channel or Channel()
+        self.meters = meters
         self.spec = settings.spec(())
         self.method = self._new_method()
         self._agents = list[str]()
@@ -73,8 +86,9 @@ class RecedingHorizon:
         self._forecast_rng = np.random.default_rng(model.seed)
         new_forecast = partial(FORECASTS[settings.forecast], step_s, settings.noise, self._forecast_rng)
         self.forecast = new_forecast()
+        self.forecast.delay_steps = meters.delay_steps if meters else 0
         self.signal_forecasts = SignalForecasts(new_forecast, step_s)
-        self.estimator = Estimator(self.network, step_s, learns_margin=settings.forecast != "perfect")
+        self.estimator = self._new_estimator()
         self.last_plan = LastPlan()
         self.rounding = RecedingRounding()
         self.regulation = Regulation(model, self.spec.ac_checked)
@@ -83,6 +97,9 @@ class RecedingHorizon:
         self._limits_warm_start: LimitsWarmStart | None = None
         self._expected_kva: Complexes | None = None
         """The background that was forecast for the interval now running."""
+        self._told_kva: Complexes | None = None
+        """The part of it that the caller gave, and NaN elsewhere."""
+        self._estimate: Estimate | None = None
         self.last_step: int | None = None
         self.schedules: dict[str, Floats] = {}
         """What the devices of each fleet will follow since the last step, `(devices, components, slots)`."""
@@ -104,7 +121,7 @@ class RecedingHorizon:
         model = self.model
         notices = dict[str, str]()
         self.channel.begin_step(step, model.time_s(step))
-        self._learn(step, states, measurement, notices)
+        measurement = self._learn(step, states, measurement, notices)
         fleets, grid_forecast = self._look_ahead(step, states, measurement, fresh or FreshForecast())
         device_kva = np.zeros(len(self.network.buses), complex)
         planner = partial(self._attempt, step, fleets, states, deadline, self.rounding.state())
@@ -148,6 +165,7 @@ class RecedingHorizon:
             **expected,
             cap_kw=grid_forecast.cap_kw[0],
             floor_kw=grid_forecast.floor_kw[0],
+            **({"estimate": self._estimate} if self._estimate else {}),
             solve_s=time.perf_counter() - began,
             notices=notices | self.channel.notices | plan.notices,
         )
@@ -169,6 +187,7 @@ class RecedingHorizon:
             "agents": self._agents,
             "forecast_rng": self._forecast_rng.bit_generator.state,
             "expected_kva": self._expected_kva,
+            "told_kva": self._told_kva,
             "last_step": self.last_step,
             "limits": None if self._limits_warm_start is None else self._limits_warm_start.state(),
             **{name: part.state() for name, part in self._parts().items()},
@@ -179,6 +198,7 @@ class RecedingHorizon:
         self._choose_method(state["agents"])
         self._forecast_rng.bit_generator.state = state["forecast_rng"]
         self._expected_kva = state["expected_kva"]
+        self._told_kva = state["told_kva"]
         self.last_step = state["last_step"]
         if state["limits"] is not None:
             self._limits_warm_start = LimitsWarmStart.restored(state["limits"], self.model.network)
@@ -195,7 +215,20 @@ class RecedingHorizon:
             "last_plan": self.last_plan,
             "rounding": self.rounding,
             "regulation": self.regulation,
+            **({"meters": self.meters} if self.meters else {}),
         }
+
+    def _new_estimator(self) -> ChosenEstimator:
+        settings = self.settings
+        model = self.model
+        own = settings.model
+        imperfect = self.meters is not None or own.grid is not None or own.impedance_factor != 1
+        noise = (self.meters.table.voltage_noise, self.meters.table.power_noise) if self.meters else (None, None)
+        return ChosenEstimator(
+            settings.estimator or ("wls" if imperfect else None),
+            Estimator(self.network, model.step_s, learns_margin=settings.forecast != "perfect" or own.load is not None),
+            partial(StateEstimator, self.network, model.operating_limits, model.step_s, *noise),
+        )
 
     def _new_method(self) -> Method:
         return self.spec.load()(self.channel, self.settings.options)
@@ -211,22 +244,35 @@ class RecedingHorizon:
 
     def _learn(
         self, step: int, states: Mapping[str, FleetState], measurement: Measurement, notices: dict[str, str]
-    ) -> None:
-        """Update the estimator and the forecast with the interval that has just ended."""
+    ) -> Measurement:
+        """Update the estimator and the forecast. Returns what the meters let through, which may be of long ago."""
         self.network = self.regulation.measure(step, measurement)
-        model = self.model
+        self._estimate = None
         last_step = self.last_step
-        if step == last_step:
-            return
         self.last_step = step
-        if last_step is None and not measurement.has_readings():
-            return
+        arrived = []
+        if step != last_step and (last_step is not None or measurement.has_readings()):
+            seen = self._observation(step, last_step, states, measurement)
+            arrived = self.meters.deliver(step, seen) if self.meters else [seen]
+        for seen in arrived:
+            self.forecast.observe(self.estimator.update(seen, notices), seen.modelled_kva)
+            self._estimate = self.estimator.estimate(seen)
+        if self.meters is None:
+            return measurement
+        return arrived[-1].measurement if arrived else Measurement.none(self.network)
+
+    def _observation(
+        self, step: int, last_step: int | None, states: Mapping[str, FleetState], measurement: Measurement
+    ) -> Observation:
+        """Of the interval that has just ended."""
+        model = self.model
         device_kva = np.zeros(len(self.network.buses), complex)
         for state in states.values():
             self.buses.add_powers(state.drawn, device_kva)
         # The data need not reach back before the first step.
         modelled_kva = model.background.window(model.time_s(step - (last_step is not None)), 1)[:, 0]
         expected_kva = self._expected_kva
+        told_kva = self._told_kva if last_step == step - 1 else None
         if expected_kva is None or last_step != step - 1:
             self.forecast.skip(0 if last_step is None else step - last_step - 1, modelled_kva)
             expected_kva = self.forecast.predict(modelled_kva[:, None])[:, 0]
@@ -236,8 +282,21 @@ class RecedingHorizon:
             last_kva = model.detail.window(last_s, 1)[:, 0]
             expected_kva = expected_kva + last_kva - modelled_kva
             modelled_kva = last_kva
-        background_kva = self.estimator.update(self.network, measurement, device_kva, expected_kva, notices)
-        self.forecast.observe(background_kva, modelled_kva)
+        profile_kva = modelled_kva
+        if told_kva is not None:
+            profile_kva = modelled_kva.copy()
+            for part, told in ((profile_kva.real, told_kva.real), (profile_kva.imag, told_kva.imag)):
+                np.copyto(part, told, where=~np.isnan(told))
+        interval_s = model.lag_s or model.step_s
+        return Observation(
+            start_s=(step * model.step_s - 1) // interval_s * interval_s,
+            network=self.network,
+            measurement=measurement,
+            device_kva=device_kva,
+            forecast_kva=expected_kva,
+            modelled_kva=modelled_kva,
+            profile_kva=profile_kva,
+        )
 
     def _look_ahead(
         self, step: int, states: Mapping[str, FleetState], measurement: Measurement, fresh: FreshForecast
@@ -271,6 +330,7 @@ class RecedingHorizon:
         price_per_mwh = model.prices.window(start_s, slots) if fresh.price_per_mwh is None else fresh.price_per_mwh
         floor_kw, cap_kw = fresh.tightened(*power_bounds(model.events, start_s, step_s, slots))
         self._expected_kva = background_kva[:, 0]
+        self._told_kva = fresh.first_loads(len(background_kva))
         members = [(at[key], fleet) for key, fleet in fleets.items()]
         intra_step_kva = None
         if self._knows_profiles and self.spec.ac_checked:
@@ -368,8 +428,9 @@ class RecedingHorizon:
         """What the model expects of the interval, with the set-points and with idle devices."""
         background_kva = grid_forecast.background_kva[:, [0, 0]]
         flow = grid_forecast.network.solve(background_kva, np.column_stack([device_kva, np.zeros_like(device_kva)]))
-        vm_pu = (flow.vm_pu + self.estimator.bias_pu[:, None])[self.network.supplied]
-        loading = np.fmax.reduce(flow.loading_percent + self.estimator.bias_percent[:, None], axis=0, initial=0.0)
+        vm_pu, loading = self.estimator.corrected(flow)
+        vm_pu = vm_pu[self.network.supplied]
+        loading = np.fmax.reduce(loading, axis=0, initial=0.0)
         low = vm_pu.min(axis=0)
         high = vm_pu.max(axis=0)
         if not flow.converged[1]:

@@ -8,13 +8,16 @@ from controllers.formulation.limits.ac import ConstraintTightening
 from grid_models.arrays import Bools, Complexes, Floats
 from grid_models.errors import InputError
 from grid_models.messages.measurements import GridReadings
-from grid_models.power_flow import Network, NetworkState
+from grid_models.power_flow import Flow, Network, NetworkState
 from grid_models.power_flow.phases import PhaseNetwork
 from grid_models.state import State
 
+ABSURD_READING = 1e12
 ABSURD_BIAS_PU = 0.2
 LONE_BIAS_PU = 0.01
 """A voltage whose bias differs by more than this from that of all its neighbours is a faulty reading."""
+ACCEPTED_AFTER = 3
+"""A voltage that was set aside in this many intervals in a row is believed in the next, unless it is absurd."""
 ABSURD_BIAS_PERCENT = 50.0
 SUSPECT_PU = 0.003
 """A disagreement between measured loads and measured voltages above which the loads are cross-examined."""
@@ -100,6 +103,41 @@ class Measurement:
         return measurement
 
 
+@dataclass(frozen=True)
+class Observation:
+    """A measurement, with what the controller knew of its interval. Powers are `(buses,)`."""
+
+    start_s: float
+    """Of the interval, in seconds since the start of the study."""
+    network: Network
+    measurement: Measurement
+    device_kva: Complexes
+    forecast_kva: Complexes
+    """What the uncontrolled power was forecast to be."""
+    modelled_kva: Complexes
+    """The model's own profiles."""
+    profile_kva: Complexes
+    """The same, or the caller's own forecast where one was given."""
+
+    def usable_readings(self) -> tuple[Floats, Bools]:
+        """`(3, buses)`, as in `CHECKED`: the readings, and whether each is a number that a supplied bus can have."""
+        measurement = self.measurement
+        readings = np.array([measurement.vm_pu, measurement.power_kva.real, measurement.power_kva.imag])
+        usable = (np.abs(readings) < ABSURD_READING) & self.network.supplied
+        usable[0] &= np.abs(readings[0] - 1) < 0.7
+        return readings, usable
+
+
+def note_set_aside(seen: Observation, readings: Floats, used: Bools, notices: dict[str, str]) -> None:
+    """Tell of the readings that were expected, but not `used`."""
+    if (set_aside := seen.measurement.expected & seen.network.supplied & ~used).any():
+        quantity, bus = (int(axis[0]) for axis in np.nonzero(set_aside))
+        notices["measurement"] = (
+            f"{set_aside.sum()} reading(s) are missing or absurd and were set aside; the first is "
+            f"{CHECKED[quantity]} = {readings[quantity, bus]:g} at bus {seen.network.buses[bus]}."
+        )
+
+
 class Margin:
     """Per element, the larger of the worst recent error on the unsafe side and a multiple of the usual error."""
 
@@ -128,6 +166,8 @@ class Margin:
 
 
 class Estimator:
+    """The bias rule: each reading is taken as it is, and corrects the model at its own bus or branch alone."""
+
     def __init__(self, network: Network, step_s: int, learns_margin: bool) -> None:
         buses = len(network.buses)
         branches = len(network.branch_index)
@@ -136,18 +176,30 @@ class Estimator:
         """Measured minus modelled, at the measured loads."""
         self.vm_pu = np.full(buses, np.nan)
         """The readings that were believed."""
+        self.modelled_pu = np.full(buses, np.nan)
+        """The model's voltages at the measured loads."""
+        self._rejections = np.zeros(buses, np.int64)
         self._margins = [Margin(size, step_s) for size in (buses, buses, branches)] if learns_margin else []
         if learns_margin and isinstance(network, PhaseNetwork):
             self._margins.append(Margin(len(network.unbalance_buses), step_s))
 
     def state(self) -> State:
         margins = [margin.state() for margin in self._margins]
-        return {"bias_pu": self.bias_pu, "bias_percent": self.bias_percent, "vm_pu": self.vm_pu, "margins": margins}
+        return {
+            "bias_pu": self.bias_pu,
+            "bias_percent": self.bias_percent,
+            "vm_pu": self.vm_pu,
+            "modelled_pu": self.modelled_pu,
+            "rejections": self._rejections,
+            "margins": margins,
+        }
 
     def restore(self, state: State) -> None:
         self.bias_pu = state["bias_pu"]
         self.bias_percent = state["bias_percent"]
         self.vm_pu = state["vm_pu"]
+        self.modelled_pu = state["modelled_pu"]
+        self._rejections = state["rejections"]
         for margin, saved in zip(self._margins, state["margins"], strict=True):
             margin.restore(saved)
 
@@ -164,18 +216,17 @@ class Estimator:
             unbalance,
         )
 
-    def update(
-        self,
-        network: Network,
-        measurement: Measurement,
-        device_kva: Complexes,
-        forecast_kva: Complexes,
-        notices: dict[str, str],
-    ) -> Complexes:
-        """The uncontrolled power at each bus, NaN where unknown. `forecast_kva` is what it was forecast to be."""
-        readings = np.array([measurement.vm_pu, measurement.power_kva.real, measurement.power_kva.imag])
-        usable = np.isfinite(readings) & network.supplied
-        usable[0] &= np.abs(readings[0] - 1) < 0.7
+    def corrected(self, flow: Flow) -> tuple[Floats, Floats]:
+        """The voltages and loadings to expect where the model gives `flow`."""
+        return flow.vm_pu + self.bias_pu[:, None], flow.loading_percent + self.bias_percent[:, None]
+
+    def update(self, seen: Observation, notices: dict[str, str]) -> Complexes:
+        """The uncontrolled power at each bus, NaN where unknown."""
+        network = seen.network
+        measurement = seen.measurement
+        device_kva = seen.device_kva
+        forecast_kva = seen.forecast_kva
+        readings, usable = seen.usable_readings()
         background_kva = np.empty(len(device_kva), complex)
         background_kva.real = np.where(usable[1], readings[1] - device_kva.real, forecast_kva.real)
         background_kva.imag = np.where(usable[2], readings[2] - device_kva.imag, forecast_kva.imag)
@@ -186,7 +237,14 @@ class Estimator:
             flow = network.solve(
                 np.column_stack([background_kva, forecast_kva]), np.column_stack([device_kva, device_kva])
             )
-        faulty = self._faulty(network, vm_pu - flow.vm_pu[:, 0] - self.bias_pu)
+        self.modelled_pu = flow.vm_pu[:, 0]
+        faulty = self._faulty(network, vm_pu - self.modelled_pu - self.bias_pu)
+        self._rejections = np.where(faulty, self._rejections + 1, self._rejections * np.isnan(vm_pu))
+        faulty &= (self._rejections <= ACCEPTED_AFTER) | (np.abs(vm_pu - self.modelled_pu) > ABSURD_BIAS_PU)
+        # A true change that was held back is no error of the forecast.
+        accepted = (self._rejections > 0) & ~faulty & ~np.isnan(vm_pu - self.modelled_pu)
+        self.bias_pu = np.where(accepted, vm_pu - self.modelled_pu, self.bias_pu)
+        self._rejections[accepted] = 0
         usable[0, faulty] = False
         vm_pu[faulty] = np.nan
         bias_percent = measurement.loading_percent - flow.loading_percent[:, 0]
@@ -204,12 +262,7 @@ class Estimator:
         self.vm_pu = vm_pu
         self.bias_pu = np.where(np.isnan(bias_pu), self.bias_pu, bias_pu)
         self.bias_percent = np.where(np.isnan(bias_percent), self.bias_percent, bias_percent)
-        if (set_aside := measurement.expected & network.supplied & ~usable).any():
-            quantity, bus = (int(axis[0]) for axis in np.nonzero(set_aside))
-            notices["measurement"] = (
-                f"{set_aside.sum()} reading(s) are missing or absurd and were set aside; the first is "
-                f"{CHECKED[quantity]} = {readings[quantity, bus]:g} at bus {network.buses[bus]}."
-            )
+        note_set_aside(seen, readings, usable, notices)
         return np.where(usable[1:].any(axis=0), background_kva, np.nan)
 
     def _misfit(self, vm_pu: Floats, modelled_pu: Floats) -> float:

@@ -36,3 +36,11 @@ class FreshForecast:
         for part, loads in ((background_kva.real, self.load_kw), (background_kva.imag, self.load_kvar)):
             for position, values in loads.items():
                 part[position] = values[: part.shape[1]]
+
+    def first_loads(self, buses: int) -> Complexes | None:
+        """`(buses,)`: the loads of the first slot, with NaN for a part that is not given. None if none is."""
+        if not self.load_kw and not self.load_kvar:
+            return None
+        kva = np.full((buses, 1), complex(np.nan, np.nan))
+        self.overlay(kva)
+        return kva[:, 0]

@@ -7,13 +7,26 @@ from pydantic import AfterValidator, ConfigDict, PlainSerializer
 
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.status import Status
-from grid_models.messages.message import Message, Number
+from grid_models.messages.message import Message, Number, Readings
 
 _STATUSES = {status.value: status for status in Status}
 
 
+class Estimate(Message):
+    """What the state estimator made of the newest interval that was read. Arrays are in the order of `net.bus`."""
+
+    start_s: int | float
+    """Of that interval, in seconds since the start of the study."""
+    vm_pu: Readings
+    deviation_pu: Readings
+    """The standard deviation of `vm_pu`."""
+    read_vm_pu: Readings
+    impedance_ratio: Readings
+    """The impedance between the bus and the source, over the model's."""
+
+
 class StepReport(Message):
-    """All but `method`, `start_s`, `step_s` and `notices` is a row of the `steps` table. Further keys join that row."""
+    """A row of the `steps` table, but for `method`, `start_s`, `step_s`, `estimate` and `notices`. Other keys join."""
 
     model_config = ConfigDict(extra="allow")
     attribute: ClassVar[str] = "report"
@@ -47,6 +60,7 @@ class StepReport(Message):
     floor_kw: Number = np.nan
     """The bounds on the sum of all devices, NaN where there is none."""
     solve_s: Number = np.nan
+    estimate: Estimate | None = None
     notices: dict[str, str]
     """What the user should hear of, by a short code."""
 

@@ -9,13 +9,19 @@ from controllers.formulation.objective_names import LOSS_PRICE_PER_MWH
 from controllers.methods.registry import find_method
 from controllers.methods.spec import MethodSpec
 from grid_models.errors import InputError
-from grid_models.tables.table import Duration, File, Lowered, NonNegative, Positive, Share, Table
+from grid_models.tables.grid import GridSource, LoadTable
+from grid_models.tables.table import Duration, File, Lowered, NonNegative, Number, Positive, Share, Table
 from grid_models.tables.time import MOST_SLOTS, MOST_STEPS, TimeTable
 
 
 class ModelTable(Table):
     """`[control.model]`: where the controller's model differs from the plant."""
 
+    grid: GridSource | None = None
+    load: LoadTable | None = None
+    """The controller's own forecast of the loads."""
+    impedance_factor: Annotated[Number, Field(ge=0.1, le=10)] = 1.0
+    """On the series impedances of the model's lines and transformers."""
     unbalanced: bool | None = None
     """False plans on the balanced equivalent of an unbalanced plant."""
 
@@ -29,6 +35,8 @@ class ControlTable(Table):
     noise: Share = 0.2
     step: Duration | None = None
     gap_percent: Annotated[Positive, Field(le=100)] = 0.1
+    estimator: Annotated[Literal["bias", "wls"], Lowered] | None = None
+    """By default `wls` if the meters or the model's grid are imperfect, and else `bias` until readings scatter."""
     model: ModelTable = Field(default_factory=ModelTable)
     options: dict[str, Any] = Field(default_factory=dict)
 

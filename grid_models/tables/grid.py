@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from grid_models.arrays import Floats
 from grid_models.controls.modes import ControlMode
@@ -22,8 +22,19 @@ if TYPE_CHECKING:
 LIBRARY_PREFIXES = ("simbench:", "pandapower:")
 
 
+def _located(source: Any, info: ValidationInfo) -> Any:
+    if not isinstance(source, str | Path) or str(source).lower().startswith(LIBRARY_PREFIXES):
+        return source
+    folder = (info.context or {}).get("folder", Path())
+    return str((folder / Path(str(source).replace("\\", "/")).expanduser()).absolute())
+
+
+GridSource = Annotated[str, BeforeValidator(_located)]
+"""A library's name for a grid, or a path that is relative to the scenario file."""
+
+
 class GridTable(Table):
-    source: str
+    source: GridSource
     vm_min_pu: Annotated[NonNegative, Field(lt=2)] = OperatingLimits.vm_min_pu
     vm_max_pu: Annotated[Positive, Field(le=10)] = OperatingLimits.vm_max_pu
     max_loading_percent: Positive = OperatingLimits.max_loading_percent
@@ -34,14 +45,6 @@ class GridTable(Table):
     """Per step of a planned tap changer or capacitor, in the price's currency."""
     max_tap_moves_per_day: Annotated[Whole, Field(ge=0, le=1000)] = 30
     """Steps of each of them, between two local midnights."""
-
-    @field_validator("source", mode="before")
-    @classmethod
-    def _located(cls, source: Any, info: ValidationInfo) -> Any:
-        if not isinstance(source, str | Path) or str(source).lower().startswith(LIBRARY_PREFIXES):
-            return source
-        folder = (info.context or {}).get("folder", Path())
-        return str((folder / Path(str(source).replace("\\", "/")).expanduser()).absolute())
 
     @model_validator(mode="after")
     def _band_is_open(self) -> Self:

@@ -11,7 +11,7 @@ from controllers.mpc.report import StepReport
 from grid_models.arrays import Floats
 from mosaik_adapters.api.values import Slots
 
-_NOT_FIGURES = ("method", "start_s", "step_s", "status", "notices")
+_NOT_FIGURES = ("method", "start_s", "step_s", "status", "estimate", "notices")
 
 
 @dataclass(frozen=True)

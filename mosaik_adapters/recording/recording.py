@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from controllers.mpc.report import StepReport
+from controllers.mpc.report import Estimate, StepReport
 from grid_models.arrays import Floats
+from grid_models.labels import Labels
 from grid_models.messages.measurements import GridResults
 from grid_models.messages.message import number
 from grid_models.messages.record import FleetRecord
@@ -42,7 +43,7 @@ _COLUMNS = {
     "grid": ("price_per_mwh", "device_kw", "cost"),
     "notices": ("code", "message"),
 }
-_NOT_IN_STEPS = ("method", "start_s", "step_s", "notices")
+_NOT_IN_STEPS = ("method", "start_s", "step_s", "estimate", "notices")
 _EXTREMES = {"vm_min_pu": min, "vm_max_pu": max, "max_loading_percent": max}
 _SIZE_OF_NOTICE = {
     "unserved": "unserved_kwh",
@@ -80,6 +81,7 @@ class Recording:
         self.operating_limits = operating_limits
         self.price_per_mwh = price_per_mwh
         self._price_sum = 0.0
+        self._estimated_s: float = -1
         self.facts = {"method": "uncontrolled", **facts}
         self.on_step = on_step
         self._start_s = timeline.start.timestamp()
@@ -126,6 +128,17 @@ class Recording:
         self.counts["messages"] += report.messages
         self._track("gap_percent_max", max, number(report.gap_percent))
         self._note(time_s, report.notices)
+        if report.estimate is not None:
+            self._add_estimate(report.estimate)
+
+    def _add_estimate(self, estimate: Estimate) -> None:
+        """A controller that steps faster than the grid estimates an interval several times. The first one counts."""
+        buses = Labels.of(self.network).labels
+        columns = {name: values for name, values in estimate if name != "start_s"}
+        if estimate.start_s > self._estimated_s and all(len(values) == len(buses) for values in columns.values()):
+            self._estimated_s = estimate.start_s
+            table = self.tables.setdefault("estimates", self._writer("estimates"))
+            table.add(len(buses), {"time": self._start_s + estimate.start_s, "bus": buses, **columns})
 
     def add_interval(self, step: int, measurements: GridResults | None, records: Sequence[FleetRecord]) -> None:
         time_s = self._start_s + step * self.timeline.step_s
@@ -316,6 +329,7 @@ class Recording:
             "counts": self.counts,
             "totals": self.totals,
             "price_sum": self._price_sum,
+            "estimated_s": self._estimated_s,
             "extremes": self.extremes,
             "compliance": self.compliance.state(),
             "taps": self.taps and self.taps.state(),
@@ -334,6 +348,7 @@ class Recording:
         self.counts = state["counts"]
         self.totals = Counter(state["totals"])
         self._price_sum = state["price_sum"]
+        self._estimated_s = state["estimated_s"]
         self.extremes = state["extremes"]
         self.compliance.restore(state["compliance"])
         if self.taps is not None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from grid_models.errors import InputError
-from grid_models.tables.grid import LIBRARY_PREFIXES
+from grid_models.grids import load_grid
 from scenarios.archive import names_for_copies, relocated
 from scenarios.scenario import Scenario, parse_scenario
 from scenarios.study import Study
@@ -20,12 +20,14 @@ def pack(study: Study, scratch: Path) -> dict[str, Any]:
     """The files go as they are, so that both sides read the same numbers to the last bit."""
     scenario = study.scenario
     tables = scenario.model_dump(mode="json", exclude_none=True, exclude_unset=True)
-    grid = _grid_file(scenario)
-    if grid is not None and grid.suffix.lower() == _SCRIPTS:
-        grid = scratch / "network.json"
-        study.plant.grid.to_json(grid)
-        tables["grid"]["source"] = str(grid)
-    copies = names_for_copies([*scenario.files(), *([grid] if grid else [])])
+    grids = list(dict.fromkeys(scenario.grid_files()))
+    for number, script in enumerate(grids):
+        if script.suffix.lower() == _SCRIPTS:
+            grids[number] = scratch / str(number) / "network.json"
+            grids[number].parent.mkdir()
+            (study.plant.grid if str(script) == scenario.grid.source else load_grid(script)).to_json(grids[number])
+            tables = relocated(tables, {str(script): str(grids[number])})
+    copies = names_for_copies([*scenario.files(), *grids])
     files = {name: b64encode(Path(file).read_bytes()).decode() for file, name in copies.items()}
     return {"version": version("gridloop"), "scenario": relocated(tables, copies), "files": files}
 
@@ -39,14 +41,10 @@ def unpack(parcel: Mapping[str, Any], folder: Path) -> Scenario:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_bytes(b64decode(content))
     scenario = parse_scenario(parcel["scenario"], "scenario: ", folder)
-    for path in filter(None, [*scenario.files(), _grid_file(scenario)]):
+    for path in [*scenario.files(), *scenario.grid_files()]:
         if _inside(folder, path).suffix.lower() == _SCRIPTS:
             raise InputError(f"{path.name}: a simulator runs no scripts for others. Send the grid as JSON.")
     return scenario
-
-
-def _grid_file(scenario: Scenario) -> Path | None:
-    return None if scenario.grid.source.lower().startswith(LIBRARY_PREFIXES) else Path(scenario.grid.source)
 
 
 def _inside(folder: Path, path: Path) -> Path:

@@ -8,6 +8,7 @@ import numpy as np
 
 from grid_models.arrays import Floats
 from scenarios.report.digest import MOST_DRAWN, Columns, Digest
+from scenarios.report.estimates import against_truth
 from scenarios.report.page import GREY, INK, RED, Plot, PlotSeries, colour
 
 Runs = Mapping[str, Digest]
@@ -111,6 +112,29 @@ def _phase_plots(runs: Runs, voltage_limits: dict[str, float]) -> list[Plot]:
     return [
         *_plots(runs, "phases", "Voltage band of each phase, to earth", "Voltage (pu)", bands, limits=voltage_limits),
         *_plots(runs, "unbalance", "Worst voltage unbalance of any bus", "Unbalance (%)", unbalances, **limit),
+    ]
+
+
+def estimate_plots(runs: Runs) -> list[Plot]:
+    """Nothing for runs without the state estimator. Several runs are compared by their errors alone."""
+    voltages = []
+    errors = []
+    for number, (name, d) in enumerate(runs.items()):
+        if "estimates" not in d.summary["tables"]:
+            continue
+        table = against_truth(d)
+        errors.append(_held(d, table, name or "Largest error", table["error"].high, colour(number)))
+        if not name:
+            errors.append(_held(d, table, "Three standard deviations", 3 * table["deviation"].high, GREY, dashed=True))
+            voltages = [
+                _held(d, table, "True, lowest and highest", table["true"].low, INK),
+                _held(d, table, "", table["true"].high, INK),
+                _held(d, table, "Estimated", table["estimated"].low, colour(0), dashed=True),
+                _held(d, table, "", table["estimated"].high, colour(0), dashed=True),
+            ]
+    return [
+        *_plots(runs, "estimated-voltage", "Estimated against true voltages", "Voltage (pu)", voltages),
+        *_plots(runs, "estimate-error", "Error of the estimate at the worst bus", "Error (pu)", errors, from_zero=True),
     ]
 
 

@@ -36,7 +36,11 @@ def run_page(results: Results) -> Page:
             plots.power_plots(digest) + plots.cost_plots(runs) + plots.state_plots(runs),
             device_listings(digest),
         ),
-        Section("Controller", _statuses(runs), plots.plan_plots(digest) + plots.effort_plots(runs)),
+        Section(
+            "Controller",
+            _statuses(runs),
+            plots.plan_plots(digest) + plots.estimate_plots(runs) + plots.effort_plots(runs),
+        ),
         _warnings(runs),
         Section("Summary", _provenance(summary), listings=[figures, settings]),
     ]
@@ -57,7 +61,7 @@ def comparison_page(compared: Mapping[str, Results], planned: list[str], alerts:
         _limits(begun, topology),
         feeder_section(begun, topology),
         Section("Devices", [], plots.compared_power_plots(begun) + plots.cost_plots(begun) + plots.state_plots(begun)),
-        Section("Controller", _statuses(runs), plots.effort_plots(begun)),
+        Section("Controller", _statuses(runs), plots.estimate_plots(begun) + plots.effort_plots(begun)),
         _warnings(runs),
         Section(
             "Summary",

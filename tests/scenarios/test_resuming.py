@@ -28,6 +28,7 @@ TIMINGS = ["wall_s", "solve_s"]
 MADE_ANEW = {
     "RecedingHorizon.network",
     "RecedingHorizon.schedules",
+    "RecedingHorizon._estimate",
     "Channel.step",
     "Channel.traffic",
     "Channel.outages",

@@ -1,0 +1,1 @@
+"""State estimation for few or noisy meters and a wrong model. docs/metering.md states the method."""

@@ -1,0 +1,82 @@
+"""Which of the two estimators is at work."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from controllers.formulation.limits.ac import ConstraintTightening
+from controllers.mpc.estimation import Estimator, Observation
+from controllers.mpc.report import Estimate
+from controllers.mpc.state_estimation.estimator import StateEstimator
+from controllers.mpc.state_estimation.scatter import ScatterTest
+from grid_models.arrays import Complexes, Floats
+from grid_models.power_flow import Flow
+from grid_models.state import State
+
+SCATTER_NOTICE = (
+    "The voltage readings scatter from bus to bus, so from now on a state estimator filters them, and limits keep a "
+    'margin for its uncertainty. To take readings as they are, set control.estimator = "bias".'
+)
+
+
+class ChosenEstimator:
+    """The one of the `kind` that is named. With None, the bias rule until the readings turn out to be noisy."""
+
+    def __init__(
+        self, kind: Literal["bias", "wls"] | None, bias_rule: Estimator, new_wls: Callable[[], StateEstimator]
+    ) -> None:
+        self.active: Estimator | StateEstimator = new_wls() if kind == "wls" else bias_rule
+        self._new_wls = new_wls
+        self._test = ScatterTest(len(bias_rule.vm_pu)) if kind is None else None
+
+    @property
+    def vm_pu(self) -> Floats:
+        """The voltages that are believed of the last interval that was read."""
+        return self.active.vm_pu
+
+    def tightening(self) -> ConstraintTightening:
+        return self.active.tightening()
+
+    def corrected(self, flow: Flow) -> tuple[Floats, Floats]:
+        """The voltages and loadings to expect where the model gives `flow`."""
+        return self.active.corrected(flow)
+
+    def update(self, seen: Observation, notices: dict[str, str]) -> Complexes:
+        """The uncontrolled power at each bus, NaN where it is not measured."""
+        background_kva = self.active.update(seen, notices)
+        if self._test is None or not isinstance(self.active, Estimator):
+            return background_kva
+        if not self._test.scatters(seen.network, seen.measurement.vm_pu, self.active.modelled_pu):
+            return background_kva
+        self.active = self._new_wls()
+        notices.pop("measurement", None)
+        notices["noisy-readings"] = SCATTER_NOTICE
+        return self.active.update(seen, notices)
+
+    def estimate(self, seen: Observation) -> Estimate | None:
+        """For the report, after an `update` with `seen`. The bias rule makes none."""
+        active = self.active
+        if not isinstance(active, StateEstimator):
+            return None
+        network = seen.network
+        buses = slice(len(network.buses if network.terminals is None else network.terminals.lookup))
+        return Estimate(
+            start_s=seen.start_s,
+            vm_pu=active.vm_pu[buses],
+            deviation_pu=active.deviation_pu[buses],
+            read_vm_pu=seen.measurement.vm_pu[buses],
+            impedance_ratio=1 + active.error.gain[buses],
+        )
+
+    def state(self) -> State:
+        return {
+            "wls": isinstance(self.active, StateEstimator),
+            "active": self.active.state(),
+            "test": self._test and self._test.state(),
+        }
+
+    def restore(self, state: State) -> None:
+        if state["wls"] and not isinstance(self.active, StateEstimator):
+            self.active = self._new_wls()
+        self.active.restore(state["active"])
+        if self._test is not None:
+            self._test.restore(state["test"])
