@@ -22,6 +22,7 @@ from controllers.mpc.state_estimation.variances import LearntVariance
 from grid_models.arrays import Bools, Complexes, Floats
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Flow, Network
+from grid_models.power_flow.phases import PhaseNetwork
 from grid_models.state import State, Stateful
 
 DEVIATIONS = 3.0
@@ -31,6 +32,7 @@ ASSUMED_POWER_NOISE = 0.01
 LEAST_VOLTAGE_NOISE = 1e-4
 LEAST_LOADING_NOISE = 0.005
 """Even an exact meter differs by about this much from the corrected model."""
+FIRST_CURRENT_DEVIATION = 0.01
 UNLOADED_SHARE = 0.1
 """A bus without a profile is as uncertain as one with this share of the mean load."""
 SURPRISE = 5.0
@@ -51,7 +53,9 @@ _ARRAYS = (
     "_ever_read",
     "_load_variance_pu",
     "_load_variance_percent",
+    "_load_variance_unbalance",
     "_current_factors",
+    "_current_variance",
 )
 
 
@@ -94,7 +98,8 @@ class StateEstimator:
         """Of the loads, relative to their profiles."""
         self._drift = LearntVariance(1e-4 / np.sqrt(self._repeats), 2e-5 / np.sqrt(self._repeats))
         """Of the source's voltage in a step."""
-        self._margins = [Margin(size, step_s) for size in (buses, buses, branches)]
+        self._three_phase = network.unbalance_buses if isinstance(network, PhaseNetwork) else np.zeros(0, np.int64)
+        self._margins = [Margin(size, step_s) for size in (buses, buses, branches, len(self._three_phase))]
         self.vm_pu = np.full(buses, np.nan)
         self.deviation_pu = np.full(buses, np.nan)
         """The estimate of the last interval that was read, and its standard deviation."""
@@ -108,8 +113,11 @@ class StateEstimator:
         self._ever_read = np.zeros(buses, bool)
         self._load_variance_pu = np.zeros(buses)
         self._load_variance_percent = np.zeros(branches)
+        self._load_variance_unbalance = np.zeros(len(self._three_phase))
         self._current_factors = np.ones(2)
         """True currents over the model's: in the last interval, and once a limit is reached."""
+        self._current_variance = np.full(1, FIRST_CURRENT_DEVIATION**2)
+        """Of the latter."""
 
     def state(self) -> State:
         parts = [part.state() for part in self._parts()]
@@ -146,8 +154,8 @@ class StateEstimator:
             biases.append(sign * (limit - self._idle_pu - rise_pu))
             variances.append(self.error.variance(rise_pu) + self._load_variance_pu)
         biases.append(self._bias_percent + limits.max_loading_percent * (1 - 1 / self._current_factors[1]))
-        variances.append(self._load_variance_percent + limits.max_loading_percent**2 * np.median(variances[0]))
-        parts = list(zip(biases, variances, self._margins, (scale, scale, 1.0), strict=True))
+        variances.append(self._load_variance_percent + limits.max_loading_percent**2 * self._current_variance)
+        parts = list(zip(biases, variances, self._margins[:3], (scale, scale, 1.0), strict=True))
         now, later = (
             [
                 bias + np.hypot(DEVIATIONS * np.sqrt(variance), times * margin.value) / divisor
@@ -155,7 +163,17 @@ class StateEstimator:
             ]
             for times in (1.0, LATER_MARGIN)
         )
-        return ConstraintTightening(now, later, biases)
+        return ConstraintTightening(now, later, biases, self._unbalance_margins())
+
+    def _unbalance_margins(self) -> Floats | None:
+        """No meter reads the unbalance. It is taken to grow with the impedances, as a voltage drop does."""
+        if (limit := self._limits.max_unbalance_percent) is None or not len(self._three_phase):
+            return None
+        scale = np.maximum(1 + self.error.gain[self._three_phase, None], 1.0)
+        of_gain = self.error.variance(np.ones(len(self.vm_pu)))[self._three_phase]
+        deviation = np.sqrt(self._load_variance_unbalance + limit**2 * of_gain)[:, None]
+        margins = np.hypot(DEVIATIONS * deviation, np.outer(self._margins[3].value, [1.0, LATER_MARGIN]))
+        return limit - np.maximum(limit - margins, 0.0) / scale
 
     def update(self, seen: Observation, notices: dict[str, str]) -> Complexes:
         """The uncontrolled power at each bus that has a power meter, and NaN at the others."""
@@ -264,31 +282,35 @@ class StateEstimator:
             return
         self._idle_pu = np.where(np.isnan(flow.vm_pu[:, -1]), self._idle_pu, flow.vm_pu[:, -1])
         rise_pu = np.nan_to_num(flow.vm_pu[:, 0] - self._idle_pu)
-        self._current_factors = self._currents(flow, rise_pu, estimate_kva + seen.device_kva)
+        self._correct_currents(flow, rise_pu, current_weights(estimate_kva + seen.device_kva))
         vm_pu, loading = self._without_model_error(flow)
         error_pu = vm_pu[:, 0] - vm_pu[:, 2] - self._bias_pu
         error_percent = loading[:, 0] - loading[:, 2] - self._bias_percent
-        for margin, error in zip(self._margins, (-error_pu, error_pu, error_percent), strict=True):
+        unbalance = np.abs(flow.unbalance)
+        errors = (-error_pu, error_pu, error_percent, unbalance[:, 0] - unbalance[:, 2])
+        for margin, error in zip(self._margins, errors, strict=True):
             margin.learn(error)
         self._bias_pu = np.nan_to_num(vm_pu[:, 0] - vm_pu[:, 1])
         self._bias_percent = np.nan_to_num(loading[:, 0] - loading[:, 1])
-        self._load_variance_pu, self._load_variance_percent = (
+        self._load_variance_pu, self._load_variance_percent, self._load_variance_unbalance = (
             np.nan_to_num(np.mean((values[:, 3:-1] - values[:, :1]) ** 2, axis=1)) / DRAW_SCALE**2
-            for values in (vm_pu, loading)
+            for values in (vm_pu, loading, unbalance)
         )
         self.vm_pu = vm_pu[:, 0]
         self.deviation_pu = np.sqrt(self._load_variance_pu + self.error.variance(rise_pu)) + 0 * self.vm_pu
 
-    def _currents(self, flow: Flow, rise_pu: Floats, kva: Complexes) -> Floats:
-        """`_current_factors`. The same power takes more current where voltages are lower than the model says."""
+    def _correct_currents(self, flow: Flow, rise_pu: Floats, weights: Floats) -> None:
+        """The same power takes more current where voltages are lower than the model says."""
         limits = self._limits
-        from_impedance = current_weights(kva) @ (self.error.gain * rise_pu)
+        from_impedance = weights @ (self.error.gain * rise_pu)
         room_pu = np.where(rise_pu < 0, limits.vm_min_pu, limits.vm_max_pu) - self._idle_pu
         used = np.abs(rise_pu) / np.maximum(np.abs(room_pu), 0.01)
         share = max(flow.loading_percent[:, 0].max(initial=0.0) / limits.max_loading_percent, used.max(), 0.05)
         # Whether the limit will be reached by drawing or by feeding in is not known, unless it is near.
         at_limit = from_impedance / share if share > 0.5 else -abs(from_impedance) / share
-        return np.clip(1 - self.error.source_pu - np.array([from_impedance, at_limit]), 0.5, 2.0)
+        self._current_factors = np.clip(1 - self.error.source_pu - np.array([from_impedance, at_limit]), 0.5, 2.0)
+        slopes = weights @ self.error.slopes(rise_pu / share)
+        self._current_variance = np.full(1, max(slopes @ self.error.covariance @ slopes, 0.0))
 
     def _believed(self, snapshot: Snapshot, read_pu: Floats) -> Bools:
         """`(buses,)`: the voltage readings that were not set aside. One that persists becomes that bus's offset."""
