@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from controllers.communication.members import some_names
+from controllers.formulation.duality import set_bound
 from controllers.formulation.limits.ac import shifted
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
@@ -71,6 +72,7 @@ class AdalThreshold(Method):
         whole = self.options.open_loop
         settled = manager.solve(most_rounds if self._warm else COLD_FACTOR * most_rounds)
         bound = _observed_bound(problem, manager)
+        multipliers = manager.multipliers.copy()
         if whole:
             self._replays = problem.slots - 1
         else:
@@ -90,16 +92,21 @@ class AdalThreshold(Method):
             if time.monotonic() > problem.deadline
             else Status.ROUND_LIMIT
         )
-        plan = Plan(buildings.schedules, status, bound=bound)
+        plan = Plan(buildings.schedules, status)
         if (silent := manager.link.silent).any():
             for fleet, x, alone in zip(buildings.fleets, plan.schedules, problem.start or (), strict=False):
                 x[silent[fleet.node]] = alone[silent[fleet.node]]
             plan.notices["silent"] = f"No answer came from {some_names(buildings.members.names, silent)}."
         plan.objective = problem.cost(plan.schedules)
+        totals = problem.totals(plan.schedules)
+        # A plan that passes the cap or the floor can cost less than any that keeps them, so they are eased to it.
+        total_kw = totals.sum(axis=0)
+        passed_kw = np.where(multipliers > 0, total_kw - manager.cap_kw, manager.floor_kw - total_kw)
+        bound -= float(np.abs(multipliers) @ np.maximum(passed_kw, 0.0))
+        set_bound(plan, bound, problem.scale(plan.objective, totals))
         # In receding horizon the later slots stay relaxed, so there is no whole plan whose gap could be given.
-        if whole or not any(switched):
-            scale = problem.scale(plan.objective, problem.totals(plan.schedules))
-            plan.gap_percent = 100 * max(plan.objective - bound, 0.0) / scale
+        if any(switched) and not whole:
+            plan.gap_percent = np.nan
         return plan
 
 

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from controllers.communication.conditions import Conditions
 from controllers.communication.peers import Peers
+from controllers.formulation.duality import set_bound
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.method import Method
@@ -109,14 +110,14 @@ def _judged(problem: Problem, plan: Plan, room: Floats, price: Floats) -> Plan:
     prices = problem.by_node(problem.objective.price + price)
     plan.objective = problem.cost(plan.schedules)
     least = sum(fleet.dual_value(prices, problem.shortfall_penalty) for fleet in problem.fleets)
-    plan.bound = least - float(price[price > 0] @ room[price > 0])
     drawn = totals.sum(axis=0)
+    # A plan that passes the room can cost less than any that keeps it, so the bound is for the room that it takes.
+    bound = least - float(price[price > 0] @ np.maximum(room, drawn)[price > 0])
+    # With next to nothing left to charge, the gap would be a percentage of rounding errors.
+    set_bound(plan, bound, max(problem.scale(plan.objective, totals), 0.01 * problem.price_level))
     if (excess := float((drawn - room).max())) > max(problem.gap_percent / 100 * drawn.max(), 0.05):
         plan.notices["no-agreement"] = (
             f"The vehicles did not agree: their plans exceed the feeder's room by up to {excess:.2f} kW."
         )
-    else:
-        # With next to nothing left to charge, the gap would be a percentage of rounding errors.
-        scale = max(problem.scale(plan.objective, totals), 0.01 * problem.price_level)
-        plan.gap_percent = 100 * max(plan.objective - plan.bound, 0.0) / scale
+        plan.gap_percent = np.nan
     return plan

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from controllers.communication.star import Star
+from controllers.formulation.duality import set_bound
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.method import Method
@@ -119,8 +120,9 @@ class SelfTriggered(Method):
         slope = problem.objective.gradient(totals)
         least = sum(fleet.dual_value(problem.by_node(slope), problem.shortfall_penalty) for fleet in problem.fleets)
         bound = problem.objective.value(totals) - float(np.vdot(slope, totals)) + least
-        gap_percent = 100 * max(cost - bound, 0.0) / problem.scale(cost, totals)
-        return Plan(schedules, status, cost, bound, gap_percent, made_locally=True)
+        plan = Plan(schedules, status, cost, made_locally=True)
+        set_bound(plan, bound, problem.scale(cost, totals))
+        return plan
 
     def _play(self, players: Players, star: Star, problem: Problem) -> Status:
         channel = self.channel

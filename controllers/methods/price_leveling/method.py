@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from controllers.communication.members import by_fleet, some_names
+from controllers.formulation.duality import set_bound
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.method import Method
@@ -125,5 +126,7 @@ def _judged(problem: Problem, schedules: list[Floats], status: Status) -> Plan:
     cost = problem.cost(schedules)
     prices = problem.objective.gradient(totals)
     least = sum(fleet.dual_value(problem.by_node(prices), problem.shortfall_penalty) for fleet in problem.fleets)
-    bound = min(problem.objective.value(totals) - float(np.vdot(prices, totals)) + least, cost)
-    return Plan(schedules, status, cost, bound, 100 * (cost - bound) / problem.scale(cost, totals))
+    plan = Plan(schedules, status, cost)
+    bound = problem.objective.value(totals) - float(np.vdot(prices, totals)) + least
+    set_bound(plan, bound, problem.scale(cost, totals))
+    return plan

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from controllers.communication.members import by_fleet, some_names
 from controllers.communication.star import Star
+from controllers.formulation.duality import set_bound
 from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
@@ -118,8 +119,11 @@ class ResourceContractionMethod(Method):
         if not holds:
             return replace(plan, status=Status.DEADLINE) if time.monotonic() > problem.deadline else plan
         with suppress(Interrupted):
-            plan.bound = CouplingRows(problem, schedules, present, self.channel, star).bound()
-            plan.gap_percent = 100 * max(plan.objective - plan.bound, 0.0) / problem.scale(plan.objective, totals())
+            bound = CouplingRows(problem, schedules, present, self.channel, star).bound()
+            # A plan that uses a limit's tolerance can cost less than any that does not, so the bound allows the same.
+            passed = np.maximum(limits.groups.times(totals()) - np.maximum(limits.bound, 0.0), 0.0)
+            bound -= float(np.vdot(limits.multipliers, passed))
+            set_bound(plan, bound, problem.scale(plan.objective, totals()))
         plan.status = (
             Status.ADAPTED if notices else Status.OPTIMAL if plan.gap_percent <= problem.gap_percent else Status.ROUNDED
         )

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from controllers.errors import SolverError
+from controllers.formulation.duality import set_bound
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.central_options import CentralOptions
@@ -72,8 +73,7 @@ class TwoStageMethod(Method):
         cost = blocks.cost(last.solution)
         plan = Plan(schedules, status, cost, integral=True, made_locally=self.among_peers)
         if status == Status.ROUNDED and np.isfinite(last.bound):
-            plan.bound = min(last.bound, cost)
-            plan.gap_percent = 100 * max(cost - last.bound, 0.0) / _scale(problem, cost, totals)
+            set_bound(plan, last.bound, _scale(problem, cost, totals))
             plan.status = Status.OPTIMAL if plan.gap_percent <= problem.gap_percent else status
         return plan
 

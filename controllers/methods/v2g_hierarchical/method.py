@@ -157,7 +157,7 @@ class _Run:
         scale = problem.scale(cost, totals)
         if self.penalties.overload_kw(demand_kw).any():
             return False, cost, np.nan, scale
-        gap = max(regret + self.penalties.slack_value(demand_kw), 0.0)
+        gap = regret + self.penalties.slack_value(demand_kw)
         return 100 * regret <= problem.gap_percent * scale, cost, gap, scale
 
     def most_cost(self) -> float:
