@@ -5,7 +5,7 @@ schedule, given what each power level would cost the rest of the system.
 """
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,6 +20,9 @@ class SwitchedFleet(Fleet):
     in_buildings: ClassVar[bool] = False
     """Whether these are the loads of buildings. Under a power cap, rounding then reserves some power for rooms that get
     colder than forecast, and afterwards it limits their rebound."""
+
+    has_switching_model: ClassVar[bool] = False
+    """Whether the fleet implements `switching_model`."""
 
     def levels_kw(self) -> Floats:
         """`(devices, levels)`, rising: the powers at which `switch` needs to know the cost to the system."""
@@ -36,6 +39,22 @@ class SwitchedFleet(Fleet):
 
     def depart_from(self, relaxed: Floats) -> None:
         """Called before rounding. A device may add a penalty on missing a need that its `relaxed` schedule meets."""
+
+    def switching_model(self, power: Any) -> tuple[list[Any], list[Any]]:
+        """What `convex_model` leaves out: cvxpy variables that must be zero or one, and their ties to its `power`."""
+        raise NotImplementedError(f"{type(self).__name__} has no mixed-integer model")
+
+    def settle(self, p_kw: Floats) -> Floats:
+        """`(devices, slots)`: a solution of `switching_model`, rid of the solver's tolerances."""
+        return self.rating_kw[:, None] * np.round(p_kw / self.rating_kw[:, None])
+
+    def first_slot_penalty(self, schedule: Floats, shortfall_penalty: float) -> float:
+        """What the penalty of `depart_from` comes to in the first slot."""
+        return 0.0
+
+    def switched_dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+        """`dual_value` among the schedules that the devices can follow, or a lower bound on that."""
+        return self.dual_value(prices, shortfall_penalty)
 
     def committed(self, schedule: Floats) -> Fleet | None:
         """The same devices as a convex fleet, with on and off fixed as in `schedule`. None if that fixes all."""

@@ -24,6 +24,8 @@ class Method(ABC):
     """Whether the devices are told the plan. If not, it is only what they are expected to do."""
     handles_integers: ClassVar[bool] = False
     """Whether its plans are ones that on/off devices can follow. If not, an `ac_checked` plan is rounded."""
+    patience = 1.0
+    """The share of its usual most rounds that an iterative method may take. Lower for a plan that is only a trial."""
     _held: ExitStack | None = None
 
     def __init__(self, channel: Channel | None = None, options: Any = None) -> None:

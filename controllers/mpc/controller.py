@@ -90,7 +90,7 @@ class RecedingHorizon:
         self.signal_forecasts = SignalForecasts(new_forecast, step_s)
         self.estimator = self._new_estimator()
         self.last_plan = LastPlan()
-        self.rounding = RecedingRounding()
+        self.rounding = RecedingRounding(settings.branch_and_bound)
         self.regulation = Regulation(model, self.spec.ac_checked)
         self._perfect = settings.forecast == "perfect"
         self._knows_profiles = settings.forecast != "persistence"
@@ -416,7 +416,7 @@ class RecedingHorizon:
             log.debug("The method failed", exc_info=True)
             if isinstance(error, AbandonedError):
                 self.method = self._new_method()
-                self.rounding = RecedingRounding()
+                self.rounding = RecedingRounding(self.settings.branch_and_bound)
             source = "the last good plan" if self.last_plan else "their safe rule"
             cause = error if isinstance(error, SolverError) else f"{type(error).__name__}: {error}"
             notice = f"{self.settings.method} failed ({cause}); devices follow {source}."

@@ -37,6 +37,7 @@ class ControlTable(Table):
     gap_percent: Annotated[Positive, Field(le=100)] = 0.1
     estimator: Annotated[Literal["bias", "wls"], Lowered] | None = None
     """By default `wls` if the meters or the model's grid are imperfect, and else `bias` until readings scatter."""
+    branch_and_bound: bool = True
     model: ModelTable = Field(default_factory=ModelTable)
     options: dict[str, Any] = Field(default_factory=dict)
 

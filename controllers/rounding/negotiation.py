@@ -80,6 +80,16 @@ class Negotiation:
             if not self.sweep(ledger, height, only_culprits=True) and height == HEIGHTS[-1]:
                 return
 
+    def count_question(self, answer_size: int) -> bool:
+        """Count a round in which every device is sent its prices and answers. False if it could not be relied on."""
+        if not self.channel.perfect or self.over:
+            return False
+        self.channel.begin_round()
+        for fleet in self.problem.fleets:
+            self.channel.count(len(fleet), fleet.components * fleet.slots)
+            self.channel.count(len(fleet), answer_size)
+        return True
+
     def _ask(self, k: int, index: Ints, ledger: CoordinatorLedger, height: float) -> bool:
         fleet = self.fleets[k]
         p_kw = self.schedules[k][:, 0]

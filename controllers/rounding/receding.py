@@ -21,7 +21,8 @@ That loosens the tolerance to at most `LOOSEST_PERCENT`."""
 class RecedingRounding:
     """Relaxes and rounds at each step. It keeps the relaxed schedules, which warm-start the next relaxation best."""
 
-    def __init__(self) -> None:
+    def __init__(self, may_branch: bool = True) -> None:
+        self._may_branch = may_branch
         self._relaxed: list[tuple[Sequence[str], Floats]] = []
         self._gap_percent = 0.0
         self._rebound = Rebound()
@@ -50,7 +51,8 @@ class RecedingRounding:
         if relaxed.status == Status.NO_CONTACT:
             plan = replace(relaxed, schedules=list(problem.start or relaxed.schedules))
         else:
-            plan = round_plan(loose, relaxed, method, self._rebound.ceiling_kw(problem, relaxed.schedules))
+            ceiling_kw = self._rebound.ceiling_kw(problem, relaxed.schedules)
+            plan = round_plan(loose, relaxed, method, ceiling_kw, self._may_branch)
         self._rebound.record(problem, plan.schedules)
         if plan.status == Status.OPTIMAL and plan.gap_percent > problem.gap_percent:
             plan.status = Status.ROUNDED

@@ -8,7 +8,19 @@ from zlib import crc32
 import numpy as np
 
 from controllers.fleets.chargers.minimum_kernels import best_above_minimum
-from controllers.fleets.chargers.on_off_kernels import GAIN, GOAL, MAX_KW, MIN_KW, best_on_off, retrace
+from controllers.fleets.chargers.on_off_kernels import (
+    DRAIN,
+    FULL,
+    GAIN,
+    GOAL,
+    LOWEST,
+    MAX_KW,
+    MIN_KW,
+    MOST,
+    SLACK,
+    best_on_off,
+    retrace,
+)
 from controllers.fleets.fleet import Window
 from controllers.fleets.switched import SwitchedFleet
 from controllers.fleets.vehicles.bidirectional import BidirectionalVehicles, least_kept_kwh
@@ -24,6 +36,7 @@ SWITCHED_CROWDED_SHARE = 0.15
 class SwitchingVehicles(SwitchedFleet):
     """What both kinds share. Each is planned as a row of the figures in `on_off_kernels`."""
 
+    has_switching_model = True
     upper_kw: Floats
     first_slot = 0
     """The window's first slot, counted from 1970."""
@@ -60,6 +73,14 @@ class SwitchingVehicles(SwitchedFleet):
         if (unfit := np.isinf(reply[:, -1])).any():
             reply[unfit] = retrace(figures[unfit], upper_kw[unfit], self.safe()[index[unfit], 0], shortfall_penalty)
         return reply
+
+    def settle(self, p_kw: Floats) -> Floats:
+        p_kw = np.where(np.abs(p_kw) > 1e-5 * self.rating_kw[:, None], p_kw, 0.0)
+        return retrace(self.figures(np.arange(len(self))), self.upper_kw, p_kw, 1.0)[:, :-1]
+
+    def switched_dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+        least = self.least_costs(np.arange(len(self)), prices[0, self.node], shortfall_penalty)
+        return max(float(least.sum()), self.dual_value(prices, shortfall_penalty))
 
     def safe(self) -> Floats:
         """Each vehicle spreads its charging evenly over its stay, in turns that follow from its name and the clock."""
@@ -122,6 +143,23 @@ class SwitchedVehicles(SwitchingVehicles, EvFleet):
             inner.append((least_kw + rating_kw) / 2)
         return np.column_stack([0 * rating_kw, *inner, rating_kw])
 
+    def switching_model(self, power: Any) -> tuple[list[Any], list[Any]]:
+        """A vehicle that is `done` has got full. The slot in which it does so may lie below the minimum."""
+        import cvxpy as cp
+
+        on = cp.Variable(power.shape)
+        done = cp.Variable(power.shape)
+        finishing = done @ (np.eye(self.slots) - np.eye(self.slots, k=1))
+        rules = [
+            power >= cp.multiply(self.least_share[:, None] * self.upper_kw, on),
+            power <= cp.multiply(self.upper_kw, on + finishing),
+            finishing >= 0,
+            finishing <= (self.upper_kw > 0) & (self.full <= self.need + SLACK)[:, None],
+            on + done <= 1,
+            cp.sum(power, axis=1) >= cp.multiply(self.full, done[:, -1]),
+        ]
+        return [on, done], rules
+
     def figures(self, index: Ints) -> Floats:
         rating_kw, need, lost, steepness = (x[index] for x in (self.rating_kw, self.need, self.lost, self.steepness))
         none = np.zeros(len(index))
@@ -161,6 +199,26 @@ class SwitchedBidirectionalVehicles(SwitchingVehicles, BidirectionalVehicles):
 
     def levels_kw(self) -> Floats:
         return self.rating_kw[:, None] * np.array([-1.0, 0.0, 1.0])
+
+    def switching_model(self, power: Any) -> tuple[list[Any], list[Any]]:
+        """A slot charges or discharges at the rating, or fills the battery with less."""
+        import cvxpy as cp
+
+        figures = self.figures(np.arange(len(self)))
+        gain, drain, lowest, full, most = (figures[:, [k]] for k in (GAIN, DRAIN, LOWEST, FULL, MOST))
+        charging, discharging, filling, drawn_kw = (cp.Variable(power.shape) for _ in range(4))
+        fed_kw = cp.multiply(self.upper_kw, discharging)
+        energy = cp.cumsum(cp.multiply(gain, drawn_kw) - cp.multiply(drain, fed_kw), axis=1)
+        rules = [
+            power == drawn_kw - fed_kw,
+            drawn_kw >= cp.multiply(self.upper_kw, charging),
+            drawn_kw <= cp.multiply(self.upper_kw, charging + filling),
+            charging + discharging + filling <= (self.upper_kw > 0),
+            energy >= lowest + cp.multiply(full - lowest, filling),
+            energy <= full,
+            energy[:, -1] <= most[:, 0],
+        ]
+        return [charging, discharging, filling], rules
 
     def figures(self, index: Ints) -> Floats:
         chain = self.chain

@@ -1,5 +1,7 @@
 """Loads without memory, such as lighting: what is cut is missed at once, and is never made up for."""
 
+from typing import Any
+
 import numpy as np
 
 from controllers.fleets.fleet import ConvexModel, Window
@@ -20,6 +22,8 @@ class Memoryless(BuildingLoads):
         super().__init__(state, node, window)
         self.need = np.maximum(window_signal("need", state.need, window)[state.profile], 0.0)
         self.least_kw, self.most_kw = self.switches.bounds(self.rating_kw, self.slots)
+        self._wanted_kw = self.most_kw.copy()
+        """What is missed counts from here, also once `fix` has lowered `most_kw`."""
 
     def respond(
         self, target: Floats, prices: Floats, node: Ints, stiffness: Floats, shortfall_penalty: float, out: Floats
@@ -31,13 +35,13 @@ class Memoryless(BuildingLoads):
         return np.where(prices[0, self.node] < shortfall_penalty * self.need, self.most_kw, self.least_kw)[:, None]
 
     def cost(self, schedule: Floats, shortfall_penalty: float) -> float:
-        return shortfall_penalty * float(np.vdot(self.need, self.most_kw - schedule[:, 0]))
+        return shortfall_penalty * float(np.vdot(self.need, self._wanted_kw - schedule[:, 0]))
 
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp
 
         power = cp.Variable(self.need.shape, bounds=[self.least_kw, self.most_kw])
-        return ConvexModel([power], shortfall_penalty * cp.sum(cp.multiply(self.need, self.most_kw - power)), [])
+        return ConvexModel([power], shortfall_penalty * cp.sum(cp.multiply(self.need, self._wanted_kw - power)), [])
 
     def uncontrolled(self) -> Floats:
         return np.where(self.need > 0, self.most_kw, self.least_kw)[:, None]
@@ -45,12 +49,20 @@ class Memoryless(BuildingLoads):
 
 class SwitchedMemoryless(Memoryless, SwitchedFleet):
     in_buildings = True
+    has_switching_model = True
 
     def switch(self, index: Ints, charges: Floats, shortfall_penalty: float) -> tuple[Floats, Floats]:
         need = shortfall_penalty * self.need[index]
         rating_kw = self.rating_kw[index, None]
         p_kw = rating_kw * switch_loads(self.switches, index, charges[:, 1] - charges[:, 0] - need * rating_kw)
-        return p_kw, (need * (self.most_kw[index] - p_kw)).sum(axis=1)
+        return p_kw, (need * (self._wanted_kw[index] - p_kw)).sum(axis=1)
+
+    def switching_model(self, power: Any) -> tuple[list[Any], list[Any]]:
+        return self.switches.model(self.rating_kw, power)
+
+    def switched_dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+        schedule = self.best_switched_response(prices, shortfall_penalty)
+        return self.cost(schedule, shortfall_penalty) + float(np.vdot(prices[0, self.node], schedule[:, 0]))
 
     def must_run(self) -> Bools:
         return self.least_kw[:, 0] > 0

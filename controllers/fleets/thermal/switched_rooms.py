@@ -1,11 +1,14 @@
 """Heat pumps and air conditioners that are either off or at their rating."""
 
+from typing import Any
+
 import numpy as np
 
 from controllers.fleets.fleet import Window
 from controllers.fleets.switched import SwitchedFleet
 from controllers.fleets.thermal.rooms import HeatedRooms
 from controllers.fleets.thermal.switching import UNFELT_K, switch_rooms
+from controllers.fleets.thermal.switching_bound import least_room_costs
 from controllers.fleets.thermal.zones import Zones
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.messages.states.thermal import RoomFleetState
@@ -13,6 +16,9 @@ from grid_models.messages.states.thermal import RoomFleetState
 BINS = (18, 200)
 BINS_TIMES_SLOTS = 1700
 """A short window affords finer bins of warmth."""
+BOUND_BINS = (16, 1000)
+BOUND_NODES = 1_000_000
+"""The bound's bins are this many over rooms and slots, so that its time hardly grows with the fleet."""
 DIP_K = 2.0
 """While switching, any slot outside the band counts this much more, or small dips would pay for saving a start."""
 AVOIDABLE_K = 0.05
@@ -23,6 +29,7 @@ class SwitchedRooms(HeatedRooms, SwitchedFleet):
     """The relaxation keeps the minimum times that are running, and drops those that a plan would start."""
 
     in_buildings = True
+    has_switching_model = True
 
     def __init__(self, state: RoomFleetState, node: Ints, window: Window) -> None:
         super().__init__(state, node, window)
@@ -38,6 +45,21 @@ class SwitchedRooms(HeatedRooms, SwitchedFleet):
         p_kw = switch_rooms(self.zones, self.switches, index, charge, shortfall_penalty, bins, self._dip_k)
         dips_k = self._dip_k[index] * (_outside_k(zones, p_kw) > UNFELT_K).sum(axis=1)
         return p_kw, shortfall_penalty * (zones.harm(p_kw) + zones.weight * dips_k)
+
+    def switching_model(self, power: Any) -> tuple[list[Any], list[Any]]:
+        return self.switches.model(self.rating_kw, power)
+
+    def first_slot_penalty(self, schedule: Floats, shortfall_penalty: float) -> float:
+        dips = _outside_k(self.zones, schedule[:, 0])[:, 0] > UNFELT_K
+        return shortfall_penalty * float(self.zones.weight @ (self._dip_k * dips))
+
+    def switched_dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+        relaxed = self.dual_value(prices, shortfall_penalty)
+        if (bins := min(BOUND_NODES // (len(self) * self.slots), BOUND_BINS[1])) < BOUND_BINS[0]:
+            return relaxed
+        charge = self.rating_kw[:, None] * prices[0, self.node]
+        least = least_room_costs(self.zones, self.switches, charge, float(shortfall_penalty), bins)
+        return max(float(least.sum()), relaxed)
 
     def must_run(self) -> Bools:
         return self.least_kw[:, 0] > 0

@@ -80,6 +80,21 @@ class Switches(NamedTuple):
         on = self.on[:, None]
         return rating_kw[:, None] * (locked & on), rating_kw[:, None] * (on | ~locked)
 
+    def model(self, rating_kw: Floats, power: Any) -> tuple[list[Any], list[Any]]:
+        """`SwitchedFleet.switching_model` for loads behind these switches."""
+        import cvxpy as cp
+
+        slots = power.shape[1]
+        on = cp.Variable(power.shape)
+        change = on @ (np.eye(slots) - np.eye(slots, k=1)) - np.outer(self.on, np.arange(slots) == 0)
+        rules = [power == cp.multiply(rating_kw[:, None], on)]
+        for later in range(1, slots):
+            if len(held := np.flatnonzero(self.min_on > later)):
+                rules.append(on[held, later:] >= change[held, :-later])
+            if len(held := np.flatnonzero(self.min_off > later)):
+                rules.append(on[held, later:] <= 1 + change[held, :-later])
+        return [on], rules
+
 
 def zones_of(state: RoomFleetState, window: Window, switches: Switches) -> tuple[Zones, Floats]:
     """The zones, and how far each room would drift past its thermostat's set-point, `(rooms, slots)`."""

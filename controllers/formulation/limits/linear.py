@@ -75,10 +75,10 @@ class Limits:
         broken = self.excess(totals) > self.tolerance
         return not (broken if self.eased else broken & ~self.soft).any()
 
-    def no_worse_than_idle(self, totals: Floats) -> bool:
-        """Whether each limit holds, or is broken no further than by idle devices."""
+    def worse_than_idle(self, totals: Floats) -> Bools:
+        """`(slots,)`: those in which a limit is broken, and further than by idle devices."""
         allowed = np.maximum(self.bound, self.required + self.idle_excess)
-        return not (self.groups.times(totals) - allowed > self.tolerance).any()
+        return np.count_nonzero(self.groups.times(totals) - allowed > self.tolerance, axis=0) > 0
 
     def correct(self, totals: Floats) -> bool:
         """Make the rows exact at `totals`, adding any that they break. False if they could not be made exact.

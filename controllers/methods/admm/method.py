@@ -1,5 +1,6 @@
 """Sharing ADMM (Boyd et al., Distributed Optimization and Statistical Learning via ADMM, section 7.3), by node."""
 
+import math
 from contextlib import nullcontext, suppress
 from typing import Annotated, Any
 
@@ -89,11 +90,12 @@ class Admm(Method):
 
     def _plan_with(self, problem: Problem, agents: Agents) -> Plan:
         weight, totals = agents.introduce()
+        usual_rounds = math.ceil(self.patience * MOST_ROUNDS)
 
         def least_violation(relief: ReliefProblem) -> Plan:
             nonlocal totals
             budget = self.channel.conditions.rounds
-            most_rounds = MOST_ROUNDS if budget is None else max(round(RELIEF_SHARE * budget), 1)
+            most_rounds = usual_rounds if budget is None else max(round(RELIEF_SHARE * budget), 1)
             agents.shortfall_penalty = relief.shortfall_penalty
             try:
                 iteration = AdmmIteration(relief, agents, FIRST_STIFFNESS * relief.price_level, (weight, totals))
@@ -107,7 +109,7 @@ class Admm(Method):
 
         def least_cost(problem: Problem) -> Plan:
             iteration = AdmmIteration(problem, agents, self._stiffness * problem.price_level, (weight, totals))
-            status = iteration.run(MOST_ROUNDS)
+            status = iteration.run(usual_rounds)
             # The next step is likely to be much like this one, but one odd step must not decide all later ones.
             self._stiffness = FIRST_STIFFNESS**0.1 * (iteration.penalty / problem.price_level) ** 0.9
             return iteration.plan(status)

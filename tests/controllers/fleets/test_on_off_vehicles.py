@@ -10,6 +10,10 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from controllers.fleets.fleet import PriceContext, Window
 from controllers.fleets.registry import fleet_class
+from controllers.formulation.limits.linear import Limits
+from controllers.formulation.objectives import Objective
+from controllers.formulation.problem import Problem
+from controllers.rounding.step_milp import StepMilp
 from grid_models.devices.devices import Orders
 from grid_models.devices.vehicles.on_off import SwitchedBidirectionalChargers, SwitchedChargers
 from grid_models.sessions import Sessions
@@ -139,3 +143,21 @@ def test_the_safe_rule_can_be_followed_and_meets_the_need(kind, longer_s):
     safe = (fleet := agents(stays)).safe()
     assert drawn(stays, safe[:, 0]) == pytest.approx(safe[:, 0], abs=1e-9)
     assert fleet.cost(safe, 1.0) == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "seed"), list(product(["on-off", "minimum", "v2g"], range(2))))
+def test_the_mixed_integer_model_and_the_dual_value_bound_the_best_schedules(kind, seed):
+    stays = sessions(seed, kind, 6)
+    fleet = agents(stays)
+    prices = np.random.default_rng(seed).uniform(-0.5, 1, (6, SLOTS))
+    problem = Problem([fleet], 6, Objective(prices, np.zeros((0, 6))), Limits.none(6, SLOTS))
+    penalty = problem.shortfall_penalty
+    least = problem.cost([fleet.best_switched_response(prices[None], penalty)])
+    assert fleet.dual_value(prices[None], penalty) <= fleet.switched_dual_value(prices[None], penalty) <= least + 1e-7
+    step = StepMilp(problem)
+    for _ in range(3):
+        found, bound = step.solve(np.zeros((0, SLOTS)), np.inf, 1e-3)
+    assert least - 0.02 <= bound <= least + 1e-6
+    p_kw = fleet.settle(found[0][:, 0])
+    assert problem.cost([p_kw[:, None]]) == pytest.approx(least, abs=0.02)
+    assert drawn(stays, p_kw) == pytest.approx(p_kw, abs=1e-5)

@@ -11,6 +11,11 @@ from scipy.linalg import expm
 
 from controllers.fleets.fleet import Window
 from controllers.fleets.registry import fleet_class
+from controllers.fleets.thermal.switching_bound import least_room_costs
+from controllers.formulation.limits.linear import Limits
+from controllers.formulation.objectives import Objective
+from controllers.formulation.problem import Problem
+from controllers.rounding.step_milp import StepMilp
 from grid_models.devices.devices import Orders, StudyContext
 from grid_models.devices.thermal.table import ThermalTable
 from grid_models.errors import InputError
@@ -90,7 +95,47 @@ def test_switching_is_as_good_as_enumeration_and_devices_can_follow_it(keys):
                 least[room] = min(least[room], 50 * own[room] + prices[0, room] @ p_kw[room])
     found = fleet.best_switched_response(prices, 50.0)
     assert fleet.cost(found, 50.0) + np.vdot(prices, found) == pytest.approx(least.sum(), rel=1e-3)
+    assert fleet.dual_value(prices, 50.0) < fleet.switched_dual_value(prices, 50.0) <= least.sum() + 1e-9
+    assert fleet.switched_dual_value(prices, 50.0) == pytest.approx(least.sum(), rel=1e-3)
     assert np.column_stack([outcome.p_kw for outcome in follow(made, found[:, 0])]) == pytest.approx(found[:, 0])
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_merging_paths_only_ever_lowers_the_bound(order):
+    fleet = agents(devices(12, count=8, order=order, on_off=True, min_on="30min", initial_c=20.2, max_c=21.5))
+    charge = np.random.default_rng(order).uniform(-1, 6, (8, 12))
+    least = np.full(8, np.inf)
+    for pattern in itertools.product((0.0, 1.0), repeat=12):
+        inner = [(on, len(list(run))) for on, run in itertools.groupby([fleet.switches.on[0], *pattern])][1:-1]
+        if all(length >= 2 for on, length in inner if on):
+            least = np.minimum(least, charge @ pattern + 50 * fleet.zones.harm(fleet.rating_kw[:, None] * pattern))
+    switches = fleet.switches._replace(on=np.full(8, fleet.switches.on[0]), locked=np.zeros(8, np.int64))
+    for bins in (1, 5, 40, 1000):
+        bound = least_room_costs(fleet.zones, switches, charge, 50.0, bins)
+        assert (bound <= least + 1e-9).all()
+    assert bound == pytest.approx(least, rel=0.02)
+
+
+@pytest.mark.parametrize("keys", [{"initial_c": 20.3, "max_c": 21.5}, {"preset": "memoryless"}])
+def test_the_mixed_integer_model_has_the_optimum_of_the_dynamic_programme(keys):
+    made = devices(8, count=3, on_off=True, min_on="30min", min_off="45min", **keys)
+    fleet = agents(made)
+    prices = np.random.default_rng(2).uniform(-2, 2, (3, 8))
+    problem = Problem([fleet], 3, Objective(prices, np.zeros((0, 3))), Limits.none(3, 8))
+    least = problem.cost([fleet.best_switched_response(prices[None], problem.shortfall_penalty)])
+    milp = StepMilp(problem)
+    for _ in range(3):
+        found, bound = milp.solve(np.zeros((0, 8)), np.inf, 1e-3)
+    assert least - 0.05 <= bound <= least + 1e-6
+    p_kw = fleet.settle(found[0][:, 0])
+    assert np.column_stack([outcome.p_kw for outcome in follow(made, p_kw)]) == pytest.approx(p_kw)
+
+
+def test_a_load_that_is_fixed_off_still_counts_what_it_misses():
+    fleet = agents(devices(4, count=2, on_off=True, preset="memoryless"))
+    missed = fleet.cost(fleet.idle(), 1.0)
+    fleet.fix(0, np.zeros(2, bool))
+    assert fleet.cost(fleet.idle(), 1.0) == missed > 0
 
 
 def test_cold_rooms_stay_off_wherever_the_charge_forbids_it():
