@@ -1,6 +1,7 @@
 """The agents of rooms and memoryless loads, against cvxpy, enumeration and the simulated devices."""
 
 import itertools
+from functools import cache
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -19,12 +20,18 @@ from controllers.rounding.step_milp import StepMilp
 from grid_models.devices.devices import Orders, StudyContext
 from grid_models.devices.thermal.table import ThermalTable
 from grid_models.errors import InputError
+from grid_models.grids import load_grid
 from grid_models.timeline import Timeline
+
+
+@cache
+def any_network():
+    return load_grid("pandapower:case33bw").network()
 
 
 def devices(slots=16, seed=0, step_s=900, **keys):
     timeline = Timeline(pd.Timestamp("2024-01-16 16:00Z"), step_s, slots)
-    grid = SimpleNamespace(load_buses=[0])
+    grid = SimpleNamespace(load_buses=[0], unbalanced=False, network=any_network)
     return ThermalTable.build({1: ThermalTable.parse(keys, "thermal")}, StudyContext(timeline, slots, grid, seed))
 
 
