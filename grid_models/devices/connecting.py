@@ -52,7 +52,7 @@ class Connections:
             codes = np.where(own < 0, codes, own)
         houses = cast("PhaseGrid", self._grid).house_phases
         small = np.flatnonzero((codes < 0) & (np.asarray(rating_kw) <= SINGLE_PHASE_KW) & np.isin(bus, list(houses)))
-        for at in small:
+        for at in small.tolist():
             # Each session of a vehicle has its name before the slash, and so gets the same house.
             choices = houses[bus[at]]
             codes[at] = choices[zlib.crc32(names[at].partition("/")[0].encode()) % len(choices)]

@@ -61,7 +61,7 @@ def from_pandapower(net: "pandapowerNet", seed: int) -> PhaseModel:
         nominal=np.tile(_TO_PHASES[:, 1], (len(net.bus), 1)),
     )
     terminals = TerminalBuilder(wiring)
-    for bus in np.flatnonzero(has_node & case.dependence.any(axis=1)[case.bus_node]):
+    for bus in np.flatnonzero(has_node & case.dependence[case.bus_node].any(axis=1)):
         i_p, z_p, i_q, z_q = case.dependence[case.bus_node[bus]]
         shares = [(0.0, (1 - i_p - z_p, i_p, z_p), (1 - i_q - z_q, i_q, z_q))]
         for code, terminal in enumerate(terminals.lookup[bus]):

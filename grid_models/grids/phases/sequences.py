@@ -135,7 +135,9 @@ class Sequences:
             labels = self.net.ext_grid.index[wrong]
             raise InputError(f"{named('ext_grid', labels)}: s_sc_max_mva and x0x_max must be above 0. Correct them.")
         reactance = VOLTAGE_FACTOR * self.base_mva / mva / np.hypot(rx, 1)
-        return 1 / (reactance * x0x * (r0x0 + 1j)), 1 / (reactance * (rx + 1j))
+        zero: Complexes = reactance * x0x * (r0x0 + 1j)
+        negative: Complexes = reactance * (rx + 1j)
+        return np.reciprocal(zero), np.reciprocal(negative)
 
 
 def t_model(windings: tuple[str, ...], leakage: complex, partial: float = 0.5, core: complex = 0j) -> Complexes:

@@ -61,7 +61,7 @@ class ConductorBuilder:
         self._count += nodes.size
         row, column = np.broadcast_arrays(numbers[..., :, None], numbers[..., None, :])
         blank = np.zeros(nodes.shape, np.int64)
-        by_conductor = (np.ravel(blank + values) for values in (nodes, int(role), branch, rating))
+        by_conductor = (np.ravel(blank + np.asarray(values)) for values in (nodes, int(role), branch, rating))
         self._parts.append((*by_conductor, row.ravel(), column.ravel(), admittance.ravel()))
         return numbers
 

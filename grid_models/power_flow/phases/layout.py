@@ -77,7 +77,7 @@ class Layout:
         inside[rows] = inside[self.ground] = True
         mark_ancestors(self.pattern, inside)
         entries = np.flatnonzero(inside[self._rows] & inside[self.pattern.columns])
-        number = np.cumsum(inside) - 1
+        number = np.cumsum(inside, dtype=np.int64) - 1
         starts = np.append(0, np.cumsum(np.bincount(number[self._rows[entries]])))
         core = Core(_pattern(starts, number[self.pattern.columns[entries]]), entries, number)
         self._last_core = (inside, core)
