@@ -21,7 +21,7 @@ _SHARE_STREAM = 0x6D657465
 
 
 def _is_label(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool) and abs(value) < 2**62
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and abs(int(value)) < 2**62
 
 
 class MeteringTable(Table):

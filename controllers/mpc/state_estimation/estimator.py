@@ -220,11 +220,11 @@ class StateEstimator:
 
         def attempt(kept: Bools) -> _Attempt | None:
             widened = replace(prior, variance=np.where(surprising & kept, surprise, prior.variance))
-            belief, *common = widened.given(np.where(kept, loads, np.nan), noise_variance)
+            belief, common_mean, common_variance = widened.given(np.where(kept, loads, np.nan), noise_variance)
             snapshot = estimate_snapshot(
                 seen.network, seen.device_kva, belief, ~kept, readings, self.error, self._repeats
             )
-            return snapshot and _Attempt(kept, prior, *common, snapshot)
+            return None if snapshot is None else _Attempt(kept, prior, common_mean, common_variance, snapshot)
 
         best = attempt(read)
         suspects = np.argsort(-surprise * surprising, kind="stable")[: min(surprising.sum(), MOST_SUSPECTS)]
@@ -252,7 +252,7 @@ class StateEstimator:
         precision = fit.precision
         left = attempt.common_variance
         common = attempt.common_mean + np.sqrt(left) * fit.along_common @ weighted
-        self._common.learn(common**2, 1 - left + left * fit.along_common @ precision @ fit.along_common)
+        self._common.learn(common**2, 1 - left + float(left * fit.along_common @ precision @ fit.along_common))
         own = attempt.snapshot.loads - prior.mean - common * prior.common
         directly = np.clip(1 - fit.loads.variance / prior.variance, 0.0, 1.0) @ attempt.read
         squares = np.minimum(own**2 / prior.variance, SURPRISE**2).sum()
@@ -261,7 +261,7 @@ class StateEstimator:
         self._drift.learn((source @ weighted) ** 2, source @ precision @ source)
         rows = np.flatnonzero(~fit.bad[: len(attempt.snapshot.buses)])
         noise = fit.noise_variance[rows]
-        self._noise.learn(noise @ weighted[rows] ** 2, noise @ np.diag(precision)[rows])
+        self._noise.learn(float(noise @ weighted[rows] ** 2), float(noise @ np.diag(precision)[rows]))
 
     @cached_property
     def _normal(self) -> Floats:

@@ -43,8 +43,8 @@ class LoadBelief:
         read = ~np.isnan(readings)
         surprise = np.where(read, readings - self.mean, 0.0)
         weight = np.where(read, 1 / (self.variance + noise_variance), 0.0)
-        left = 1 / (1 + weight @ self.common**2)
-        shared = left * (weight * self.common) @ surprise
+        left = 1 / (1 + float(weight @ self.common**2))
+        shared = float(left * (weight * self.common) @ surprise)
         trust = self.variance * weight
         mean = self.mean + shared * self.common + trust * (surprise - shared * self.common)
         common = self.common * (1 - trust) * np.sqrt(left)
@@ -90,7 +90,7 @@ class LinearFit:
 
     @cached_property
     def precision(self) -> Floats:
-        return np.linalg.inv(self.covariance)
+        return np.asarray(np.linalg.inv(self.covariance), np.float64)
 
     @cached_property
     def weighted(self) -> Floats:
