@@ -10,6 +10,7 @@ from regulated import regulated_feeder, replay_with_taps
 from three_phase import feeder_file, opendss
 
 import gridloop
+from controllers.mpc.regulation.doubt import SignalDoubt
 from grid_models.errors import InputError
 from scenarios import run
 from scenarios.report.run_pages import run_page
@@ -82,17 +83,13 @@ def test_a_plan_does_not_cause_a_move_that_breaks_a_limit_once_the_cars_have_lef
     assert results.summary["unserved_kwh"] < 0.01
 
 
-def test_a_plan_allows_for_a_move_that_a_wrong_forecast_may_cause():
+def test_a_plan_allows_for_a_move_that_a_wrong_forecast_may_cause(monkeypatch):
     """Inverters that absorb reactive power take the busbar to the edge of its band, and a step up breaks the limit."""
-    changes = {
-        "grid.controls": "local",
-        "control.forecast": "noisy",
-        "time.start": "2016-07-25 04:00",
-        "time.duration": "8h",
-    }
-    summary = run(RURAL, changes=changes).summary
-    assert summary["violation_steps"] == 0 and summary["tap_moves"] > 0
-    assert summary["vm_max_pu"] > 1.05
+    noon = {"time.start": "2016-07-25 09:00", "time.duration": "6h", "time.horizon": "1h"}
+    changes = noon | {"grid.controls": "local", "control.forecast": "noisy", "seed": 2}
+    assert run(RURAL, changes=changes).summary["violation_steps"] == 0
+    monkeypatch.setattr(SignalDoubt, "learn", lambda self, grid: np.zeros(1))
+    assert run(RURAL, changes=changes).summary["violation_steps"] > 0
 
 
 def test_planned_taps_mend_the_unbalance_that_a_single_phase_regulator_makes(tmp_path):
