@@ -65,7 +65,11 @@ class PhaseFlow:
         """(`network.bus_phases`, slots): each phase's voltage to earth, NaN where it is not energised."""
         network = self.network
         node = network.circuit.wiring.phase_node[network.bus_phases]
-        return np.where(network.topology.live[node, None], abs(self.voltage[network.layout.row[node]]), np.nan)
+        vm_pu = np.empty((len(node), len(self.converged)))
+        layout = network.layout
+        kernels.port_magnitudes(self.voltage, layout.row[node], np.full(len(node), layout.ground), vm_pu)
+        vm_pu[~network.topology.live[node]] = np.nan
+        return vm_pu
 
     @cached_property
     def unbalance(self) -> Complexes:

@@ -14,7 +14,7 @@ from grid_models.power_flow.phases.flow import Draws, PhaseFlow
 from grid_models.power_flow.phases.terminals import GROUND
 from grid_models.power_flow.phases.topology import Topology
 
-WIDTH = 48
+WIDTH = 32
 """Slots that are solved side by side."""
 DEAD_NODE_PU = 1e-5
 """The conductance that ties an unsupplied node to the earth, so that the matrix stays regular."""
@@ -177,7 +177,7 @@ class PhaseNetwork:
             work = (
                 np.empty((6, len(law), width)),
                 np.empty((2, len(core.pattern.diagonal), width)),
-                np.empty((5, width)),
+                np.empty((3, width)),
             )
             kernels.iterate(
                 *fixed, self.terminals.laws, idle, power, float(tolerance), first, *work, across, current, converged
