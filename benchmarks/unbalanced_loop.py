@@ -1,7 +1,7 @@
 """Closed loops on unbalanced grids.
 
-python benchmarks/unbalanced_loop.py             a warm step of the example `unbalanced`, against one runpp_3ph
-python benchmarks/unbalanced_loop.py MASTER.dss  a day with 1,000 vehicles on that feeder, such as IEEE 8500
+python benchmarks/unbalanced_loop.py                    a warm step of the example `unbalanced`, against one runpp_3ph
+python benchmarks/unbalanced_loop.py MASTER.dss [STEP]  a day with 1,000 vehicles on that feeder, such as IEEE 8500
 """
 
 import copy
@@ -39,25 +39,22 @@ def example() -> None:
         print(f"  {label + ':':<9}{1e3 * step_s:6.0f} ms, {step_s / plain_s:.2f} times runpp_3ph")
 
 
-def large_feeder(master: Path, folder: Path) -> None:
-    """A violation is avoidable if it falls in a step that holds without vehicles."""
+def large_feeder(master: Path, folder: Path, step: str = "15min") -> None:
     stamps = pd.date_range("2024-01-16 12:00", periods=49, freq="h", tz="UTC")
     factor = 0.45 + 0.15 * np.cos(2 * np.pi * (stamps.hour - 18) / 24)
     pd.DataFrame({"time": stamps, "factor": factor}).to_csv(folder / "load.csv", index=False)
     day = {
-        "time": {"start": "2024-01-16 12:00", "timezone": "UTC", "duration": "24h", "horizon": "16h"},
-        "grid": {"source": str(master.resolve()), "unbalanced": True, "vm_min_pu": 0.95, "vm_max_pu": 1.06},
+        "time": {"start": "2024-01-16 12:00", "timezone": "UTC", "duration": "24h", "horizon": "16h", "step": step},
+        "grid": {"source": str(master.resolve()), "unbalanced": True, "vm_min_pu": 0.95, "vm_max_pu": 1.08},
         "load": {"file": str(folder / "load.csv")},
         "price": {"tariff": {"00:00": 70, "02:00": 58, "04:00": 66, "06:00": 120, "16:00": 142, "22:00": 88}},
         "ev": [{"count": 1000, "max_kw": 7.2}],
     }
-    without = run(day, changes={"ev.1.count": 0}).grid.violated
-    print(f"Without vehicles, {without.sum()} steps break a limit")
     for method in ("price-only", "admm"):
         began = time.process_time()
         results = run(day, changes={"control.method": method})
         print(
-            f"{method}: {(results.grid.violated & ~without).sum()} more do, {results.summary['unserved_kwh']:.1f} kWh "
+            f"{method}: {results.summary['violation_steps']} violations, {results.summary['unserved_kwh']:.1f} kWh "
             f"unserved, cost {results.summary['device_cost']:.0f}, {time.process_time() - began:.0f} s of CPU time, "
             f"{results.summary['statuses']}"
         )
@@ -67,6 +64,6 @@ def large_feeder(master: Path, folder: Path) -> None:
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         with tempfile.TemporaryDirectory() as scratch:
-            large_feeder(Path(sys.argv[1]), Path(scratch))
+            large_feeder(Path(sys.argv[1]), Path(scratch), *sys.argv[2:])
     else:
         example()

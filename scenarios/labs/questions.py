@@ -248,6 +248,32 @@ def _price_of_knowing(answer: float, metered: Results, blind: Results) -> None:
     number(answer, 100 * extra, "Give the difference in percent of the cost of `blind`.")
 
 
+def _hidden_voltage(answer: float, balanced: Results) -> None:
+    right = balanced.steps.planned_vm_min_pu.min() - balanced.summary["vm_min_pu"]
+    number(answer, right, "The real voltage is that of the worst phase. The table of buses has the mean of all three.")
+
+
+def _busiest_phase(answer: float, by_phase: Results) -> None:
+    devices = by_phase.devices
+    require("phases" in devices, "This run's grid was balanced. Set grid.unbalanced.")
+    right = _ratio(devices.groupby("phases").p_kw.sum().max(), devices.p_kw.sum())
+    number(answer, right, "Count energy, not chargers.")
+
+
+def _losses_of_one_phase(answer: float, by_phase: Results, three_phase: Results) -> None:
+    same_study(by_phase, three_phase, "ev.1.phases")
+    right = by_phase.summary["losses_kwh"] - three_phase.summary["losses_kwh"]
+    number(answer, right, "The table has kW for each interval, and the question asks for kWh.")
+
+
+def _own_phases(mine: Results, by_phase: Results) -> None:
+    own_controller(mine, by_phase)
+    limits_held(mine, "Too many cars on one phase charge at once.")
+    everyone_served(mine, "Some cars leave before 06:00.")
+    extra = _extra_cost_percent(mine, by_phase)
+    require(extra <= 15, f"It costs {extra:.0f} % more than admm. Wait for the cheap hours.")
+
+
 QUESTIONS: dict[str, Callable[..., None]] = {
     "1.1": _hours_beyond_limits,
     "1.2": _first_controller,
@@ -273,4 +299,8 @@ QUESTIONS: dict[str, Callable[..., None]] = {
     "6.2": _error_of_the_model,
     "6.3": _one_meter,
     "6.4": _price_of_knowing,
+    "8.1": _hidden_voltage,
+    "8.2": _busiest_phase,
+    "8.3": _losses_of_one_phase,
+    "8.4": _own_phases,
 }

@@ -10,6 +10,15 @@ class Gentle(Controller):
 """
 
 
+def careful(power):
+    return f"""
+class Careful(Controller):
+    def step(self, view):
+        cheap_hours = 0 if view.time.hour > 12 else max(6 - view.time.hour - view.time.minute / 60, view.hours)
+        return {{car.name: {power} for car in view.devices}}
+"""
+
+
 def surcharge(rule):
     return f"def next_surcharge(surcharge, total_kw, room_kw, step_size):\n    return {rule}"
 
@@ -89,6 +98,11 @@ RIGHT = {
     "6.2": "error_pu = (blind.steps.planned_vm_min_pu - blind.grid.vm_min_pu).max()",
     "6.3": METER,
     "6.4": "extra_percent = 100 * metered.summary['device_cost'] / blind.summary['device_cost'] - 100",
+    "8.1": "hidden_pu = balanced.steps.planned_vm_min_pu.min() - balanced.table('phases').vm_pu.min()",
+    "8.2": "cars = by_phase.devices\n"
+    "busiest_share = max(cars.p_kw[cars.phases == phase].sum() for phase in 'abc') / by_phase.grid.device_kw.sum()",
+    "8.3": "extra_losses_kwh = (by_phase.grid.losses_kw - three_phase.grid.losses_kw).sum() / 2",
+    "8.4": careful("car.remaining_kwh / min(cheap_hours, car.hours_left) if cheap_hours else 0.0"),
 }
 
 WRONG = {
@@ -137,4 +151,8 @@ WRONG = {
     "6.2": {"error_pu = 0.92 - blind.summary['vm_min_pu'] + 0.1": "largest difference"},
     "6.3": {METER.replace("'Vm[pu]', 'P[MW]'", "'Va[deg]',"): "still too low"},
     "6.4": {"extra_percent = metered.summary['device_cost'] / blind.summary['device_cost']": "in percent"},
+    "8.1": {"hidden_pu = balanced.steps.planned_vm_min_pu.min() - balanced.buses.vm_pu.min()": "worst phase"},
+    "8.2": {"busiest_share = 1 / 3": "Count energy"},
+    "8.3": {"extra_losses_kwh = (by_phase.grid.losses_kw - three_phase.grid.losses_kw).sum()": "kWh"},
+    "8.4": {careful("car.remaining_kwh / car.hours_left"): "cheap hours"},
 }
