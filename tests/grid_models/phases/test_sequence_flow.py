@@ -1,5 +1,8 @@
 """The three-phase flow of pandapower nets, against runpp_3ph and against the balanced flow."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks
@@ -40,6 +43,10 @@ def test_a_tap_and_an_outage_match_runpp_3ph():
     net.trafo["tap_pos"] = -2
     net.line.loc[3, "in_service"] = False
     check_against_runpp_3ph(flow, net)
+
+
+def test_the_phase_model_loads_before_any_file_reader_has():
+    subprocess.run([sys.executable, "-c", "import grid_models.grids.phases.grid"], check=True, timeout=120)
 
 
 def with_everything():

@@ -18,7 +18,6 @@ from grid_models.grids.files.opendss.script import screen_script
 from grid_models.grids.files.opendss.tables import build_net
 from grid_models.grids.files.repairs import repair_and_check
 from grid_models.grids.injections import Elements, saved_kva
-from grid_models.grids.opendss_controls import give_positions
 from grid_models.grids.saved_circuit import keep_circuit
 from grid_models.power_flow import Flow
 from grid_models.timeline import Timeline
@@ -29,6 +28,9 @@ _STATES_DEFAULT_AMPS = re.compile(rf"\bnormamps=\W*{DEFAULT_AMPS:g}\b")
 
 
 def read_feeder(path: Path) -> tuple[pp.pandapowerNet, list[str]]:
+    # That module imports this package's parts, and is the first to load where a pandapower grid is solved by phase.
+    from grid_models.grids.opendss_controls import give_positions
+
     name = str(path)
     engine.require_opendss(name)
     script = screen_script(path, engine.vocabulary())
