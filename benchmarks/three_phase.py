@@ -145,7 +145,7 @@ def against_power_grid_model() -> None:
         theirs_s = min(fastest_s(lambda m=m: theirs(m)) for m in ("iterative_current", "newton_raphson"))
         print(
             f"European feeder, {'unbalanced' if grid.unbalanced else 'balanced'}: {1e3 * ours_s:.1f} ms against "
-            f"power-grid-model's {1e3 * theirs_s:.0f} ms, {theirs_s / ours_s:.1f} times as fast; {apart_pu:.0e} pu apart"
+            f"power-grid-model's {1e3 * theirs_s:.0f} ms, {theirs_s / ours_s:.1f} times; {apart_pu:.0e} pu apart"
         )
 
 

@@ -154,5 +154,5 @@ WRONG = {
     "8.1": {"hidden_pu = balanced.steps.planned_vm_min_pu.min() - balanced.buses.vm_pu.min()": "worst phase"},
     "8.2": {"busiest_share = 1 / 3": "Count energy"},
     "8.3": {"extra_losses_kwh = (by_phase.grid.losses_kw - three_phase.grid.losses_kw).sum()": "kWh"},
-    "8.4": {careful("car.remaining_kwh / car.hours_left"): "cheap hours"},
+    "8.4": {careful("car.remaining_kwh / car.hours_left"): "short"},
 }

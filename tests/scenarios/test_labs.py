@@ -13,7 +13,7 @@ def test_a_students_work_is_never_overwritten(gridloop, tmp_path):
     folder = tmp_path / "my course" / "labs"
     code, printed, _ = gridloop("labs", folder)
     first, second, *others = sorted(folder.iterdir())
-    assert (code, len(others)) == (0, 4)
+    assert (code, len(others)) == (0, len(list(FOLDER.glob("*.ipynb"))) - 2)
     assert f"jupyter lab '{folder}'" in printed
 
     first.write_text("my answers")
