@@ -10,7 +10,7 @@ from controllers.rounding.trials import Trial, Trials
 WIDE_GAP = 7.0
 GOAL = 3.0
 """In percent. Branch and bound begins at a gap above the first, and aims for the second."""
-MOST_PLANS = 3
+MOST_PLANS = 4
 MOST_SWITCHES = 500
 MOST_POWERS = 1500
 """A step is small with at most this many on/off devices, and this many of all, times slots."""
@@ -53,6 +53,9 @@ def branch(trials: Trials, best: Trial) -> tuple[Trial, float]:
             allowance = np.maximum(limits.excess(totals), 0.0)
             if best.broken:
                 allowance = np.minimum(allowance, limits.idle_excess)
+        else:
+            # The last try was no better, perhaps because its replanning used the same tolerance a second time.
+            allowance = np.where(allowance > limits.tolerance[: len(allowance)], allowance, 0.0)
         cost = np.inf if best.broken else best.cost
         found, bound = milp.solve(trials.padded(allowance), cost, GOAL / 100 * scale)
         if at_best and (found is None or not tries or cost - bound <= WIDE_GAP / 100 * scale):

@@ -13,6 +13,7 @@ from controllers.rounding.bounds import switched_bound
 from controllers.rounding.branching import WIDE_GAP, branch, can_branch
 from controllers.rounding.trials import Trial, Trials
 from grid_models.arrays import Floats
+from grid_models.errors import RunError
 
 MOST_TRIALS = 12
 TRIAL_BUDGET = 40_000
@@ -39,9 +40,11 @@ def round_plan(
 
     best = _negotiated(trials, relaxed.bound)
     bound = priced_bound(best)
-    if may_branch and (best.broken or _gap_percent(problem, best, bound) > WIDE_GAP) and can_branch(trials):
-        # A custom device's model may have terms that the MILP cannot take. The negotiated plan then stands.
-        with suppress(SolverError):
+    wide = best.broken or _gap_percent(problem, best, bound) > WIDE_GAP
+    if may_branch and wide and np.isfinite(relaxed.bound) and can_branch(trials):
+        # A custom device's model may have terms that the MILP cannot take, or HiGHS may fail.
+        # The negotiated plan then stands.
+        with suppress(SolverError, RunError):
             best, bound = branch(trials, best)
             bound = max(bound, priced_bound(best))
             notices["branch-and-bound"] = (

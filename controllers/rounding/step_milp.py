@@ -1,5 +1,8 @@
 """A small step as one MILP, for when the devices are too few and too large for prices to place them."""
 
+import time
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
@@ -11,7 +14,9 @@ from controllers.milp.outer_approximation import OuterApproximation
 from grid_models.arrays import Floats
 
 MOST_NODES = 60
-"""Of the branch and bound. A limit on time would make results depend on the machine."""
+"""Of the branch and bound."""
+MOST_SECONDS = 20.0
+"""For all of a step's solves. It is only a guard, since a result that it cuts short depends on the machine."""
 MOST_REFINEMENTS = 12
 TANGENT_SHARE = 0.2
 """Of the gap that is asked for: what the tangents may leave unpaid."""
@@ -41,6 +46,8 @@ class StepMilp:
         outer.model.highs.setOptionValue("mip_max_nodes", MOST_NODES)
         outer.model.highs.setOptionValue("mip_allow_restart", False)
         outer.model.highs.setOptionValue("mip_pscost_minreliable", 1)
+        self._cutoff = np.inf
+        self._ends_at = time.monotonic() + MOST_SECONDS
 
     def solve(self, allowance: Floats, cost: float, gap: float) -> tuple[list[Floats] | None, float]:
         """Schedules that seem to save at least `gap` on `cost`, if any were found, and a lower bound on all plans.
@@ -54,24 +61,34 @@ class StepMilp:
         self._set_rows(problem.limits.bound + allowance)
         model.set_cost(problem.objective.price / unit, self._totals)
         model.highs.changeObjectiveOffset(outer.constant + problem.objective.offset / unit)
-        model.highs.setOptionValue("objective_bound", np.inf)
         outer.require_whole(False)
         for _ in range(MOST_REFINEMENTS):
-            if (x := model.solve().x) is None:
+            if (x := model.solve(self._left_s()).x) is None:
                 return None, -np.inf
             if not outer.refine(x, TANGENT_SHARE * gap / unit):
                 break
         outer.require_whole(True)
-        cutoff = (cost - gap) / unit
-        model.highs.setOptionValue("objective_bound", cutoff)
+        cutoff = self._cutoff = (cost - gap) / unit
+        # HiGHS would take the fractional solution for a start, and spend long on completing it.
+        model.highs.clearSolver()
         model.highs.setOptionValue("mip_abs_gap", gap / unit)
-        found = model.solve()
-        # Branches above the cutoff are dropped unseen, so nothing is proven beyond it.
-        bound = unit * min(found.bound, cutoff, found.objective)
+        model.highs.cbMipInterrupt.subscribe(self._stop_at_cutoff)
+        try:
+            found = model.solve(self._left_s())
+        finally:
+            model.highs.cbMipInterrupt.clear()
+        bound = unit * found.bound if found.status != "infeasible" else -np.inf
         if found.x is None or found.objective > cutoff:
             return None, bound
         outer.refine(found.x, TANGENT_SHARE * gap / unit)
         return [found.x[columns] for columns in self._powers], bound
+
+    def _left_s(self) -> float:
+        return self._ends_at - time.monotonic()
+
+    def _stop_at_cutoff(self, event: Any) -> None:
+        """Once the bound shows that the known plan is good enough, no better one is needed."""
+        event.data_in.user_interrupt = event.data_out.mip_dual_bound >= self._cutoff
 
     def _set_rows(self, bound: Floats) -> None:
         """Replace the limits' rows by those that the devices' ratings could take past `bound`."""
