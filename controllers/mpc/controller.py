@@ -135,7 +135,7 @@ class RecedingHorizon:
         if (problem := attempt.problem) is not None:
             rounds = self.channel.traffic.rounds
             if self.spec.ac_checked:
-                guard_reconnection(problem, plan.schedules, self.model.network)
+                guard_reconnection(problem, plan.schedules, self.model.network, self.estimator.tightening())
             unreached = deliver(self.channel, problem, plan, self.last_plan, step, fleets)
             first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
             device_kva[grid_forecast.node_bus] = np.array([1, 1j])[: len(first)] @ first
@@ -174,7 +174,7 @@ class RecedingHorizon:
         self, step: int, states: Mapping[str, FleetState], measurement: Measurement
     ) -> tuple[dict[str, Fleet], GridForecast]:
         """In place of `step`, for a caller that decides by itself: the agents, and the forecast of the grid."""
-        self._learn(step, states, measurement, {})
+        measurement = self._learn(step, states, measurement, {})
         return self._look_ahead(step, states, measurement, FreshForecast())
 
     def problem(self, step: int, states: Mapping[str, FleetState], measurement: Measurement) -> Problem:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controllers.formulation.limits.ac import FLOW_TOLERANCE, TOLERANCE, bus_powers
+from controllers.formulation.limits.ac import FLOW_TOLERANCE, TOLERANCE, ConstraintTightening, bus_powers
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats
 from grid_models.power_flow import Network, NetworkState
@@ -14,7 +14,10 @@ SHARES = np.array([0.0, 0.25, 0.5, 1.0])
 
 
 def guard_reconnection(
-    problem: Problem, schedules: Sequence[Floats], network: Callable[[NetworkState], Network]
+    problem: Problem,
+    schedules: Sequence[Floats],
+    network: Callable[[NetworkState], Network],
+    tightening: ConstraintTightening,
 ) -> None:
     """Cut back the first slot of devices without supply, to what the grid could take with all of its lines back.
 
@@ -31,10 +34,11 @@ def guard_reconnection(
     background_kva = grid_forecast.background_kva[:, :1].repeat(len(SHARES), axis=1)
     flow = restored.solve(background_kva, device_kva, None, FLOW_TOLERANCE)
     limits = grid_forecast.operating_limits
+    low_pu, high_pu, loading_percent = (values[:, None] for values in tightening.now)
     excesses = (
-        limits.vm_min_pu - flow.vm_pu,
-        flow.vm_pu - limits.vm_max_pu,
-        flow.loading_percent - limits.max_loading_percent,
+        limits.vm_min_pu + low_pu - flow.vm_pu,
+        flow.vm_pu + high_pu - limits.vm_max_pu,
+        flow.loading_percent + loading_percent - limits.max_loading_percent,
         abs(flow.unbalance) - (limits.max_unbalance_percent or np.inf),
     )
     holds = flow.converged.copy()

@@ -6,8 +6,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import crowd, feeder, scenario
+from feeders import START, crowd, feeder, scenario
 
+import gridloop
 from controllers.mpc.controller import RecedingHorizon
 from grid_models.errors import InputError
 from grid_models.forecasts import FORECASTS
@@ -115,6 +116,32 @@ def test_an_unbalanced_grid_is_metered_by_phase(tmp_path):
     assert (both.vm_pu - both.vm_pu_true).abs().max() < 0.003
     assert results.summary["violation_steps"] == 0
     assert not results.summary["notices"]
+
+
+@pytest.mark.parametrize("estimator", [None, "wls"])
+def test_in_a_users_loop_one_meter_protects_the_other_buses_or_a_notice_names_the_key(estimator):
+    model = feeder(2.0)
+    true = feeder(2.0)
+    true.line.length_km *= 1.3
+    charger = pp.create_load(true, 14, 0.0)
+    tables = {"grid": {"source": model, "vm_min_pu": 0.95}, "control": {"estimator": estimator}}
+    controller = gridloop.GridController(tables)
+    measurements = None
+    lowest = []
+    codes = []
+    for step in range(10):
+        now = START + pd.Timedelta(minutes=15 * step)
+        leaves = now + pd.Timedelta("1h")
+        car = gridloop.EvState(name="car", bus=14, max_kw=50, remaining_kwh=50, departure=leaves)
+        result = controller.step(now, [car], measurements)
+        true.load.loc[charger, "p_mw"] = result.set_points["car"].p_kw / 1e3
+        pp.runpp(true, numba=False)
+        measurements = gridloop.Measurements(vm_pu=true.res_bus.vm_pu[[13]])
+        lowest.append(true.res_bus.vm_pu.min())
+        codes += result.notices
+    assert codes.count("few-meters") == (estimator is None)
+    assert lowest[-1] < 0.96
+    assert (min(lowest) >= 0.95) == (estimator == "wls")
 
 
 def test_under_persistence_an_unmetered_bus_follows_its_profile():

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Literal
 
+import numpy as np
+
 from controllers.formulation.limits.ac import ConstraintTightening
-from controllers.mpc.estimation import Estimator, Observation
+from controllers.mpc.estimation import SUSPECT_PU, Estimator, Observation
 from controllers.mpc.report import Estimate
 from controllers.mpc.state_estimation.estimator import StateEstimator
 from controllers.mpc.state_estimation.scatter import ScatterTest
@@ -15,6 +17,10 @@ from grid_models.state import State
 SCATTER_NOTICE = (
     "The voltage readings scatter from bus to bus, so from now on a state estimator filters them, and limits keep a "
     'margin for its uncertainty. To take readings as they are, set control.estimator = "bias".'
+)
+FEW_METERS_NOTICE = (
+    "The model is {off_pu:.3f} pu off at a metered bus, and is not corrected at the {count} buses without a voltage "
+    'reading, where limits may break. Set control.estimator = "wls" to carry the readings to them.'
 )
 
 
@@ -27,6 +33,7 @@ class ChosenEstimator:
         self.active: Estimator | StateEstimator = new_wls() if kind == "wls" else bias_rule
         self._new_wls = new_wls
         self._test = ScatterTest(len(bias_rule.vm_pu)) if kind is None else None
+        self._advised = False
 
     @property
     def vm_pu(self) -> Floats:
@@ -46,11 +53,23 @@ class ChosenEstimator:
         if self._test is None or not isinstance(self.active, Estimator):
             return background_kva
         if not self._test.scatters(seen.network, seen.measurement.vm_pu, self.active.modelled_pu):
+            self._advise(self.active, seen, notices)
             return background_kva
         self.active = self._new_wls()
         notices.pop("measurement", None)
         notices["noisy-readings"] = SCATTER_NOTICE
         return self.active.update(seen, notices)
+
+    def _advise(self, rule: Estimator, seen: Observation, notices: dict[str, str]) -> None:
+        """Say once that the state estimator would matter."""
+        off_pu = np.abs(rule.bias_pu).max()
+        if self._advised or off_pu < SUSPECT_PU:
+            return
+        network = seen.network
+        metered = network.buses[seen.measurement.expected[0] | np.isfinite(seen.measurement.vm_pu)]
+        if len(metered) and (count := len(np.setdiff1d(network.buses[network.supplied], metered))):
+            self._advised = True
+            notices["few-meters"] = FEW_METERS_NOTICE.format(off_pu=off_pu, count=count)
 
     def estimate(self, seen: Observation) -> Estimate | None:
         """For the report, after an `update` with `seen`. The bias rule makes none."""
@@ -70,6 +89,7 @@ class ChosenEstimator:
     def state(self) -> State:
         return {
             "wls": isinstance(self.active, StateEstimator),
+            "advised": self._advised,
             "active": self.active.state(),
             "test": self._test and self._test.state(),
         }
@@ -77,6 +97,7 @@ class ChosenEstimator:
     def restore(self, state: State) -> None:
         if state["wls"] and not isinstance(self.active, StateEstimator):
             self.active = self._new_wls()
+        self._advised = state["advised"]
         self.active.restore(state["active"])
         if self._test is not None:
             self._test.restore(state["test"])
