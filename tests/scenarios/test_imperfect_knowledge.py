@@ -13,6 +13,7 @@ from controllers.mpc.controller import RecedingHorizon
 from grid_models.errors import InputError
 from grid_models.forecasts import FORECASTS
 from scenarios import run
+from scenarios.remote.parcel import pack, unpack
 from scenarios.scenario import read_scenario
 from scenarios.study import prepare
 
@@ -103,9 +104,12 @@ def test_an_own_grid_and_forecast_reach_the_controller_alone_and_are_archived(tm
     assert first.summary["violation_steps"] == 0
     assert first.summary["unserved_kwh"] < 0.01
     assert run(made, changes={"control.estimator": "bias"}).summary["violation_steps"] > 0
+    parcel = pack(study, tmp_path)
     (tmp_path / "own.json").unlink()
     (tmp_path / "own.csv").unlink()
     assert run(tmp_path / "out").grid.device_kw.tolist() == pytest.approx(first.grid.device_kw.tolist(), abs=1e-6)
+    elsewhere = prepare(unpack(parcel, tmp_path / "elsewhere"))
+    assert elsewhere.controller.grid.net.line.length_km.tolist() == pytest.approx([0.08] * 5)
 
 
 def test_an_unbalanced_grid_is_metered_by_phase(tmp_path):

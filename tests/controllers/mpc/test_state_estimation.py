@@ -202,4 +202,7 @@ def test_exact_readings_of_a_wrong_model_are_no_scatter_and_noisy_ones_are(seed,
 
     assert not any("noisy-readings" in notices_at(0.0) for _ in range(200))
     assert any("noisy-readings" in notices_at(0.002) for _ in range(5))
-    assert isinstance(estimator.active, StateEstimator)
+    resumed = chosen()
+    resumed.restore(estimator.state())
+    assert isinstance(resumed.active, StateEstimator)
+    np.testing.assert_equal(resumed.tightening().now, estimator.tightening().now)
