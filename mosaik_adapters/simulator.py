@@ -7,6 +7,7 @@ import mosaik_api_v3
 
 from grid_models.errors import InputError
 from grid_models.grids import Grid
+from grid_models.grids.sources import load_as_asked
 from grid_models.tables.grid import GridTable
 from grid_models.tables.time import TimeTable
 
@@ -88,9 +89,9 @@ def open_grid(grid: Any, seed: int) -> tuple[Grid, GridTable]:
         if grid is None:
             raise InputError('grid is missing. Give its source, as in grid="simbench:1-LV-rural2--0-sw".')
         table = GridTable.parse(keys | {"source": "net"}, "grid")
-        return table.load(seed, keys["source"]), table
+        return load_as_asked(table, seed, keys["source"]), table
     table = GridTable.parse(keys, "grid")
-    return table.load(seed), table
+    return load_as_asked(table, seed), table
 
 
 def received(inputs: Inputs, entity: str, attribute: str) -> dict[str, Any]:

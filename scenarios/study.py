@@ -11,6 +11,7 @@ from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.kinds import by_agent
 from grid_models.errors import Problems
+from grid_models.grids.sources import load_as_asked
 from grid_models.plant import Plant
 from grid_models.rolling import Paged, Rolling
 from grid_models.tables.events import place_events
@@ -82,7 +83,7 @@ def prepare(scenario: Scenario) -> Study:
             problems.add("control.step: with hardware it must be a whole number of time.step. Change one of them.")
     grid = None
     with problems.collect("grid.source: "):
-        grid = scenario.grid.load(scenario.seed)
+        grid = load_as_asked(scenario.grid, scenario.seed)
     if grid is None:
         # The other inputs cannot be placed without a grid, but their plainest faults can be named now.
         with problems.collect():

@@ -6,7 +6,7 @@ import random
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from grid_models.errors import InputError, suggest
 from grid_models.grids.grid import Grid
@@ -16,6 +16,8 @@ from grid_models.grids.tap_types import apply_simbench_taps, notes_on_ignored_ta
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
+
+    from grid_models.tables.grid import GridTable
 
 _FORMS = "Give a file, simbench:CODE, pandapower:FUNCTION or a pandapower net."
 _MOST_KEPT_BYTES = 10_000_000
@@ -53,6 +55,12 @@ def load_grid(source: "str | Path | pandapowerNet | Grid") -> Grid:
         name = str(source.get("name") or "the pandapower net")
     notes = [*notes, *apply_simbench_taps(net), *notes_on_ignored_taps(net)]
     return Grid(net, name, notes, _profiles(net, name))
+
+
+def load_as_asked(table: "GridTable", seed: int, source: Any = None) -> Grid:
+    """The grid of `[grid]`, balanced or not, from `source` if that is given. `seed` is that of `Grid.by_phase`."""
+    grid = load_grid(table.source if source is None else source)
+    return grid.by_phase(seed) if table.unbalanced else grid.as_balanced()
 
 
 def _read(path: Path) -> tuple["pandapowerNet", list[str]]:

@@ -63,13 +63,6 @@ class GridTable(Table):
     def operating_limits(self) -> OperatingLimits:
         return OperatingLimits(self.vm_min_pu, self.vm_max_pu, self.max_loading_percent, self.max_unbalance_percent)
 
-    def load(self, seed: int, source: Any = None) -> "Grid":
-        """The grid, balanced or not, from `source` if that is given. `seed` is that of `Grid.by_phase`."""
-        from grid_models.grids import load_grid
-
-        grid = load_grid(self.source if source is None else source)
-        return grid.by_phase(seed) if self.unbalanced else grid.as_balanced()
-
 
 class LoadTable(SeriesTable):
     columns: dict[str, Text] | None = None

@@ -111,7 +111,7 @@ def limit_ceilings(grid_forecast: GridForecast, tightening: ConstraintTightening
 @lru_cache(maxsize=4)
 def _neighbours(network: Network) -> tuple[Neighbours, ...]:
     buses = Neighbours.of_buses(network)
-    unbalances = [Neighbours.of_unbalances(network)] if isinstance(network, PhaseNetwork) else []
+    unbalances: list[Neighbours] = [Neighbours.of_unbalances(network)] if isinstance(network, PhaseNetwork) else []
     return buses, buses, Neighbours.of_ends(network), *unbalances
 
 
