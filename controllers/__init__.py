@@ -6,6 +6,7 @@ from grid_models.lazy_exports import on_first_use
 
 if TYPE_CHECKING:
     from controllers.communication.channel import Channel
+    from controllers.methods.custom.algorithm import Agent, Coordinator
     from controllers.methods.custom.controller import Controller
     from controllers.methods.milp_files import read_problem
     from controllers.methods.milp_method import solve
@@ -14,11 +15,24 @@ if TYPE_CHECKING:
     from controllers.milp.result import BlockResult
     from controllers.milp.vehicles import Vehicles
 
-__all__ = ["Block", "BlockProblem", "BlockResult", "Channel", "Controller", "Vehicles", "read_problem", "solve"]
+__all__ = [
+    "Agent",
+    "Block",
+    "BlockProblem",
+    "BlockResult",
+    "Channel",
+    "Controller",
+    "Coordinator",
+    "Vehicles",
+    "read_problem",
+    "solve",
+]
 
 __getattr__ = on_first_use(
     __name__,
     {
+        "Agent": "controllers.methods.custom.algorithm",
+        "Coordinator": "controllers.methods.custom.algorithm",
         "Block": "controllers.milp.block",
         "BlockProblem": "controllers.milp.problem",
         "BlockResult": "controllers.milp.result",

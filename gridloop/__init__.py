@@ -6,7 +6,18 @@ from typing import TYPE_CHECKING
 from gridloop._packages import require_our_packages
 
 if TYPE_CHECKING:
-    from controllers import Block, BlockProblem, BlockResult, Channel, Controller, Vehicles, read_problem, solve
+    from controllers import (
+        Agent,
+        Block,
+        BlockProblem,
+        BlockResult,
+        Channel,
+        Controller,
+        Coordinator,
+        Vehicles,
+        read_problem,
+        solve,
+    )
     from grid_models import Device, Timeline, load_grid
     from mosaik_adapters import (
         SIM_CONFIG,
@@ -46,6 +57,7 @@ if TYPE_CHECKING:
 # Type checkers read only a literal list.
 __all__ = [
     "SIM_CONFIG",
+    "Agent",
     "BatteryState",
     "Block",
     "BlockProblem",
@@ -53,6 +65,7 @@ __all__ = [
     "Channel",
     "Controller",
     "ControllerSimulator",
+    "Coordinator",
     "Device",
     "DeviceSimulator",
     "EvState",
@@ -90,6 +103,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Agent": "controllers",
+    "Coordinator": "controllers",
     "Block": "controllers",
     "BlockProblem": "controllers",
     "BlockResult": "controllers",

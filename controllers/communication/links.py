@@ -73,6 +73,10 @@ class Links:
         """`(links,)`: the length of each link's route in this round, infinite while it is cut."""
         return np.ones(len(self))
 
+    def joins(self, sender: int, receiver: int) -> bool:
+        """Whether a link leads from one to the other, in any round."""
+        return (sender, receiver) in self._numbers
+
     def send(self, sender: int, receiver: int, topic: str, payload: Any) -> None:
         """Send any object to a neighbour. It is not copied, so neither side may change it afterwards."""
         if (link := self._numbers.get((sender, receiver))) is None:

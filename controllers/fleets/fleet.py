@@ -6,8 +6,8 @@ reactive power in kvar; consumption is positive. Methods see a fleet only throug
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from grid_models.arrays import Floats, Ints
 from grid_models.compiling import kernel
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import FleetState, Signal
+
+if TYPE_CHECKING:
+    from controllers.fleets.origin import Origin
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,10 @@ class PriceContext:
     curtailment: bool = False
     """Whether any fleet can curtail generation."""
 
+    def at(self, nodes: Ints) -> Self:
+        """For agents that know only of these nodes, and number them in this order."""
+        return self if self.surplus_reward is None else replace(self, surplus_reward=self.surplus_reward[nodes])
+
 
 @dataclass(frozen=True)
 class ConvexModel:
@@ -105,6 +112,8 @@ class Fleet(ABC):
     rating_kw: Floats
     """`(devices,)`, positive. It scales the proximal term, so that large and small devices converge alike."""
     slots: int
+    origin: "Origin | None" = None
+    """What it was built from, in closed loop."""
 
     def __len__(self) -> int:
         return len(self.node)

@@ -33,6 +33,8 @@ class GridForecast:
     zone: tzinfo | None = None
     intra_step_kva: Complexes | None = None
     """`(buses, cases)`: how far loads and sun will stray from their means within the first slot, if that is known."""
+    loading_percent: Floats | None = None
+    """`(branches,)`, as measured in the last interval; NaN where not."""
     tap_margins: Sequence[Floats] | None = None
     """`network` has the tap positions of the first slot. By this much each slot's limits are tightened for its own:
     `(elements, slots)` for each kind of limit, in its unit."""

@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from controllers.methods.custom.algorithm import Agent
 from controllers.methods.custom.controller import CONTROLLERS
-from controllers.methods.spec import ALL_LIMITS, MethodSpec
+from controllers.methods.spec import ALL_LIMITS, CONTINUOUS, MethodSpec
 from controllers.methods.stochastic_primal import TWO_STAGE_AGENTS
 from grid_models.errors import InputError, suggest
 from grid_models.registries import collect_entries
@@ -44,8 +45,12 @@ def find_method(name: str, agents: Iterable[str], objective: str, file: Path | N
         if (user_class := CONTROLLERS.find(name, file)) is None:
             near = suggest(name, [*METHODS, *CONTROLLERS.names()])
             raise InputError(f"control.method: '{name}' is not a method. {near}")
-        return MethodSpec("controllers.methods.custom.method:method_for", user_class=user_class)
-    spec = METHODS[name]
+        if not issubclass(user_class, Agent):
+            return MethodSpec("controllers.methods.custom.method:method_for", user_class=user_class)
+        path = "controllers.methods.custom.distributed:method_for"
+        spec = MethodSpec(path, devices=CONTINUOUS, limits=ALL_LIMITS, ac_checked=True, user_class=user_class)
+    else:
+        spec = METHODS[name]
     agents = sorted(set(agents))
     if spec.supports(agents, objective):
         return spec.variant(agents)

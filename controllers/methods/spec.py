@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from controllers.methods.method import Method
 
 ALL_LIMITS = ("voltage", "loading", "power")
+CONTINUOUS = ("ev", "v2g", "commuter", "battery", "pv", "wind", "curtailable", "thermal", "memoryless", "own")
+"""The agents that each stand for one device, and whose plans need no rounding."""
 
 
 @dataclass(frozen=True)

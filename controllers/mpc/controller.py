@@ -12,6 +12,7 @@ import numpy as np
 from controllers.communication.channel import Channel
 from controllers.errors import SolverError
 from controllers.fleets.fleet import Fleet, Window
+from controllers.fleets.origin import Origin
 from controllers.fleets.registry import fleet_class
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.limits.ac import AcLimits, LimitsWarmStart, bus_powers
@@ -324,7 +325,7 @@ class RecedingHorizon:
         fleets = {}
         for key, state in states.items():
             view = replace(window, foresee=partial(self.signal_forecasts.foresee, key, window.start_s, slots))
-            fleets[key] = kinds[key].from_state(state, node_of[at[key]], view)
+            fleets[key] = Origin(state, view).fleet(node_of[at[key]])
         background_kva = self.forecast.predict(model.background.window(start_s, slots))
         fresh.overlay(background_kva)
         price_per_mwh = model.prices.window(start_s, slots) if fresh.price_per_mwh is None else fresh.price_per_mwh
@@ -347,6 +348,7 @@ class RecedingHorizon:
             vm_pu=self.estimator.vm_pu,
             va_degree=measurement.va_degree,
             power_kva=measurement.power_kva,
+            loading_percent=measurement.loading_percent,
             zone=model.start.tz,
             intra_step_kva=intra_step_kva,
         )

@@ -72,6 +72,15 @@ class Columns(Message):
         require_one_length(lengths)
         return self
 
+    def select(self, rows: Ints) -> Self:
+        """The same message of these entries alone. What is not a list stays as it is."""
+        update = {
+            key: [values[row] for row in rows] if isinstance(values, list) else values.take(rows, axis=-1)
+            for key, values in vars(self).items()
+            if isinstance(values, list | np.ndarray)
+        }
+        return self.model_copy(update=update)
+
     def plain(self, earlier: dict[str, tuple[bytes, list[Any]]] | None = None) -> dict[str, Any]:
         """As JSON values. Fields that were not given are left out.
 

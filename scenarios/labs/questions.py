@@ -248,6 +248,29 @@ def _price_of_knowing(answer: float, metered: Results, blind: Results) -> None:
     number(answer, 100 * extra, "Give the difference in percent of the cost of `blind`.")
 
 
+def _own_decomposition(mine: Results, central: Results) -> None:
+    own_controller(mine, central)
+    _converges(mine, "A multiplier must rise with its excess, and the cars must answer smoothly.")
+
+
+def _converges(run: Results, hint: str) -> None:
+    require("cut-back" not in run.summary["notices"], f"Its plans had to be cut back to keep the limits. {hint}")
+    require((_planned(run).status == "converged").all(), f"Some plans ran out of rounds. {hint}")
+    everyone_served(run, hint)
+
+
+def _price_of_smoothing(answer: float, blunt: Results, central: Results) -> None:
+    same_study(blunt, central, "control.")
+    number(answer, _extra_cost_percent(blunt, central), "Give the difference in percent of the central cost.")
+
+
+def _less_patient(impatient: Results, lossy: Results) -> None:
+    own_controller(impatient, lossy)
+    _converges(impatient, "The coordinator must go on at the latest when all have answered.")
+    share = _ratio(impatient.summary["rounds"], lossy.summary["rounds"])
+    require(share <= 2 / 3, f"It takes {100 * share:.0f} % of the rounds. Wait for fewer answers.")
+
+
 def _hidden_voltage(answer: float, balanced: Results) -> None:
     right = balanced.steps.planned_vm_min_pu.min() - balanced.summary["vm_min_pu"]
     number(answer, right, "The real voltage is that of the worst phase. The table of buses has the mean of all three.")
@@ -299,6 +322,10 @@ QUESTIONS: dict[str, Callable[..., None]] = {
     "6.2": _error_of_the_model,
     "6.3": _one_meter,
     "6.4": _price_of_knowing,
+    "7.1": _own_decomposition,
+    "7.2": _price_of_smoothing,
+    "7.3": _cost_in_rounds,
+    "7.4": _less_patient,
     "8.1": _hidden_voltage,
     "8.2": _busiest_phase,
     "8.3": _losses_of_one_phase,

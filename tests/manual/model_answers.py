@@ -23,6 +23,21 @@ def surcharge(rule):
     return f"def next_surcharge(surcharge, total_kw, room_kw, step_size):\n    return {rule}"
 
 
+def two_steps(rule):
+    return f"""
+def answer(device, price, smoothing):
+    return device.prox(price, 0, smoothing)
+
+
+def next_multipliers(multipliers, step_size, excess):
+    return {rule}
+"""
+
+
+def enough(rule):
+    return f"def enough(answered, agents):\n    return {rule}"
+
+
 def thrifty(p_kw, q_kvar):
     return f"""
 class Thrifty(Controller):
@@ -98,6 +113,10 @@ RIGHT = {
     "6.2": "error_pu = (blind.steps.planned_vm_min_pu - blind.grid.vm_min_pu).max()",
     "6.3": METER,
     "6.4": "extra_percent = 100 * metered.summary['device_cost'] / blind.summary['device_cost'] - 100",
+    "7.1": two_steps("(multipliers + step_size * excess).clip(0)"),
+    "7.2": "extra_percent = 100 * blunt.summary['device_cost'] / central.summary['device_cost'] - 100",
+    "7.3": "factor = lossy.steps.rounds.sum() / mine.steps.rounds.sum()",
+    "7.4": enough("answered >= agents / 2"),
     "8.1": "hidden_pu = balanced.steps.planned_vm_min_pu.min() - balanced.table('phases').vm_pu.min()",
     "8.2": "cars = by_phase.devices\n"
     "busiest_share = max(cars.p_kw[cars.phases == phase].sum() for phase in 'abc') / by_phase.grid.device_kw.sum()",
@@ -151,6 +170,10 @@ WRONG = {
     "6.2": {"error_pu = 0.92 - blind.summary['vm_min_pu'] + 0.1": "largest difference"},
     "6.3": {METER.replace("'Vm[pu]', 'P[MW]'", "'Va[deg]',"): "still too low"},
     "6.4": {"extra_percent = metered.summary['device_cost'] / blind.summary['device_cost']": "in percent"},
+    "7.1": {two_steps("multipliers + step_size * excess"): "must be finite"},
+    "7.2": {"extra_percent = blunt.summary['device_cost'] / central.summary['device_cost']": "percent"},
+    "7.3": {"factor = lossy.summary['messages'] / mine.summary['messages']": "not messages"},
+    "7.4": {enough("answered >= agents"): "fewer answers"},
     "8.1": {"hidden_pu = balanced.steps.planned_vm_min_pu.min() - balanced.buses.vm_pu.min()": "worst phase"},
     "8.2": {"busiest_share = 1 / 3": "Count energy"},
     "8.3": {"extra_losses_kwh = (by_phase.grid.losses_kw - three_phase.grid.losses_kw).sum()": "kWh"},

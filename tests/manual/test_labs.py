@@ -31,7 +31,7 @@ def attempts(notebook):
 
 def test_every_question_has_a_model_answer():
     cells = [cell for lab in LABS for cell in nbformat.read(FOLDER / lab, 4).cells if cell.id.startswith("check-")]
-    assert len(LABS) == 7
+    assert len(LABS) == 8
     assert [cell.source.split('"')[1] for cell in cells] == list(RIGHT) == list(WRONG)
 
 
@@ -52,7 +52,7 @@ def test_only_right_answers_pass(lab, tmp_path, monkeypatch):
         errors = [f"{output.ename}: {output.evalue}" for output in cell.outputs if output.output_type == "error"]
         # Some wrong controllers raise, and the run says so. Any other warning would puzzle a student.
         warnings = [output.text for output in cell.outputs if output.get("name") == "stderr"]
-        errors += [text for text in warnings if ".step failed" not in text and "font cache" not in text]
+        errors += [text for text in warnings if "failed, so devices fall back" not in text and "font cache" not in text]
         figures += sum("image/png" in output.get("data", {}) for output in cell.outputs)
         if hint := cell.metadata.get("hint"):
             good = len(errors) == 1 and errors[0].startswith("WrongAnswer") and hint in errors[0]

@@ -85,6 +85,7 @@ class EvFleet(Fleet):
 
     def select(self, devices: slice) -> Self:
         part = copy(self)
+        part.origin = None
         part.names = self.names[devices]
         part.node = self.node[devices]
         part.upper_kw = self.upper_kw[devices]

@@ -10,7 +10,7 @@ from grid_models.arrays import Floats
 from grid_models.compiling import kernel
 
 
-class Coordinator:
+class AdmmCoordinator:
     """Projects the totals onto the limits. The projection's multipliers give the prices of the next round.
 
     `weight`, `(ports,)`, is the sum of the ratings at each port. The *price adder*, `(ports, slots)`, is what the

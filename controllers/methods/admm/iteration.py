@@ -13,7 +13,7 @@ from controllers.formulation import duality
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
-from controllers.methods.admm.coordinator import Coordinator
+from controllers.methods.admm.coordinator import AdmmCoordinator
 from grid_models.arrays import Floats
 from grid_models.compiling import kernel
 
@@ -45,7 +45,7 @@ class AdmmIteration:
         self.agents = agents
         self.penalty = penalty
         self.weight, self.totals = start
-        self.coordinator = Coordinator(problem, self.weight)
+        self.coordinator = AdmmCoordinator(problem, self.weight)
         self.coordinator.quadratic_dual = problem.objective.quadratic_dual(self.totals)
         self._costs: tuple[float, float] | None = None
         """The agents' answer to the latest call for their costs, while it holds."""

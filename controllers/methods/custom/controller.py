@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from controllers.methods.custom.view import View
 
 SetPoints = Mapping[str, float | tuple[float, float]]
-CONTROLLERS = UserClasses("gridloop.Controller", "gridloop.controllers")
+CONTROLLERS = UserClasses("gridloop.Controller or gridloop.Agent", "gridloop.controllers")
 
 
 class Controller(ABC):

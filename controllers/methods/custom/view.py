@@ -18,6 +18,7 @@ from grid_models.labels import Labels
 from grid_models.messages.states.fleet import FleetState
 from grid_models.messages.states.thermal import RoomFleetState
 from grid_models.messages.states.vehicles import EvFleetState
+from grid_models.power_flow import Flow
 
 _SHOWN = (
     *("name", "bus", "max_kw", "energy_kwh", "remaining_kwh", "stored_kwh", "min_kwh", "max_kwh"),
@@ -39,6 +40,23 @@ class Trial:
     vm_pu: dict[int, float]
     max_loading_percent: float
     holds: bool
+
+
+@dataclass(frozen=True)
+class Sensitivities:
+    """The slopes of the coming interval's AC power flow, with a column for each device. Consumption is positive.
+
+    Attributes:
+        vm_pu_per_kw: By bus label, in pu per kW.
+        vm_pu_per_kvar: By bus label, in pu per kvar.
+        loading_percent_per_kw: By branch, such as `("line", 3)`, at its most loaded end, in percent per kW.
+        loading_percent_per_kvar: By branch, in percent per kvar.
+    """
+
+    vm_pu_per_kw: pd.DataFrame
+    vm_pu_per_kvar: pd.DataFrame
+    loading_percent_per_kw: pd.DataFrame
+    loading_percent_per_kvar: pd.DataFrame
 
 
 class DeviceView(SimpleNamespace):
@@ -86,6 +104,40 @@ class View:
         """
         return self._by_bus(self._terminal_vm_pu)
 
+    @cached_property
+    def loading_percent(self) -> dict[tuple[str, int], float]:
+        """The loadings measured in the last interval, in percent by branch, such as `("trafo", 0)`.
+
+        Where there is no reading, as at the start, it is the model's loading with no devices.
+        """
+        grid_forecast = self._grid_forecast
+        loading = grid_forecast.network.solve(grid_forecast.background_kva[:, :1]).loading_percent[:, 0]
+        if (measured := grid_forecast.loading_percent) is not None:
+            loading = np.where(np.isnan(measured), loading, measured)
+        return dict(zip(self._branches(), loading.tolist(), strict=True))
+
+    @cached_property
+    def forecast_kw(self) -> dict[int, Floats]:
+        """The forecast of the uncontrolled load, in kW by bus label and slot, over all of a bus's phases."""
+        return self._summed_by_bus(self._grid_forecast.background_kva.real)
+
+    @cached_property
+    def forecast_kvar(self) -> dict[int, Floats]:
+        """The same in kvar."""
+        return self._summed_by_bus(self._grid_forecast.background_kva.imag)
+
+    def _summed_by_bus(self, values: Floats) -> dict[int, Floats]:
+        network = self._grid_forecast.network
+        sums = {label: np.zeros(values.shape[1]) for label in Labels.of(network).labels.tolist()}
+        for label, row in zip(network.buses.tolist(), values, strict=True):
+            if label in sums:
+                sums[label] += row
+        return sums
+
+    def _branches(self) -> list[tuple[str, int]]:
+        network = self._grid_forecast.network
+        return list(zip(network.branch_kind.tolist(), network.branch_index.tolist(), strict=True))
+
     def _by_bus(self, values: Floats) -> dict[int, float]:
         labels = Labels.of(self._grid_forecast.network).labels
         return dict(zip(labels.tolist(), values[: len(labels)].tolist(), strict=True))
@@ -130,12 +182,8 @@ class View:
         Args:
             set_points: By device name, in kW or as a pair (kW, kvar), as `Controller.step` returns them.
         """
-        problem = self._problem
         grid_forecast = self._grid_forecast
-        first = problem.by_node(problem.totals(schedules_of(problem, set_points)))[:, :, 0]
-        device_kva = np.zeros((len(grid_forecast.network.buses), 1), complex)
-        device_kva[grid_forecast.node_bus, 0] = np.array([1, 1j])[: len(first)] @ first
-        flow = grid_forecast.network.solve(grid_forecast.background_kva[:, :1], device_kva)
+        flow = self._flow(set_points)
         vm_pu = flow.vm_pu[:, 0]
         loading = float(flow.loading_percent.max(initial=0.0))
         holds = flow.converged[0] and not any(
@@ -143,6 +191,39 @@ class View:
         )
         unbalanced = grid_forecast.operating_limits.too_unbalanced(abs(flow.unbalance)).any()
         return Trial(self._by_bus(vm_pu), loading, bool(holds and not unbalanced))
+
+    def sensitivities(self, set_points: SetPoints) -> Sensitivities:
+        """The slopes of voltages and loadings in each device's power, on the controller's model.
+
+        Args:
+            set_points: Where they are taken, as for `power_flow`. Raises `ValueError` if that has no solution.
+        """
+        flow = self._flow(set_points)
+        if not flow.converged[0]:
+            raise ValueError("the power flow has no solution at these set-points, and so no sensitivities")
+        network = flow.network
+        members = self._problem.members()
+        labels = Labels.of(network).labels
+        current = flow.current[:, 0]
+        rising = np.argsort(np.abs(current), kind="stable").tolist()
+        fullest = dict(zip(network.end_branch[rising].tolist(), rising, strict=True))
+        ends = np.array(list(fullest.values()), np.int64)
+        direction = np.exp(1j * np.angle(current[ends]))
+        slopes = flow.sensitivities(0, np.asarray(members.bus), np.arange(len(labels)), ends, direction)
+        loading = np.zeros((len(network.branch_index), *slopes.shape[1:]))
+        loading[list(fullest)] = slopes[len(labels) :]
+        branches = pd.MultiIndex.from_arrays([network.branch_kind, network.branch_index], names=["element", "index"])
+        tables = ((slopes[: len(labels)], pd.Index(labels, name="bus")), (loading, branches))
+        columns = list(members.names)
+        return Sensitivities(*(pd.DataFrame(values[:, k], index, columns) for values, index in tables for k in (0, 1)))
+
+    def _flow(self, set_points: SetPoints) -> Flow:
+        problem = self._problem
+        grid_forecast = self._grid_forecast
+        first = problem.by_node(problem.totals(schedules_of(problem, set_points)))[:, :, 0]
+        device_kva = np.zeros((len(grid_forecast.network.buses), 1), complex)
+        device_kva[grid_forecast.node_bus, 0] = np.array([1, 1j])[: len(first)] @ first
+        return grid_forecast.network.solve(grid_forecast.background_kva[:, :1], device_kva)
 
 
 def schedules_of(problem: Problem, set_points: SetPoints) -> list[Floats]:

@@ -2,8 +2,10 @@
 
 from typing import Self
 
+import numpy as np
 from pydantic import model_validator
 
+from grid_models.arrays import Ints
 from grid_models.messages.columns import Column, Columns, IntColumn, require_positions
 from grid_models.messages.states.fleet import FleetState
 
@@ -89,3 +91,10 @@ class CommuterFleetState(FleetState):
     def _known_vehicles(self) -> Self:
         require_positions("trips.vehicle", self.trips.vehicle, len(self.name), "vehicles")
         return self
+
+    def select(self, rows: Ints) -> Self:
+        position = np.full(len(self.name), -1)
+        position[rows] = np.arange(len(rows))
+        trips = self.trips.select(np.flatnonzero(position[self.trips.vehicle] >= 0))
+        trips.vehicle = position[trips.vehicle]
+        return super().select(rows).model_copy(update={"trips": trips})
