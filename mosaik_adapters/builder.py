@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from controllers.communication.settings import CommunicationTable
+from controllers.communication.transport.transport import Transport
 from controllers.methods.registry import METHODS
 from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.meters import Meters
@@ -109,6 +110,16 @@ def _of_the_right_kind(grid: Grid, control: ControlTable, notes: list[str]) -> G
     return grid.as_balanced()
 
 
+def _transport(grid: Grid, tables: ControllerTables, notes: list[str]) -> Transport | None:
+    method = tables.control.method
+    if method == "admm" or tables.communication.transport == "simulated":
+        return tables.communication.transport_on(grid.network())
+    if method not in ("central", "uncontrolled", "price-only"):
+        raise InputError(f'communication.transport: only admm runs its agents apart. For {method}, set "simulated".')
+    notes.append(f"{method} has no agents that exchange messages, so communication.transport is not used.")
+    return None
+
+
 def build_horizon(
     grid: Grid, tables: ControllerTables, without: Mapping[str, Sequence[int]] | None, notes: list[str], ends: bool
 ) -> RecedingHorizon:
@@ -137,6 +148,7 @@ def build_horizon(
             background.check(timeline, notes)
     with problems.collect():
         channel = tables.communication.channel(grid.network().buses, time, tables.seed)
+        channel.transport = _transport(grid, tables, notes)
     meters = None
     if tables.metering is not None:
         with problems.collect():

@@ -72,6 +72,12 @@ def _rehearse_controller(study: Study, step: int, inputs: dict[str, Any]) -> boo
     """Plan with the real limits, with limits that must bind, and with no time. False if the method hangs."""
     model = study.controller.horizon.model
     step = step * study.scenario.time.step // model.step_s
+    if (transport := study.controller.horizon.channel.transport) is not None:
+        # Groups in other processes join and load their kernels now. The transport stays open for the run.
+        controller = _controller(study, model)
+        controller.horizon.channel.transport = transport
+        with suppress(Exception):
+            controller.plan(step, {"Controller": inputs}, np.inf)
     for variant in (model, replace(model, operating_limits=OperatingLimits(0.9999, 1.0001, 1.0))):
         controller = _controller(study, variant)
         # The first plan may spend its time on compiling, and stop before its last kernels.

@@ -18,6 +18,7 @@ from grid_models.state import State
 
 if TYPE_CHECKING:
     from controllers.communication.members import HasMembers
+    from controllers.communication.transport.transport import Transport
 
 
 @dataclass
@@ -29,6 +30,10 @@ class Traffic:
     bytes: int = 0
     lost: int = 0
     late: int = 0
+    wire_bytes: int = 0
+    """What really crossed a transport, both ways."""
+    dropped: int = 0
+    """Messages from a transport that were malformed, stale or repeated."""
 
 
 class Channel:
@@ -50,6 +55,8 @@ class Channel:
         self.conditions = Conditions.parse(conditions, "communication")
         self.seed = seed
         self.log: list[Message] | None = [] if log else None
+        self.transport: Transport | None = None
+        """To groups of agents in other processes, if the scenario has any."""
         self._outages = outages
         self.begin_step()
 

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from controllers.communication.channel import Channel
 from controllers.communication.conditions import Conditions
 from controllers.communication.members import Outage, vehicle_of
+from controllers.communication.transport.settings import TransportTable
 from grid_models.arrays import Ints
 from grid_models.errors import Problems, suggest
 from grid_models.tables.table import Table, Text, Whole
@@ -37,7 +38,7 @@ class OutageTable(Table):
         return Outage(at_s, until_s, self.devices or (), self.buses or (), self.partition)
 
 
-class CommunicationTable(Conditions):
+class CommunicationTable(TransportTable, Conditions):
     outage: Annotated[list[OutageTable], _Listed] = Field(default_factory=list)
     seed: Annotated[Whole, Field(ge=0)] | None = None
     """For the network's draws alone, so that they can vary while the fleets stay as they are."""
@@ -48,6 +49,8 @@ class CommunicationTable(Conditions):
         outages = []
         buses = set(bus_labels.tolist())
         listed = [("links", end) for graph in self.links or () for pair in graph for end in pair]
+        for number, group in enumerate(self.groups if isinstance(self.groups, list) else (), 1):
+            listed += [(f"groups[{number}].buses", bus) for bus in group.buses]
         for number, table in enumerate(self.outage, 1):
             listed += [(f"outage[{number}].buses", bus) for bus in table.buses or ()]
             with problems.collect(f"communication.outage[{number}]: "):
@@ -68,6 +71,8 @@ class CommunicationTable(Conditions):
         listed = [
             ("links", end) for graph in self.links or () for pair in graph for end in pair if end != "coordinator"
         ]
+        for number, group in enumerate(self.groups if isinstance(self.groups, list) else (), 1):
+            listed += [(f"groups[{number}].devices", name) for name in group.devices]
         for number, table in enumerate(self.outage, 1):
             listed += [(f"outage[{number}].devices", name) for name in table.devices or ()]
             outage = table.placed(time)

@@ -43,6 +43,9 @@ class StepReport(Message):
     bytes: int = 0
     lost: int = 0
     late: int = 0
+    wire_bytes: int = 0
+    dropped: int = 0
+    """Of a transport: what crossed it, and the messages that were malformed, stale or repeated."""
     unreached: int = 0
     """Devices that no set-point reached."""
     gap_percent: Number

@@ -96,7 +96,7 @@ class Recording:
             self.facts["unbalanced"] = True
         self._elements = network.branch_kind.tolist()
         self.counts = dict.fromkeys(
-            ("steps", "violation_steps", "diverged_steps", "deadline_misses", "rounds", "messages"), 0
+            ("steps", "violation_steps", "diverged_steps", "deadline_misses", "rounds", "messages", "wire_bytes"), 0
         )
         self.totals = Counter(dict.fromkeys(("unserved_kwh", "device_cost", "device_kwh", "losses_kwh"), 0.0))
         self.extremes: dict[str, float | None] = dict.fromkeys([*_EXTREMES, "peak_import_kw", "gap_percent_max"])
@@ -126,6 +126,7 @@ class Recording:
         self.counts["deadline_misses"] += bool(row.get("deadline_missed"))
         self.counts["rounds"] += report.rounds
         self.counts["messages"] += report.messages
+        self.counts["wire_bytes"] += report.wire_bytes
         self._track("gap_percent_max", max, number(report.gap_percent))
         self._note(time_s, report.notices)
         if report.estimate is not None:

@@ -13,7 +13,20 @@ from grid_models.state import State
 
 _TEXT = {"device", "kind", "name", "element", "status", "code", "message", "worst_element"}
 _TEXT |= {"bus_name", "phase", "phases", "vm_min_phases", "vm_max_phases"}
-_WHOLE = {"bus", "index", "rounds", "messages", "bytes", "lost", "late", "unreached", "vm_min_bus", "vm_max_bus"}
+_WHOLE = {
+    "bus",
+    "index",
+    "rounds",
+    "messages",
+    "bytes",
+    "lost",
+    "late",
+    "wire_bytes",
+    "dropped",
+    "unreached",
+    "vm_min_bus",
+    "vm_max_bus",
+}
 _WHOLE |= {"unbalance_bus"}
 _FLAGS = {"converged", "violated", "deadline_missed", "stale"}
 _INSTANTS = {"time": "time", "arrival_s": "arrival", "departure_s": "departure"}

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from grid_models.errors import InputError, RunError
-from scenarios.cli import examples, inspect, lab, notebooks, pages, reproduce, runs, solve, sweep
+from scenarios.cli import agent, examples, inspect, lab, notebooks, pages, reproduce, runs, solve, sweep
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("demo")(runs.demo)
@@ -22,6 +22,7 @@ app.command("inspect")(inspect.inspect)
 app.command("reproduce")(reproduce.reproduce)
 app.command("solve")(solve.solve)
 app.command("emulate")(lab.emulate)
+app.command("agent")(agent.agent)
 app.command("simulator")(lab.simulator)
 
 

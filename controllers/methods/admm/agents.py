@@ -1,104 +1,228 @@
-"""The devices' side of ADMM. The coordinator uses only their sums by node, and their costs."""
+"""All agents as the coordinator's iteration sees them: sums by node, and costs. It calls their groups."""
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from controllers.communication.channel import Channel
+from controllers.communication.members import Outage, by_fleet
+from controllers.communication.transport.packets import Body, Shapes
+from controllers.fleets.fleet import Fleet
+from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Problem
-from controllers.methods.admm.shards import advance_points
-from controllers.methods.admm.threads import answers
+from controllers.methods.admm.faults import Faults, device_costs
+from controllers.methods.admm.group import AgentGroup, with_fallback
+from controllers.methods.admm.placement import Placement, Share
 from grid_models.arrays import Floats
 
 SHARE_BEFORE_ROUNDING = 0.6
 """Of a budget of rounds. On/off devices need the rest to agree on whole slots."""
-THREAD_DEVICES = 500
-"""With two fleets of this size, each fleet answers on a thread of its own."""
+MOST_STEP_ROUNDS = 30_000
 
 
 class OutOfRoundsError(Exception):
     """The step's budget of rounds is spent."""
 
 
-class Agents:
-    """The devices' step of ADMM, in its Douglas-Rachford form with Halpern's anchoring.
+class SilenceError(Exception):
+    """More devices have been given up on, which makes it another problem."""
 
-    Each device keeps a *point*. Its *schedule* is the proximal step from there at its node's prices. The next point is
-    the last one reflected in the schedule, and averaged with an *anchor*: the schedule at the last restart. This class
-    is for a perfect channel, on which messages need only be counted.
+
+class Agents:
+    """One group runs in this process, with the fleets that `placement` leaves. On a perfect channel messages need
+    only be counted; on any other, `Faults` decides whose answers the groups may use.
+
+    A device that stays silent, or whose group does, is `unresponsive` for the rest of the step. The others plan around
+    its fallback.
     """
 
-    def __init__(self, problem: Problem, channel: Channel) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, channel: Channel, placement: Placement | None = None) -> None:
+        self.whole = self.problem = problem
         self.channel = channel
         self.shortfall_penalty = problem.shortfall_penalty
         """Sent with the prices. It is lower while only the violation counts."""
         self.fleets = problem.fleets
-        self.schedules = [fleet.idle() for fleet in self.fleets]
-        self._anchors = (
-            [fleet.idle() for fleet in self.fleets] if problem.start is None else [x.copy() for x in problem.start]
-        )
-        self._points = [anchor.copy() for anchor in self._anchors]
-        self.threaded = sum(len(fleet) >= THREAD_DEVICES for fleet in self.fleets) > 1
+        self.unresponsive = np.zeros(sum(map(len, self.fleets)), bool)
+        self.silent_groups: list[str] = []
+        self.replaced = 0
+        """How many answers had to be replaced by earlier ones."""
         self._budget = channel.conditions.rounds
         if self._budget is not None and any(fleet.discrete for fleet in self.fleets):
             self._budget = round(SHARE_BEFORE_ROUNDING * self._budget)
+        self._faults = None if channel.perfect and not channel.spent else Faults(problem, channel)
+        lost = self._faults is not None
+        self._starts = list(problem.start or [fleet.safe() if lost else fleet.idle() for fleet in self.fleets])
+        self._anchors = self._starts
+        self._placement = placement
+        self._shares = dict(placement.shares) if placement else {}
+        self._restart_due = False
+        away = {k for share in self._shares.values() for k in share.rows}
+        here = [k for k in range(len(self.fleets)) if k not in away]
+        self._local = AgentGroup([self.fleets[k] for k in here], [self._starts[k] for k in here], problem.nodes, lost)
+        self._local_devices: Any = slice(None)
+        if away:
+            self._local_devices = np.repeat(
+                [k not in away for k in range(len(self.fleets))], list(map(len, self.fleets))
+            )
+        self.threaded = self._local.threaded
+        local = dict(zip(here, self._local.schedules, strict=True))
+        self.schedules = [local[k] if k in local else x.copy() for k, x in enumerate(self._starts)]
+        """Those of other processes are fetched by `free_directions`."""
+        if placement is not None and self._shares:
+            self._give_up(self._shares.keys() - set(placement.open(self._starts, lost)))
+
+    def reduced(self) -> Problem:
+        """The problem of the devices that still answer. Their next iteration starts where the last one ended."""
+        if not self.unresponsive.any():
+            return self.problem
+        whole = self.whole
+        masks = by_fleet(self.unresponsive, self.fleets)
+        fixed = whole.totals([x * mask[:, None, None] for x, mask in zip(self._starts, masks, strict=True)])
+        self.problem = replace(
+            whole, objective=whole.objective.with_fixed(fixed), limits=ResidualLimits(whole.limits, fixed)
+        )
+        self._keep(self._ask("exclude", {"silent": self.unresponsive}, self._schedules_shape))
+        for schedule, mask in zip(self.schedules, masks, strict=True):
+            schedule[mask] = 0.0
+        self._anchors = self.schedules
+        return self.problem
+
+    def outcome(self) -> list[Floats]:
+        """The schedules last heard, with the unresponsive devices at their fallback."""
+        if not self.unresponsive.any():
+            return self.schedules
+        return with_fallback(self.schedules, self._starts, by_fleet(self.unresponsive, self.fleets))
 
     def introduce(self) -> tuple[Floats, Floats]:
-        """The sum of the ratings at each port, and the totals that the agents start from."""
-        weight = np.zeros((self.problem.ports // self.problem.nodes, self.problem.nodes))
-        for fleet in self.fleets:
-            weight[: fleet.components] += np.bincount(fleet.node, fleet.rating_kw, self.problem.nodes)
-            self.channel.count(len(fleet), 3 * fleet.components * fleet.slots + 1)
-        return weight.ravel(), self.problem.totals(self._anchors)
+        """The sum of the ratings at each port, and the totals that the agents start from.
+
+        On a faulty channel nothing is sent: ratings are on record, and so are the plans that were handed out.
+        """
+        problem = self.problem
+        weight = np.zeros((problem.ports // problem.nodes, problem.nodes))
+        for fleet, unresponsive in zip(self.fleets, by_fleet(self.unresponsive, self.fleets), strict=True):
+            weight[: fleet.components] += np.bincount(fleet.node, fleet.rating_kw * ~unresponsive, problem.nodes)
+            if self._faults is None:
+                self.channel.count(len(fleet), 3 * fleet.components * fleet.slots + 1)
+        return weight.ravel(), problem.totals(self._anchors)
 
     def answer(self, prices: Floats, penalty: float, halpern_weight: float) -> tuple[Floats, float, float]:
         """The new schedules' totals, and their squared distances from points and anchors, over the ratings."""
+        rounds = self.channel.traffic.rounds
+        # The last round of a budget is kept for the certificate.
+        if (self._budget is not None and rounds >= max(self._budget - 1, 1)) or rounds >= MOST_STEP_ROUNDS:
+            raise OutOfRoundsError
         prices = self.problem.by_node(prices)
-        self._step(prices, penalty)
-        totals = np.zeros(prices.shape)
-        step = 0.0
-        drift = 0.0
-        for fleet, point, anchor, schedule in zip(
-            self.fleets, self._points, self._anchors, self.schedules, strict=True
-        ):
-            moves = advance_points(schedule, point, anchor, halpern_weight, fleet.node, fleet.rating_kw, totals)
-            step = step + moves[0]
-            drift = drift + moves[1]
-        return totals.reshape(-1, self.problem.slots), step, drift
+        step = {"prices": prices, "penalty": float(penalty), "shortfall_penalty": float(self.shortfall_penalty)}
+        if self._faults is None:
+            self._count_round(per_slot=1)
+            answers = self._ask("prox", step | {"halpern_weight": halpern_weight}, self._sums_shape)
+        else:
+            answers = self._faulty_round(self._faults, step, halpern_weight)
+        totals = answers[None]["totals"]
+        for name, share in self._shares.items():
+            totals[:, share.nodes] += answers[name]["totals"]
+        return totals.reshape(-1, self.problem.slots), _sum(answers, "step"), _sum(answers, "drift")
 
     def restart(self) -> None:
-        """Take the schedules as points and anchors. The order to do so travels with the next prices."""
-        for point, anchor, schedule in zip(self._points, self._anchors, self.schedules, strict=True):
-            point[:] = anchor[:] = schedule
+        """Take the schedules as points and anchors. The order to do so travels with the next call."""
+        self._local.restart()
+        self._restart_due = True
 
     def costs(self, prices: Floats) -> tuple[float, float]:
-        """The sum of the devices' private costs, and of their dual values at `prices`."""
+        """The sum of the devices' private costs, and of their dual values at `prices` if all of those are heard."""
         prices = self.problem.by_node(prices)
-        shortfall_penalty = self.shortfall_penalty
-        private = sum(fleet.cost(x, shortfall_penalty) for fleet, x in zip(self.fleets, self.schedules, strict=True))
-        if self.channel.spent:
-            return private, -np.inf
-        self._count_round(per_slot=0)
-        calls = [partial(fleet.dual_value, prices, shortfall_penalty) for fleet in self.fleets]
-        return private, sum(answers(calls, self.threaded))
+        body: Body = {"shortfall_penalty": float(self.shortfall_penalty)}
+        if self._faults is not None:
+            logged = self.channel.log is not None
+            rows = device_costs(self.fleets, self.schedules, prices, self.shortfall_penalty) if logged else ()
+            heard = self._faults.costs(~self.unresponsive, prices, rows)
+        elif heard := not self.channel.spent:
+            self._count_round(per_slot=0)
+        if not heard:
+            return _sum(self._ask("costs", body, lambda _: {"private": ()}), "private"), -np.inf
+        answers = self._ask("costs", body | {"prices": prices}, lambda _: {"private": (), "least": ()})
+        return _sum(answers, "private"), _sum(answers, "least")
 
-    def _step(self, prices: Floats, penalty: float) -> None:
-        if self._out_of_rounds():
-            raise OutOfRoundsError
-        calls = [
-            partial(fleet.prox, point, prices, penalty, self.shortfall_penalty, schedule)
-            for fleet, point, schedule in zip(self.fleets, self._points, self.schedules, strict=True)
-        ]
-        answers(calls, self.threaded)
-        self._count_round(per_slot=1)
+    def fix_directions(self) -> bool:
+        """Make each store choose one direction where it uses both in a slot. True if any did."""
+        if all(type(fleet).fix_directions is Fleet.fix_directions for fleet in self.fleets):
+            return False
+        return _sum(self._ask("fix", {}, lambda _: {"changed": ()}), "changed") > 0
 
-    def _out_of_rounds(self) -> bool:
-        """The last round of a budget is kept for the certificate."""
-        return self._budget is not None and self.channel.traffic.rounds >= max(self._budget - 1, 1)
+    def free_directions(self) -> None:
+        """Undo `fix_directions`, and bring `schedules` up to date."""
+        self._keep(self._ask("finish", {}, self._schedules_shape))
+
+    def _faulty_round(self, faults: Faults, step: Body, halpern_weight: float) -> dict[str | None, Body]:
+        answers: dict[str | None, Body]
+        if self.channel.log is None:
+            heard = faults.schedules(~self.unresponsive, step["prices"], ())
+            answers = self._ask("prox", step | {"halpern_weight": halpern_weight, "heard": heard}, self._sums_shape)
+        else:
+            self._local.propose(**step)
+            heard = faults.schedules(~self.unresponsive, step["prices"], [row for x in self._local.steps for row in x])
+            answers = {None: self._local.advance(step["prices"], halpern_weight, heard)}
+        self.replaced += int((~heard & ~self.unresponsive).sum())
+        if (silent := ~self.unresponsive & faults.timed_out()).any():
+            self.unresponsive |= silent
+            raise SilenceError
+        return answers
+
+    def _ask(self, kind: str, body: Body, shapes: Callable[[Share], Shapes]) -> dict[str | None, Body]:
+        """Every group's answer, by its name. That of this process goes by None."""
+        ask_local = getattr(self._local, kind)
+        if self._placement is None:
+            return {None: ask_local(**body)}
+        bodies = {name: self._body_for(share, kind, body) for name, share in self._shares.items()}
+        self._restart_due = False
+        coming = self._placement.call(kind, bodies, {name: shapes(share) for name, share in self._shares.items()})
+        local = ask_local(**body | {key: body[key][self._local_devices] for key in body.keys() & {"heard", "silent"}})
+        came = coming()
+        if missing := self._shares.keys() - came.keys():
+            self._give_up(missing)
+            raise SilenceError
+        return {None: local, **{name: came[name] for name in self._shares}}
+
+    def _body_for(self, share: Share, kind: str, body: Body) -> Body:
+        own = body | {key: body[key][share.devices].astype(float) for key in body.keys() & {"heard", "silent"}}
+        if "prices" in body:
+            own["prices"] = body["prices"].take(share.nodes, axis=1)
+        if kind == "exclude":
+            own["context"] = share.context(self.problem)
+        return own | {"restart": self._restart_due}
+
+    def _give_up(self, groups: set[str]) -> None:
+        """Their devices are cut off for the rest of the step, so their set-points do not reach them either."""
+        for name in sorted(groups):
+            devices = self._shares.pop(name).devices
+            names = self.whole.members().names
+            self.unresponsive[devices] = True
+            self.silent_groups.append(name)
+            self.channel.outages.append(Outage(devices=[names[device] for device in devices]))
+
+    def _sums_shape(self, share: Share) -> Shapes:
+        return {"totals": share.shape(self.problem), "step": (), "drift": ()}
+
+    def _schedules_shape(self, share: Share) -> Shapes:
+        return {"schedules": (sum(len(rows) * self.schedules[k][0].size for k, rows in share.rows.items()),)}
+
+    def _keep(self, answers: dict[str | None, Body]) -> None:
+        for name, share in self._shares.items():
+            flat = answers[name]["schedules"]
+            for k, rows in share.rows.items():
+                size = len(rows) * self.schedules[k][0].size
+                self.schedules[k][rows] = flat[:size].reshape(len(rows), -1, self.problem.slots)
+                flat = flat[size:]
 
     def _count_round(self, per_slot: int) -> None:
         self.channel.begin_round()
         for fleet in self.fleets:
             self.channel.count(len(fleet), fleet.components * fleet.slots + 3)
             self.channel.count(len(fleet), per_slot * fleet.components * fleet.slots + 2)
+
+
+def _sum(answers: dict[str | None, Body], key: str) -> float:
+    return sum(answer[key] for answer in answers.values())

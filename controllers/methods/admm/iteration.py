@@ -175,8 +175,7 @@ class AdmmIteration:
 
     def _fix_directions(self) -> bool:
         """Make each battery choose one direction where it uses both in a slot. True if any did."""
-        pairs = zip(self.problem.fleets, self.agents.schedules, strict=True)
-        if not sum(fleet.fix_directions(schedule) for fleet, schedule in pairs):
+        if not self.agents.fix_directions():
             return False
         if self._hull is None:
             self._hull = self.limits.multipliers.copy(), self.coordinator.quadratic_dual
@@ -185,8 +184,7 @@ class AdmmIteration:
         return True
 
     def _free_directions(self, unchanged: bool) -> None:
-        for fleet, schedule in zip(self.problem.fleets, self.agents.schedules, strict=True):
-            fleet.free_directions(schedule)
+        self.agents.free_directions()
         if not unchanged:
             self.totals = self.problem.totals(self.agents.schedules)
             self._costs = None

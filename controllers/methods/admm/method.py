@@ -12,10 +12,9 @@ from controllers.communication.members import some_names
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.relief import ReliefProblem, plan_in_stages
 from controllers.formulation.status import Status
-from controllers.methods.admm.agents import Agents
+from controllers.methods.admm.agents import Agents, SilenceError
 from controllers.methods.admm.iteration import AdmmIteration
-from controllers.methods.admm.remote import RemoteAgents, SilenceError
-from controllers.methods.admm.split import ClusterAgents, SplitAgents, WorkerPool, worth_threads
+from controllers.methods.admm.placement import OnCluster, OverTransport, Placement, WorkerPool
 from controllers.methods.admm.threads import one_blas_thread
 from controllers.methods.method import Method
 from grid_models.errors import InputError
@@ -47,6 +46,8 @@ class Admm(Method):
         super().__init__(channel, options)
         if (self.options.workers or self.options.scheduler) and not has_dask():
             raise InputError(f"control.options: workers need dask. Install it with: {INSTALL}")
+        if (self.options.workers or self.options.scheduler) and self.channel.transport is not None:
+            raise InputError("control.options: dask workers and communication.transport both place agents. Remove one.")
 
     def why_not_resumable(self) -> str | None:
         return "it keeps a dask cluster" if self.options.workers or self.options.scheduler else None
@@ -57,31 +58,42 @@ class Admm(Method):
     def restore(self, state: State) -> None:
         self._stiffness = state["stiffness"]
 
-    def _agents(self, problem: Problem) -> Agents:
+    def close(self) -> None:
+        super().close()
+        if self.channel.transport is not None:
+            self.channel.transport.close()
+
+    def _placement(self, problem: Problem) -> Placement | None:
+        """None if all agents answer in this process, as they must for a log of each one's messages."""
+        if self.channel.log is not None:
+            return None
+        if self.channel.transport is not None:
+            return OverTransport(problem, self.channel, self.channel.transport)
         if not (self.options.workers or self.options.scheduler):
-            return (SplitAgents if worth_threads(problem) else Agents)(problem, self.channel)
+            return None
         if self._pool is None:
             self._pool = WorkerPool(self.hold(open_client(self.options.scheduler, self.options.workers)))
-        return ClusterAgents(problem, self.channel, self._pool)
+        return OnCluster(problem, self._pool)
 
     def plan(self, problem: Problem) -> Plan:
-        if self.channel.perfect and not self.channel.spent:
-            local = self._agents(problem)
-            with one_blas_thread() if local.threaded else nullcontext():
-                return self._plan_with(problem, local)
-        agents = RemoteAgents(problem, self.channel)
+        agents = Agents(problem, self.channel, self._placement(problem))
         plan = Plan([], Status.NO_CONTACT)
-        while not agents.unresponsive.all():
-            with suppress(SilenceError):
-                plan = self._plan_with(agents.reduced(), agents)
-                break
+        with one_blas_thread() if agents.threaded else nullcontext():
+            while not agents.unresponsive.all():
+                with suppress(SilenceError):
+                    plan = self._plan_with(agents.reduced(), agents)
+                    break
+        if agents.silent_groups:
+            self.channel.notices["silent-group"] = (
+                f"These groups of agents were not there, or did not answer in time: {', '.join(agents.silent_groups)}."
+            )
         plan.schedules = agents.outcome()
         if agents.unresponsive.any():
             # What was proven holds only beside the silent devices, and is no bound on what all could do together.
             status = Status.PARTIAL if plan.status.solved else plan.status
             plan = Plan(plan.schedules, status, problem.cost(plan.schedules))
             plan.notices["silent"] = (
-                f"No answer came from {some_names(agents.star.members.names, agents.unresponsive)}. "
+                f"No answer came from {some_names(problem.members().names, agents.unresponsive)}. "
                 "They are taken to follow their last plan or their safe rule, and no gap is proven."
             )
         elif agents.replaced:

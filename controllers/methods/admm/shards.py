@@ -1,4 +1,4 @@
-"""A run of one fleet's devices with their state in ADMM. It can live on a thread or a worker of its own."""
+"""A run of one fleet's devices with their state in ADMM. It can live on a thread of its own."""
 
 import numpy as np
 
@@ -6,9 +6,20 @@ from controllers.fleets.fleet import Fleet
 from grid_models.arrays import Floats, Ints
 from grid_models.compiling import kernel
 
+SHARD_DEVICES = 8192
+"""Shards depend on the fleet's size alone and are summed in order, so the number of threads changes no result."""
+FEW_SHARDS = 4
+"""A smaller fleet gets this many, if its devices far outnumber the nodes, for each of which every shard keeps sums."""
+
+
+def shard_count(fleet: Fleet, nodes: int) -> int:
+    if len(fleet) > max(SHARD_DEVICES, 20 * nodes):
+        return max(len(fleet) // SHARD_DEVICES, FEW_SHARDS)
+    return len(fleet) // SHARD_DEVICES
+
 
 class Shard:
-    """`point`, `anchor` and `schedule` are as in `Agents`, and are changed in place."""
+    """`point`, `anchor` and `schedule` are as in `AgentGroup`, and are changed in place."""
 
     def __init__(self, fleet: Fleet, point: Floats, anchor: Floats, schedule: Floats) -> None:
         self.fleet = fleet

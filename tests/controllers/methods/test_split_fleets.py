@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from feeders import crowd, power, scenario
 
-from controllers.methods.admm import agents, split
+from controllers.methods.admm import group, placement, shards
 from scenarios import run
 
 
@@ -28,10 +28,10 @@ def mixed(tmp_path):
 def test_the_number_of_threads_changes_no_bit(mixed, monkeypatch):
     made, whole = mixed
     powers = []
-    monkeypatch.setattr(split, "SHARD_DEVICES", 4)
+    monkeypatch.setattr(shards, "SHARD_DEVICES", 4)
     for count in (1, 3):
         with ThreadPoolExecutor(count) as threads:
-            monkeypatch.setattr(split, "threads", lambda threads=threads: threads)
+            monkeypatch.setattr(group, "threads", lambda threads=threads: threads)
             powers.append(power(run(made)))
             assert threads._threads
     assert powers[0].equals(powers[1])
@@ -40,7 +40,7 @@ def test_the_number_of_threads_changes_no_bit(mixed, monkeypatch):
 
 def test_fleets_side_by_side_change_no_bit(mixed, monkeypatch):
     made, whole = mixed
-    monkeypatch.setattr(agents, "THREAD_DEVICES", 1)
+    monkeypatch.setattr(group, "THREAD_DEVICES", 1)
     with ThreadPoolExecutor(2) as threads:
         monkeypatch.setattr("controllers.methods.admm.threads.threads", lambda: threads)
         assert power(run(made)).equals(power(whole))
@@ -51,20 +51,20 @@ def test_workers_return_only_sums_until_the_plan_is_made(mixed, monkeypatch):
     pytest.importorskip("distributed")
     made, whole = mixed
     shapes = []
-    results = split._results
+    call = placement.OnCluster.call
 
-    def watched(calls):
-        answers = results(calls)
-        shapes.append([np.shape(answer[0][0]) for answer in answers if answer and answer[0] is not None])
-        return answers
+    def watched(*arguments):
+        answers = call(*arguments)()
+        shapes.append([{key: np.shape(value) for key, value in answer.items()} for answer in answers.values()])
+        return lambda: answers
 
-    monkeypatch.setattr(split, "_results", watched)
+    monkeypatch.setattr(placement.OnCluster, "call", watched)
     spread = run(made, changes={"control.options.workers": 2})
     assert not spread.summary["notices"]
     assert np.allclose(power(spread), power(whole), atol=1e-7)
     assert spread.steps.rounds.tolist() == whole.steps.rounds.tolist()
     assert set(spread.steps.status) == {"optimal"}
-    sums = shapes.count([(1, 4, 16)] * 2)
-    costs = shapes.count([()] * 2)
+    sums = shapes.count([{"totals": (1, 4, 16), "step": (), "drift": ()}] * 2)
+    costs = shapes.count([{"private": (), "least": ()}] * 2)
     assert sums + costs == spread.summary["rounds"]
-    assert shapes.count([(1, 16)] * 2) == spread.summary["steps"], "schedules come once a step"
+    assert sum("schedules" in answers[0] for answers in shapes) == spread.summary["steps"], "schedules come once a step"
