@@ -153,12 +153,15 @@ class RecedingHorizon:
             # The base load alone is judged at the positions that it would cause.
             notices.pop("base-load", None)
             self._expect(replace(grid_forecast, network=idle_network), device_kva, notices)
+        if self._estimate is not None:
+            expected["estimate"] = self._estimate
+        traffic: dict[str, Any] = asdict(self.channel.traffic) | {"rounds": rounds}
         return set_points, StepReport(
             method=self.settings.method,
             start_s=step * model.step_s,
             step_s=model.step_s,
             status=plan.status,
-            **asdict(self.channel.traffic) | {"rounds": rounds},
+            **traffic,
             unreached=unreached,
             gap_percent=plan.gap_percent,
             objective=plan.objective,
@@ -166,7 +169,6 @@ class RecedingHorizon:
             **expected,
             cap_kw=grid_forecast.cap_kw[0],
             floor_kw=grid_forecast.floor_kw[0],
-            **({"estimate": self._estimate} if self._estimate else {}),
             solve_s=time.perf_counter() - began,
             notices=notices | self.channel.notices | plan.notices,
         )
