@@ -19,6 +19,7 @@ def agent(
     from controllers.communication.transport.groups import Grouping
     from controllers.communication.transport.settings import require_mqtt
     from controllers.methods.admm.hosted import HostedGroup
+    from grid_models.grids.sources import load_as_asked
     from scenarios.scenario import parse_changes, read_scenario
 
     study = read_scenario(scenario, parse_changes(changes or ()))
@@ -30,7 +31,7 @@ def agent(
     require_mqtt()
     from controllers.communication.transport.mqtt import serve_broker
 
-    known = Grouping(table.groups, study.grid.load(study.seed).network()).names()
+    known = Grouping(table.groups, load_as_asked(study.grid, study.seed).network()).names()
     served = list(dict.fromkeys(groups or ()))
     if not served:
         raise InputError(f"--group: it is missing. The groups are {', '.join(known)}.")
