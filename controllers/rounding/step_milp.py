@@ -13,8 +13,9 @@ from controllers.methods.central import CentralModel
 from controllers.milp.outer_approximation import OuterApproximation
 from grid_models.arrays import Floats
 
-MOST_NODES = 60
-"""Of the branch and bound."""
+LEAST_NODES = 60
+NODE_BUDGET = 15_000
+"""The branch and bound may take this number, divided by on/off devices times slots, of nodes."""
 MOST_SECONDS = 20.0
 """For all of a step's solves. It is only a guard, since a result that it cuts short depends on the machine."""
 MOST_REFINEMENTS = 12
@@ -43,7 +44,8 @@ class StepMilp:
         self._powers = [np.stack([outer.columns(power) for power in fleet], axis=1) for fleet in powers]
         self._totals = outer.columns(central.totals)
         self._rows = np.arange(0)
-        outer.model.highs.setOptionValue("mip_max_nodes", MOST_NODES)
+        size = problem.slots * sum(len(fleet) for fleet in problem.fleets if fleet.discrete)
+        outer.model.highs.setOptionValue("mip_max_nodes", max(NODE_BUDGET // size, LEAST_NODES))
         outer.model.highs.setOptionValue("mip_allow_restart", False)
         outer.model.highs.setOptionValue("mip_pscost_minreliable", 1)
         self._cutoff = np.inf
