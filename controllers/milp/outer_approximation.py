@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from controllers.errors import SolverError
 from controllers.milp.block import Milp
 from controllers.milp.highs import HighsModel
 from grid_models.arrays import Floats, Ints
+from grid_models.errors import RunError
 
 SPREAD = (1.0, 0.6, 1.6, 2.5)
 """A square gets tangents at these multiples of a point, since whole numbers will move the solution away from it."""
@@ -25,7 +25,7 @@ CONE_TOLERANCE = 2e-3
 class OuterApproximation:
     """`model` minimises `program`, with the plain variables `binaries` at zero or one once `require_whole` is called.
 
-    Raises `SolverError` for a program that has more than separable squares and second-order cones.
+    Raises `RunError` for a program that has more than separable squares and second-order cones.
     """
 
     def __init__(self, program: cp.Problem, binaries: Sequence[cp.Variable]) -> None:
@@ -37,7 +37,7 @@ class OuterApproximation:
         hessian = sparse.csr_array(data.get("P", (size, size)))
         linear = dims.zero + dims.nonneg
         if sparse.triu(hessian, 1).count_nonzero() or linear + sum(dims.soc) != matrix.shape[0]:
-            raise SolverError("The problem has terms that tangents cannot stand in for.")
+            raise RunError("The problem has terms that tangents cannot stand in for.")
         self.constant = float(inverse[-1][cp.settings.OFFSET])
         right = data["b"][:linear]
         left = np.where(np.arange(linear) < dims.zero, right, -np.inf)

@@ -4,7 +4,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from controllers.errors import SolverError
 from controllers.formulation.duality import set_bound
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
@@ -44,7 +43,7 @@ def round_plan(
     if may_branch and wide and np.isfinite(relaxed.bound) and can_branch(trials):
         # A custom device's model may have terms that the MILP cannot take, or HiGHS may fail.
         # The negotiated plan then stands.
-        with suppress(SolverError, RunError):
+        with suppress(RunError):
             best, bound = branch(trials, best)
             bound = max(bound, priced_bound(best))
             notices["branch-and-bound"] = (
