@@ -13,6 +13,10 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 logging.getLogger("gridloop.compiling").disabled = True
 
 
+def pytest_addoption(parser):
+    parser.addoption("--random-scenarios", type=int, default=12, help="how many seeded random scenarios to run")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Finds a file of the reference data beside the checkout, and skips the test where there is none.

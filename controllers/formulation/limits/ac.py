@@ -383,4 +383,6 @@ class AcLimits(Limits):
         # A base load that is past a limit by less than what counts as a violation must not be tipped into one.
         tolerance = self.tolerance[POWER_ROWS:, 0]
         spare = (2 + COUNTED_AS_VIOLATION) * tolerance - self.idle_excess[POWER_ROWS:, 0]
-        np.copyto(tolerance, np.clip(spare / 2, tolerance / 100, tolerance), where=spare > 0)
+        if (narrow := (spare > 0) & (spare < 3 * tolerance)).any():
+            tolerance[narrow] = np.maximum(spare / 3, tolerance / 100)[narrow]
+            self._require(room, guard)

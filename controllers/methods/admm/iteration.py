@@ -50,7 +50,7 @@ class AdmmIteration:
         self._costs: tuple[float, float] | None = None
         """The agents' answer to the latest call for their costs, while it holds."""
         # With P and Q to trade, the optimum moves a little with the rows' slopes, so part of the gap is kept for that.
-        self._goal_percent = problem.gap_percent * (1.0 if problem.ports == problem.nodes else 0.9)
+        self._goal_percent = problem.gap_percent * (1.0 if problem.ports == problem.nodes else 0.8)
         self._hull: tuple[Floats, Floats] | None = None
         """The multipliers and quadratic dual from before batteries had to choose between charging and discharging."""
         self._correct()
@@ -220,7 +220,8 @@ class AdmmIteration:
         """
         excess, unused = self._progress()
         if self._count < 3 * SHORTEST_RUN or not np.isfinite(gap := self._gap()):
-            return max(factor, 1.0) if excess > 1 else factor
+            # Prices that came from the last step may be about to move, and a penalty is slow to climb back.
+            return max(factor, 1.0 if excess > 1 else 0.6 if self.limits.multipliers.any() else 0.0)
         of_prices = max(excess, unused / self._allowed_gap, 0.3)
         of_devices = max((gap - unused) / self._allowed_gap, 0.3)
         factor *= float(np.clip(of_prices / of_devices, 0.01, 100)) ** 0.25

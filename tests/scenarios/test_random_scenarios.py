@@ -1,0 +1,36 @@
+"""The invariants of `admm` and `central` on seeded random scenarios. `--random-scenarios N` runs more of them."""
+
+import pytest
+from random_scenarios import disagreement, faults, random_scenario
+
+from scenarios import run
+
+CENTRAL_EVERY = 4
+"""`central` takes ten times as long, so it judges only some of the scenarios."""
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        metafunc.parametrize("seed", range(metafunc.config.getoption("--random-scenarios")))
+
+
+@pytest.fixture(autouse=True)
+def no_pages(monkeypatch):
+    monkeypatch.setattr("scenarios.running.write_report", lambda folder: None)
+
+
+def test_a_random_scenario_keeps_the_invariants(tmp_path, seed):
+    made, idle = random_scenario(seed, tmp_path)
+    results = run(made)
+    assert faults(made, idle, results) == []
+    if seed % CENTRAL_EVERY == 1:
+        central = run(made, changes={"control.method": "central"})
+        assert faults(made, idle, central) == []
+        assert disagreement(results, central) == []
+
+
+def test_the_invariants_can_fail(tmp_path):
+    made, idle = random_scenario(1, tmp_path)
+    made["battery"] = [{"count": 20, "capacity_kwh": 200, "max_kw": 100}]
+    blind = run(made, changes={"control.method": "price-only"})
+    assert any("worse than idle" in fault for fault in faults(made, idle, blind))
