@@ -28,6 +28,7 @@ def study(folder, **tables):
 
 
 @pytest.mark.parametrize("objective", ["cost", "flatten"])
+@pytest.mark.slow
 def test_200_buildings_heat_ahead_keep_the_cap_and_make_no_new_peak(tmp_path, objective):
     changes = {"time.start": "2016-01-20 14:00", "time.duration": "10h", "time.horizon": "8h"}
     changes["control.objective"] = objective

@@ -41,6 +41,7 @@ def on_free_ports(example):
     return tables
 
 
+@pytest.mark.slow
 def test_the_lab_example_runs_against_its_emulators_as_it_does_on_models(hardware, tmp_path, monkeypatch):
     def script():
         store = rig.bridge("store")
@@ -76,6 +77,7 @@ def test_the_lab_example_runs_against_its_emulators_as_it_does_on_models(hardwar
     assert power(results).store.iloc[0] == pytest.approx(rehearsed.store.iloc[0], abs=0.1) == pytest.approx(10, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_server_example_leaves_its_devices_to_their_own_rule_while_nobody_writes(hardware):
     results = run(on_free_ports("sunspec-server"), changes={"time.duration": "4min", "realtime.speed": 2400})
     assert (power(results).store == 0).all() and (power(results).roof < 0).all()
@@ -110,6 +112,7 @@ def watched_emulators(study, monkeypatch):
 
 
 @pytest.mark.parametrize(("sent", "revert_after"), [("SIGINT", "1h"), ("SIGKILL", "2s")])
+@pytest.mark.slow
 def test_a_signal_leaves_devices_safe_and_finished_steps_readable(hardware, tmp_path, monkeypatch, sent, revert_after):
     study = scenario(
         tmp_path,

@@ -20,6 +20,7 @@ def outcome(results):
     return results.summary["violation_steps"], round(results.summary["unserved_kwh"], 2)
 
 
+@pytest.mark.slow
 def test_the_audit_passes_when_three_messages_in_ten_are_lost(audit):
     steps = audit("ev-night", **{"communication.loss": 0.3}).steps
     assert steps.lost.sum() / steps.messages.sum() == pytest.approx(0.3, abs=0.01)

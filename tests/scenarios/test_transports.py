@@ -196,6 +196,7 @@ def assert_partial(result, group):
     assert group in result.notices["silent-group"]
 
 
+@pytest.mark.slow
 def test_a_killed_process_is_planned_around_and_started_again(tmp_path):
     loop = Loop(scenario(tmp_path, communication={"transport": "processes"}))
     with loop.controller:
@@ -243,6 +244,7 @@ def start_agent(ending, file, group):
     return process
 
 
+@pytest.mark.slow
 def test_agents_behind_a_broker(tmp_path, ending):
     """One story, since each agent takes seconds to start: a recorded run, and then a run in which things die."""
     from paho.mqtt.client import CallbackAPIVersion, Client
@@ -309,6 +311,7 @@ def test_agents_behind_a_broker(tmp_path, ending):
     assert first.communicate(timeout=PATIENCE_S)[0].startswith("Answered")
 
 
+@pytest.mark.slow
 def test_tls_and_a_password_are_checked(tmp_path, ending, monkeypatch):
     if not (shutil.which("openssl") and shutil.which("mosquitto_passwd", path=PATH)):
         pytest.skip("openssl or mosquitto_passwd is not installed")

@@ -42,6 +42,7 @@ def check_worst_step(results, column="vm_min_pu", sign=-1):
 
 
 @pytest.mark.parametrize("case", ["lv-single-phase", "ieee123-regulators"])
+@pytest.mark.slow
 def test_the_reference_cases_pass_their_audit(shared, tmp_path, monkeypatch, case):
     pytest.importorskip("dss")
     folder = shared(f"cases/{case}")
