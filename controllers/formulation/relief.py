@@ -46,6 +46,9 @@ class ReliefLimits(Limits):
         """The cost of a violation of one tolerance. It makes `price_level` the highest price of a kW at idle."""
         self._follow()
 
+    def refine(self) -> None:
+        self._whole.refine()
+
     def correct(self, totals: Floats) -> bool:
         exact = self._whole.correct(totals)
         self._follow()

@@ -83,6 +83,7 @@ class CentralMethod(Method):
             given = np.pad(given, added)
             solved_for = np.pad(solved_for, added)
             # To first order, this is what the correction of the bounds has done to the optimum.
+            given &= np.isfinite(limits.bound) & np.isfinite(solved_for)
             drift = float(np.abs(limits.multipliers[given] * (limits.bound[given] - solved_for[given])).sum())
             if objective.correct(totals):
                 # A changed slope can gain no more than this within the devices' reach.
@@ -96,6 +97,8 @@ class CentralMethod(Method):
             holds = exact and limits.hold(totals) and not missing.any()
             if holds and gap_percent <= goal_percent:
                 return Plan(schedules, Status.OPTIMAL, cost, cost - drift, gap_percent)
+            if count == FREE_PASSES - 2:
+                limits.refine()
             if count == FREE_PASSES:
                 limits.settle()
             # A row that one slot breaks tends to bind in the slots that take its load, so give it for all of them.

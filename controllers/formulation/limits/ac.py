@@ -10,7 +10,15 @@ import numpy as np
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.limits.linear import Limits
 from controllers.formulation.limits.screening import Neighbours
-from controllers.formulation.limits.sensitivities import CURRENT, SECTOR_COSINE, UNBALANCE, LinearRows, limited, phasors
+from controllers.formulation.limits.sensitivities import (
+    CURRENT,
+    NARROW_SECTOR_COSINE,
+    SECTOR_COSINE,
+    UNBALANCE,
+    LinearRows,
+    limited,
+    phasors,
+)
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT, VM_TOLERANCE_PU
 from grid_models.power_flow import Flow, Network, NetworkState
@@ -140,6 +148,7 @@ class AcLimits(Limits):
         self._ceilings = limit_ceilings(grid_forecast, tightening)
         """By kind, `(elements, 2)`: for the first slot and for later ones. With taps that move, one for each."""
         self._tightening = tightening
+        self._sector_cosine = SECTOR_COSINE
         self._later = np.minimum(np.arange(slots), 1)
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
         self._looseness = 1.0 + self._later
@@ -194,14 +203,16 @@ class AcLimits(Limits):
         if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=False)):
             flow, share = self._nearer(flow, excesses, totals, share)
         self._voltage = flow.voltage
-        values = self.rows.values(flow)
+        if self._sector_cosine == NARROW_SECTOR_COSINE and flow.converged[0]:
+            self._retake_first_slot(flow, count)
+        values = self.rows.values(flow, self._sector_cosine)
         self._refresh_slopes(flow, values, count)
         if self._offset(values, totals * share):
             # The base load's worst violation can hide a neighbouring one that the devices cause.
             count = len(self.rows)
             self._watch(flow, self._worsened(excesses))
             if len(self.rows) > count:
-                values = self.rows.values(flow)
+                values = self.rows.values(flow, self._sector_cosine)
                 self._refresh_slopes(flow, values, count)
                 self._offset(values, totals * share)
         return bool((share == 1).all())
@@ -215,12 +226,16 @@ class AcLimits(Limits):
         if reference is None and any((excess > 0).any() for excess in self._idle_excesses):
             self.correct(idle)
 
+    def refine(self) -> None:
+        """A tangent that stands for a wide sector overstates the current there, which can shut out idle devices."""
+        self._sector_cosine = NARROW_SECTOR_COSINE
+
     def _uses(self) -> tuple[Floats, Floats | None]:
         """By the AC flows of those totals, so that "no worse than idle" holds for the grid and not only its model."""
         idle_use, reference_use = super()._uses()
         for use, flow in ((idle_use, self._idle_flow), (reference_use, self._reference_flow)):
             if use is not None and flow is not None and len(self.rows):
-                exact = self.rows.values(flow) - self._offsets
+                exact = self.rows.values(flow, self._sector_cosine) - self._offsets
                 np.copyto(use[POWER_ROWS:], exact, where=~np.isnan(exact))
         return idle_use, reference_use
 
@@ -298,12 +313,12 @@ class AcLimits(Limits):
             )
             known = self.rows.kind == kind
             same = element[:, None] == self.rows.element[known]
-            aligned = (direction[:, None] * self.rows.direction[known].conj()).real >= SECTOR_COSINE
+            aligned = (direction[:, None] * self.rows.direction[known].conj()).real >= self._sector_cosine
             left = ~(same & aligned).any(axis=1)
             while left.any():
                 peak = left.argmax()
                 new.append((kind, element[peak], direction[peak]))
-                left &= (element != element[peak]) | ((direction * direction[peak].conj()).real < SECTOR_COSINE)
+                left &= (element != element[peak]) | ((direction * direction[peak].conj()).real < self._sector_cosine)
         if new:
             self.rows = self.rows.extended(*map(np.array, zip(*new, strict=True)))
             self.multipliers = np.pad(self.multipliers, ((0, len(new)), (0, 0)))
@@ -336,6 +351,21 @@ class AcLimits(Limits):
                 now = served[:, slot] | last_chance
                 rows.linearise(pending[now], slot, self.network, flow)
                 pending = pending[~now]
+        self._assemble()
+
+    def _retake_first_slot(self, flow: Flow, count: int) -> None:
+        """Linearise in the first slot those of the first `count` rows that shut out a possible plan there."""
+        rows = self.rows
+        shut = np.flatnonzero(
+            (self.soft & (self.multipliers[: len(self.soft)] > 0))[POWER_ROWS : POWER_ROWS + count, 0]
+        )
+        if not len(shut):
+            return
+        for kind in (CURRENT, UNBALANCE):
+            if len(turned := shut[rows.kind[shut] == kind]):
+                phasor = phasors(flow, kind)[rows.element[turned], 0]
+                rows.direction[turned] = np.where(phasor == 0, rows.direction[turned], np.sign(phasor))
+        rows.linearise(shut, 0, self.network, flow)
         self._assemble()
 
     def _assemble(self) -> None:

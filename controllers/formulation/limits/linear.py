@@ -99,6 +99,9 @@ class Limits:
         self._reference = reference
         self._require(self._room_left, self._guard)
 
+    def refine(self) -> None:
+        """From now on corrections may add more rows, for a closer model. A slow method asks for it."""
+
     def settle(self) -> None:
         """From now on corrections only tighten bounds.
 
@@ -146,14 +149,14 @@ class Limits:
             slack = np.minimum(left, np.maximum(RELIEF_SLACK * (easing - left), self.tolerance))
             easing = np.minimum(easing, left + slack)
         self.bound = np.maximum(required + easing, self._least_reachable)
+        known = self._times(self._idle if self._reference is None else self._reference)
         if self._settled is not None:
             matrix, bound = self._settled
             same = np.flatnonzero((self.matrix[: len(matrix)] == matrix).all(axis=1))
-            self.bound[same] = np.minimum(self.bound[same], bound[same])
+            self.bound[same] = np.minimum(self.bound[same], np.maximum(bound[same], known[same]))
             self.settle()
         # Far from the plan, a row's linear model can shut out totals that the grid itself would take. Later slots let
         # them in, so that the problem has a solution. The first must be exact, and its bound becomes soft instead.
-        known = self._times(self._idle if self._reference is None else self._reference)
         tolerance = np.broadcast_to(self.tolerance, known.shape)
         inside = known + INTERIOR * tolerance
         inside[:, 0] = np.minimum(

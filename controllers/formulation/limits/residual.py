@@ -12,6 +12,9 @@ class ResidualLimits(Limits):
         self._fixed = fixed
         self._follow()
 
+    def refine(self) -> None:
+        self._whole.refine()
+
     def correct(self, totals: Floats) -> bool:
         exact = self._whole.correct(totals + self._fixed)
         self._follow()

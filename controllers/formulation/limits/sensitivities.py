@@ -16,6 +16,7 @@ LOW, HIGH, CURRENT, UNBALANCE = range(4)
 # A current's limit is a circle, and a row is one of its tangents. Within this angle of its own direction a row takes
 # the current's true size for its offset, so the circle itself is kept however few the rows.
 SECTOR_COSINE = float(np.cos(np.radians(6.0)))
+NARROW_SECTOR_COSINE = float(np.cos(np.radians(1.0)))
 NEGLIGIBLE_SLOPE = 1e-3
 """Of a row's steepest. Without it, a limit that the base load breaks would stop devices that have no part in it."""
 
@@ -70,7 +71,7 @@ class LinearRows:
             *(np.concatenate([getattr(self, f.name), new]) for f, new in zip(fields(self), more, strict=True))
         )
 
-    def values(self, flow: Flow) -> Floats:
+    def values(self, flow: Flow, sector_cosine: float) -> Floats:
         """`(rows, slots)`: what each row watches, by the AC flow."""
         values = np.empty((len(self), len(flow.converged)))
         voltages = self.kind < CURRENT
@@ -80,7 +81,7 @@ class LinearRows:
             if (rows := self.kind == kind).any():
                 phasor = phasors(flow, kind)[self.element[rows]]
                 along = (phasor * self.direction[rows, None].conj()).real
-                values[rows] = np.minimum(np.abs(phasor), np.maximum(along / SECTOR_COSINE, along))
+                values[rows] = np.minimum(np.abs(phasor), np.maximum(along / sector_cosine, along))
         return values
 
     def write_slopes(self, node_bus: Ints, out: Floats) -> None:

@@ -82,6 +82,8 @@ class AdmmIteration:
             self._round()
             if time.monotonic() > self.problem.deadline:
                 return Status.DEADLINE
+            if count == FREE_ROUNDS // 2:
+                self.limits.refine()
             if count == FREE_ROUNDS:
                 self.limits.settle()
             converged = count >= self._look_at and self._converged()

@@ -107,7 +107,7 @@ class Admm(Method):
         def least_violation(relief: ReliefProblem) -> Plan:
             nonlocal totals
             budget = self.channel.conditions.rounds
-            most_rounds = usual_rounds if budget is None else max(round(RELIEF_SHARE * budget), 1)
+            most_rounds = max(usual_rounds // 2, 1) if budget is None else max(round(RELIEF_SHARE * budget), 1)
             agents.shortfall_penalty = relief.shortfall_penalty
             try:
                 iteration = AdmmIteration(relief, agents, FIRST_STIFFNESS * relief.price_level, (weight, totals))
