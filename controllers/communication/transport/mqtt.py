@@ -88,7 +88,7 @@ class BrokerClient:
 
     def _message(self, client: Client, data: Any, message: MQTTMessage) -> None:
         # What the broker has kept from earlier is stale, and counts as dropped.
-        self._received(b"" if message.retain else message.payload)
+        self._received(b"" if message.retain else bytes(message.payload))
 
 
 class MqttTransport(Transport):
