@@ -1,10 +1,11 @@
 """Network addresses as users write them."""
 
-import ipaddress
 import re
 from typing import Annotated, NamedTuple
 
 from pydantic import PlainSerializer, PlainValidator
+
+from controllers.communication.transport.loopback import is_loopback
 
 LOOPBACK = "127.0.0.1"
 
@@ -18,10 +19,7 @@ class Endpoint(NamedTuple):
 
     @property
     def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host.lower() == "localhost"
+        return is_loopback(self.host)
 
 
 def parse_address(value: object) -> Endpoint:

@@ -15,9 +15,10 @@ from controllers.fleets.fleet import Fleet, Window
 from controllers.fleets.origin import Origin
 from controllers.fleets.registry import fleet_class
 from controllers.formulation.grid_forecast import GridForecast
-from controllers.formulation.limits.ac import AcLimits, LimitsWarmStart, bus_powers
+from controllers.formulation.limits.ac import AcLimits, bus_powers
 from controllers.formulation.limits.intra_step import IntraStepLimits
 from controllers.formulation.limits.linear import Limits
+from controllers.formulation.limits.warm_start import LimitsWarmStart
 from controllers.formulation.objective_names import objective_for
 from controllers.formulation.problem import Plan, Problem, total_power_bounds
 from controllers.formulation.status import Status

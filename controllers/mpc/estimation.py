@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controllers.formulation.limits.ac import ConstraintTightening
+from controllers.formulation.limits.tightening import ConstraintTightening
 from grid_models.arrays import Bools, Complexes, Floats
 from grid_models.errors import InputError
 from grid_models.messages.measurements import GridReadings

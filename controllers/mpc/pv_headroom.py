@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.formulation.limits.ac import FLOW_TOLERANCE, ConstraintTightening, bus_powers
+from controllers.formulation.limits.ac import FLOW_TOLERANCE, bus_powers
+from controllers.formulation.limits.tightening import ConstraintTightening
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats
 from grid_models.messages.set_points import FleetSetPoints

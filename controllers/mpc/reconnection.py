@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from controllers.formulation.limits.ac import FLOW_TOLERANCE, TOLERANCE, ConstraintTightening, bus_powers
+from controllers.formulation.limits.ac import FLOW_TOLERANCE, TOLERANCE, bus_powers
+from controllers.formulation.limits.tightening import ConstraintTightening
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats
 from grid_models.power_flow import Network, NetworkState

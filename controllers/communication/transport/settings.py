@@ -1,6 +1,5 @@
 """The keys of `[communication]` that say where the agents run."""
 
-import ipaddress
 import re
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from controllers.communication.transport.groups import NAME, Grouping, Groups
+from controllers.communication.transport.loopback import is_loopback
 from controllers.communication.transport.transport import Transport
 from grid_models.errors import InputError
 from grid_models.tables.table import File, Lowered, Seconds, Table, Text
@@ -35,10 +35,7 @@ class Broker(NamedTuple):
 
     @property
     def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host.lower() == "localhost"
+        return is_loopback(self.host)
 
 
 def _address(address: str) -> str:

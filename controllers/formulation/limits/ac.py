@@ -1,7 +1,5 @@
 """A grid's limits as linear rows whose offsets come from the AC power flow of the plan."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache
 from typing import Self
 
@@ -19,11 +17,12 @@ from controllers.formulation.limits.sensitivities import (
     limited,
     phasors,
 )
+from controllers.formulation.limits.tightening import ConstraintTightening, limit_ceilings
+from controllers.formulation.limits.warm_start import LimitsWarmStart, shifted
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT, VM_TOLERANCE_PU
-from grid_models.power_flow import Flow, Network, NetworkState
+from grid_models.power_flow import Flow, Network
 from grid_models.power_flow.phases import PhaseNetwork
-from grid_models.state import State
 
 COUNTED_AS_VIOLATION = 4
 """In tolerances: the excess from which the results count a violation."""
@@ -43,77 +42,12 @@ SPARE_ROWS = 48
 FLOW_TOLERANCE = 1e-7
 
 
-@dataclass(frozen=True)
-class ConstraintTightening:
-    """How far the model's voltages and loadings must stay inside the limits.
-
-    Each field holds three arrays: for low and for high voltages by bus, in pu, and for loadings by branch, in percent.
-    """
-
-    now: Sequence[Floats]
-    """In the first slot: the model's measured bias, and a margin for forecast errors."""
-    later: Sequence[Floats]
-    """In all others."""
-    bias: Sequence[Floats]
-    """The part of both that is no margin."""
-    unbalance: Floats | None = None
-    """`(buses with three phases, 2)`: any margins in percent, for the first slot and for later ones."""
-
-
-@dataclass(frozen=True)
-class LimitsWarmStart:
-    """The rows, multipliers and voltages that the next step starts from."""
-
-    network: Network
-    rows: LinearRows
-    multipliers: Floats
-    voltage: Complexes | None
-    age: int = 1
-    """The slots by which its window began before that of the limits which start from it."""
-
-    def state(self) -> State:
-        return {
-            "network": self.network.state.plain(),
-            "rows": asdict(self.rows),
-            "multipliers": self.multipliers,
-            "voltage": self.voltage,
-        }
-
-    @classmethod
-    def restored(cls, state: State, network: Callable[[NetworkState], Network]) -> Self:
-        """`network` gives the grid in any state."""
-        rows = LinearRows(**state["rows"])
-        return cls(network(NetworkState.from_plain(state["network"])), rows, state["multipliers"], state["voltage"])
-
-
-def shifted(values: np.ndarray, slots: int, by: int = 1) -> np.ndarray:
-    """An array over slots for a window that starts `by` slots later. The last slot fills what is new."""
-    return values[..., np.minimum(np.arange(by, slots + by), values.shape[-1] - 1)]
-
-
 def bus_powers(grid_forecast: GridForecast, totals: Floats) -> Complexes:
     """Totals as kVA, `(buses, slots)`."""
     nodes = len(grid_forecast.node_bus)
     device_kva = np.zeros((len(grid_forecast.background_kva), totals.shape[1]), complex)
     device_kva[grid_forecast.node_bus] = totals[:nodes] + 1j * totals[nodes:] if len(totals) > nodes else totals
     return device_kva
-
-
-def limit_ceilings(grid_forecast: GridForecast, tightening: ConstraintTightening) -> tuple[Floats, ...]:
-    """For each kind of limit that applies, `(elements, 2)`: its bounds in the first slot and in later ones."""
-    network = grid_forecast.network
-    operating_limits = grid_forecast.operating_limits
-    low, high, loading = map(np.column_stack, zip(tightening.now, tightening.later, strict=True))
-    ceilings: tuple[Floats, ...] = (
-        -operating_limits.vm_min_pu - low,
-        operating_limits.vm_max_pu - high,
-        np.maximum(operating_limits.max_loading_percent - loading[network.end_branch], 1.0),
-    )
-    if isinstance(network, PhaseNetwork) and operating_limits.max_unbalance_percent is not None:
-        ceiling = np.full((len(network.unbalance_buses), 2), operating_limits.max_unbalance_percent)
-        margin = 0.0 if tightening.unbalance is None else tightening.unbalance
-        ceilings += (np.maximum(ceiling - margin, ceiling / 100),)
-    return ceilings
 
 
 @lru_cache(maxsize=4)

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from controllers.communication.members import some_names
 from controllers.formulation.duality import set_bound
-from controllers.formulation.limits.ac import shifted
+from controllers.formulation.limits.warm_start import shifted
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.adal_threshold.buildings import Buildings

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from controllers.errors import SolverError
-from controllers.formulation.limits.ac import shifted
+from controllers.formulation.limits.warm_start import shifted
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.baselines import PriceOnly

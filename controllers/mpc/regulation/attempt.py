@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from controllers.formulation.grid_forecast import GridForecast
-from controllers.formulation.limits.ac import POWER_ROWS, AcLimits, LimitsWarmStart, bus_powers
+from controllers.formulation.limits.ac import POWER_ROWS, AcLimits, bus_powers
+from controllers.formulation.limits.warm_start import LimitsWarmStart
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from grid_models.arrays import Complexes, Floats, Ints

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from controllers.formulation.grid_forecast import GridForecast
-from controllers.formulation.limits.ac import ConstraintTightening, shifted
+from controllers.formulation.limits.tightening import ConstraintTightening
+from controllers.formulation.limits.warm_start import shifted
 from controllers.mpc.estimation import Measurement
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.regulation.attempt import Attempt, Planner

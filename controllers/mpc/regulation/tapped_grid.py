@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from controllers.formulation.grid_forecast import GridForecast
-from controllers.formulation.limits.ac import FLOW_TOLERANCE, ConstraintTightening, limit_ceilings
+from controllers.formulation.limits.ac import FLOW_TOLERANCE
 from controllers.formulation.limits.sensitivities import limited
+from controllers.formulation.limits.tightening import ConstraintTightening, limit_ceilings
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.controls.controls import Controls, Positions
 from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT, VM_TOLERANCE_PU

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from controllers.formulation.limits.ac import ConstraintTightening
+from controllers.formulation.limits.tightening import ConstraintTightening
 from controllers.mpc.estimation import SUSPECT_PU, Estimator, Observation
 from controllers.mpc.report import Estimate
 from controllers.mpc.state_estimation.estimator import StateEstimator

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controllers.formulation.limits.ac import ConstraintTightening
+from controllers.formulation.limits.tightening import ConstraintTightening
 from controllers.mpc.estimation import ACCEPTED_AFTER, LATER_MARGIN, Margin, Observation, note_set_aside
 from controllers.mpc.state_estimation.least_squares import LoadBelief, as_kva, stacked
 from controllers.mpc.state_estimation.model_error import ModelError
