@@ -1,9 +1,11 @@
 """An interrupted run goes on from its checkpoint, and gives what an unbroken one does."""
 
 import json
+import random
 import shutil
-from collections import deque
+from collections import defaultdict, deque
 from functools import cached_property
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ from controllers import Controller
 from controllers.methods.registry import METHODS
 from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.model import ControllerModel
+from grid_models.devices.custom.saving import Belongings
 from grid_models.devices.devices import StudyContext
 from grid_models.power_flow import Network
 from grid_models.power_flow.phases import PhaseNetwork
@@ -216,6 +219,40 @@ def test_an_own_controller_keeps_its_memory(tmp_path, monkeypatch, broken_run):
 
     made = scenario(tmp_path, sessions=crowd(2), control={"method": "ramp"})
     assert resumed_like_unbroken(made, broken_run(made), None, monkeypatch) == 3
+
+
+def test_an_own_controller_keeps_the_memory_of_its_helpers(tmp_path, monkeypatch, broken_run):
+    class Integrator:
+        def __init__(self, owner):
+            self.owner = owner
+            self.total = 0.0
+
+        def add(self, value):
+            self.total += self.owner.gain * value
+
+    class Helped(Controller):
+        def __init__(self):
+            self.gain = 0.5
+            self.parts = {"slow": [Integrator(self)]}
+            self.add = self.parts["slow"][0].add
+
+        def step(self, view):
+            self.add(view.vm_pu[14])
+            self.gain *= 0.9
+            return {car.name: self.parts["slow"][0].total for car in view.devices}
+
+    made = scenario(tmp_path, sessions=crowd(2), control={"method": "helped"})
+    assert resumed_like_unbroken(made, broken_run(made), None, monkeypatch) == 3
+
+
+class Slotted:
+    __slots__ = ("__dict__", "hidden")
+
+
+@pytest.mark.parametrize("held", [random.Random(1), Slotted(), defaultdict(list), pd.DataFrame({"a": [1.0]})])
+def test_a_helper_with_state_outside_its_attributes_is_not_saved(held):
+    with pytest.raises(TypeError, match="cannot be saved"):
+        Belongings(SimpleNamespace(held=held)).packed()
 
 
 class Opaque(Controller):

@@ -3,8 +3,6 @@
 import logging
 from collections.abc import Callable, Sequence
 from functools import partial
-from inspect import isroutine
-from pathlib import Path
 from typing import Any, ClassVar
 
 from controllers.communication.channel import Channel
@@ -13,7 +11,7 @@ from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.custom.view import View, schedules_of
 from controllers.methods.method import Method
-from grid_models.devices.custom.saving import packed, unpacked
+from grid_models.devices.custom.saving import Belongings
 from grid_models.errors import InputError
 from grid_models.messages.states.fleet import FleetState
 from grid_models.state import State
@@ -31,9 +29,7 @@ class CustomMethod(Method):
         except Exception as error:
             name = self.user_class.__name__
             raise InputError(f"control.method: {name} cannot be created. Correct {failure(error)}") from error
-        attributes = vars(self.controller).items()
-        self._constants = {name: value for name, value in attributes if isroutine(value) or isinstance(value, Path)}
-        """Functions and paths, which a twin has too, and which need no saving until they are replaced."""
+        self._belongings = Belongings(self.controller)
 
     def why_not_resumable(self) -> str | None:
         try:
@@ -44,13 +40,10 @@ class CustomMethod(Method):
 
     def state(self) -> State:
         """Raises `TypeError` if the controller has an attribute that cannot be saved."""
-        attributes = vars(self.controller).items()
-        changing = {name: value for name, value in attributes if self._constants.get(name, self) is not value}
-        return {"attributes": packed(changing, {}), "warned": self._warned}
+        return {"attributes": self._belongings.packed(), "warned": self._warned}
 
     def restore(self, state: State) -> None:
-        vars(self.controller).clear()
-        vars(self.controller).update(self._constants | unpacked(state["attributes"], []))
+        self._belongings.unpack(state["attributes"])
         self._warned = state["warned"]
 
     def planner(self, states: Sequence[FleetState]) -> Callable[[Problem], Plan]:

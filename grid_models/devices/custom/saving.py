@@ -5,6 +5,11 @@ So whatever is not a plain value is saved as `[its type, its contents]`.
 """
 
 from collections import Counter, deque
+from enum import Enum
+from inspect import isclass, ismodule, isroutine
+from logging import Logger
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,7 +22,8 @@ _MAPPINGS: dict[str, Any] = {"dict": dict, "Counter": Counter}
 def packed(value: Any, seen: dict[int, int]) -> Any:
     """`value` as JSON values and numeric arrays, or a `TypeError` if `unpacked` could not bring it back.
 
-    `seen` starts empty. It numbers the containers, so that one which two attributes share is still shared afterwards.
+    `seen` numbers the containers, so that one which two attributes share is still shared afterwards. It starts empty,
+    or with the objects that the reader has too.
     """
     kind = type(value)
     if kind in _PLAIN:
@@ -45,7 +51,7 @@ def packed(value: Any, seen: dict[int, int]) -> Any:
 
 
 def unpacked(saved: Any, seen: list[Any]) -> Any:
-    """The inverse of `packed`. `seen` starts empty."""
+    """The inverse of `packed`. `seen` starts with the same objects."""
     if not isinstance(saved, list):
         return saved
     kind, contents = saved
@@ -69,3 +75,49 @@ def unpacked(saved: Any, seen: list[Any]) -> Any:
         value = np.array(contents)
     seen.append(value)
     return value
+
+
+class Belongings:
+    """An object just built, with the helper objects that it holds at any depth. A twin finds the same in its own.
+
+    Helpers get their attributes back in place, so a checkpoint names no class, and reading one runs no user's code.
+    """
+
+    def __init__(self, owner: object) -> None:
+        self._helpers = [owner]
+        self._constants: list[Any] = []
+        met = {id(owner)}
+        waiting = list(vars(owner).values())
+        while waiting:
+            thing = waiting.pop()
+            if type(thing) in _PLAIN or id(thing) in met:
+                continue
+            met.add(id(thing))
+            if isroutine(thing) or isclass(thing) or ismodule(thing) or isinstance(thing, Path | Enum | Logger):
+                self._constants.append(thing)
+            elif type(thing) in _MAPPINGS.values():
+                waiting += thing.values()
+            elif type(thing) in (list, tuple, deque):
+                waiting += thing
+            elif _is_only_attributes(thing):
+                self._helpers.append(thing)
+                waiting += vars(thing).values()
+
+    def packed(self) -> Any:
+        """The attributes of them all, or a `TypeError` if one cannot be saved."""
+        seen = {id(thing): number for number, thing in enumerate(self._helpers + self._constants)}
+        return packed([vars(helper) for helper in self._helpers], seen)
+
+    def unpack(self, saved: Any) -> None:
+        """Put back what a twin's `packed` gave."""
+        for helper, attributes in zip(self._helpers, unpacked(saved, self._helpers + self._constants), strict=True):
+            vars(helper).clear()
+            vars(helper).update(attributes)
+
+
+def _is_only_attributes(thing: object) -> bool:
+    """Slots hold state that `vars` does not show. So does a base class written in C, which makes an instance larger."""
+    kind = type(thing)
+    if any(vars(base).get("__slots__") for base in kind.__mro__):
+        return False
+    return kind is SimpleNamespace or (hasattr(thing, "__dict__") and kind.__basicsize__ == Belongings.__basicsize__)
