@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from grid_models.arrays import Bools, Floats
+
 # A step counts as a violation only beyond these, which lie below what any meter in the field resolves.
 VM_TOLERANCE_PU = 1e-4
 LOADING_TOLERANCE_PERCENT = 0.1
@@ -30,6 +32,10 @@ class OperatingLimits:
         middle = (self.vm_max_pu + self.vm_min_pu) / 2
         voltage = np.fmax(middle - vm_min_pu, vm_max_pu - middle) / (self.vm_max_pu - middle)
         return np.fmax(voltage, loading_percent / self.max_loading_percent)
+
+    def outside_band(self, vm_pu: Floats) -> Bools:
+        """Whether each voltage, in pu, breaks its lower or its upper limit."""
+        return (vm_pu < self.vm_min_pu - VM_TOLERANCE_PU) | (vm_pu > self.vm_max_pu + VM_TOLERANCE_PU)
 
     def broken(self, vm_min_pu: float, vm_max_pu: float, loading_percent: float) -> tuple[bool, bool, bool]:
         """Whether each of an interval's extremes breaks its limit."""

@@ -7,6 +7,7 @@ import numpy as np
 from grid_models.arrays import Floats
 from grid_models.errors import InputError
 from grid_models.messages.measurements import GridResults
+from grid_models.operating_limits import OperatingLimits
 from grid_models.phases import NAMES
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ class PhaseLog:
     def __init__(self, grid: "PhaseGrid") -> None:
         self.network = grid.phase_network
         bus, phase = self.network.bus_phases
+        self._limited = self.network.terminals.limited()
         names = grid.net.bus["name"]
         self._columns = {
             "bus": self.network.buses[bus],
@@ -50,6 +52,13 @@ class PhaseLog:
         vm_pu = cast(Floats, seen.phase_vm_pu)
         live = ~np.isnan(vm_pu)
         return {key: values[live] for key, values in (self._columns | {"vm_pu": vm_pu}).items()}
+
+    def violation_rows(self, seen: GridResults, limits: OperatingLimits) -> dict[str, Any]:
+        """A row for each limited voltage that is outside the band."""
+        vm_pu = self.limited_vm_pu(seen)
+        beyond = self._limited[limits.outside_band(vm_pu[self._limited])]
+        phases = [self.phases_at(terminal) for terminal in beyond]
+        return {"bus": self.network.buses[beyond], "phases": phases, "vm_pu": vm_pu[beyond]}
 
     def bus_columns(self, seen: GridResults) -> dict[str, Any]:
         """Each bus's lowest and highest limited voltage, and its unbalance."""

@@ -196,6 +196,10 @@ class Recording:
             buses |= self.phases.bus_columns(seen)
             phases = self.phases.phase_rows(seen)
             self.tables["phases"].add(len(phases["vm_pu"]), {"time": time_s, **phases})
+            beyond = self.phases.violation_rows(seen, self.operating_limits)
+            if count := len(beyond["vm_pu"]):
+                table = self.tables.setdefault("phase_violations", self._writer("phase_violations"))
+                table.add(count, {"time": time_s, **beyond})
             vm_pu = self.phases.limited_vm_pu(seen)
         self.tables["buses"].add(len(seen.vm_pu), {"time": time_s, **buses})
         branches = {"element": self._elements, "index": network.branch_index, "loading_percent": loading}

@@ -48,14 +48,16 @@ class _Limit:
         return [values if place == self.place else other for place, other in enumerate((middle, middle, 0.0))]
 
 
-_LIMITS = {
-    "buses": (
-        _Limit("undervoltage", 0, -1, "{:.4f} pu", ("vm_min_pu", "vm_pu")),
-        _Limit("overvoltage", 1, 1, "{:.4f} pu", ("vm_max_pu", "vm_pu")),
-        _Limit("unbalance", _UNBALANCE, 1, "{:.2f} %", ("unbalance_percent",)),
-    ),
+_VOLTAGE_LIMITS = (
+    _Limit("undervoltage", 0, -1, "{:.4f} pu", ("vm_min_pu", "vm_pu")),
+    _Limit("overvoltage", 1, 1, "{:.4f} pu", ("vm_max_pu", "vm_pu")),
+)
+_UNBALANCE_LIMIT = _Limit("unbalance", _UNBALANCE, 1, "{:.2f} %", ("unbalance_percent",))
+_LIMITS: dict[str, tuple[_Limit, ...]] = {
+    "buses": (*_VOLTAGE_LIMITS, _UNBALANCE_LIMIT),
     "branches": (_Limit("overload", 2, 1, "{:,.1f} %", ("loading_percent",)),),
 }
+_LIMITS_BY_PHASE = _LIMITS | {"buses": (_UNBALANCE_LIMIT,), "phase_violations": _VOLTAGE_LIMITS}
 
 
 @dataclass
@@ -69,15 +71,17 @@ class Violation:
     worst_s: float
     first_s: float
     steps: int = 0
+    phases: str = ""
+    """Of a voltage in an unbalanced grid."""
 
 
 def violations(digest: Digest) -> list[Violation]:
     """The furthest beyond its limit comes first."""
     if not digest.summary.get("violation_steps"):
         return []
-    found = dict[tuple[str, int, str], Violation]()
+    found = dict[tuple[str, int, str, str], Violation]()
     for part in _by_batch(digest):
-        whole = found.setdefault((part.element, part.index, part.limit.name), part)
+        whole = found.setdefault((part.element, part.index, part.limit.name, part.phases), part)
         if whole is not part:
             whole.steps += part.steps
             if part.limit.sign * (part.worst - whole.worst) > 0:
@@ -88,9 +92,10 @@ def violations(digest: Digest) -> list[Violation]:
 
 
 def _by_batch(digest: Digest) -> Iterator[Violation]:
-    for table, limits in _LIMITS.items():
+    by_phase = "phase_violations" in digest.summary["tables"]
+    for table, limits in (_LIMITS_BY_PHASE if by_phase else _LIMITS).items():
         columns = dict.fromkeys(column for limit in limits for column in limit.columns)
-        for batch, _ in digest.finished(table, ["time", "bus", "element", "index", *columns]):
+        for batch, _ in digest.finished(table, ["time", "bus", "element", "index", "phases", *columns]):
             for limit in limits:
                 values = numbers(batch, next((name for name in limit.columns if name in batch.schema.names), ""))
                 broken = limit.broken(digest.band, values)
@@ -99,16 +104,18 @@ def _by_batch(digest: Digest) -> Iterator[Violation]:
                 rows = batch.filter(broken)
                 beyond = pd.DataFrame(
                     {
-                        "element": "bus" if table == "buses" else rows["element"].to_pandas(),
-                        "label": rows["bus" if table == "buses" else "index"].to_numpy(),
+                        "element": rows["element"].to_pandas() if table == "branches" else "bus",
+                        "label": rows["index" if table == "branches" else "bus"].to_numpy(),
+                        "phases": rows["phases"].to_pylist() if table == "phase_violations" else "",
                         "time_s": numbers(rows, "time"),
                         "badness": limit.sign * values[broken],
                     }
                 )
-                groups = beyond.groupby(["element", "label"])
+                groups = beyond.groupby(["element", "label", "phases"])
                 worst = beyond.loc[groups["badness"].idxmax()].itertuples()
                 for row, first_s, steps in zip(worst, groups["time_s"].min(), groups.size(), strict=True):
-                    yield Violation(row.element, row.label, limit, limit.sign * row.badness, row.time_s, first_s, steps)
+                    value = limit.sign * row.badness
+                    yield Violation(row.element, row.label, limit, value, row.time_s, first_s, steps, row.phases)
 
 
 def violation_listings(run: str, digest: Digest, topology: Topology | None) -> list[Listing]:
@@ -128,7 +135,7 @@ def violation_listings(run: str, digest: Digest, topology: Topology | None) -> l
             [
                 f"{one.element} {one.index}",
                 names.get((one.element, one.index), ""),
-                one.limit.name,
+                f"{one.limit.name} on {one.phases}" if one.phases else one.limit.name,
                 one.limit.style.format(one.worst),
                 f"{one.steps * clock.interval_s / unit_s:,.2f}",
                 clock.text(one.worst_s),

@@ -15,6 +15,7 @@ from controllers import Controller
 from controllers.methods.registry import METHODS
 from mosaik_adapters import GridSimulator
 from scenarios import InputError, run
+from scenarios.report.folders import page_of
 
 VOLTAGES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
 CARS = [(14, "a"), (14, "a"), (13, "a"), (13, "b"), (23, "ca"), (23, "abc"), (12, "")]
@@ -227,3 +228,17 @@ def test_a_bus_entity_takes_and_gives_each_phase():
     runpp_3ph(net)
     seen = [grid.output("Bus-14", name) for name in ("Vm_a[pu]", "Vm_b[pu]", "Vm_c[pu]", "unbalance[%]", "P[MW]")]
     assert seen == pytest.approx([*net.res_bus_3ph.loc[14, [*VOLTAGES, "unbalance_percent"]], 0.006], rel=1e-4)
+
+
+def test_the_table_of_broken_limits_has_a_row_for_each_phase(tmp_path):
+    made = study(tmp_path, grid={"vm_min_pu": 0.97, "vm_max_pu": 1.01}, control={"method": "uncontrolled"})
+    results = run(made, tmp_path / "out", changes={"time.duration": "1h"})
+    listings = (one for section in page_of(results.folder).sections for one in section.listings)
+    rows = next(one for one in listings if "broke a limit" in one.title).rows
+    phases = results.table("phases")
+    expected = {}
+    for limit, query, worst in (("undervoltage", "vm_pu < 0.9699", min), ("overvoltage", "vm_pu > 1.0101", max)):
+        for (bus, phase), vm_pu in phases.query(query).groupby(["bus", "phase"], observed=True).vm_pu:
+            expected[f"bus {bus}", f"{limit} on {phase}"] = [f"{worst(vm_pu):.4f} pu", f"{len(vm_pu) / 4:.2f}"]
+    assert len({limit[-1] for _, limit in expected}) > 1
+    assert {(row[0], row[2]): row[3:5] for row in rows if "voltage" in row[2]} == expected

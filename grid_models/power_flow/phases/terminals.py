@@ -69,6 +69,13 @@ class Terminals:
     """The row of `laws` that the background power follows. Row 0 is constant power, row 1 constant impedance."""
     laws: Floats
 
+    def limited(self) -> Ints:
+        """One terminal for each limited voltage: a bus's phases, or without a neutral the pairs of them."""
+        pairs = self.lookup[:, _CODE_OF_PAIR]
+        earthed = (pairs[:, :3] >= 0).any(axis=1, keepdims=True)
+        chosen = np.where(earthed, pairs[:, :3], pairs[:, 3:])
+        return chosen[chosen >= 0]
+
 
 class TerminalBuilder:
     """Every bus gets a terminal for each way to connect a device. The grid's own elements may need more."""
