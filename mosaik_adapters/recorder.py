@@ -74,6 +74,7 @@ class RecorderSimulator(Simulator):
             claim_folder(Path(out), overwrite)
             opened.to_json(Path(out) / "network.json")
             facts = {"seed": self.seed, "notes": opened.notes_for(table.control_mode) + notes}
+            facts["balanced_equivalent"] = opened.is_balanced_equivalent
             taps = TapLog(opened.controls, table)
             prepared = Recording(
                 Path(out),

@@ -171,6 +171,7 @@ def _facts(study: Study) -> dict[str, Any]:
     scenario = study.scenario
     facts = {key: getattr(scenario.control, key) for key in ("method", "objective", "forecast")}
     facts |= {"grid": Path(study.plant.grid.name).name, "seed": scenario.seed, "notes": study.notes}
+    facts["balanced_equivalent"] = study.plant.grid.is_balanced_equivalent
     facts["fingerprint"] = fingerprint(scenario)
     if pace := scenario.pace():
         facts |= {"speed": pace.speed, "period_s": pace.period_s, "deadline_s": pace.deadline_s}

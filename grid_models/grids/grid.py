@@ -19,7 +19,7 @@ from grid_models.grids import checks, injections
 from grid_models.grids.adjusting import Adjuster
 from grid_models.grids.net_controls import net_controls
 from grid_models.grids.profiles import Profiles
-from grid_models.grids.saved_circuit import circuit_of
+from grid_models.grids.saved_circuit import SAVED_CIRCUIT, circuit_of
 from grid_models.grids.storage_plants import plant_profiles
 from grid_models.power_flow import Flow, Network, NetworkState
 from grid_models.power_flow.network_state import AS_SAVED
@@ -121,6 +121,12 @@ class Grid:
             controls = net_controls(self.net, self._intact.electrical_node)
             note = "The net has changed since it was read from OpenDSS, so the script's controls are not run."
             return replace(controls, notes=[*controls.notes, note])
+
+    @property
+    def is_balanced_equivalent(self) -> bool:
+        """Whether it is solved as a balanced grid, although its data says how the phases differ."""
+        asymmetric = any(len(checks.in_service(self.net, table)) for table in ("asymmetric_load", "asymmetric_sgen"))
+        return not self.unbalanced and (asymmetric or SAVED_CIRCUIT in self.net)
 
     def notes_for(self, mode: ControlMode) -> list[str]:
         """The notes that hold for a run whose controls are in this mode."""

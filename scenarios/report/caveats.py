@@ -14,7 +14,7 @@ def _noted(summary: Mapping[str, Any], *phrases: str) -> bool:
 
 
 def _balanced_equivalent(summary: Mapping[str, Any]) -> str | None:
-    if not _noted(summary, "This is a balanced equivalent", "the phases are summed"):
+    if not summary.get("balanced_equivalent", _noted(summary, "This is a balanced equivalent", "phases are summed")):
         return None
     return (
         "The grid is a balanced equivalent of an unbalanced one, so a single phase may break a limit unseen. "

@@ -103,6 +103,9 @@ def test_a_verdict_on_a_balanced_equivalent_says_so(gridloop, tmp_path):
     assert (limits.answer, limits.tone) == ("Yes, with a caveat", "plain")
     assert "Caveat.</b> The grid is a balanced equivalent" in (results.folder / "report.html").read_text()
     assert "Caveat: The grid is a balanced equivalent" in gridloop("run", results.folder, "--out", tmp_path / "b")[1]
+    assert caveats(results.summary | {"notes": []}), "it rests on a fact, whatever the notes say"
+    assert not caveats(results.summary | {"balanced_equivalent": False})
+    assert caveats({"notes": ["asymmetric_load 0: the phases are summed."]}), "a released folder has only its notes"
 
 
 @pytest.mark.parametrize(
