@@ -14,7 +14,8 @@ class Seesaw(Limits):
     """Whichever slot is used more has the lower bound, as when the AC error depends on the plan."""
 
     def correct(self, totals):
-        self.bound = np.where(np.arange(2) == totals[0].argmax(), 5.0, 5.02)[None]
+        # As the AC limits do: keeping bounds from loosening is the job of `Limits.settle`, and no longer central's.
+        self._require(np.where(np.arange(2) == totals[0].argmax(), 5.0, 5.02)[None])
         return True
 
 
