@@ -215,3 +215,11 @@ def test_the_public_controller_orders_taps_and_takes_them_as_made():
     controller = gridloop.GridController({"grid": grid, "time": {"horizon": "1h"}})
     times = ["2024-01-16 23:30", "2024-01-16 23:30", "2024-01-16 23:45", "2024-01-17 00:00"]
     assert [controller.step(time).tap_pos for time in times] == [{0: -2}] * 3 + [{0: -3}]
+
+
+def test_wide_margins_do_not_drive_planned_taps_past_a_limit(tmp_path):
+    net = regulated_feeder()
+    net.load["p_mw"] *= 6
+    grid = {"controls": "planned", "vm_min_pu": 0.94, "vm_max_pu": 1.02, "max_loading_percent": 1000}
+    made = scenario(tmp_path, net, crowd(), grid=grid, time={"duration": "1h"}, metering={"buses": []})
+    assert_holds(net, run(made), 0.94, 1.02)

@@ -20,6 +20,11 @@ FARTHEST = 4
 """The steps by which one proposal may differ from the course before it."""
 VIOLATION_FACTOR = 10.0
 """The least excess that counts costs this many times all the moves and gains that a course could have."""
+DEPTHS = ((0.5, 1e2), (1.0, 1e4))
+"""An excess beyond this share of its safety margin weighs this much more.
+
+Margins can be too wide for any position to keep. Those of many buses must then not outweigh the limit itself at one.
+"""
 
 
 @dataclass(frozen=True)
@@ -28,10 +33,8 @@ class Candidate:
     attempt: Attempt
     excess: Floats
     """`(rows, slots)`: the plan's values along the course, less their limits."""
-
-    @property
-    def violation(self) -> float:
-        return float(np.maximum(self.excess - NEGLIGIBLE, 0.0).sum())
+    violation: float
+    """The weighted sum of the excesses that count."""
 
 
 class PositionSearch:
@@ -69,7 +72,15 @@ class PositionSearch:
         attempt = planner(grid.forecast(course[0], margins), last)
         # By the margins that the plan was made for: what its own powers change in them is no fault of the course.
         values = grid.values(grid.flow(course[0], attempt.device_kva)) + margins
-        return Candidate(course, attempt, values - grid.ceilings)
+        excess = values - grid.ceilings
+        violation = sum(weight * np.maximum(part - NEGLIGIBLE, 0.0).sum() for part, weight in self._by_depth(excess))
+        return Candidate(course, attempt, excess, float(violation))
+
+    def _by_depth(self, excess: Floats) -> list[tuple[Floats, float]]:
+        """The excess over the tightened limits, and over each of `DEPTHS`, with their weights."""
+        margins = self.grid.safety_margins
+        deeper = DEPTHS if margins.any() else ()
+        return [(excess, 1.0), *((excess - share * margins, weight) for share, weight in deeper)]
 
     def _step_cost(self, attempt: Attempt) -> float:
         """In units of the objective. Where that is not money, a move must gain what a kW costs for one slot."""
@@ -120,7 +131,8 @@ class PositionSearch:
             # Where a limit has a price and is kept, the devices will make way at that price.
             yielding = np.array([prices[kind == each].any(axis=0) for each in range(len(grid.first_row))])
             yielding &= np.maximum.reduceat(excess, grid.first_row) <= NEGLIGIBLE
-            violation = _violations(excess, slope, steps, np.where(yielding[row_kind], np.abs(slope), 0.0))
+            slack = np.where(yielding[row_kind], np.abs(slope), 0.0)
+            violation = sum(weight * _violations(part, slope, steps, slack) for part, weight in self._by_depth(excess))
             worth = VIOLATION_FACTOR * (np.abs(per_step).sum() + 2 * FARTHEST * step_cost)
             cost = np.where(np.abs(steps) <= FARTHEST, cost + worth * violation, np.inf)
             chosen = offsets[cheapest_course(cost, int(np.argmin(np.abs(offsets))), step_cost, self.budget.of(group))]

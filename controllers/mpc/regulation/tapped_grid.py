@@ -48,6 +48,7 @@ class TappedGrid:
         self.slots = grid_forecast.window.slots
         self.start = controls.positions(grid_forecast.network.state)
         self._first_flows: dict[tuple[Positions, bytes], Flow] = {}
+        self._bias = tightening.bias
         self._ceilings = limit_ceilings(grid_forecast, tightening)
         self.first_row: Ints = np.cumsum([0, *map(len, self._ceilings[:-1])])
         """Of each kind of limit that applies."""
@@ -76,7 +77,16 @@ class TappedGrid:
     @cached_property
     def ceilings(self) -> Floats:
         """The limits on the values, with the controller's margins."""
-        columns = np.vstack([ceiling / unit for ceiling, unit in zip(self._ceilings, UNITS, strict=False)])
+        return self._as_values(self._ceilings)
+
+    @cached_property
+    def safety_margins(self) -> Floats:
+        """How far `ceilings` lie inside the limits because of uncertainty, and not of a known error."""
+        certain = ConstraintTightening(self._bias, self._bias, self._bias)
+        return np.fmax(change(self._as_values(limit_ceilings(self.grid_forecast, certain)), self.ceilings), 0.0)
+
+    def _as_values(self, ceilings: Sequence[Floats]) -> Floats:
+        columns = np.vstack([ceiling / unit for ceiling, unit in zip(ceilings, UNITS, strict=False)])
         return columns[:, np.minimum(np.arange(self.slots), 1)]
 
     def signals(self, flow: Flow) -> Floats:
