@@ -82,7 +82,7 @@ class AcLimits(Limits):
         self._ceilings = limit_ceilings(grid_forecast, tightening)
         """By kind, `(elements, 2)`: for the first slot and for later ones. With taps that move, one for each."""
         self._tightening = tightening
-        self._sector_cosine = SECTOR_COSINE
+        self._sector_cosine = np.full(slots, SECTOR_COSINE)
         self._later = np.minimum(np.arange(slots), 1)
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
         self._looseness = 1.0 + self._later
@@ -137,7 +137,7 @@ class AcLimits(Limits):
         if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=False)):
             flow, share = self._nearer(flow, excesses, totals, share)
         self._voltage = flow.voltage
-        if self._sector_cosine == NARROW_SECTOR_COSINE and flow.converged[0]:
+        if self._sector_cosine[0] > SECTOR_COSINE and flow.converged[0]:
             self._retake_first_slot(flow, count)
         values = self.rows.values(flow, self._sector_cosine)
         self._refresh_slopes(flow, values, count)
@@ -162,7 +162,7 @@ class AcLimits(Limits):
 
     def refine(self) -> None:
         """A tangent that stands for a wide sector overstates the current there, which can shut out idle devices."""
-        self._sector_cosine = NARROW_SECTOR_COSINE
+        self._sector_cosine = NARROW_SECTOR_COSINE[self._later]
 
     def _uses(self) -> tuple[Floats, Floats | None]:
         """By the AC flows of those totals, so that "no worse than idle" holds for the grid and not only its model."""
@@ -247,12 +247,14 @@ class AcLimits(Limits):
             )
             known = self.rows.kind == kind
             same = element[:, None] == self.rows.element[known]
-            aligned = (direction[:, None] * self.rows.direction[known].conj()).real >= self._sector_cosine
+            aligned = (direction[:, None] * self.rows.direction[known].conj()).real >= self._sector_cosine[slot, None]
             left = ~(same & aligned).any(axis=1)
             while left.any():
                 peak = left.argmax()
                 new.append((kind, element[peak], direction[peak]))
-                left &= (element != element[peak]) | ((direction * direction[peak].conj()).real < self._sector_cosine)
+                left &= (element != element[peak]) | (
+                    (direction * direction[peak].conj()).real < self._sector_cosine[slot]
+                )
         if new:
             self.rows = self.rows.extended(*map(np.array, zip(*new, strict=True)))
             self.multipliers = np.pad(self.multipliers, ((0, len(new)), (0, 0)))

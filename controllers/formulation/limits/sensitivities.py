@@ -16,7 +16,8 @@ LOW, HIGH, CURRENT, UNBALANCE = range(4)
 # A current's limit is a circle, and a row is one of its tangents. Within this angle of its own direction a row takes
 # the current's true size for its offset, so the circle itself is kept however few the rows.
 SECTOR_COSINE = float(np.cos(np.radians(6.0)))
-NARROW_SECTOR_COSINE = float(np.cos(np.radians(1.0)))
+NARROW_SECTOR_COSINE = np.cos(np.radians([1.0, 3.0]))
+"""For the first slot and for later ones. Only the first must be exact, and narrow sectors multiply the rows."""
 NEGLIGIBLE_SLOPE = 1e-3
 """Of a row's steepest. Without it, a limit that the base load breaks would stop devices that have no part in it."""
 
@@ -71,8 +72,8 @@ class LinearRows:
             *(np.concatenate([getattr(self, f.name), new]) for f, new in zip(fields(self), more, strict=True))
         )
 
-    def values(self, flow: Flow, sector_cosine: float) -> Floats:
-        """`(rows, slots)`: what each row watches, by the AC flow."""
+    def values(self, flow: Flow, sector_cosine: Floats) -> Floats:
+        """`(rows, slots)`: what each row watches, by the AC flow. `sector_cosine` is `(slots,)`."""
         values = np.empty((len(self), len(flow.converged)))
         voltages = self.kind < CURRENT
         sign = np.where(self.kind[voltages] == LOW, -1.0, 1.0)

@@ -88,7 +88,8 @@ class AdmmIteration:
                 self.limits.settle()
             converged = count >= self._look_at and self._converged()
             if converged or count >= correct_at:
-                correct_at = count + int(np.clip(count // 2, *CORRECT_EVERY))
+                # Each correction sets the iteration back, so a slow one gets ever longer runs between them.
+                correct_at = count + (int(np.clip(count // 2, *CORRECT_EVERY)) if count < FREE_ROUNDS else count // 2)
                 if self._correct() and converged and self._converged():
                     if not self._fix_directions():
                         return Status.OPTIMAL
