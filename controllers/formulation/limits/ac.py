@@ -137,7 +137,7 @@ class AcLimits(Limits):
         if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=False)):
             flow, share = self._nearer(flow, excesses, totals, share)
         self._voltage = flow.voltage
-        if self._sector_cosine[0] > SECTOR_COSINE and flow.converged[0]:
+        if self._sector_cosine[0] > SECTOR_COSINE and self._settled is None and flow.converged[0]:
             self._retake_first_slot(flow, count)
         values = self.rows.values(flow, self._sector_cosine)
         self._refresh_slopes(flow, values, count)

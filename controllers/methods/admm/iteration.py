@@ -29,7 +29,7 @@ ASK_EVERY = 12
 """The costs are asked for when the gap is expected within so many times its goal, or else after so many rounds."""
 SHORTEST_RUN = 6
 LONGEST_RUN = 50
-"""Rounds between restarts."""
+"""Rounds between restarts. Late in a slow iteration runs grow longer again, to outlast its oscillations."""
 STIFFNESS_RANGE = (1e-4, 1e6)
 
 
@@ -201,7 +201,7 @@ class AdmmIteration:
             return False
         shrunk = self._residual / max(self._first_residual, 1e-300)
         stalled = shrunk <= 0.8 and self._residual > self._checked_residual
-        return shrunk <= 0.2 or stalled or self._age >= min(0.36 * self._count, LONGEST_RUN)
+        return shrunk <= 0.2 or stalled or self._age >= min(0.36 * self._count, max(LONGEST_RUN, 0.12 * self._count))
 
     def _restart(self) -> None:
         """Restart from the latest iterate, with a penalty that balances the distances that prices and powers moved."""
