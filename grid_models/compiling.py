@@ -48,6 +48,9 @@ def subroutine(*, inline: bool = False, **options: Any) -> Callable[[Function], 
         inline: Whether to copy it into each caller, which pays for small functions in inner loops.
         options: Those of `numba.njit`.
     """
+    # Under fastmath, a copy that is called rounds one way in the process that compiled it and another way from the
+    # cache. Inlined, it is the same code in both, so a first run equals later ones to the last bit.
+    inline = inline or "fastmath" in options
     options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False, "forceinline": inline}
 
     def compiled(function: Function) -> Function:
