@@ -63,3 +63,15 @@ def audit(shared, tmp_path):
         return results
 
     return check
+
+
+@pytest.fixture(autouse=True)
+def users_classes_stay_in_their_test():
+    """Defining a class lists it by name, so one test's faulty `Tank` would stand in for another test's."""
+    from controllers.methods.custom.controller import CONTROLLERS
+    from grid_models.devices.custom.device import DEVICES
+
+    before = [dict(classes.defined) for classes in (CONTROLLERS, DEVICES)]
+    yield
+    for classes, defined in zip((CONTROLLERS, DEVICES), before, strict=True):
+        classes.defined.update(defined)
