@@ -50,9 +50,10 @@ def test_only_right_answers_pass(lab, tmp_path, monkeypatch):
     figures = 0
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         errors = [f"{output.ename}: {output.evalue}" for output in cell.outputs if output.output_type == "error"]
-        # Some wrong controllers raise, and the run says so. Any other warning would puzzle a student.
+        # The run says when a wrong controller raises, and when it compiles. Any other warning would puzzle a student.
         warnings = [output.text for output in cell.outputs if output.get("name") == "stderr"]
-        errors += [text for text in warnings if "failed, so devices fall back" not in text and "font cache" not in text]
+        expected = ("failed, so devices fall back", "font cache", "Compiling Gridloop's kernels")
+        errors += [text for text in warnings if not any(words in text for words in expected)]
         figures += sum("image/png" in output.get("data", {}) for output in cell.outputs)
         if hint := cell.metadata.get("hint"):
             good = len(errors) == 1 and errors[0].startswith("WrongAnswer") and hint in errors[0]

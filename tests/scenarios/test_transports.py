@@ -13,6 +13,7 @@ import threading
 import time
 from base64 import b64decode
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -237,7 +238,9 @@ def ending():
 
 def start_agent(ending, file, group):
     command = [sys.executable, "-m", "gridloop", "agent", file, "--group", group]
-    process = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+    # A shell starts background jobs with SIGINT ignored, and their children would inherit that.
+    hear_interrupts = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    process = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, preexec_fn=hear_interrupts)
     ending.enter_context(process)
     ending.callback(process.kill)
     assert process.stdout.readline().startswith(f"Serving {group}")
