@@ -23,7 +23,8 @@ PRECEDENCE = 1e10
 AIM_BEYOND = 2.0
 """In tolerances. A square has no slope at zero, so aiming just past a bound is what reaches it in finite time."""
 RELIEF_GAP = 1e-4
-"""The first stage ends within this share of the relief that it has found, or within one tolerance of its optimum."""
+"""The first stage ends within this share of the relief that it has found, or within one tolerance of its optimum.
+A slow iteration may stop further off: see `ReliefProblem.leniency`."""
 
 
 class ReliefLimits(Limits):

@@ -19,7 +19,8 @@ class Limits:
     """`matrix @ totals <= bound`, in every slot.
 
     Idle devices may already break a limit. `ease` then moves its bound to what the devices can reach, after which
-    all bounds are hard. For a method that does not call it, a negative bound is soft: see `Problem.excess_prices`.
+    `hold` checks all bounds. For a method that does not call it, a negative bound is soft: see
+    `Problem.excess_prices`.
     """
 
     compliance: Floats | None = None
