@@ -29,9 +29,9 @@ from scenarios.resuming.codec import decode, encode
 
 TIMINGS = ["wall_s", "solve_s"]
 MADE_ANEW = {
-    "RecedingHorizon.network",
+    "Observer.network",
     "RecedingHorizon.schedules",
-    "RecedingHorizon._estimate",
+    "Observer.estimate",
     "Channel.step",
     "Channel.traffic",
     "Channel.outages",
