@@ -15,11 +15,14 @@ from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.meters import Meters
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.settings import ControlTable
+from grid_models.devices.roster import Roster
 from grid_models.errors import InputError, Problems
 from grid_models.grids import Grid, load_grid
 from grid_models.grids.modelling import in_order_of, with_impedances
 from grid_models.grids.saved_circuit import SAVED_CIRCUIT
 from grid_models.rolling import Rolling
+from grid_models.sites.sites import Sites
+from grid_models.sites.table import SiteTable
 from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import GridTable, LoadTable
 from grid_models.tables.metering import MeteringTable
@@ -49,6 +52,7 @@ class ControllerTables(Table):
     communication: CommunicationTable = Field(default_factory=CommunicationTable)
     metering: MeteringTable | None = None
     event: Annotated[list[EventTable], Listed] = Field(default_factory=list)
+    site: Annotated[list[SiteTable], Listed] = Field(default_factory=list)
 
 
 def planning_grid(grid: Grid, control: ControlTable, notes: list[str]) -> Grid:
@@ -121,13 +125,18 @@ def _transport(grid: Grid, tables: ControllerTables, notes: list[str]) -> Transp
 
 
 def build_horizon(
-    grid: Grid, tables: ControllerTables, without: Mapping[str, Sequence[int]] | None, notes: list[str], ends: bool
+    grid: Grid,
+    tables: ControllerTables,
+    without: Mapping[str, Sequence[int]] | None,
+    notes: list[str],
+    ends: bool,
+    roster: Roster | None = None,
 ) -> RecedingHorizon:
     """Read the controller's series, and give it a model and a channel. Raises one `InputError` with every fault.
 
     `without` holds the labels of the grid's elements that controlled devices stand in for, by pandapower table. What
     had to be assumed is appended to `notes`. If the run `ends` after `time.duration`, the series must cover all of it.
-    Of the events, the controller learns only those that are announced.
+    Of the events, the controller learns only those that are announced. Sites are checked against the `roster`.
     """
     problems = Problems()
     time = tables.time
@@ -146,6 +155,12 @@ def build_horizon(
         background = Rolling((own_load or tables.load).playback(grid, timeline, without), timeline, slots)
         if ends:
             background.check(timeline, notes)
+    sites = None
+    if tables.site and not problems.found:
+        with problems.collect():
+            sites = Sites(tables.site, grid, own_load or tables.load, without, roster, timeline, slots)
+            if ends:
+                sites.check(notes)
     with problems.collect():
         channel = tables.communication.channel(grid.network().buses, time, tables.seed)
         channel.transport = _transport(grid, tables, notes)
@@ -182,6 +197,7 @@ def build_horizon(
         measures_positions=same_actuators,
         tap_move_cost=tables.grid.tap_move_cost,
         max_tap_moves_per_day=tables.grid.max_tap_moves_per_day,
+        sites=sites,
     )
     horizon = RecedingHorizon(model, tables.control, channel, meters)
     if model.control_mode == "planned" and not horizon.spec.ac_checked:

@@ -10,10 +10,12 @@ from controllers.methods.spec import MethodSpec
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Devices, StudyContext
 from grid_models.devices.kinds import by_agent
+from grid_models.devices.roster import Roster
 from grid_models.errors import Problems
 from grid_models.grids.sources import load_as_asked
 from grid_models.plant import Plant
 from grid_models.rolling import Paged, Rolling
+from grid_models.sites.sites import Sites
 from grid_models.tables.events import place_events
 from mosaik_adapters.api.controller import GridController
 from mosaik_adapters.builder import build_horizon, planning_grid
@@ -42,6 +44,8 @@ class Study:
     notes: list[str]
     linked: Linked
     """The fleets that are models of hardware, or are served to an outside controller."""
+    sites: Sites | None = None
+    """On the plant's grid and intervals. The controller has its own."""
 
     def recording(
         self, folder: Path, facts: Mapping[str, Any], on_step: Callable[[int], None] | None = None
@@ -99,9 +103,13 @@ def prepare(scenario: Scenario) -> Study:
     context = StudyContext(timeline, time.slots(), grid, scenario.seed, notes)
     fleets, linked = _fleets(scenario, context, method, problems)
     without = _adopted(fleets, problems)
+    # After a fault in a table of devices, the sites would only miss those.
+    roster = Roster.of(fleets, context) if scenario.site and not problems.found else None
+    if scenario.site and "connection" in scenario.devices():
+        problems.add("site: [connection] bills the whole grid as one customer, so it has no sites. Remove one of them.")
     with problems.collect():
         modelled = planning_grid(grid, control, notes)
-        horizon = build_horizon(modelled, scenario, without, notes, ends=True)
+        horizon = build_horizon(modelled, scenario, without, notes, ends=True, roster=roster)
     problems.raise_any()
     scenario.communication.check_study((name for fleet in fleets for name in fleet.names), control_line, time, notes)
     with problems.collect("price: "):
@@ -112,10 +120,11 @@ def prepare(scenario: Scenario) -> Study:
             Rolling(play, timeline, 0).check(timeline, notes)
         background = Paged(play, timeline)
     problems.raise_any()
+    sites = Sites(scenario.site, grid, scenario.load, without, roster, timeline, 0) if scenario.site else None
     plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []), scenario.grid.control_mode)
     controller = GridController.around(modelled, horizon, without)
     notes = list(dict.fromkeys(grid.notes_for(plant.mode) + notes))
-    return Study(scenario, plant, fleets, controller, prices, without, notes, linked)
+    return Study(scenario, plant, fleets, controller, prices, without, notes, linked, sites)
 
 
 def _fleets(

@@ -13,6 +13,7 @@ from grid_models.controls.modes import ControlMode
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network, NetworkState
 from grid_models.rolling import Rolling
+from grid_models.sites.sites import Sites
 from grid_models.tables.events import Event
 
 
@@ -48,6 +49,8 @@ class ControllerModel:
     """The grid's tap changers and capacitors, and the keys of `[grid]` that say how they move."""
     measures_positions: bool = True
     """False if the plant has other tap changers than `controls`, whose positions then say nothing of the model's."""
+    sites: Sites | None = None
+    """The customers' meters and tariffs, if the scenario has any."""
 
     def time_s(self, step: int) -> float:
         """The start of a step, in seconds since 1970 UTC."""

@@ -38,6 +38,10 @@ class StudyContext:
     grid: "Grid"
     seed: int
     notes: list[str] = field(default_factory=list)
+    members: dict[str, Sequence[str]] = field(default_factory=dict)
+    """The names of the devices that each table has made, under a key such as `ev[2]`."""
+    stand_ins: dict[tuple[str, int], str] = field(default_factory=dict)
+    """The names of the devices that have taken over elements of the net, by the element's table and label."""
 
     @cached_property
     def buses(self) -> Ints:

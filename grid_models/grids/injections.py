@@ -202,7 +202,7 @@ class Elements:
                 rows[0, kept] = first_given + len(given) + which
                 given += [plant_factor(name, self.profiles, timeline) for name in names]
                 gone = np.setdiff1d(gone, kept)
-            element, terminal, kva = self.parts.get(table) or self._at_buses(table)
+            element, terminal, kva = self.parts_of(table)
             kva = np.where(np.isin(element, gone), 0, sign * kva)
             entries += [(terminal, kva.real + 0j, rows[0, element]), (terminal, 1j * kva.imag, rows[1, element])]
         terminal, kva, rows = (np.concatenate(column) for column in zip(*entries, strict=True))
@@ -213,7 +213,10 @@ class Elements:
         shape = self.terminals or len(net.bus), len(used)
         return Background(sparse.csr_array((kva[kva != 0], (terminal[kva != 0], column)), shape=shape), factors)
 
-    def _at_buses(self, table: str) -> Parts:
+    def parts_of(self, table: str) -> Parts:
+        """Where the elements of a table draw."""
+        if table in self.parts:
+            return self.parts[table]
         rows = self.net[table]
         return Parts(np.arange(len(rows)), self.net.bus.index.get_indexer(rows["bus"]), saved_kva(self.net, table))
 

@@ -18,6 +18,7 @@ from grid_models.timeline import Timeline
 if TYPE_CHECKING:
     from grid_models.background import Background
     from grid_models.grids import Grid
+    from grid_models.grids.injections import Elements
 
 LIBRARY_PREFIXES = ("simbench:", "pandapower:")
 
@@ -92,9 +93,16 @@ class LoadTable(SeriesTable):
         return self.playback(grid, timeline, without)(timeline, beyond, notes)
 
     def playback(
-        self, grid: "Grid", timeline: Timeline, without: Mapping[str, Sequence[int]] | None = None
+        self,
+        grid: "Grid",
+        timeline: Timeline,
+        without: Mapping[str, Sequence[int]] | None = None,
+        elements: "Elements | None" = None,
     ) -> Callable[[Timeline, int, list[str]], "Background"]:
-        """`background` for any timeline in the zone of this one. A file is read only once."""
+        """`background` for any timeline in the zone of this one. A file is read only once.
+
+        `elements` are the grid's own, summed into other rows than its terminals.
+        """
         individual = bool(self.columns or self.per_load)
         column_of, columns = self._per_load(grid, timeline) if individual else ({}, {})
         saved_kw = grid.elements.load_kw()
@@ -112,7 +120,7 @@ class LoadTable(SeriesTable):
             problems.raise_any()
             per_load = {load: self._factor(values[name], saved_kw[load]) for load, name in column_of.items()}
             factor = None if common is None else self._factor(common(timeline, beyond, notes), total_kw)
-            return grid.background(timeline.extended(beyond), factor, per_load, without)
+            return (elements or grid).background(timeline.extended(beyond), factor, per_load, without)
 
         return play
 

@@ -51,9 +51,9 @@ class GridController:
     It works on a copy of the grid, so it neither changes a net nor sees later changes to it. See docs/python.md.
 
     Args:
-        scenario: The tables `grid`, `time`, `price`, `load`, `control`, `communication`, `metering` and `event` of a
-            scenario, and `seed`, as a dict. Only `grid` is needed, and its `source` may be a pandapower net. Of `time`,
-            only `step`, `horizon` and `timezone` count.
+        scenario: The tables `grid`, `time`, `price`, `load`, `control`, `communication`, `metering`, `event` and
+            `site` of a scenario, and `seed`, as a dict. Only `grid` is needed, and its `source` may be a pandapower
+            net. Of `time`, only `step`, `horizon` and `timezone` count.
         without: The net's own elements that stand for your devices, by table, as in `{"sgen": [0, 3]}`. They are left
             out of the copy's load, or they would count twice.
     """

@@ -83,6 +83,7 @@ class CommuterTable(ConnectedTable):
                 trips.append(table.dated_trips(rng, context) + np.array([len(names), 0, 0, 0]))
                 name = table.name or f"commuter{number}"
                 names += [name] if table.count is None else [f"{name}-{k:03d}" for k in range(count)]
+                context.members[f"commuter[{number}]"] = names[len(names) - count :]
                 context.connections.add(names[len(names) - count :], buses[-1], table.phases, table.max_kw)
                 end_soc = table.soc if table.end_soc is None else table.end_soc
                 values.append(

@@ -131,6 +131,9 @@ def gather_units(tables: Mapping[int, T], make: Callable[[T, int], Units], conte
                 (units.values[key] for key in ("max_kva", "max_kw", "peak_kw") if key in units.values), 0.0
             )
             context.connections.add(units.names, units.bus, table.phases, rating_kw, None if table.phases else own)
+            context.members[f"{table.agent}[{number}]"] = units.names
+            for label, name in zip(units.adopted, units.names, strict=False):
+                context.stand_ins[table.element, int(label)] = name
             parts.append(units)
     problems.raise_any()
     return Units.joined(parts)

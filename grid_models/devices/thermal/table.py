@@ -95,6 +95,7 @@ class ThermalTable(ConnectedTable, SeriesTable):
                 row = next((k for k, known in enumerate(profiles) if np.array_equal(known, profile)), len(profiles))
                 profiles[row : row + 1] = [profile]
                 stock = table._stock(number, row, context)
+                context.members[f"thermal[{number}]"] = stock.name.tolist()
                 context.connections.add(stock.name.tolist(), stock.bus, table.phases, stock.max_kw)
                 parts.append(stock)
         problems.raise_any()

@@ -89,6 +89,7 @@ class VehicleTable(ConnectedTable):
                     sessions = table.with_batteries(sessions, context)
                 elif table.on_off or table.min_kw:
                     sessions = table.with_minimum(sessions, context)
+                context.members[f"ev[{number}]"] = sessions.name.tolist()
                 parts.append(sessions)
         problems.raise_any()
         chargers = _CHARGERS[next((table.agent for table in tables.values()), "ev")]

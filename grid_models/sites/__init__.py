@@ -1,0 +1,1 @@
+"""Sites: customers with their own loads and devices behind one meter."""
