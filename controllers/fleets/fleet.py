@@ -6,6 +6,7 @@ reactive power in kvar; consumption is positive. Methods see a fleet only throug
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -106,6 +107,9 @@ class Fleet(ABC):
     """Whether the devices generate power that can be curtailed."""
     divisible: ClassVar[bool] = False
     """Whether `select` can split the fleet, so that its parts are solved on different threads or workers."""
+    adjustable: ClassVar[bool] = False
+    """Whether, unless it is `discrete`, a device can take any power within `correction_bounds` at once. Others can only
+    be `cut_back`."""
     names: Sequence[str]
     node: Ints
     """`(devices,)`: each device's node, which is its bus's position among the buses that have devices."""
@@ -207,6 +211,25 @@ class Fleet(ABC):
     def add_to_totals(self, schedule: Floats, totals: Floats) -> None:
         """Add a schedule to `totals`, `(components, nodes, slots)`."""
         _add_by_node(schedule, self.node, totals)
+
+    def device_bounds(self) -> Floats:
+        """`(2, devices, components, slots)`: the least and the most power of each device."""
+        apart = copy(self)
+        apart.node = np.arange(len(self))
+        bounds = np.zeros((2, self.components, len(self), self.slots))
+        apart.add_power_bounds(bounds[0], bounds[1])
+        return bounds.swapaxes(1, 2)
+
+    def correction_bounds(self, wanted: Floats) -> Floats:
+        """`(2, devices, components)`: a box of powers that physics allows in the first slot.
+
+        It holds what the devices would draw if they were told `wanted`, `(devices, components)`.
+        """
+        return self.device_bounds()[..., 0]
+
+    def unplanned(self) -> Floats:
+        """What devices do that have come since the last plan."""
+        return self.safe()
 
     def cut_back(self, schedule: Floats, share: Floats) -> None:
         """Keep at most `share`, `(devices,)`, of the first slot's power: the last resort when the AC check fails."""

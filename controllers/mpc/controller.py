@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from controllers.communication.channel import Channel
 from controllers.fleets.fleet import Fleet, Window
@@ -95,6 +96,10 @@ class RecedingHorizon:
     def last_step(self) -> int | None:
         return self.observer.last_step
 
+    def start_at(self, start: pd.Timestamp) -> None:
+        """Count the steps from `start`, for a caller who keeps the clock."""
+        self.model = self.observer.model = replace(self.model, start=start)
+
     def step(
         self,
         step: int,
@@ -165,11 +170,16 @@ class RecedingHorizon:
         )
 
     def look_ahead(
-        self, step: int, states: Mapping[str, FleetState], measurement: Measurement
+        self,
+        step: int,
+        states: Mapping[str, FleetState],
+        measurement: Measurement,
+        fresh: FreshForecast | None = None,
+        notices: dict[str, str] | None = None,
     ) -> tuple[dict[str, Fleet], GridForecast]:
         """In place of `step`, for a caller that decides by itself: the agents, and the forecast of the grid."""
-        measurement = self._learn(step, states, measurement, {})
-        return self._look_ahead(step, states, measurement, FreshForecast())
+        measurement = self._learn(step, states, measurement, {} if notices is None else notices)
+        return self._look_ahead(step, states, measurement, fresh or FreshForecast())
 
     def problem(self, step: int, states: Mapping[str, FleetState], measurement: Measurement) -> Problem:
         """The problem that `step` would give its method, without solving it. At least one device must be present."""

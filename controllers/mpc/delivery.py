@@ -1,7 +1,6 @@
 """Sending a plan to the devices through the channel, so that the limits hold whichever of them it reaches."""
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -148,7 +147,7 @@ def _make_room(
         ):
             worst = extreme(new, old)
             if new_here.any():
-                worst[new_here, 0] = _device_bounds_kw(fleet)[side, new_here]
+                worst[new_here, 0] = fleet.device_bounds()[side, new_here, 0]
             fixed.append(worst * mask[:, None, None])
         totals = problem.totals(fixed)
         totals[:, 1:] = 0.0
@@ -158,12 +157,3 @@ def _make_room(
         changed.append(~mask & (x != cut).any(axis=(1, 2)))
         x[~mask] = cut[~mask]
     return np.concatenate(changed), cut_kw
-
-
-def _device_bounds_kw(fleet: Fleet) -> Floats:
-    """`(2, devices, slots)`: the least and the most kW of each device."""
-    apart = copy(fleet)
-    power_bounds = np.zeros((2, fleet.components, len(fleet), fleet.slots))
-    apart.node = np.arange(len(fleet))
-    apart.add_power_bounds(power_bounds[0], power_bounds[1])
-    return power_bounds[:, 0]

@@ -51,6 +51,8 @@ class ControllerModel:
     """False if the plant has other tap changers than `controls`, whose positions then say nothing of the model's."""
     sites: Sites | None = None
     """The customers' meters and tariffs, if the scenario has any."""
+    learns_margins: bool = True
+    """False for a loop that answers a forecast's error at once, and so need keep no room for the next one."""
 
     def time_s(self, step: int) -> float:
         """The start of a step, in seconds since 1970 UTC."""

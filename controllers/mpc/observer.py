@@ -98,10 +98,11 @@ class Observer:
         own = settings.model
         imperfect = self.meters is not None or own.grid is not None or own.impedance_factor != 1
         noise = (self.meters.table.voltage_noise, self.meters.table.power_noise) if self.meters else (None, None)
+        errs = settings.forecast != "perfect" or own.load is not None
         return ChosenEstimator(
             settings.estimator or ("wls" if imperfect else None),
-            Estimator(self.network, model.step_s, learns_margin=settings.forecast != "perfect" or own.load is not None),
-            partial(StateEstimator, self.network, model.operating_limits, model.step_s, *noise),
+            Estimator(self.network, model.step_s, learns_margin=errs and model.learns_margins),
+            partial(StateEstimator, self.network, model.operating_limits, model.step_s, *noise, model.learns_margins),
         )
 
     def _observation(

@@ -158,7 +158,7 @@ class GridController:
                 self.horizon.model.prices.window(slots.start_s, 1)
         problems.raise_any()
         notices = self._about_time(time, slots, step == self.horizon.last_step and measurements is not None)
-        self.horizon.model = replace(self.horizon.model, start=slots.start - pd.Timedelta(seconds=step * slots.step_s))
+        self.horizon.start_at(slots.start - pd.Timedelta(seconds=step * slots.step_s))
         decision = self._decide(step, slots, {}, rows, measurement, replace(fresh, network_state=state), math.inf)
         self._first_s = first_s
         self._last_s = slots.start_s

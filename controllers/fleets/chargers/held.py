@@ -67,6 +67,9 @@ class HeldVehicles(SwitchedVehicles):
         for bound in (least, most):
             np.add.at(bound[0], self.node, self.floor_kw)
 
+    def device_bounds(self) -> Floats:
+        return np.array([self.floor_kw, self.upper_kw])[:, :, None]
+
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         model = super().convex_model(shortfall_penalty)
         model.constraints.append(model.powers[0] >= self.floor_kw)

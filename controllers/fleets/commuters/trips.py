@@ -38,6 +38,7 @@ class TripVehicles(Fleet):
 
     kind = "commuter"
     state_type = CommuterFleetState
+    adjustable = True
 
     def __init__(
         self,
@@ -110,6 +111,11 @@ class TripVehicles(Fleet):
 
     def add_power_bounds(self, least: Floats, most: Floats) -> None:
         self.add_to_totals(self.upper_kw[:, None, :].copy(), most)
+
+    def correction_bounds(self, wanted: Floats) -> Floats:
+        bounds = super().correction_bounds(wanted)
+        bounds[1, :, 0] = np.clip(self.most_by[:, 0], 0.0, bounds[1, :, 0])
+        return bounds
 
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp

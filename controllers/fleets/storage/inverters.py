@@ -27,6 +27,7 @@ class InverterFleet(Fleet):
     components = 2
     curtails = True
     can_idle = True
+    adjustable = True
 
     def __init__(self, names: Sequence[str], node: Ints, available_kw: Floats, max_kva: Floats) -> None:
         self.names = names
@@ -87,6 +88,13 @@ class InverterFleet(Fleet):
         self.add_to_totals(bounds, most)
         bounds[:, 0] = self.available_kw
         self.add_to_totals(-bounds, least)
+
+    def correction_bounds(self, wanted: Floats) -> Floats:
+        """The box lies within the kVA circle. It has the Q that is wanted, or that fits beside all of the sun."""
+        available_kw = self.available_kw[:, 0]
+        most_kvar = np.clip(np.abs(wanted[:, 1]), np.sqrt(self.max_kva**2 - available_kw**2), self.max_kva)
+        most_kw = np.minimum(available_kw, np.sqrt(self.max_kva**2 - most_kvar**2))
+        return np.array([[-most_kw, -most_kvar], [np.zeros(len(self)), most_kvar]]).swapaxes(1, 2)
 
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp

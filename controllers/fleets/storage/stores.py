@@ -26,6 +26,8 @@ MOST_TURNS = 2
 class Stores(Fleet):
     """`limit_kw`, `(devices, 1 or slots)`, bounds the power both ways. `bounds` are those of `Chain`, in kWh stored."""
 
+    adjustable = True
+
     def __init__(
         self,
         names: Sequence[str],
@@ -89,6 +91,13 @@ class Stores(Fleet):
     def add_power_bounds(self, least: Floats, most: Floats) -> None:
         for bound, totals in ((self._free.least, least), (self._free.most, most)):
             self.add_to_totals(self._full(bound)[:, None, :].copy(), totals)
+
+    def correction_bounds(self, wanted: Floats) -> Floats:
+        chain = self._free
+        bounds = super().correction_bounds(wanted)
+        bounds[0, :, 0] = np.maximum(bounds[0, :, 0], (chain.floor[:, 0] - self.stored_kwh) / chain.gain_down)
+        bounds[1, :, 0] = np.minimum(bounds[1, :, 0], (chain.ceiling[:, 0] - self.stored_kwh) / chain.gain_up)
+        return bounds
 
     def fix_directions(self, schedule: Floats) -> bool:
         chain = self.chain

@@ -15,6 +15,7 @@ class BuildingLoads(Fleet):
     """Loads that draw between `least_kw` and `most_kw`, `(devices, slots)`. `buildings` names the roof of each."""
 
     kind = "thermal"
+    adjustable = True
     least_kw: Floats
     most_kw: Floats
 
@@ -62,6 +63,12 @@ class BuildingLoads(Fleet):
     def add_power_bounds(self, least: Floats, most: Floats) -> None:
         self.add_to_totals(self.least_kw[:, None], least)
         self.add_to_totals(self.most_kw[:, None], most)
+
+    def correction_bounds(self, wanted: Floats) -> Floats:
+        """No room is heated or cooled more than was planned, just to use up power."""
+        bounds = super().correction_bounds(wanted)
+        bounds[1] = np.clip(wanted, *bounds)
+        return bounds
 
     def safe(self) -> Floats:
         return self.uncontrolled()

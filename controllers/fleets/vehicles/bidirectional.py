@@ -107,6 +107,17 @@ class BidirectionalVehicles(Stores):
     def set_points(self, schedule: Floats) -> FleetSetPoints:
         return self.charging.set_points(schedule)
 
+    def unplanned(self) -> Floats:
+        return self.idle()
+
+    def correction_bounds(self, wanted: Floats) -> Floats:
+        """A longer plan may fill the battery beyond the level at which this window must end."""
+        bounds = super().correction_bounds(wanted)
+        room_kw = np.maximum(self.max_kwh - self.stored_kwh, 0.0) / self.chain.gain_up
+        most_kw = np.minimum(room_kw, self.charging.upper_kw[:, 0])
+        bounds[1, :, 0] = np.clip(wanted[:, 0], bounds[1, :, 0], most_kw)
+        return bounds
+
     def uncontrolled(self) -> Floats:
         return self.follow(self.charging.uncontrolled()[:, 0])
 

@@ -29,6 +29,7 @@ class EvFleet(Fleet):
     can_idle = True
     state_type: ClassVar[type[EvFleetState]] = EvFleetState
     divisible = True
+    adjustable = True
 
     def __init__(
         self,
@@ -144,6 +145,16 @@ class EvFleet(Fleet):
 
     def add_power_bounds(self, least: Floats, most: Floats) -> None:
         add_most(self.upper_kw, self.need, self.node, most[0])
+
+    def correction_bounds(self, wanted: Floats) -> Floats:
+        """A vehicle can take all that it still lacks, and not only the window's share of that."""
+        assert self.origin is not None and isinstance(self.origin.state, EvFleetState)
+        bounds = super().correction_bounds(wanted)
+        bounds[1, :, 0] = np.clip(self.origin.state.remaining_kwh / self.hours, 0.0, self.upper_kw[:, 0])
+        return bounds
+
+    def unplanned(self) -> Floats:
+        return self.idle()
 
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         import cvxpy as cp

@@ -75,6 +75,7 @@ class StateEstimator:
     """Weighted least squares, with the profiles as pseudo-measurements and a Kalman filter on the model's error.
 
     `voltage_noise` and `power_noise` are the meters' relative standard deviations, or None if they are not known.
+    Unless it `learns_margins` from the forecast's errors, it keeps them only for its own uncertainty.
     """
 
     def __init__(
@@ -84,10 +85,12 @@ class StateEstimator:
         step_s: int,
         voltage_noise: float | None = None,
         power_noise: float | None = None,
+        learns_margins: bool = True,
     ) -> None:
         buses = len(network.buses)
         branches = len(network.branch_index)
         self._limits = limits
+        self._learns_margins = learns_margins
         self._repeats = max(LOAD_ERROR_LASTS_S / step_s, 1.0)
         self._power_noise = ASSUMED_POWER_NOISE if power_noise is None else power_noise
         self.error = ModelError(network, step_s)
@@ -288,7 +291,7 @@ class StateEstimator:
         error_percent = loading[:, 0] - loading[:, 2] - self._bias_percent
         unbalance = np.abs(flow.unbalance)
         errors = (-error_pu, error_pu, error_percent, unbalance[:, 0] - unbalance[:, 2])
-        for margin, error in zip(self._margins, errors, strict=True):
+        for margin, error in zip(self._margins, errors, strict=True) if self._learns_margins else ():
             margin.learn(error)
         self._bias_pu = np.nan_to_num(vm_pu[:, 0] - vm_pu[:, 1])
         self._bias_percent = np.nan_to_num(loading[:, 0] - loading[:, 1])
