@@ -7,6 +7,7 @@ from grid_models.lazy_exports import on_first_use
 if TYPE_CHECKING:
     from grid_models.errors import InputError, RunError
     from scenarios.bundled import copy_example, list_examples
+    from scenarios.capacity.searching import hosting
     from scenarios.commitment import commitment_problem
     from scenarios.comparison import compare, demo
     from scenarios.exports.exporting import export
@@ -25,6 +26,7 @@ __all__ = [
     "copy_example",
     "demo",
     "export",
+    "hosting",
     "list_examples",
     "make_env",
     "run",
@@ -41,6 +43,7 @@ _HOMES = {
     "copy_example": "scenarios.bundled",
     "demo": "scenarios.comparison",
     "export": "scenarios.exports.exporting",
+    "hosting": "scenarios.capacity.searching",
     "list_examples": "scenarios.bundled",
     "make_env": "scenarios.learning",
     "run": "scenarios.running",

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def progress_bar(title: str, steps: int, shown: bool) -> Iterator[Callable[[int], None] | None]:
-    """Yields what to call with the number of steps done."""
+def progress_bar(title: str, steps: int | None, shown: bool) -> Iterator[Callable[[int], None] | None]:
+    """Yields what to call with the number of steps done. `steps` is None where their number is not known."""
     if not shown:
         yield None
         return

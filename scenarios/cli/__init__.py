@@ -7,13 +7,14 @@ from typing import Annotated
 import typer
 
 from grid_models.errors import InputError, RunError
-from scenarios.cli import agent, examples, inspect, lab, notebooks, pages, reproduce, runs, solve, sweep
+from scenarios.cli import agent, examples, hosting, inspect, lab, notebooks, pages, reproduce, runs, solve, sweep
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("demo")(runs.demo)
 app.command("run")(runs.run)
 app.command("compare")(runs.compare)
 app.command("sweep")(sweep.sweep)
+app.command("hosting")(hosting.hosting)
 app.command("report")(pages.report)
 app.command("export")(pages.export)
 app.command("examples")(examples.examples)

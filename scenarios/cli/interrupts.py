@@ -19,12 +19,12 @@ def explaining_interrupts(folder: Path) -> Iterator[None]:
 
 def _advice(folder: Path) -> str:
     from mosaik_adapters.recording.folder import read_summary
-    from scenarios.report.folders import COMPARISON, SWEEP
+    from scenarios.report.folders import COMPARISON, holds_runs
 
     summaries = [read_summary(folder)]
     if (folder / COMPARISON).exists():
         summaries = [read_summary(inner) for inner in folder.iterdir()]
-    elif summaries == [None] and not (folder / SWEEP).exists():
+    elif summaries == [None] and not holds_runs(folder):
         return f"Nothing was written to {folder}."
     elif summaries[0] is not None and summaries[0]["complete"]:
         return f"{folder} holds a finished run."

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from grid_models.errors import InputError, RunError
+from grid_models.errors import RunError
 from scenarios.cli.interrupts import explaining_interrupts
-from scenarios.cli.options import Changes, Json, ScenarioArgument
+from scenarios.cli.options import Afresh, Changes, Json, Keep, ScenarioArgument, Scheduler, Seeds, Workers, check_resume
 from scenarios.cli.output import print_json, print_table
 
 MOST_PRINTED = 60
@@ -18,15 +18,13 @@ def sweep(
     vary: Annotated[
         list[str] | None, typer.Option(metavar="KEY=A,B", help="A key and its values, as in communication.loss=0,0.1.")
     ] = None,
-    seeds: Annotated[str | None, typer.Option(metavar="A,B", help="Seeds to repeat with, as in 1,2 or 1..5.")] = None,
+    seeds: Seeds = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default SCENARIO-sweep here.")] = None,
     changes: Changes = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Processes; by default one per core. 1 needs no dask.")
-    ] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A running dask scheduler.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Start afresh instead of resuming.")] = False,
-    resume: Annotated[bool, typer.Option("--resume", help="Keep the finished runs, as is the default.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Afresh = False,
+    resume: Keep = False,
     json: Json = False,
 ) -> None:
     """Run every combination of some values. The same command resumes an interrupted sweep."""
@@ -37,8 +35,7 @@ def sweep(
     from scenarios.sweeps.page import run_rows
     from scenarios.sweeps.table import finished
 
-    if resume and overwrite:
-        raise InputError("--resume keeps the finished runs, and --overwrite removes them. Give one of the two.")
+    check_resume(resume, overwrite)
     folder = out or Path(f"{Path(scenario).stem}-sweep")
     with explaining_interrupts(folder):
         table = sweeping.sweep(

@@ -7,8 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 from grid_models.errors import InputError, suggest
+from scenarios.capacity import findings
 from scenarios.exports.sheets import write_batches, write_frame
-from scenarios.report.folders import COMPARISON, EXPERIMENT, SWEEP, kind_of, page_of, read_index
+from scenarios.report.folders import COMPARISON, EXPERIMENT, HOSTING, SWEEP, kind_of, page_of, read_index
 from scenarios.results import Results, batches
 from scenarios.sweeps.table import TABLE, scalars, sweep_table
 
@@ -25,7 +26,7 @@ def export(
     """Write the tables and figures of a results folder as files for other programs, and return their paths.
 
     Args:
-        folder: The folder of a run, a comparison, a sweep or an experiment.
+        folder: The folder of a run, a comparison, a sweep, a hosting study or an experiment.
         out: The folder to write to. By default `folder/export`.
         formats: "csv" for the tables, and any of "pdf", "svg" and "png" for the figures.
         overwrite: Whether to replace files of the same names.
@@ -60,6 +61,11 @@ def _tables(folder: Path, kind: str) -> Iterator[tuple[str, Callable[[Path], Non
     """Each file's name, and what writes it."""
     if kind == SWEEP:
         yield TABLE, partial(write_frame, sweep_table(folder, read_index(folder, kind)))
+        return
+    if kind == HOSTING:
+        found = findings.Findings.read(folder)
+        yield findings.TABLE, partial(write_frame, found.table())
+        yield findings.RUNS_TABLE, partial(write_frame, found.runs_table())
         return
     if kind == EXPERIMENT:
         yield "rows.csv", partial(write_frame, pd.DataFrame(read_index(folder, kind)["rows"]))

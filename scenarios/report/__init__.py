@@ -12,7 +12,7 @@ def write_report(folder: str | Path) -> Path:
     """Write `report.html` in a results folder, and return its path.
 
     Args:
-        folder: The folder of a run, a comparison, a sweep or an experiment.
+        folder: The folder of a run, a comparison, a sweep, a hosting study or an experiment.
     """
     folder = Path(folder).expanduser()
     write_page(page_of(folder), folder / PAGE)

@@ -18,12 +18,14 @@ from scenarios.writing import replacing
 PAGE = "report.html"
 COMPARISON = "comparison.json"
 SWEEP = "sweep.json"
+HOSTING = "hosting.json"
 RUNS = "runs"
-"""The folder of a sweep that holds its runs."""
+"""The folder of a sweep or a hosting study that holds its runs."""
 EXPERIMENT = "experiment.json"
 _PAGES = {
     COMPARISON: "scenarios.comparison:folder_page",
     SWEEP: "scenarios.sweeps.page:folder_page",
+    HOSTING: "scenarios.capacity.page:folder_page",
     EXPERIMENT: "scenarios.reproduce.page:folder_page",
 }
 
@@ -33,6 +35,11 @@ def kind_of(folder: Path) -> str:
         if (folder / kind).is_file():
             return kind
     raise InputError(f"{folder}: it holds no results. Name the folder that a run, a comparison or a sweep wrote.")
+
+
+def holds_runs(folder: Path) -> bool:
+    """Whether it is a sweep's or a hosting study's."""
+    return (folder / SWEEP).exists() or (folder / HOSTING).exists()
 
 
 def page_of(folder: Path) -> Page:
@@ -53,6 +60,8 @@ def _placed_page(results: Results) -> Page:
         with suppress(InputError):
             cases = () if values else read_index(folder.parents[1], SWEEP)["runs"]
             values = next((case["values"] for case in cases if case["name"] == folder.name), values)
+    elif folder.parent.name == RUNS and (folder.parents[1] / HOSTING).is_file():
+        page = replace(page, part_of="hosting study", back=f"../../{PAGE}")
     elif (folder.parent / COMPARISON).is_file():
         page = replace(page, part_of="comparison", back=f"../{PAGE}")
     if not values:

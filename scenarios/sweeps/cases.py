@@ -55,7 +55,7 @@ def parse_values(text: str) -> list[Any]:
 
 def make_cases(scenario: Source, vary: Mapping[str, Iterable[Any]], changes: Mapping[str, Any]) -> list[Case]:
     """Every distinct combination, with the last key changing fastest."""
-    choices = {key: _listed(key, values) for key, values in vary.items()}
+    choices = {key: listed_values(key, values) for key, values in vary.items()}
     if not choices:
         raise InputError("Nothing is varied. Name a key and its values, as in communication.loss=0,0.1, or some seeds.")
     if both := sorted(choices.keys() & changes.keys()):
@@ -78,7 +78,7 @@ def make_cases(scenario: Source, vary: Mapping[str, Iterable[Any]], changes: Map
     return list(cases.values())
 
 
-def _listed(key: str, values: Iterable[Any]) -> list[Any]:
+def listed_values(key: str, values: Iterable[Any]) -> list[Any]:
     listed = [] if isinstance(values, str | Mapping) or not isinstance(values, Iterable) else list(values)
     if not listed:
         raise InputError(f"{key}: give a list of the values that it is to take.")

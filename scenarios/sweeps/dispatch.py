@@ -1,5 +1,6 @@
 """Running a sweep's cases, here or on dask workers. Each ends with its error, which is empty if it finished."""
 
+import logging
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -7,8 +8,9 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from controllers.cluster import INSTALL, has_dask
 from grid_models.errors import InputError, RunError
-from scenarios.report.folders import RUNS, SWEEP
+from scenarios.report.folders import RUNS, holds_runs
 from scenarios.running import run_afresh
 from scenarios.sweeps.cases import Case
 
@@ -21,9 +23,26 @@ RECOUNT_S = 2
 _ONE_AT_A_TIME = threading.Lock()
 
 
+def check_workers(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None and (scheduler is not None or workers < 1):
+        raise InputError("workers: it must be at least 1, and cannot be combined with a scheduler, which has its own.")
+
+
+def process_count(workers: int | None, runs: int) -> int:
+    """For so many `runs` at once."""
+    if workers == 1 or runs < 2:
+        return 1
+    if not has_dask():
+        logging.getLogger("gridloop").warning("The runs go one after another. For worker processes: %s", INSTALL)
+        return 1
+    from dask.system import CPU_COUNT
+
+    return min(workers or CPU_COUNT, runs)
+
+
 def run_case(case: Case, folder: Path) -> str:
     """Whatever an earlier attempt left of this run is replaced."""
-    if not (folder / SWEEP).exists():
+    if not holds_runs(folder):
         return f"The worker cannot see {folder}. Workers need the inputs and the results folder at the same paths."
     try:
         with _ONE_AT_A_TIME:
@@ -56,7 +75,7 @@ def on_workers(cases: Sequence[Case], folder: Path, client: "Client") -> Iterato
             for future in ended:
                 yield running.pop(future), _outcome(future)
     except (OSError, RuntimeError, CancelledError) as error:
-        raise RunError("The scheduler was lost. Start the same sweep again to resume it.") from error
+        raise RunError("The scheduler was lost. Give the same command again to resume it.") from error
 
 
 def _outcome(future: "Future") -> str:

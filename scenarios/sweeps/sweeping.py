@@ -1,6 +1,5 @@
 """A sweep, from its cases to its table and page."""
 
-import logging
 import shutil
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from controllers.cluster import INSTALL, has_dask, open_client
+from controllers.cluster import open_client
 from grid_models.errors import InputError, Problems
 from mosaik_adapters.recording.folder import check_folder
 from mosaik_adapters.recording.lock import LOCK, locked, require_free
@@ -20,7 +19,7 @@ from scenarios.report.folders import RUNS, SWEEP, check_place, read_index, write
 from scenarios.scenario import Source, locate, read_scenario
 from scenarios.study import prepare
 from scenarios.sweeps.cases import Case, make_cases
-from scenarios.sweeps.dispatch import in_this_process, on_workers
+from scenarios.sweeps.dispatch import check_workers, in_this_process, on_workers, process_count
 from scenarios.sweeps.table import TABLE, finished, write_table
 
 
@@ -51,8 +50,7 @@ def sweep(
         overwrite: Whether to replace the runs that `out` already holds.
         progress: Whether to show a progress bar.
     """
-    if workers is not None and (scheduler is not None or workers < 1):
-        raise InputError("workers: it must be at least 1, and cannot be combined with a scheduler, which has its own.")
+    check_workers(workers, scheduler)
     if seeds is not None and "seed" in vary:
         raise InputError("seed: it is given twice. Either vary it or list the seeds.")
     file = locate(scenario)
@@ -61,10 +59,10 @@ def sweep(
     require_free(folder)
     _outdated(folder, cases, overwrite, file)
     due = [case for case in cases if overwrite or not finished(folder, case.name)]
-    _check(due, file, resumed=len(due) < len(cases), parallel=workers != 1)
+    check_cases(due, file, resumed=len(due) < len(cases), parallel=workers != 1)
     due = [case for case in due if case.tables is not None]
     with ExitStack() as stack:
-        if scheduler is None and (processes := _processes(workers, len(due))) == 1:
+        if scheduler is None and (processes := process_count(workers, len(due))) == 1:
             outcomes = in_this_process(due, folder)
         else:
             client = stack.enter_context(open_client(scheduler, None if scheduler else processes))
@@ -72,19 +70,8 @@ def sweep(
         stack.enter_context(locked(folder))
         # Checking the inputs and starting workers takes long enough for another sweep to have come and gone.
         for run_folder in _outdated(folder, cases, overwrite, file):
-            _remove(run_folder)
+            remove_run(run_folder)
         return _collect(folder, file.stem if file else "a scenario", cases, len(due), outcomes, progress)
-
-
-def _processes(workers: int | None, runs: int) -> int:
-    if workers == 1 or runs < 2:
-        return 1
-    if not has_dask():
-        logging.getLogger("gridloop").warning("The runs go one after another. For worker processes: %s", INSTALL)
-        return 1
-    from dask.system import CPU_COUNT
-
-    return min(workers or CPU_COUNT, runs)
 
 
 def _outdated(folder: Path, cases: Sequence[Case], overwrite: bool, file: Path | None) -> list[Path]:
@@ -105,7 +92,7 @@ def _outdated(folder: Path, cases: Sequence[Case], overwrite: bool, file: Path |
     return outdated
 
 
-def _remove(run_folder: Path) -> None:
+def remove_run(run_folder: Path) -> None:
     """Only what the run wrote, and its summary last, by which the rest is known as ours."""
     for path in reversed(check_folder(run_folder, overwrite=True)):
         shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
@@ -114,7 +101,7 @@ def _remove(run_folder: Path) -> None:
         run_folder.rmdir()
 
 
-def _check(cases: Sequence[Case], file: Path | None, resumed: bool, parallel: bool) -> None:
+def check_cases(cases: Sequence[Case], file: Path | None, resumed: bool, parallel: bool) -> None:
     """A mistake that all runs share is bad input. This also fills the caches that the workers would race to fill."""
     problems = Problems()
     study = None
