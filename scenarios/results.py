@@ -99,6 +99,16 @@ class Results:
         return self.table("grid")
 
     @property
+    def sites(self) -> pd.DataFrame:
+        """With `[[site]]`: a row per interval and site, with its meter's `import_kw` and `export_kw`."""
+        return self.table("sites")
+
+    @property
+    def bills(self) -> pd.DataFrame:
+        """With `[[site]]`: a row per site, with its `total`, each part of that, and its energies."""
+        return self.table("bills")
+
+    @property
     def notices(self) -> pd.DataFrame:
         """A row per warning, with its `code` and `message`."""
         return self.table("notices")

@@ -63,6 +63,7 @@ class Study:
             on_step,
             taps,
             PhaseLog.of(plant.grid),
+            self.sites,
         )
 
 
@@ -120,7 +121,10 @@ def prepare(scenario: Scenario) -> Study:
             Rolling(play, timeline, 0).check(timeline, notes)
         background = Paged(play, timeline)
     problems.raise_any()
-    sites = Sites(scenario.site, grid, scenario.load, without, roster, timeline, 0) if scenario.site else None
+    sites = None
+    if scenario.site:
+        sites = Sites(scenario.site, grid, scenario.load, without, roster, timeline, 0)
+        sites.check([])
     plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []), scenario.grid.control_mode)
     controller = GridController.around(modelled, horizon, without)
     notes = list(dict.fromkeys(grid.notes_for(plant.mode) + notes))

@@ -25,7 +25,10 @@ class OwnLoads:
 
     site: Ints
     terminal: Ints
+    bus: Ints
+    """Labels."""
     generates: Bools
+    stores: Bools
     share: Floats
     """Its part of the saved power of all elements at its terminal, by size."""
     kva: Rolling[Background]
@@ -56,17 +59,25 @@ class OwnLoads:
             if table in METERED:
                 site = np.array([members.elements.get((table, label), NO_SITE) for label in labels.tolist()], np.int64)
                 mine = np.flatnonzero((site != NO_SITE) & supplied[part.terminal])
-                rows.append((site[mine], part.terminal[mine], np.full(len(mine), table in GENERATING), kw[mine]))
+                rows.append((site[mine], part.terminal[mine], np.full(len(mine), table), kw[mine]))
                 moved = part.terminal.copy()
                 moved[mine] = terminals + count + np.arange(len(mine))
                 count += len(mine)
                 part = part._replace(terminal=moved)
             parts[table] = part
-        site, terminal, generates, kw = (np.concatenate(column) for column in zip(*rows, strict=True))
+        site, terminal, element, kw = (np.concatenate(column) for column in zip(*rows, strict=True))
         whole = load.playback(grid, timeline, without, replace(grid.elements, parts=parts, terminals=terminals + count))
 
         def play(timeline: Timeline, beyond: int, notes: list[str]) -> Background:
             background = whole(timeline, beyond, notes)
             return Background(sparse.csr_array(background.weights[terminals:]), background.profiles)
 
-        return cls(site, terminal, generates, kw / np.maximum(size_kw[terminal], 1e-12), Rolling(play, timeline, slots))
+        return cls(
+            site=site,
+            terminal=terminal,
+            bus=grid.network().buses[terminal],
+            generates=np.isin(element, GENERATING),
+            stores=element == "storage",
+            share=kw / np.maximum(size_kw[terminal], 1e-12),
+            kva=Rolling(play, timeline, slots),
+        )

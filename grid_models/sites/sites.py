@@ -92,6 +92,8 @@ class Sites:
             with problems.collect(place):
                 series.check(self._timeline, notes)
         problems.raise_any()
+        # Shifted data are placed by the first timeline that they are played on, which must be the whole study's.
+        self.own.kva.check(self._timeline, [])
         if (roster := self._roster) is not None:
             outside = np.flatnonzero(self.site_of(roster.names, roster.bus) == NO_SITE)
             if len(outside):

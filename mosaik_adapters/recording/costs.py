@@ -17,6 +17,8 @@ class CostPart:
 
 COST_PARTS = (
     CostPart("device_cost", "devices' energy"),
+    CostPart("bills_cost", "sites' bills", replaces=("device_cost",)),
+    CostPart("outside_sites_cost", "energy of devices without a site"),
     CostPart("exchange_cost", "exchange with the grid", replaces=("device_cost",)),
     CostPart("imbalance_cost", "exchange off schedule"),
     CostPart("generator_cost", "running generators"),

@@ -21,14 +21,16 @@ from grid_models.messages.record import FleetRecord
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
 from grid_models.rolling import Paged
+from grid_models.sites.sites import Sites
 from grid_models.state import State
 from grid_models.timeline import Timeline
+from mosaik_adapters.recording.bills import SITE_COLUMNS, Billing
 from mosaik_adapters.recording.compliance import Compliance
 from mosaik_adapters.recording.costs import cost_figures, total_cost
 from mosaik_adapters.recording.folder import FORMAT, write_summary
 from mosaik_adapters.recording.phases import PHASE_COLUMNS, PhaseLog
 from mosaik_adapters.recording.settlement import settled
-from mosaik_adapters.recording.table import TableWriter
+from mosaik_adapters.recording.table import SnapshotWriter, TableWriter
 from mosaik_adapters.recording.taps import TAP_COLUMNS, TapLog
 from mosaik_adapters.recording.timing import Timing
 
@@ -74,6 +76,7 @@ class Recording:
         on_step: Callable[[int], None] | None = None,
         taps: TapLog | None = None,
         phases: PhaseLog | None = None,
+        sites: Sites | None = None,
     ) -> None:
         self.folder = folder
         self.timeline = timeline
@@ -94,6 +97,10 @@ class Recording:
         if phases is not None:
             self.tables["phases"] = self._writer("phases", PHASE_COLUMNS)
             self.facts["unbalanced"] = True
+        self.billing = None if sites is None else Billing(sites, timeline.hours)
+        if self.billing is not None:
+            self.tables["sites"] = self._writer("sites", SITE_COLUMNS)
+            self.tables["bills"] = SnapshotWriter(folder, "bills", self.billing.bills)
         self._elements = network.branch_kind.tolist()
         self.counts = dict.fromkeys(
             ("steps", "violation_steps", "diverged_steps", "deadline_misses", "rounds", "messages", "wire_bytes"), 0
@@ -160,6 +167,11 @@ class Recording:
                     self.tables[name] = self._writer(name)
                 self.tables[name].add(len(next(iter(rows.values()))), {"time": time_s, **rows})
         totals.update({"device_kwh": device_kw * hours, "device_cost": device_kw * hours * price / 1e3})
+        if self.billing is not None:
+            billed = self.billing.add(time_s, price, records, measurements.cut_off if measurements else ())
+            self.tables["sites"].add(len(self.billing.sites), {"time": time_s, **billed.rows})
+            totals.update(billed.totals)
+            self._note(time_s, billed.notices, billed.excess_kw)
         if measurements is not None and self.taps is not None and self.taps.kept:
             positions, costs, notices = self.taps.add(measurements)
             self.tables["taps"].add(len(positions["position"]), {"time": time_s, **positions})
@@ -305,6 +317,7 @@ class Recording:
             **totals,
             **self.extremes,
             **self.compliance.figures,
+            **(self.billing.figures() if self.billing else {}),
             **(self.taps.figures() if self.taps else {}),
             "step_s_median": float(np.median(paced)) if paced else None,
             **self.timing.figures(),
@@ -338,6 +351,7 @@ class Recording:
             "extremes": self.extremes,
             "compliance": self.compliance.state(),
             "taps": self.taps and self.taps.state(),
+            "billing": self.billing and self.billing.state(),
             "timing": self.timing.state(),
             "statuses": self.statuses,
             "notices": self.notices,
@@ -358,6 +372,8 @@ class Recording:
         self.compliance.restore(state["compliance"])
         if self.taps is not None:
             self.taps.restore(state["taps"])
+        if self.billing is not None:
+            self.billing.restore(state["billing"])
         self.timing.restore(state["timing"])
         self.statuses = Counter(state["statuses"])
         self.notices = state["notices"]

@@ -1,6 +1,6 @@
 """One long table, written as a folder of Parquet parts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from grid_models.state import State
 
 _TEXT = {"device", "kind", "name", "element", "status", "code", "message", "worst_element"}
-_TEXT |= {"bus_name", "phase", "phases", "vm_min_phases", "vm_max_phases"}
+_TEXT |= {"bus_name", "phase", "phases", "vm_min_phases", "vm_max_phases", "site", "billing_period"}
 _WHOLE = {
     "bus",
     "index",
@@ -102,3 +102,18 @@ class TableWriter:
             micros = np.round(values.to_numpy(zero_copy_only=False) * 1e6).astype(np.int64)
             return pa.array(micros, pa.timestamp("us", self.zone))
         return values
+
+
+class SnapshotWriter(TableWriter):
+    """A table without times, whose one part is replaced by the present `columns` at each flush."""
+
+    def __init__(self, results: Path, name: str, columns: Callable[[], Mapping[str, Any]]) -> None:
+        super().__init__(results, name, "UTC")
+        self._present = columns
+
+    def flush(self) -> None:
+        columns = self._present()
+        self._columns = dict.fromkeys(columns)
+        self._blocks = [(len(next(iter(columns.values()))), columns)]
+        self._parts = 0
+        super().flush()

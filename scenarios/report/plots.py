@@ -45,7 +45,7 @@ def kind_label(kind: str) -> str:
     return _KINDS.get(kind, kind)
 
 
-def _held(digest: Digest, table: Columns, label: str, y: Floats, ink: str, **more: Any) -> PlotSeries:
+def held(digest: Digest, table: Columns, label: str, y: Floats, ink: str, **more: Any) -> PlotSeries:
     """Values by span, each drawn from the first row of its span until the next, and the last until the run's end."""
     spans = np.flatnonzero(table["time"].count)
     x = digest.clock.axis(np.append(table["time"].low[spans], digest.end_s)[: len(spans) * 2])
@@ -55,7 +55,7 @@ def _held(digest: Digest, table: Columns, label: str, y: Floats, ink: str, **mor
     return PlotSeries(label, x, y[spans], ink, **more)
 
 
-def _plots(runs: Runs, name: str, title: str, y_label: str, series: list[PlotSeries], **more: Any) -> list[Plot]:
+def over_time(runs: Runs, name: str, title: str, y_label: str, series: list[PlotSeries], **more: Any) -> list[Plot]:
     """The plot, or nothing if it would be empty."""
     shown = [one for one in series if np.isfinite(one.y).any()]
     if len(shown) == 1 and "" in runs and not name.startswith(("state", "power", "reactive", "taps", "capacitor")):
@@ -74,17 +74,17 @@ def limit_plots(runs: Runs) -> list[Plot]:
         high = d.grid["vm_max_pu"].high
         ink = colour(number)
         voltages += [
-            _held(d, d.grid, "", high, ink, low=low),
-            _held(d, d.grid, name or "Lowest bus", low, ink),
-            _held(d, d.grid, "" if name else "Highest bus", high, ink if name else colour(1)),
+            held(d, d.grid, "", high, ink, low=low),
+            held(d, d.grid, name or "Lowest bus", low, ink),
+            held(d, d.grid, "" if name else "Highest bus", high, ink if name else colour(1)),
         ]
         loading = d.grid["max_loading_percent"].high
-        loadings.append(_held(d, d.grid, name, loading, ink, style="steps" if name else "area"))
+        loadings.append(held(d, d.grid, name, loading, ink, style="steps" if name else "area"))
     voltage_limits = {"lower limit": band.vm_min_pu, "upper limit": band.vm_max_pu}
     rating = {"limits": {"limit": band.max_loading_percent}, "from_zero": True}
     return [
-        *_plots(runs, "voltage", "Voltage band over all buses", "Voltage (pu)", voltages, limits=voltage_limits),
-        *_plots(runs, "loading", "Worst loading of any branch", "Loading (%)", loadings, **rating),
+        *over_time(runs, "voltage", "Voltage band over all buses", "Voltage (pu)", voltages, limits=voltage_limits),
+        *over_time(runs, "loading", "Worst loading of any branch", "Loading (%)", loadings, **rating),
         *_phase_plots(runs, voltage_limits),
     ]
 
@@ -99,19 +99,21 @@ def _phase_plots(runs: Runs, voltage_limits: dict[str, float]) -> list[Plot]:
                 high = d.phases[phase].high
                 ink = colour(number)
                 bands += [
-                    _held(d, d.grid, "", high, ink, low=low),
-                    _held(d, d.grid, f"Phase {phase}", low, ink),
-                    _held(d, d.grid, "", high, ink),
+                    held(d, d.grid, "", high, ink, low=low),
+                    held(d, d.grid, f"Phase {phase}", low, ink),
+                    held(d, d.grid, "", high, ink),
                 ]
     unbalances = [
-        _held(d, d.grid, name, d.grid["max_unbalance_percent"].high, colour(number), style="steps" if name else "area")
+        held(d, d.grid, name, d.grid["max_unbalance_percent"].high, colour(number), style="steps" if name else "area")
         for number, (name, d) in enumerate(runs.items())
     ]
     most = next(iter(runs.values())).band.max_unbalance_percent
     limit = {"limits": {} if most is None else {"limit": most}, "from_zero": True}
     return [
-        *_plots(runs, "phases", "Voltage band of each phase, to earth", "Voltage (pu)", bands, limits=voltage_limits),
-        *_plots(runs, "unbalance", "Worst voltage unbalance of any bus", "Unbalance (%)", unbalances, **limit),
+        *over_time(
+            runs, "phases", "Voltage band of each phase, to earth", "Voltage (pu)", bands, limits=voltage_limits
+        ),
+        *over_time(runs, "unbalance", "Worst voltage unbalance of any bus", "Unbalance (%)", unbalances, **limit),
     ]
 
 
@@ -123,18 +125,20 @@ def estimate_plots(runs: Runs) -> list[Plot]:
         if "estimates" not in d.summary["tables"]:
             continue
         table = against_truth(d)
-        errors.append(_held(d, table, name or "Largest error", table["error"].high, colour(number)))
+        errors.append(held(d, table, name or "Largest error", table["error"].high, colour(number)))
         if not name:
-            errors.append(_held(d, table, "Three standard deviations", 3 * table["deviation"].high, GREY, dashed=True))
+            errors.append(held(d, table, "Three standard deviations", 3 * table["deviation"].high, GREY, dashed=True))
             voltages = [
-                _held(d, table, "True, lowest and highest", table["true"].low, INK),
-                _held(d, table, "", table["true"].high, INK),
-                _held(d, table, "Estimated", table["estimated"].low, colour(0), dashed=True),
-                _held(d, table, "", table["estimated"].high, colour(0), dashed=True),
+                held(d, table, "True, lowest and highest", table["true"].low, INK),
+                held(d, table, "", table["true"].high, INK),
+                held(d, table, "Estimated", table["estimated"].low, colour(0), dashed=True),
+                held(d, table, "", table["estimated"].high, colour(0), dashed=True),
             ]
     return [
-        *_plots(runs, "estimated-voltage", "Estimated against true voltages", "Voltage (pu)", voltages),
-        *_plots(runs, "estimate-error", "Error of the estimate at the worst bus", "Error (pu)", errors, from_zero=True),
+        *over_time(runs, "estimated-voltage", "Estimated against true voltages", "Voltage (pu)", voltages),
+        *over_time(
+            runs, "estimate-error", "Error of the estimate at the worst bus", "Error (pu)", errors, from_zero=True
+        ),
     ]
 
 
@@ -158,17 +162,17 @@ def tap_plots(runs: Runs) -> list[Plot]:
             left_out |= len(shown) < len(curves)
             for label in (label for label in curves if label in shown):
                 ink = colour(len(series))
-                series.append(_held(d, d.grid, f"{run}: {label}" if run else label, curves[label], ink))
-        plots += _plots(runs, name, title + ", of those that moved most" * left_out, y_label, series, wide=True)
+                series.append(held(d, d.grid, f"{run}: {label}" if run else label, curves[label], ink))
+        plots += over_time(runs, name, title + ", of those that moved most" * left_out, y_label, series, wide=True)
     return plots
 
 
 def _context(d: Digest) -> list[PlotSeries]:
     """What the devices' power answers to."""
     return [
-        _held(d, d.steps, "Cap", d.steps["cap_kw"].low, RED, dashed=True),
-        _held(d, d.steps, "Floor", d.steps["floor_kw"].high, colour(6), dashed=True),
-        _held(d, d.grid, "Price", d.grid["price_per_mwh"].mean, GREY, right=True, dashed=True),
+        held(d, d.steps, "Cap", d.steps["cap_kw"].low, RED, dashed=True),
+        held(d, d.steps, "Floor", d.steps["floor_kw"].high, colour(6), dashed=True),
+        held(d, d.grid, "Price", d.grid["price_per_mwh"].mean, GREY, right=True, dashed=True),
     ]
 
 
@@ -180,26 +184,26 @@ def power_plots(d: Digest) -> list[Plot]:
         for column, series in (("p_kw", active), ("q_kvar", reactive)):
             if (column == "p_kw" and name != "connection") or kind.columns[column].nonzero:
                 mean = kind.columns[column].total / steps
-                series.append(_held(d, d.grid, kind_label(name), mean, colour(number), style="area"))
+                series.append(held(d, d.grid, kind_label(name), mean, colour(number), style="area"))
     if len(active) > 1 and (d.steps["cap_kw"].known or d.steps["floor_kw"].known):
-        active.append(_held(d, d.grid, "All devices", d.grid["device_kw"].mean, colour(6)))
-    active += [_held(d, d.grid, "Grid import", d.grid["import_kw"].mean, INK), *_context(d)]
+        active.append(held(d, d.grid, "All devices", d.grid["device_kw"].mean, colour(6)))
+    active += [held(d, d.grid, "Grid import", d.grid["import_kw"].mean, INK), *_context(d)]
     priced = {"right_label": "Price (per MWh)", "wide": True}
     return [
-        *_plots({"": d}, "power", "Power by kind of device, and the price", "Power drawn (kW)", active, **priced),
-        *_plots({"": d}, "reactive-power", "Reactive power by kind of device", "Power drawn (kvar)", reactive),
+        *over_time({"": d}, "power", "Power by kind of device, and the price", "Power drawn (kW)", active, **priced),
+        *over_time({"": d}, "reactive-power", "Reactive power by kind of device", "Power drawn (kvar)", reactive),
     ]
 
 
 def compared_power_plots(runs: Runs) -> list[Plot]:
     def curves(column: str) -> list[PlotSeries]:
-        return [_held(d, d.grid, name, d.grid[column].mean, colour(k)) for k, (name, d) in enumerate(runs.items())]
+        return [held(d, d.grid, name, d.grid[column].mean, colour(k)) for k, (name, d) in enumerate(runs.items())]
 
     devices = curves("device_kw") + _context(max(runs.values(), key=lambda d: d.end_s))
     priced = {"right_label": "Price (per MWh)", "wide": True}
     return [
-        *_plots(runs, "power", "Power of all devices, and the price", "Power drawn (kW)", devices, **priced),
-        *_plots(runs, "import", "Import from the external grid", "Power (kW)", curves("import_kw")),
+        *over_time(runs, "power", "Power of all devices, and the price", "Power drawn (kW)", devices, **priced),
+        *over_time(runs, "import", "Import from the external grid", "Power (kW)", curves("import_kw")),
     ]
 
 
@@ -208,10 +212,10 @@ def cost_plots(runs: Runs) -> list[Plot]:
     if not all(d.grid["cost"].known and d.summary.get("total_cost") is not None for d in runs.values()):
         return []
     costs = [
-        _held(d, d.grid, name, np.cumsum(d.grid["cost"].total), colour(number))
+        held(d, d.grid, name, np.cumsum(d.grid["cost"].total), colour(number))
         for number, (name, d) in enumerate(runs.items())
     ]
-    return _plots(runs, "cost", "Total cost so far", "Total cost", costs)
+    return over_time(runs, "cost", "Total cost so far", "Total cost", costs)
 
 
 def state_plots(runs: Runs) -> list[Plot]:
@@ -240,7 +244,7 @@ def state_plots(runs: Runs) -> list[Plot]:
             label = f"{kind_label(name)}: mean and range" if not run else f"{run}, {name}" if several_kinds else run
             series.append(PlotSeries("", x, factor * values.high[spans], ink, "line", factor * values.low[spans]))
             series.append(PlotSeries(label, x, factor * values.mean[spans], ink, "line"))
-        plots += _plots(runs, f"state-{state.partition('_')[0]}", title, y_label, series)
+        plots += over_time(runs, f"state-{state.partition('_')[0]}", title, y_label, series)
     return plots
 
 
@@ -249,18 +253,20 @@ def plan_plots(d: Digest) -> list[Plot]:
     if not d.steps["planned_vm_min_pu"].known:
         return []
     voltages = [
-        _held(d, d.grid, "Lowest, actual", d.grid["vm_min_pu"].low, colour(0)),
-        _held(d, d.grid, "Highest, actual", d.grid["vm_max_pu"].high, colour(1)),
-        _held(d, d.steps, "Planned", d.steps["planned_vm_min_pu"].low, INK, dashed=True),
-        _held(d, d.steps, "", d.steps["planned_vm_max_pu"].high, INK, dashed=True),
+        held(d, d.grid, "Lowest, actual", d.grid["vm_min_pu"].low, colour(0)),
+        held(d, d.grid, "Highest, actual", d.grid["vm_max_pu"].high, colour(1)),
+        held(d, d.steps, "Planned", d.steps["planned_vm_min_pu"].low, INK, dashed=True),
+        held(d, d.steps, "", d.steps["planned_vm_max_pu"].high, INK, dashed=True),
     ]
     loadings = [
-        _held(d, d.grid, "Actual", d.grid["max_loading_percent"].high, colour(0)),
-        _held(d, d.steps, "Planned", d.steps["planned_loading_percent"].high, INK, dashed=True),
+        held(d, d.grid, "Actual", d.grid["max_loading_percent"].high, colour(0)),
+        held(d, d.steps, "Planned", d.steps["planned_loading_percent"].high, INK, dashed=True),
     ]
     return [
-        *_plots({"": d}, "planned-voltage", "Planned against actual voltage", "Voltage (pu)", voltages),
-        *_plots({"": d}, "planned-loading", "Planned against actual loading", "Loading (%)", loadings, from_zero=True),
+        *over_time({"": d}, "planned-voltage", "Planned against actual voltage", "Voltage (pu)", voltages),
+        *over_time(
+            {"": d}, "planned-loading", "Planned against actual loading", "Loading (%)", loadings, from_zero=True
+        ),
     ]
 
 
@@ -271,12 +277,10 @@ def effort_plots(runs: Runs) -> list[Plot]:
         for number, (run, d) in enumerate(runs.items()):
             for extra, (column, label) in enumerate(list(columns.items())[: 1 if run else None]):
                 if d.steps[column].nonzero or (column == "gap_percent" and d.steps[column].known):
-                    series.append(
-                        _held(d, d.steps, run or label, factor * d.steps[column].high, colour(number + extra))
-                    )
+                    series.append(held(d, d.steps, run or label, factor * d.steps[column].high, colour(number + extra)))
         deadline_s = next(iter(runs.values())).summary.get("deadline_s")
         limits = {"deadline": factor * deadline_s} if name == "latency" and deadline_s else {}
-        plots += _plots(runs, name, title, y_label, series, limits=limits, from_zero=True)
+        plots += over_time(runs, name, title, y_label, series, limits=limits, from_zero=True)
     return plots
 
 

@@ -13,6 +13,7 @@ from scenarios.report.devices import device_listings
 from scenarios.report.digest import Digest
 from scenarios.report.feeder import feeder_section
 from scenarios.report.page import Listing, Page, Section
+from scenarios.report.sites import sites_section
 from scenarios.report.spans import Clock
 from scenarios.report.topology import Topology, read_topology
 from scenarios.report.verdict import compared_verdicts, verdict
@@ -30,6 +31,7 @@ def run_page(results: Results) -> Page:
     sections = [
         feeder_section(runs, topology),
         _limits(runs, topology),
+        sites_section(runs),
         Section(
             "Devices",
             [],
@@ -60,6 +62,7 @@ def comparison_page(compared: Mapping[str, Results], planned: list[str], alerts:
     sections = [
         _limits(begun, topology),
         feeder_section(begun, topology),
+        sites_section(begun),
         Section("Devices", [], plots.compared_power_plots(begun) + plots.cost_plots(begun) + plots.state_plots(begun)),
         Section("Controller", _statuses(runs), plots.estimate_plots(begun) + plots.effort_plots(begun)),
         _warnings(runs),

@@ -17,7 +17,14 @@ ORDINARY = ("optimal", "rounded", "idle", "uncontrolled", "unchecked")
 def verdict(summary: Mapping[str, Any]) -> list[Answer]:
     if not summary["steps"]:
         return [Answer("Did the limits hold?", "Unknown", "No step was finished.", "bad")]
-    answers = [_limits(summary), _service(summary), _cost(summary), _caps(summary), _deadlines(summary)]
+    answers = [
+        _limits(summary),
+        _site_limits(summary),
+        _service(summary),
+        _cost(summary),
+        _caps(summary),
+        _deadlines(summary),
+    ]
     return [answer for answer in answers if answer]
 
 
@@ -60,6 +67,16 @@ def _limits(summary: Mapping[str, Any]) -> Answer:
     if caveats(summary) and summary["complete"]:
         return Answer(question, "Yes, with a caveat", detail)
     return _held(summary, question, detail)
+
+
+def _site_limits(summary: Mapping[str, Any]) -> Answer | None:
+    question = "Did the sites keep their limits?"
+    if (steps := summary.get("site_limit_steps")) is None:
+        return None
+    if not steps:
+        return _held(summary, question, "No meter read more than its site's limit.")
+    detail = f"{summary['site_limit_kwh']:,.2f} kWh beyond them; {worst_notice(summary['notices']['site-limit'])}"
+    return Answer(question, f"No, in {steps:,.0f} of {summary['steps']:,} steps", detail, "bad")
 
 
 def shortfalls(summary: Mapping[str, Any]) -> list[str]:
@@ -105,6 +122,8 @@ def _cost(summary: Mapping[str, Any]) -> Answer:
     detail = f"{'; '.join(parts).capitalize()}." if parts else "Nothing was paid."
     if any(part.key == "device_cost" for part in counted_parts(summary)):
         detail += " The grid's other loads are not billed."
+    if summary.get("site_demand_cost"):
+        detail += f" The bills include demand charges of {summary['site_demand_cost']:,.2f}."
     if cost <= -0.005:
         detail += " A negative cost is income."
     remarks = [text for text in (_stored(summary), _unpaid(summary), _gap(summary)) if text]
