@@ -2,6 +2,7 @@
 
 A schedule is an array `(devices, components, slots)`. Its components are active power in kW and, for some kinds,
 reactive power in kvar; consumption is positive. Methods see a fleet only through `Fleet`, so they work for every kind.
+The control loop changes a schedule only through its fleet, which may stand in for devices in another process.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Bools, Floats, Ints
 from grid_models.compiling import kernel
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import FleetState, Signal
@@ -102,9 +103,9 @@ class Fleet(ABC):
     discrete: bool = False
     """Whether the devices switch on and off. The methods below then describe a convex relaxation of them."""
     curtails: ClassVar[bool] = False
+    """Whether the devices generate power that can be curtailed."""
     can_idle: ClassVar[bool] = False
     """Whether zero is known to lie within every device's power bounds, which spares working them out."""
-    """Whether the devices generate power that can be curtailed."""
     divisible: ClassVar[bool] = False
     """Whether `select` can split the fleet, so that its parts are solved on different threads or workers."""
     adjustable: ClassVar[bool] = False
@@ -204,6 +205,12 @@ class Fleet(ABC):
         """
         return None
 
+    def intra_step_range(self, origin_s: float, interval_s: int, intervals: range, perfect: bool) -> Floats | None:
+        """`intra_step_deviation`, with each device's highest, or zero, as a last column. Only sums by node count."""
+        if (deviation_kw := self.intra_step_deviation(origin_s, interval_s, intervals, perfect)) is None:
+            return None
+        return np.column_stack([deviation_kw, deviation_kw.max(axis=1).clip(0.0)])
+
     def idle(self) -> Floats:
         """A new schedule of zeros."""
         return np.zeros((len(self), self.components, self.slots))
@@ -230,6 +237,27 @@ class Fleet(ABC):
     def unplanned(self) -> Floats:
         """What devices do that have come since the last plan."""
         return self.safe()
+
+    def merged(self, chosen: Bools, schedule: Floats, otherwise: Floats | None = None) -> Floats:
+        """A new schedule: `schedule` for the `chosen` devices, and `otherwise`, or zero, for the rest."""
+        return np.where(chosen[:, None, None], schedule, 0.0 if otherwise is None else otherwise)
+
+    def differs(self, schedule: Floats, other: Floats) -> Bools:
+        """`(devices,)`: those whose two schedules are not the same."""
+        return np.asarray((schedule != other).any(axis=(1, 2)))
+
+    def extreme(self, highest: bool, schedule: Floats, other: Floats, unknown: Bools) -> Floats:
+        """The higher or the lower of two schedules in each slot. `unknown` devices get their bound on the kW."""
+        extreme = (np.maximum if highest else np.minimum)(schedule, other)
+        if unknown.any():
+            extreme[unknown, 0] = self.device_bounds()[int(highest), unknown, 0]
+        return extreme
+
+    def headroom_kw(self, schedule: Floats) -> Floats:
+        """`(devices,)`: the set-points less the planned powers, if the fleet `curtails`. Only sums by node count."""
+        p_kw = self.set_points(schedule).p_kw
+        assert p_kw is not None
+        return p_kw - schedule[:, 0, 0]
 
     def cut_back(self, schedule: Floats, share: Floats) -> None:
         """Keep at most `share`, `(devices,)`, of the first slot's power: the last resort when the AC check fails."""

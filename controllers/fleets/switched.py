@@ -54,7 +54,12 @@ class SwitchedFleet(Fleet):
 
     def switched_dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
         """`dual_value` among the schedules that the devices can follow, or a lower bound on that."""
-        return self.dual_value(prices, shortfall_penalty)
+        floor = self.switched_floor(prices, shortfall_penalty, len(self))
+        return max(floor, self.dual_value(prices, shortfall_penalty))
+
+    def switched_floor(self, prices: Floats, shortfall_penalty: float, devices: int) -> float:
+        """The sum of each device's own bound for `switched_dual_value`, at an effort that suits so many `devices`."""
+        return -np.inf
 
     def committed(self, schedule: Floats) -> Fleet | None:
         """The same devices as a convex fleet, with on and off fixed as in `schedule`. None if that fixes all."""

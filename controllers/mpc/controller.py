@@ -26,7 +26,7 @@ from controllers.mpc.meters import Meters
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.observer import Observer
 from controllers.mpc.planner import Planner
-from controllers.mpc.pv_headroom import limit_headroom
+from controllers.mpc.pv_headroom import allowed_headroom, set_points_within
 from controllers.mpc.reconnection import guard_reconnection
 from controllers.mpc.regulation.regulation import Regulation
 from controllers.mpc.report import StepReport
@@ -137,9 +137,10 @@ class RecedingHorizon:
             first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
             device_kva[grid_forecast.node_bus] = np.array([1, 1j])[: len(first)] @ first
         self.schedules = dict(zip(fleets, plan.schedules, strict=True))
-        orders = {key: fleet.set_points(x) for (key, fleet), x in zip(fleets.items(), plan.schedules, strict=True)}
+        headroom = 1.0
         if problem and self.spec.ac_checked and (not self._perfect or any(map(_forecasts_itself, states.values()))):
-            limit_headroom(problem, plan.schedules, list(orders.values()), self.estimator.tightening())
+            headroom = allowed_headroom(problem, plan.schedules, self.estimator.tightening())
+        orders = {key: set_points_within(fleet, self.schedules[key], headroom) for key, fleet in fleets.items()}
         set_points = {key: orders.get(key, FleetSetPoints()) for key in states} if self.method.sends_set_points else {}
         for message in set_points.values():
             message.zero_order_hold = grid_forecast.window.zero_order_hold

@@ -47,7 +47,7 @@ def deliver(
             plan.notices["cut-back"] = f"The plan ({plan.status}) was cut by {cut_kw:.2f} kW to keep the limits."
     called = np.full(sum(map(len, problem.fleets)), plan.status != Status.UNCONTROLLED)
     if local is not None:
-        called = np.concatenate([(x != y).any(axis=(1, 2)) for x, y in zip(local, plan.schedules, strict=True)])
+        called = _differing(problem.fleets, local, plan.schedules)
     missed = np.zeros_like(called)
     valid_slots = None
     if channel.perfect:
@@ -108,9 +108,8 @@ def send_set_points(
     for calls_left in range(MOST_CALLS - 1, -1, -1):
         rows = [row for x in wanted for row in x] if channel.log is not None else ()
         reached, answered = star.call("set-point", called, rows, (), (sizes, 1), star.patience())
-        for targets, which in ((actual, reached), (confirmed, answered)):
-            for target, x, mask in zip(targets, wanted, by_fleet(which, fleets), strict=True):
-                target[mask] = x[mask]
+        actual = _merged(fleets, reached, wanted, actual)
+        confirmed = _merged(fleets, answered, wanted, confirmed)
         missed = missed & ~reached
         newcomers = newcomers & ~answered
         unconfirmed = unconfirmed | (called & ~answered)
@@ -137,23 +136,26 @@ def _make_room(
 ) -> tuple[Bools, float]:
     """Cut back, in `wanted`, the devices that are not `unconfirmed`. Returns which were cut, and by how many kW."""
     fleets = problem.fleets
-    masks = by_fleet(unconfirmed, fleets)
-    movable = [np.where(mask[:, None, None], 0.0, x) for x, mask in zip(wanted, masks, strict=True)]
+    zeros = [None] * len(fleets)
+    movable = _merged(fleets, ~unconfirmed, wanted, zeros)
     cut_kw = 0.0
-    for side, extreme in enumerate((np.minimum, np.maximum)):
-        fixed = []
-        for fleet, new, old, mask, new_here in zip(
-            fleets, wanted, confirmed, masks, by_fleet(newcomers, fleets), strict=True
-        ):
-            worst = extreme(new, old)
-            if new_here.any():
-                worst[new_here, 0] = fleet.device_bounds()[side, new_here, 0]
-            fixed.append(worst * mask[:, None, None])
-        totals = problem.totals(fixed)
+    for highest in (False, True):
+        parts = zip(fleets, wanted, confirmed, by_fleet(newcomers, fleets), strict=True)
+        worst = [fleet.extreme(highest, new, old, unknown) for fleet, new, old, unknown in parts]
+        totals = problem.totals(_merged(fleets, unconfirmed, worst, zeros))
         totals[:, 1:] = 0.0
         cut_kw += enforce_first_slot(replace(problem, limits=ResidualLimits(problem.limits, totals)), movable)
-    changed = []
-    for x, cut, mask in zip(wanted, movable, masks, strict=True):
-        changed.append(~mask & (x != cut).any(axis=(1, 2)))
-        x[~mask] = cut[~mask]
-    return np.concatenate(changed), cut_kw
+    changed = ~unconfirmed & _differing(fleets, wanted, movable)
+    wanted[:] = _merged(fleets, unconfirmed, wanted, movable)
+    return changed, cut_kw
+
+
+def _merged(
+    fleets: Sequence[Fleet], chosen: Bools, schedules: Sequence[Floats], otherwise: Sequence[Floats | None]
+) -> list[Floats]:
+    parts = zip(fleets, by_fleet(chosen, fleets), schedules, otherwise, strict=True)
+    return [fleet.merged(mask, x, y) for fleet, mask, x, y in parts]
+
+
+def _differing(fleets: Sequence[Fleet], schedules: Sequence[Floats], others: Sequence[Floats]) -> Bools:
+    return np.concatenate([fleet.differs(x, y) for fleet, x, y in zip(fleets, schedules, others, strict=True)])

@@ -34,9 +34,9 @@ def intra_step_deviations(
     sun_kw = np.zeros(load_kva.shape)
     most_kw = np.zeros((len(load_kva), 1))
     for at, fleet in fleets:
-        if (deviation_kw := fleet.intra_step_deviation(origin_s, model.lag_s, within, perfect)) is not None:
-            np.add.at(sun_kw, at, deviation_kw)
-            np.add.at(most_kw, at, deviation_kw.max(axis=1, keepdims=True).clip(0.0))
+        if (range_kw := fleet.intra_step_range(origin_s, model.lag_s, within, perfect)) is not None:
+            np.add.at(sun_kw, at, range_kw[:, :-1])
+            np.add.at(most_kw, at, range_kw[:, -1:])
     # An inverter that curtails can stay at its set-point while the sun falls, so both cases must hold.
     cases = [load_kva - sun_kw, load_kva - most_kw] if sun_kw.any() else [load_kva]
     return np.hstack([_extreme(case) for case in cases])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from controllers.fleets.fleet import Fleet
 from controllers.formulation.limits.ac import FLOW_TOLERANCE, bus_powers
 from controllers.formulation.limits.tightening import ConstraintTightening
 from controllers.formulation.problem import Problem
@@ -14,20 +15,24 @@ SHARES = np.array([0.0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0
 """Of the way from the planned powers to the set-points."""
 
 
-def limit_headroom(
-    problem: Problem, schedules: Sequence[Floats], orders: Sequence[FleetSetPoints], tightening: ConstraintTightening
-) -> None:
-    """Generators' set-points leave room for more than was planned. Narrow it, in `orders`, to what the limits allow."""
+def set_points_within(fleet: Fleet, schedule: Floats, headroom: float) -> FleetSetPoints:
+    """The fleet's set-points, which leave its generators only this share of their room above the plan."""
+    set_points = fleet.set_points(schedule)
+    if fleet.curtails and headroom < 1:
+        set_points.p_kw = schedule[:, 0, 0] + headroom * fleet.headroom_kw(schedule)
+    return set_points
+
+
+def allowed_headroom(problem: Problem, schedules: Sequence[Floats], tightening: ConstraintTightening) -> float:
+    """Generators' set-points leave room for more than was planned. This is the share of it that the limits allow."""
     grid_forecast = problem.grid_forecast
     extra_kw = np.zeros(problem.ports)
     assert grid_forecast is not None
-    parts = zip(problem.fleets, schedules, orders, strict=True)
-    generators = [(fleet.node, x[:, 0, 0], order) for fleet, x, order in parts if fleet.curtails]
-    for node, planned_kw, order in generators:
-        assert order.p_kw is not None
-        np.add.at(extra_kw, node, order.p_kw - planned_kw)
+    for fleet, schedule in zip(problem.fleets, schedules, strict=True):
+        if fleet.curtails:
+            np.add.at(extra_kw, fleet.node, fleet.headroom_kw(schedule))
     if not extra_kw.any():
-        return
+        return 1.0
     totals = problem.totals(schedules)[:, :1] + np.outer(extra_kw, SHARES)
     background_kva = grid_forecast.background_kva[:, :1].repeat(len(SHARES), axis=1)
     flow = grid_forecast.network.solve(background_kva, bus_powers(grid_forecast, totals), None, FLOW_TOLERANCE)
@@ -40,7 +45,4 @@ def limit_headroom(
     )
     # A limit that the plan itself breaks stands in the way only if more generation makes it worse.
     worse = np.any([(excess > np.maximum(excess[:, :1], 0.0) + 1e-6).any(axis=0) for excess in excesses], axis=0)
-    share = SHARES[np.logical_and.accumulate(flow.converged & ~worse)].max(initial=0.0)
-    for _, planned_kw, order in generators:
-        assert order.p_kw is not None
-        order.p_kw = planned_kw + share * (order.p_kw - planned_kw)
+    return float(SHARES[np.logical_and.accumulate(flow.converged & ~worse)].max(initial=0.0))

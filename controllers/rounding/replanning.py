@@ -1,6 +1,5 @@
 """The continuous devices, planned again around the switched ones."""
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, fields
 
@@ -38,7 +37,7 @@ class _Part(Problem):
         return self.whole.price_context
 
 
-def replan(problem: Problem, schedules: Sequence[Floats], method: Method) -> Plan | None:
+def replan(problem: Problem, schedules: list[Floats], method: Method) -> Plan | None:
     """Fix the on/off decisions and optimise the rest of `schedules` again, in place. None if nothing is continuous."""
     free: dict[int, Fleet] = {}
     for k, (fleet, schedule) in enumerate(zip(problem.fleets, schedules, strict=True)):
@@ -57,5 +56,5 @@ def replan(problem: Problem, schedules: Sequence[Floats], method: Method) -> Pla
     trial_method.patience = PATIENCE
     plan = trial_method.plan(_Part(**parts, whole=problem, whole_scale=scale))
     for k, schedule in zip(free, plan.schedules, strict=True):
-        schedules[k][:] = schedule
+        schedules[k] = schedule.copy()
     return plan

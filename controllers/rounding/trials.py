@@ -50,7 +50,7 @@ class Trials:
         self.problem = problem
         self.method = method
         self.limits = problem.limits
-        self.schedules = [np.array(x, order="C") for x in relaxed.schedules]
+        self.schedules = [x.copy() for x in relaxed.schedules]
         self.talks = Negotiation(problem, self.schedules, method.channel)
         self._relaxed = problem.totals(relaxed.schedules)
         self._multipliers = problem.limits.multipliers.copy()

@@ -78,9 +78,9 @@ class SwitchingVehicles(SwitchedFleet):
         p_kw = np.where(np.abs(p_kw) > 1e-5 * self.rating_kw[:, None], p_kw, 0.0)
         return retrace(self.figures(np.arange(len(self))), self.upper_kw, p_kw, 1.0)[:, :-1]
 
-    def switched_dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+    def switched_floor(self, prices: Floats, shortfall_penalty: float, devices: int) -> float:
         least = self.least_costs(np.arange(len(self)), prices[0, self.node], shortfall_penalty)
-        return max(float(least.sum()), self.dual_value(prices, shortfall_penalty))
+        return float(least.sum())
 
     def safe(self) -> Floats:
         """Each vehicle spreads its charging evenly over its stay, in turns that follow from its name and the clock."""

@@ -60,7 +60,7 @@ class SwitchedMemoryless(Memoryless, SwitchedFleet):
     def switching_model(self, power: Any) -> tuple[list[Any], list[Any]]:
         return self.switches.model(self.rating_kw, power)
 
-    def switched_dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
+    def switched_floor(self, prices: Floats, shortfall_penalty: float, devices: int) -> float:
         schedule = self.best_switched_response(prices, shortfall_penalty)
         return self.cost(schedule, shortfall_penalty) + float(np.vdot(prices[0, self.node], schedule[:, 0]))
 

@@ -53,13 +53,12 @@ class SwitchedRooms(HeatedRooms, SwitchedFleet):
         dips = _outside_k(self.zones, schedule[:, 0])[:, 0] > UNFELT_K
         return shortfall_penalty * float(self.zones.weight @ (self._dip_k * dips))
 
-    def switched_dual_value(self, prices: Floats, shortfall_penalty: float) -> float:
-        relaxed = self.dual_value(prices, shortfall_penalty)
-        if (bins := min(BOUND_NODES // (len(self) * self.slots), BOUND_BINS[1])) < BOUND_BINS[0]:
-            return relaxed
+    def switched_floor(self, prices: Floats, shortfall_penalty: float, devices: int) -> float:
+        if (bins := min(BOUND_NODES // (devices * self.slots), BOUND_BINS[1])) < BOUND_BINS[0]:
+            return -np.inf
         charge = self.rating_kw[:, None] * prices[0, self.node]
         least = least_room_costs(self.zones, self.switches, charge, float(shortfall_penalty), bins)
-        return max(float(least.sum()), relaxed)
+        return float(least.sum())
 
     def must_run(self) -> Bools:
         return self.least_kw[:, 0] > 0
