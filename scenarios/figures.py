@@ -77,6 +77,7 @@ FIGURES = (
     Figure("wind_kwh", "Energy from wind (kWh)", ",.1f"),
     Figure("generator_kwh", "Energy from generators (kWh)", ",.1f"),
     Figure("imbalance_kwh", "Exchange off schedule (kWh)", ",.1f"),
+    Figure("charger_loss_kwh", "Chargers' losses (kWh)", ",.1f", always=False),
     Figure("losses_kwh", "Grid losses (kWh)", ",.1f"),
     Figure("gap_percent_max", "Largest certified gap (%)", ".3f"),
     Figure("rounds", "Rounds", ",.0f", always=False),

@@ -11,6 +11,7 @@ from controllers.fleets.registry import fleet_class
 from grid_models.devices.storage.battery_table import HOURS_TO_FILL
 from grid_models.devices.thermal import presets
 from grid_models.devices.thermal.heat_pumps import FORGETTING_H, INDOOR_C, LEARNING_H
+from grid_models.devices.vehicles.taper import END_SHARE
 from grid_models.errors import InputError, Problems
 from grid_models.messages.power import NO_POWER, FleetPower
 from grid_models.messages.states.fleet import FleetState, Signal
@@ -101,7 +102,7 @@ def _vehicle(state: EvState, place: Place, slots: Slots, before: Row | None) -> 
     departure_s = times_s["departure"]
     if state.arrival is not None and times_s["arrival"] >= departure_s:
         raise InputError(f"departure: {state.departure} must come after arrival ({state.arrival}).")
-    remaining_kwh = state.remaining_kwh if state.v2g else max(state.remaining_kwh, 0.0)
+    remaining_kwh = state.remaining_kwh if state.v2g else max(state.remaining_kwh, 0.0) / state.charger_efficiency
     # Shortfalls are shared in proportion to the whole request, which is what the vehicle lacked when it came.
     energy_kwh = max(remaining_kwh, 0.0)
     arrival_s = max(times_s["arrival"], slots.start_s)
@@ -124,6 +125,9 @@ def _vehicle(state: EvState, place: Place, slots: Slots, before: Row | None) -> 
         columns["wear_per_mwh"] = state.wear_per_mwh
     elif state.min_kw:
         columns["min_kw"] = state.min_kw
+    else:
+        columns["taper_kwh"] = state.taper_kwh / state.charger_efficiency
+        columns["taper_end_kw"] = state.taper_end_kw or END_SHARE * state.max_kw
     return Row(state, place, ("v2g" if state.v2g else "ev") + ("-on-off" if state.min_kw else ""), columns)
 
 

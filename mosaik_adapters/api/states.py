@@ -166,16 +166,20 @@ class EvState(DeviceState):
         last_p_kw: What it drew in the last interval, in kW. By default its last set-point, or 0 if it is new.
         last_q_kvar: The same in kvar.
         max_kw: The charger's rating, in kW.
-        remaining_kwh: What the meter has still to deliver, in kWh. With `v2g` it may be negative.
+        remaining_kwh: What the meter has still to deliver, in kWh; with `charger_efficiency`, what the vehicle has
+            still to get. With `v2g` it may be negative.
         departure: When it leaves.
         arrival: When it plugs in. By default it is there.
         min_kw: The least power while it charges, in kW. If it equals `max_kw`, the charger is on or off.
-        v2g: Whether it may feed back. It then needs `capacity_kwh` and `soc`, and only then do the rest count.
+        v2g: Whether it may feed back. It then needs `capacity_kwh` and `soc`, and only then do the next five count.
         capacity_kwh: Of its battery, in kWh.
         soc: The state of charge now, from 0 to 1.
         min_soc: The state of charge below which it does not feed back.
         efficiency: Between the meter and the cells, each way.
         wear_per_mwh: The cost of feeding back, in currency per MWh.
+        charger_efficiency: The share of the meter's energy that reaches a vehicle without `v2g`, from 0 to 1.
+        taper_kwh: The most power starts to fall when so much remains, in kWh. Not with `v2g` or `min_kw`.
+        taper_end_kw: What it has fallen to at full charge, in kW. By default a tenth of `max_kw`.
     """
 
     kind: ClassVar[str] = "ev"
@@ -191,9 +195,16 @@ class EvState(DeviceState):
     min_soc: Soc = MIN_SOC
     efficiency: Efficiency = EFFICIENCY
     wear_per_mwh: NonNegative = 0.0
+    charger_efficiency: Efficiency = 1.0
+    taper_kwh: NonNegative = 0.0
+    taper_end_kw: Positive | None = None
 
     def _faults(self) -> list[str]:
         faults = []
+        if self.v2g and self.charger_efficiency != 1:
+            faults.append("charger_efficiency: it is for chargers that do not feed back. With v2g, use efficiency")
+        if self.taper_kwh and (self.v2g or self.min_kw):
+            faults.append("taper_kwh: it is for chargers without v2g and min_kw. Remove one of them")
         if self.min_kw > self.max_kw:
             faults.append(f"min_kw: {self.min_kw:g} must not lie above max_kw ({self.max_kw:g})")
         if self.v2g:

@@ -8,6 +8,7 @@ import numpy as np
 
 from controllers.fleets.fleet import ConvexModel, Fleet, Window
 from controllers.fleets.vehicles.charging_kernels import add_most, cheapest_schedules, fill_presence, nearest_schedules
+from controllers.fleets.vehicles.tapering import taper_of, tapered_bounds
 from grid_models.arrays import Floats, Ints
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.vehicles import EvFleetState
@@ -79,7 +80,14 @@ class EvFleet(Fleet):
         present = presence(arrival, departure, window.slots)
         # A vehicle that stays past the horizon charges pro rata within it. Else all would put off their charging.
         share = present.sum(axis=1) / np.maximum(departure - arrival, 1e-12)
-        fleet = cls(state.name, node, max_kw[:, None] * present, remaining_kwh * share, window.hours, requested_kwh)
+        need_kwh = remaining_kwh * share
+        if (taper := taper_of(state)) is None:
+            upper_kw = max_kw[:, None] * present
+        else:
+            stay_h = np.maximum(departure - arrival, 0.0) * window.hours
+            upper_kw, urgent_kwh = tapered_bounds(taper, state.remaining_kwh, present, stay_h, window)
+            need_kwh = np.maximum(need_kwh, np.minimum(urgent_kwh, remaining_kwh))
+        fleet = cls(state.name, node, upper_kw, need_kwh, window.hours, requested_kwh)
         if window.zero_order_hold:
             fleet._rate = 1 / np.maximum(present[:, 0], 1e-12)
         return fleet

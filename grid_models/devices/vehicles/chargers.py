@@ -7,6 +7,7 @@ import numpy as np
 
 from grid_models.arrays import Floats, Ints
 from grid_models.devices.devices import Devices, Orders, Outcome
+from grid_models.devices.vehicles.taper import Taper
 from grid_models.messages.states.vehicles import EvFleetState
 from grid_models.sessions import Sessions
 from grid_models.timeline import Timeline
@@ -15,7 +16,10 @@ NEGLIGIBLE_KWH = 1e-6
 
 
 class Chargers(Devices):
-    """One device per session. Left alone, a vehicle charges at full power from the moment it plugs in."""
+    """One device per session. Left alone, a vehicle charges at full power from the moment it plugs in.
+
+    The sessions' `extra` may have `charger_efficiency`, and `taper_kwh` with `taper_end_kw`. NaN is none.
+    """
 
     kind = "ev"
     agent = "ev"
@@ -39,7 +43,7 @@ class Chargers(Devices):
         sessions = self.sessions
         start_s, end_s = self._edges_s(step)
         index = self._plugged(end_s)
-        later_kwh = sessions.max_kw[index] * (sessions.departure_s[index] - end_s) / 3600
+        later_kwh = self._deliverable_kwh(index, (sessions.departure_s[index] - end_s) / 3600)
         index = index[(sessions.arrival_s[index] <= start_s) | (self.remaining_kwh[index] > later_kwh)]
         return self._described(index)
 
@@ -62,6 +66,8 @@ class Chargers(Devices):
         outcome = Outcome(index, p_kw, np.zeros(len(index)), self._columns(index))
         leaving = (sessions.departure_s[index] <= end_s) | (step == self.timeline.steps - 1)
         self._settle(index[leaving], end_s, outcome)
+        if (efficiency := sessions.extra.get("charger_efficiency")) is not None:
+            outcome.totals["charger_loss_kwh"] = float(np.nansum(p_kw * (1 - efficiency[index]))) * self.timeline.hours
         self._arrived = int(np.searchsorted(sessions.arrival_s, end_s))
         self._staying = index[~leaving]
         return outcome
@@ -72,7 +78,24 @@ class Chargers(Devices):
     def _fields(self, index: Ints) -> dict[str, Any]:
         """The lists of the state message, for the sessions `index`."""
         keys = ("name", "bus", "max_kw", "energy_kwh", "arrival_s", "departure_s")
-        return {key: getattr(self.sessions, key)[index] for key in keys} | {"remaining_kwh": self.remaining_kwh[index]}
+        fields = {key: getattr(self.sessions, key)[index] for key in keys} | {
+            "remaining_kwh": self.remaining_kwh[index]
+        }
+        if (taper := self._taper(index)) is not None:
+            fields |= {"taper_kwh": taper.taper_kwh, "taper_end_kw": taper.end_kw}
+        return fields
+
+    def _taper(self, index: Ints) -> Taper | None:
+        extra = self.sessions.extra
+        if "taper_kwh" not in extra:
+            return None
+        return Taper(self.sessions.max_kw[index], extra["taper_kwh"][index], extra["taper_end_kw"][index])
+
+    def _deliverable_kwh(self, index: Ints, hours: Floats) -> Floats:
+        """What the sessions could take in so many hours from now. Without a taper it may be more than remains."""
+        if (taper := self._taper(index)) is None:
+            return self.sessions.max_kw[index] * hours
+        return self.remaining_kwh[index] - taper.after(self.remaining_kwh[index], np.maximum(hours, 0.0))
 
     def _columns(self, index: Ints) -> dict[str, Floats]:
         return {"remaining_kwh": self.remaining_kwh[index]}
@@ -82,6 +105,8 @@ class Chargers(Devices):
         told_kw = orders.p_kw[index] * (present if orders.zero_order_hold else 1.0)
         wanted_kw = np.where(np.isnan(told_kw), 0.0 if orders.controlled else np.inf, told_kw)
         most_kw = np.minimum(self.sessions.max_kw[index] * present, self.remaining_kwh[index] / self.timeline.hours)
+        if "taper_kwh" in self.sessions.extra:
+            most_kw = self._deliverable_kwh(index, present * self.timeline.hours) / self.timeline.hours
         return np.maximum(np.minimum(wanted_kw, most_kw), 0.0)
 
     def _served_kwh(self, index: Ints, p_kw: Floats) -> Floats:
@@ -102,7 +127,8 @@ class Chargers(Devices):
             return
         sessions = self.sessions.select(index)
         missing_kwh = np.where(self.remaining_kwh[index] > NEGLIGIBLE_KWH, self.remaining_kwh[index], 0.0)
-        pending_kwh = np.minimum(missing_kwh, sessions.max_kw * np.maximum(sessions.departure_s - now_s, 0.0) / 3600)
+        left_h = np.maximum(sessions.departure_s - now_s, 0.0) / 3600
+        pending_kwh = np.minimum(missing_kwh, self._deliverable_kwh(index, left_h))
         unserved_kwh = missing_kwh - pending_kwh
         outcome.totals = {"unserved_kwh": float(unserved_kwh.sum()), "pending_kwh": float(pending_kwh.sum())}
         columns = {

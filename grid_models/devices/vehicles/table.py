@@ -14,6 +14,7 @@ from grid_models.devices.storage.battery_table import Efficiency
 from grid_models.devices.vehicles.bidirectional import BidirectionalChargers
 from grid_models.devices.vehicles.chargers import Chargers
 from grid_models.devices.vehicles.on_off import SwitchedBidirectionalChargers, SwitchedChargers
+from grid_models.devices.vehicles.taper import END_SHARE, Taper
 from grid_models.errors import InputError, Problems
 from grid_models.phases import FORMS
 from grid_models.readers import read_sessions
@@ -49,6 +50,9 @@ class VehicleTable(ConnectedTable):
     shift: bool | Text = False
     on_off: bool = False
     min_kw: NonNegative = 0.0
+    charger_efficiency: Efficiency | None = None
+    taper_kwh: NonNegative | None = None
+    taper_end_kw: Positive | None = None
     v2g: bool = False
     capacity_kwh: Positive | None = None
     soc: Share | None = None
@@ -64,6 +68,14 @@ class VehicleTable(ConnectedTable):
             raise ValueError(f"{spare[0]} is for a sessions file, not for a seeded fleet. Remove it")
         if self.sessions is not None and self.energy_kwh is not None:
             raise ValueError("energy_kwh is for a seeded fleet; a sessions file has its own. Remove it")
+        if not self.v2g and self.efficiency is not None:
+            raise ValueError("efficiency is for vehicles that feed back. Use charger_efficiency, or add v2g = true")
+        if self.v2g and self.charger_efficiency is not None:
+            raise ValueError("charger_efficiency is for chargers that do not feed back. With v2g, use efficiency")
+        if self.taper_kwh and (self.v2g or self.on_off or self.min_kw):
+            raise ValueError("taper_kwh is for chargers without v2g, on_off and min_kw. Remove one of them")
+        if self.taper_end_kw is not None and self.taper_kwh is None:
+            raise ValueError("taper_end_kw needs taper_kwh, the energy over which the power falls to it. Add that")
         if not self.v2g and (spare := [key for key in _FOR_V2G if getattr(self, key) is not None]):
             raise ValueError(f"{spare[0]} is for vehicles that feed back. Remove it, or add v2g = true")
         if self.min_kw and self.on_off:
@@ -89,6 +101,7 @@ class VehicleTable(ConnectedTable):
                     sessions = table.with_batteries(sessions, context)
                 elif table.on_off or table.min_kw:
                     sessions = table.with_minimum(sessions, context)
+                sessions = table.with_losses_and_taper(sessions)
                 context.members[f"ev[{number}]"] = sessions.name.tolist()
                 parts.append(sessions)
         problems.raise_any()
@@ -104,6 +117,23 @@ class VehicleTable(ConnectedTable):
         own = np.nan_to_num(own, nan=-1).astype(np.int64)
         context.connections.add(sessions.name.tolist(), sessions.bus, self.phases, sessions.max_kw, own)
         return replace(sessions, extra=extra)
+
+    def with_losses_and_taper(self, sessions: Sessions) -> Sessions:
+        """The vehicles ask for energy behind the charger. From here on it is counted at the meter."""
+        if self.charger_efficiency is None and not self.taper_kwh:
+            return sessions
+        efficiency = np.full(len(sessions), self.charger_efficiency or 1.0)
+        taper_kwh = (self.taper_kwh or 0.0) / efficiency
+        end_kw = END_SHARE * sessions.max_kw if self.taper_end_kw is None else np.full(len(sessions), self.taper_end_kw)
+        extra = {"taper_kwh": taper_kwh, "taper_end_kw": end_kw} if self.taper_kwh else {}
+        if self.charger_efficiency is not None:
+            extra["charger_efficiency"] = efficiency
+        energy_kwh = sessions.energy_kwh / efficiency
+        if self.count is not None and self.energy_kwh is None:
+            # A drawn need still fits into nine tenths of the stay.
+            hours = 0.9 * (sessions.departure_s - sessions.arrival_s) / 3600
+            energy_kwh = np.minimum(energy_kwh, Taper(sessions.max_kw, taper_kwh, end_kw).before(0 * hours, hours))
+        return replace(sessions, energy_kwh=energy_kwh, extra=sessions.extra | extra)
 
     def with_minimum(self, sessions: Sessions, context: StudyContext) -> Sessions:
         if (small := sessions.max_kw < self.min_kw).any():

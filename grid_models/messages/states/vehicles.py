@@ -23,6 +23,16 @@ class EvFleetState(FleetState):
     """When it will leave, in seconds since 1970 UTC."""
     remaining_kwh: Column
     """What is still to be delivered, in kWh."""
+    taper_kwh: Column | None = None
+    """The most power starts to fall when so much remains, in kWh. Left out or 0, it never does."""
+    taper_end_kw: Column | None = None
+    """What it has fallen to at full charge, in kW. It goes with `taper_kwh`."""
+
+    @model_validator(mode="after")
+    def _whole_taper(self) -> Self:
+        if (self.taper_kwh is None) != (self.taper_end_kw is None):
+            raise ValueError("taper_kwh and taper_end_kw must be given together")
+        return self
 
 
 class SwitchedEvFleetState(EvFleetState):
