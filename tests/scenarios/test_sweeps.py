@@ -14,7 +14,7 @@ from controllers import cluster
 from scenarios import InputError, Results, run, sweep
 from scenarios.report.folders import page_of
 from scenarios.running import run_afresh
-from scenarios.sweeps import dispatch, sweeping
+from scenarios.sweeps import dispatch
 from scenarios.sweeps.cases import parse_vary
 
 LOSS = {"communication.loss": [0, 0.3]}
@@ -125,7 +125,7 @@ def test_a_failed_run_is_a_row_and_its_text_stays_text(gridloop, file, tmp_path)
 
 
 def test_without_dask_it_runs_in_this_process_and_plots_the_mean_over_seeds(file, tmp_path, started, monkeypatch):
-    for module in (cluster, sweeping):
+    for module in (cluster, dispatch):
         monkeypatch.setattr(module, "has_dask", lambda: False)
     table = sweep(file, LOSS, tmp_path / "out", seeds=[1, 2])
     curve = next(plot for plot in page_of(tmp_path / "out").plots if plot.name == "messages").series[-1]
