@@ -27,7 +27,7 @@ from grid_models.tables.events import EventTable, place_events
 from grid_models.tables.grid import GridTable, LoadTable
 from grid_models.tables.metering import MeteringTable
 from grid_models.tables.series import PriceTable
-from grid_models.tables.table import Table, Whole
+from grid_models.tables.table import Table, Whole, duration_text
 from grid_models.tables.time import TimeTable
 
 if TYPE_CHECKING:
@@ -144,6 +144,11 @@ def build_horizon(
     slots = 0
     with problems.collect():
         slots = tables.control.slots(time)
+    if ends and (tables.control.correct_every or 0) % time.step:
+        problems.add(
+            f"control.correct_every: the grid is measured every time.step ({duration_text(time.step)}), so it must be "
+            "a whole number of those. Lengthen it, or shorten time.step."
+        )
     with problems.collect("price: "):
         prices = Rolling(tables.price.playback(timeline), timeline, slots)
         if ends:
@@ -173,6 +178,8 @@ def build_horizon(
     detail = None
     if timeline.step_s > time.step:
         detail = Rolling(background.play, time.timeline(), timeline.step_s // time.step + 1)
+    if tables.control.correct_every and tables.control.method == "uncontrolled":
+        notes.append("uncontrolled sends no set-points, so control.correct_every is not used.")
     mode = tables.grid.control_mode
     # The balanced equivalent of an OpenDSS feeder has one tap changer for a whole bank of the plant's.
     same_actuators = grid.unbalanced == tables.grid.unbalanced or SAVED_CIRCUIT not in grid.net

@@ -17,7 +17,7 @@ from grid_models.tables.events import EventTable
 from grid_models.tables.grid import LoadTable
 from grid_models.tables.metering import MeteringTable
 from grid_models.tables.series import PriceTable
-from mosaik_adapters.api.controller import GridController, fresh_forecast, slots_at
+from mosaik_adapters.api.controller import GridController, fresh_forecast
 from mosaik_adapters.api.result import SetPoint
 from mosaik_adapters.api.scalar import MODELS, ScalarDevice, inputs_of, keys_of, output, outputs_of
 from mosaik_adapters.builder import ControllerTables, build_horizon, planning_grid
@@ -81,8 +81,9 @@ class ControllerSimulator(Simulator):
             self.only_one(num, model, hasattr(self, "horizon"))
             self.controller: GridController = prepared or self._from_params(**params)
             self.horizon: RecedingHorizon = self.controller.horizon
+            self.loop = self.controller.loop
             self._by_hand = prepared is None
-            self.step_every(self.horizon.model.step_s)
+            self.step_every(self.loop.model.step_s)
             return [{"eid": "Controller", "type": model, "extra_info": {"plans_taps": self.horizon.regulation.orders}}]
         if not hasattr(self, "horizon"):
             raise InputError(f"{self.sid}: create the Controller first, then each {model}.")
@@ -128,7 +129,7 @@ class ControllerSimulator(Simulator):
 
     def advance(self, step: int, inputs: Inputs) -> None:
         allowed_s = min(received(inputs, "Controller", "clock").values(), default=None)
-        self.plan(step, inputs, np.inf if allowed_s is None else self.horizon.watchdog.allow(allowed_s))
+        self.plan(step, inputs, np.inf if allowed_s is None else self.loop.allow(allowed_s))
 
     def plan(self, step: int, inputs: Inputs, deadline: float) -> None:
         messages = sorted(received(inputs, "Controller", "state").items())
@@ -136,12 +137,12 @@ class ControllerSimulator(Simulator):
         measurement = self._measurement(inputs)
         if not step:
             # No interval has passed, so any readings are the placeholders that mosaik asks for.
-            measurement = Measurement.none(self.horizon.network, measurement.lines_out)
-        start_s = self.horizon.model.time_s(step)
+            measurement = Measurement.none(self.loop.network, measurement.lines_out)
+        start_s = self.loop.model.time_s(step)
         notices = dict[str, str]()
         devices = [device.state(_latest(inputs, eid), start_s, notices) for eid, device in self._devices.items()]
         series = {key: value for key, value in _latest(inputs, "Controller").items() if key in _SERIES}
-        fresh = fresh_forecast(self.controller.places, slots_at(self.horizon, start_s), **series) if series else None
+        fresh = fresh_forecast(self.controller.places, self.controller.slots_at(start_s), **series) if series else None
         decision = self.controller.step_fleets(step, states, measurement, deadline, filter(None, devices), fresh)
         for state in states.values() if self._by_hand and not step else ():
             # Seeded devices are new to the grid. Only those that took over an element bear its name.
@@ -153,7 +154,7 @@ class ControllerSimulator(Simulator):
         self._outputs = {"set_points": by_fleet, "report": report.plain(), "status": str(report.status)}
         self._set_points = decision.set_points
         self._outputs["positions"] = None
-        if (regulation := self.horizon.regulation).orders:
+        if (regulation := self.loop.regulation).orders:
             self._outputs["positions"] = OrderedPositions(**regulation.controls.plain(regulation.positions)).plain()
 
     def _measurement(self, inputs: Inputs) -> Measurement:
@@ -162,7 +163,7 @@ class ControllerSimulator(Simulator):
         given: dict[str, Any] = {}
         for sender, message in messages.items():
             given |= GridReadings.parse(message, sender).given()
-        measurement = Measurement.of(GridReadings.model_construct(**given), self.horizon.network, ", ".join(messages))
+        measurement = Measurement.of(GridReadings.model_construct(**given), self.loop.network, ", ".join(messages))
         readings = {"vm_pu": measurement.vm_pu, "va_degree": measurement.va_degree}
         readings |= {"p_kw": measurement.power_kva.real, "q_kvar": measurement.power_kva.imag}
         for meter, position in self._meters.items():

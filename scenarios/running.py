@@ -173,6 +173,10 @@ def _facts(study: Study) -> dict[str, Any]:
     facts |= {"grid": Path(study.plant.grid.name).name, "seed": scenario.seed, "notes": study.notes}
     facts["balanced_equivalent"] = study.plant.grid.is_balanced_equivalent
     facts["fingerprint"] = fingerprint(scenario)
+    if (control_step_s := study.controller.horizon.model.step_s) > scenario.time.step:
+        facts["control_step_s"] = control_step_s
+    if study.controller.loop is not study.controller.horizon:
+        facts["correct_every_s"] = scenario.control.correct_every
     if pace := scenario.pace():
         facts |= {"speed": pace.speed, "period_s": pace.period_s, "deadline_s": pace.deadline_s}
     if study.linked:

@@ -38,7 +38,7 @@ class Scenario(ControllerTables):
     ocpp: OcppTable | None = None
 
     def pace(self) -> Pace | None:
-        steps_s = (self.time.step, self.control.step or self.time.step)
+        steps_s = (self.time.step, self.control.correct_every or self.control.step or self.time.step)
         speed = self.realtime.speed
         return None if speed is None else Pace(speed, steps_s, self.realtime.deadline)
 

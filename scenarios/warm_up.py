@@ -104,7 +104,7 @@ def _controller(study: Study, model: ControllerModel) -> ControllerSimulator:
         model,
         scenario.control,
         scenario.communication.channel(study.plant.network.buses, scenario.time, model.seed),
-        meters and meters.anew(),
+        meters and meters.anew(model.step_s),
     )
     controller.create(1, "Controller", prepared=GridController.around(study.controller.grid, horizon))
     return controller

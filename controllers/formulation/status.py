@@ -36,6 +36,10 @@ class Status(StrEnum):
     """Some devices could not be reached, and the others were planned around them."""
     NO_CONTACT = "no contact"
     """No device answered."""
+    FOLLOWING = "following"
+    """Between two plans: the devices keep the plan's set-points."""
+    CORRECTED = "corrected"
+    """Between two plans: some set-points were moved to keep the limits."""
     FALLBACK = "fallback"
     """The method failed, so the devices follow the last plan or their safe rule."""
 

@@ -186,6 +186,13 @@ class RecedingHorizon:
         """The problem that `step` would give its method, without solving it. At least one device must be present."""
         return self.planner.problem(step, *self._look_ahead(step, states, measurement, FreshForecast()), np.inf)
 
+    def allow(self, seconds: float) -> float:
+        """Say that the coming step has `seconds` of wall time. Returns its `deadline`."""
+        return self.watchdog.allow(seconds)
+
+    def close(self) -> None:
+        self.method.close()
+
     def state(self) -> State:
         """All that the next step depends on, for a checkpoint."""
         return (

@@ -42,9 +42,10 @@ class Meters:
         self._network = network
         self._on_the_way: deque[tuple[int, Observation]] = deque()
 
-    def anew(self) -> "Meters":
-        """The same meters, with no reading on its way."""
+    def anew(self, step_s: int) -> "Meters":
+        """The same meters, read every `step_s`, with no reading on its way."""
         twin = copy.copy(self)
+        twin.delay_steps = math.ceil(self.table.delay / step_s)
         twin._on_the_way = deque()
         return twin
 

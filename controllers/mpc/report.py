@@ -7,6 +7,7 @@ from pydantic import AfterValidator, ConfigDict, PlainSerializer
 
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.status import Status
+from grid_models.messages.columns import Column, Columns, Names
 from grid_models.messages.message import Message, Number, Readings
 
 _STATUSES = {status.value: status for status in Status}
@@ -25,8 +26,22 @@ class Estimate(Message):
     """The impedance between the bus and the source, over the model's."""
 
 
+class Corrections(Columns):
+    """The devices that a fast correction keeps away from the plan in this step."""
+
+    device: Names
+    planned_kw: Column
+    planned_kvar: Column
+    """What each would draw by the plan."""
+    p_kw: Column
+    q_kvar: Column
+
+
+NOT_IN_STEPS = ("method", "start_s", "step_s", "estimate", "corrections", "notices")
+
+
 class StepReport(Message):
-    """A row of the `steps` table, but for `method`, `start_s`, `step_s`, `estimate` and `notices`. Other keys join."""
+    """A row of the `steps` table, but for the fields in `NOT_IN_STEPS`. Other keys join."""
 
     model_config = ConfigDict(extra="allow")
     attribute: ClassVar[str] = "report"
@@ -63,7 +78,13 @@ class StepReport(Message):
     floor_kw: Number = np.nan
     """The bounds on the sum of all devices, NaN where there is none."""
     solve_s: Number = np.nan
+    corrected_kw: Number = np.nan
+    corrected_kvar: Number = np.nan
+    """With two rates: how far the devices are moved from the plan, summed without sign."""
+    plan_age_s: Number = np.nan
+    """With two rates: the time since the start of the slot whose set-points are corrected."""
     estimate: Estimate | None = None
+    corrections: Corrections | None = None
     notices: dict[str, str]
     """What the user should hear of, by a short code."""
 

@@ -1,5 +1,6 @@
 """The `[control]` table."""
 
+import math
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
@@ -10,8 +11,11 @@ from controllers.methods.registry import find_method
 from controllers.methods.spec import MethodSpec
 from grid_models.errors import InputError
 from grid_models.tables.grid import GridSource, LoadTable
-from grid_models.tables.table import Duration, File, Lowered, NonNegative, Number, Positive, Share, Table
+from grid_models.tables.table import Duration, File, Lowered, NonNegative, Number, Positive, Share, Table, duration_text
 from grid_models.tables.time import MOST_SLOTS, MOST_STEPS, TimeTable
+
+USUAL_SLOTS = 150
+USUAL_STEPS_S = (10, 30, 60, 300, 900, 1800, 3600)
 
 
 class ModelTable(Table):
@@ -34,6 +38,8 @@ class ControlTable(Table):
     forecast: Annotated[Literal["perfect", "persistence", "noisy"], Lowered] = "perfect"
     noise: Share = 0.2
     step: Duration | None = None
+    correct_every: Duration | None = None
+    """The period of the fast correction between plans. Without it there is none."""
     gap_percent: Annotated[Positive, Field(le=100)] = 0.1
     estimator: Annotated[Literal["bias", "wls"], Lowered] | None = None
     """By default `wls` if the meters or the model's grid are imperfect, and else `bias` until readings scatter."""
@@ -45,13 +51,28 @@ class ControlTable(Table):
         """The horizon, in the controller's steps."""
         slots = time.slots(self.step)
         steps = time.timeline(self.step).steps
+        step_s = self.step or time.step
         if slots > MOST_SLOTS:
             raise InputError(
-                f"time.horizon: {slots:,} steps exceed the limit of {MOST_SLOTS:,}. Shorten it, or lengthen the step."
+                f"time.horizon: {slots:,} steps exceed the limit of {MOST_SLOTS:,}. Shorten it, or lengthen the step. "
+                f"To keep both, plan less often and correct in between: {self.two_rates(time)}."
+            )
+        if self.correct_every and step_s % self.correct_every:
+            raise InputError(
+                f"control.correct_every: plans are made every {duration_text(step_s)}, which must be a whole number of "
+                f"corrections ({duration_text(self.correct_every)}). Change it, or control.step."
             )
         if steps > MOST_STEPS:
             raise InputError(f"control.step: {steps:,} steps exceed the limit of {MOST_STEPS:,}. Lengthen it.")
         return slots
+
+    def two_rates(self, time: TimeTable) -> str:
+        """The keys for plans of a usual size, and corrections at the present rate."""
+        period_s = self.correct_every or max(self.step or 0, time.step)
+        least_s = max(time.horizon / USUAL_SLOTS, (self.step or time.step) + 1)
+        fitting = (step_s for step_s in USUAL_STEPS_S if step_s >= least_s and not step_s % period_s)
+        step_s = next(fitting, period_s * math.ceil(least_s / period_s))
+        return f'set control.step = "{duration_text(step_s)}" and control.correct_every = "{duration_text(period_s)}"'
 
     def spec(self, agents: Iterable[str]) -> MethodSpec:
         """The method, once it is known to support these agents, the objective and the options."""

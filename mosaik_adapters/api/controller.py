@@ -8,7 +8,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from controllers.formulation.status import Status
 from controllers.mpc.controller import RecedingHorizon
+from controllers.mpc.correction.two_rates import TwoRates
 from controllers.mpc.estimation import Measurement
 from controllers.mpc.fresh_forecast import FreshForecast
 from controllers.mpc.report import StepReport
@@ -86,6 +88,9 @@ class GridController:
     def _attach(self, grid: Grid, horizon: RecedingHorizon, without: Mapping[str, Sequence[int]]) -> None:
         self.grid = grid
         self.horizon = horizon
+        period_s = horizon.settings.correct_every if horizon.method.sends_set_points else None
+        self.loop = TwoRates(horizon, period_s) if period_s else horizon
+        """What is stepped. Its model's step is the time between two calls."""
         self.places = Places(grid)
         self.double_counting = DoubleCounting(grid, without)
         self._notes = grid.notes
@@ -115,6 +120,8 @@ class GridController:
     ) -> StepResult:
         """Plan over the horizon, and give the set-points for the coming interval.
 
+        With `control.correct_every`, call it at that period. It plans once in each step, and corrects in between.
+
         Prices, bounds and loads count for this call alone. Each is a number, a list with one value per step whose last
         one holds on, or a pandas Series indexed by time. Positions of taps and switches stay until others are given.
         Bad input raises an `InputError` and leaves the controller as it was.
@@ -136,11 +143,11 @@ class GridController:
         """
         slots = self._slots(time)
         first_s = slots.start_s if self._first_s is None else self._first_s
-        step = round((slots.start_s - first_s) / slots.step_s)
+        step = round((slots.start_s - first_s) / slots.period_s)
         problems = Problems()
         state = self._network_state
-        regulation = self.horizon.regulation
-        if step != self.horizon.last_step:
+        regulation = self.loop.regulation
+        if step != self.loop.last_step:
             state = regulation.controls.moved(state, regulation.positions)
         with problems.collect():
             measurement = in_order(Measurements() if measurements is None else measurements, self.places, state)
@@ -152,19 +159,20 @@ class GridController:
         with problems.collect():
             rows = self._read(step, slots, devices)
         with problems.collect("load: "):
-            self.horizon.model.background.window(slots.start_s, 1)
+            self.loop.model.background.window(slots.start_s, 1)
+        into_slot_s = step * slots.period_s % slots.step_s
         if price_per_mwh is None:
             with problems.collect("price: "):
-                self.horizon.model.prices.window(slots.start_s, 1)
+                self.horizon.model.prices.window(slots.start_s - into_slot_s, 1)
         problems.raise_any()
-        notices = self._about_time(time, slots, step == self.horizon.last_step and measurements is not None)
-        self.horizon.start_at(slots.start - pd.Timedelta(seconds=step * slots.step_s))
+        notices = self._about_time(time, slots, step == self.loop.last_step and measurements is not None)
+        self.loop.start_at(slots.start - pd.Timedelta(seconds=step * slots.period_s))
         decision = self._decide(step, slots, {}, rows, measurement, replace(fresh, network_state=state), math.inf)
         self._first_s = first_s
         self._last_s = slots.start_s
         self._network_state = state
         decision.report.notices |= notices
-        result = step_result(slots, decision.report, decision.set_points, decision.schedules)
+        result = step_result(slots, decision.report, decision.set_points, decision.schedules, into_slot_s)
         result.tap_pos, result.shunt_step = regulation.orders_by_label()
         return result
 
@@ -187,9 +195,18 @@ class GridController:
             devices: Single devices beside the fleets.
             fresh: What replaces the model's series.
         """
-        slots = slots_at(self.horizon, self.horizon.model.time_s(step))
+        slots = self.slots_at(self.loop.model.time_s(step))
         rows = self._read(step, slots, devices)
         return self._decide(step, slots, fleets, rows, measurement, fresh or FreshForecast(), deadline)
+
+    def slots_at(self, start_s: float) -> Slots:
+        """For Gridloop's own adapters, and no part of the public interface: the horizon of a step.
+
+        Args:
+            start_s: The step's start, in seconds since 1970 UTC.
+        """
+        model = self.horizon.model
+        return Slots(start_s, model.step_s, model.slots, model.start.tz, self.loop.model.step_s)
 
     @property
     def notes(self) -> list[str]:
@@ -199,7 +216,7 @@ class GridController:
 
     def close(self) -> None:
         """Release the threads and workers of a method that has any. A `with` block does so at its end."""
-        self.horizon.method.close()
+        self.loop.close()
 
     def __enter__(self) -> Self:
         return self
@@ -209,7 +226,7 @@ class GridController:
 
     def _slots(self, time: Moment) -> Slots:
         try:
-            slots = slots_at(self.horizon, instant_s(time, self.horizon.model.start.tz))
+            slots = self.slots_at(instant_s(time, self.horizon.model.start.tz))
         except InputError as error:
             raise InputError(f"time: {error}") from None
         if slots.start_s < self._last_s:
@@ -224,7 +241,7 @@ class GridController:
         if measured_again:
             notices["repeated-step"] = (
                 "This step was planned before, so its readings were not used. If the calls are meant to be this close "
-                "together, shorten time.step."
+                "together, shorten time.step or set control.correct_every."
             )
         offset = time.utcoffset() if hasattr(time, "utcoffset") else None
         if offset and self._first_s is None and not self._zone_was_given:
@@ -233,7 +250,7 @@ class GridController:
 
     def _earlier(self, step: int) -> tuple[dict[str, Row], bool]:
         """The rows of the last step before this one, and whether none lies between."""
-        last_step = self.horizon.last_step
+        last_step = self.loop.last_step
         return self._rows_before if step == last_step else (self._rows, last_step == step - 1)
 
     def _read(self, step: int, slots: Slots, devices: Iterable[DeviceState]) -> dict[str, Row]:
@@ -257,7 +274,7 @@ class GridController:
         if not rows and not earlier[0]:
             self._rows = {}
             self._rows_before = earlier
-            return Decision(*self.horizon.step(step, fleets, measurement, deadline, fresh), {}, {})
+            return Decision(*self.loop.step(step, fleets, measurement, deadline, fresh), {}, {})
         supplied = self.grid.network(fresh.network_state or measurement.network_state).supplied
         groups: dict[str, list[Row]] = {}
         for row in rows.values():
@@ -265,8 +282,8 @@ class GridController:
                 groups.setdefault(_SINGLE + row.agent, []).append(row)
         states = {key: stack(groups[key], slots) for key in sorted(groups)}
         states[_SINGLE] = last_interval(rows, *earlier)
-        orders, report = self.horizon.step(step, {**fleets, **states}, measurement, deadline, fresh)
-        planned = self.horizon.schedules
+        orders, report = self.loop.step(step, {**fleets, **states}, measurement, deadline, fresh)
+        planned = self.loop.schedules
         idle = np.zeros((1, max((x.shape[2] for x in planned.values()), default=1)))
         set_points = dict.fromkeys(rows, SetPoint(0.0))
         schedules = dict.fromkeys(rows, idle)
@@ -277,7 +294,8 @@ class GridController:
                 point = set_points[row.state.name] = _set_point(row.state, schedule, p_kw)
                 schedules[row.state.name] = schedule
                 row.set_kva = complex(point.p_kw, point.q_kvar)
-        report.notices |= shortfalls(rows.values(), schedules, slots)
+        if report.status not in (Status.FOLLOWING, Status.CORRECTED):
+            report.notices |= shortfalls(rows.values(), schedules, slots)
         report.notices |= self.double_counting.notices((r.state.kind, name, r.place.bus) for name, r in rows.items())
         if dark := [name for name, row in rows.items() if not supplied[row.place.position]]:
             report.notices["devices-cut-off"] = f"Without supply: {some(dark)}."
@@ -293,11 +311,6 @@ def _set_point(state: DeviceState, schedule: Floats, told_kw: float) -> SetPoint
     if isinstance(state, PvState):
         return SetPoint(p_kw, q_kvar, 0.0 - min(told_kw, p_kw))
     return SetPoint(told_kw + 0.0, q_kvar)
-
-
-def slots_at(horizon: RecedingHorizon, start_s: float) -> Slots:
-    model = horizon.model
-    return Slots(start_s, model.step_s, model.slots, model.start.tz)
 
 
 def fresh_forecast(

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from controllers.mpc.report import StepReport
+from controllers.mpc.report import NOT_IN_STEPS, StepReport
 from grid_models.arrays import Floats
 from mosaik_adapters.api.values import Slots
 
-_NOT_FIGURES = ("method", "start_s", "step_s", "status", "estimate", "notices")
+_NOT_FIGURES = ("status", *NOT_IN_STEPS)
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,17 @@ class StepResult:
     tap_pos: dict[int | str, float]
     shunt_step: dict[int | str, float]
     _step_s: int
+    _into_slot_s: int
     _schedules: Mapping[str, Floats]
 
     @cached_property
     def schedules(self) -> dict[str, pd.DataFrame]:
         """The whole plan by device name: `p_kw` in kW and `q_kvar` in kvar, indexed by the start of each slot."""
         slots = max((schedule.shape[1] for schedule in self._schedules.values()), default=0)
-        times = pd.date_range(self.time, periods=slots, freq=pd.Timedelta(seconds=self._step_s), name="time")
+        first = self.time - pd.Timedelta(seconds=self._into_slot_s)
+        times = pd.date_range(first, periods=slots, freq=pd.Timedelta(seconds=self._step_s), name="time")
+        if self._into_slot_s:
+            times = times.where(times > first, self.time)
         return {
             name: pd.DataFrame({"p_kw": x[0] + 0.0, "q_kvar": x[1] + 0.0 if len(x) > 1 else 0.0}, times)
             for name, x in self._schedules.items()
@@ -67,9 +71,9 @@ class StepResult:
 
 
 def step_result(
-    slots: Slots, report: StepReport, set_points: dict[str, SetPoint], schedules: Mapping[str, Floats]
+    slots: Slots, report: StepReport, set_points: dict[str, SetPoint], schedules: Mapping[str, Floats], into_slot_s: int
 ) -> StepResult:
-    """`schedules` are `(components, slots)`, by device name."""
+    """`schedules` are `(components, slots)`, by device name. Their first slot began `into_slot_s` ago."""
     result = StepResult()
     result.time = slots.start
     result.set_points = set_points
@@ -79,5 +83,6 @@ def step_result(
     result.tap_pos = {}
     result.shunt_step = {}
     result._step_s = slots.step_s
+    result._into_slot_s = into_slot_s
     result._schedules = schedules
     return result

@@ -141,12 +141,13 @@ def _room(state: HeatPumpState, place: Place, slots: Slots, before: Row | None, 
     if before is not None and in_a_row:
         # The rule of `HeatPumps._learn`, for a room with one mode.
         was = before.columns
-        keep = math.exp(-slots.hours / lag_h)
+        hours = slots.period_s / 3600
+        keep = math.exp(-hours / lag_h)
         gain = resistance * (1 - keep)
         heat_kw = was["cop"] * last_kw + was["gains_kw"] + (was["weather_k"][0] + INDOOR_C) / resistance
         error_k = state.temperature_c - (keep * was["modes_c"] + gain * heat_kw)
-        memory["extra_kw"] -= math.expm1(-slots.hours / LEARNING_H) * error_k / gain
-        memory["margin_k"] = max(memory["margin_k"] * math.exp(-slots.hours / FORGETTING_H), abs(error_k))
+        memory["extra_kw"] -= math.expm1(-hours / LEARNING_H) * error_k / gain
+        memory["margin_k"] = max(memory["margin_k"] * math.exp(-hours / FORGETTING_H), abs(error_k))
     columns = {
         "building": state.name,
         "max_kw": state.max_kw,

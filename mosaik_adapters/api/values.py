@@ -79,6 +79,8 @@ class Slots:
     step_s: int
     count: int
     zone: tzinfo
+    period_s: int = 0
+    """The time between two steps of a controller. With corrections it is shorter than `step_s`."""
 
     @property
     def hours(self) -> float:

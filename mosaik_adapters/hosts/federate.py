@@ -121,7 +121,7 @@ class _Ports:
     ) -> None:
         self._controller = controller
         self._start = controller.horizon.model.start
-        self.step_s = controller.horizon.model.step_s
+        self.step_s = controller.loop.model.step_s
         self.devices = dict[str, ScalarDevice]()
         self.keys = dict[tuple[Any, ...], str]()
         self._held = dict[tuple[Any, ...], Any]()

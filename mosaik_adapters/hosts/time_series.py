@@ -57,6 +57,11 @@ class PandapowerController(Controller):
             raise InputError("scenario: the grid and its load are those of the net. Remove grid.source and load.")
         if self._tables.get("grid", {}).get("unbalanced"):
             raise InputError("grid.unbalanced: it steers balanced time series only. Use GridController in a loop.")
+        if self._tables.get("control", {}).get("correct_every"):
+            raise InputError(
+                "control.correct_every: a time series plans at each of its steps. Remove the key, or call "
+                "GridController in a loop."
+            )
         self._steered = {"storage": _labels(net, "storage", storage), "sgen": _labels(net, "sgen", sgen)}
         self._time_step: Any = 0
         self._start(net)

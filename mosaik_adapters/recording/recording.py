@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from controllers.mpc.report import Estimate, StepReport
+from controllers.mpc.report import NOT_IN_STEPS, Corrections, Estimate, StepReport
 from grid_models.arrays import Floats
 from grid_models.labels import Labels
 from grid_models.messages.measurements import GridResults
@@ -45,7 +45,6 @@ _COLUMNS = {
     "grid": ("price_per_mwh", "device_kw", "cost"),
     "notices": ("code", "message"),
 }
-_NOT_IN_STEPS = ("method", "start_s", "step_s", "estimate", "notices")
 _EXTREMES = {"vm_min_pu": min, "vm_max_pu": max, "max_loading_percent": max}
 _SIZE_OF_NOTICE = {
     "unserved": "unserved_kwh",
@@ -124,7 +123,7 @@ class Recording:
 
     def add_report(self, report: StepReport) -> None:
         time_s = self._start_s + report.start_s
-        row = {key: value for key, value in report.plain().items() if key not in _NOT_IN_STEPS}
+        row = {key: value for key, value in report.plain().items() if key not in NOT_IN_STEPS}
         self.tables["steps"].add(1, {"time": time_s, **row})
         self.facts["method"] = report.method
         self.compliance.announce(report)
@@ -138,6 +137,15 @@ class Recording:
         self._note(time_s, report.notices)
         if report.estimate is not None:
             self._add_estimate(report.estimate)
+        if "corrected_kw" in row:
+            self._add_corrections(time_s, report)
+
+    def _add_corrections(self, time_s: float, report: StepReport) -> None:
+        table = self.tables.setdefault("corrections", self._writer("corrections", tuple(Corrections.model_fields)))
+        self.counts["corrected_steps"] = self.counts.get("corrected_steps", 0) + (report.corrections is not None)
+        self.totals.update({"corrected_kwh": np.nan_to_num(report.corrected_kw) * report.step_s / 3600})
+        if report.corrections is not None:
+            table.add(len(report.corrections.device), {"time": time_s, **report.corrections.plain()})
 
     def _add_estimate(self, estimate: Estimate) -> None:
         """A controller that steps faster than the grid estimates an interval several times. The first one counts."""

@@ -71,7 +71,7 @@ class Checkpoints:
         recording.on_step = self._after
         self._parts: dict[str, Stateful] = {
             "plant": study.plant,
-            "controller": study.controller.horizon,
+            "controller": study.controller.loop,
             "recording": recording,
             **{f"fleet {number}": fleet for number, fleet in enumerate(study.devices)},
         }

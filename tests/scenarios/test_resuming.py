@@ -37,6 +37,11 @@ MADE_ANEW = {
     "Channel.outages",
     "Channel.notices",
     "Channel._rng",
+    "TwoRates._plan",
+    "TwoRates._begun",
+    "TwoRates._slot",
+    "TwoRates._latest",
+    "Corrector._standing",
     "PriceLeveling.star",
     "PriceLeveling.loads_kw",
     "StochasticPrimalMethod._prices",
@@ -162,6 +167,15 @@ def test_bills_resume_with_their_peak(tmp_path, monkeypatch, broken_run):
     made = scenario(tmp_path, sessions=crowd(kwh=3.0), site=sites, time={"duration": "2h"})
     changes = {"control.method": "uncontrolled"}
     assert resumed_like_unbroken(made, broken_run(made, changes), changes, monkeypatch) == 3
+
+
+def test_corrections_between_plans_resume(tmp_path, monkeypatch, broken_run):
+    load = {"kind": "load", "bus": 14, "p_kw": 8, "at": at(0.4), "until": at(0.9)}
+    time = {"duration": "105min", "step": "5min"}
+    made = scenario(tmp_path, sessions=crowd(leave=1.75), event=[load], time=time, communication={"loss": 0.3})
+    changes = {"control.step": "15min", "control.correct_every": "5min", "metering.power_noise": 0.01}
+    assert resumed_like_unbroken(made, broken_run(made, changes, saved=6), changes, monkeypatch) == 2
+    assert Results(tmp_path / "out").summary["corrected_steps"]
 
 
 def method_cases():

@@ -1,0 +1,1 @@
+"""The fast correction between plans. See docs/realtime.md."""
