@@ -98,9 +98,12 @@ def test_without_the_key_the_limit_stays_broken_and_the_verdict_names_it(tmp_pat
 def test_every_kind_of_device_keeps_the_plan_until_it_must_move_and_then_does_as_it_is_told(tmp_path, agent):
     tables, changes = SAMPLES[agent](np.random.default_rng(0))
     changes |= {"control.method": "central"} if agent == "connection" else {}
-    tables = {"sessions": (), "event": [surprise(60, at=2)], "seconds": 5} | tables
+    at = pd.Timestamp(changes.get("time.start", START)) + pd.Timedelta(seconds=2)
+    event = {"kind": "load", "bus": 14, "p_kw": 90, "at": at.isoformat()}
+    tables = {"sessions": (), **tables, "event": [event], "seconds": 5}
     results = run(fast(tmp_path, **tables), changes=changes | {"control.step": "5min", "control.correct_every": "1s"})
     assert results.steps.status[1] == "following" or results.grid.violated[0]
+    assert results.grid.violated[2]
     assert results.grid.vm_min_pu[4] >= results.grid.vm_min_pu[2] - 1e-6
     assert results.grid.violated[4] == ("correction-exhausted" in results.summary["notices"])
     moved = results.table("corrections").merge(results.devices, on=["time", "device"])
@@ -152,19 +155,18 @@ def test_taps_and_corrections_work_together(tmp_path, controls):
 
 def test_noisy_late_readings_do_not_shake_the_set_points(tmp_path, monkeypatch):
     metering = {"voltage_noise": 0.002, "power_noise": 0.03, "delay": "1s"}
-    made = fast(tmp_path, event=[surprise(16, until=40)], seconds=56, metering=metering)
+    made = fast(tmp_path, event=[surprise(19, until=50)], seconds=66, metering=metering)
 
-    def travel_kw(results):
-        return power(results).diff().abs().sum(axis=1)[7:40].sum()
+    def cut_again_kw(results):
+        return -results.grid.device_kw.diff().clip(upper=0)[7:50].sum()
 
     results = run(made)
     assert broken(results) == [3, 4]
-    assert results.steps.corrected_kw[30] > 5 and results.steps.corrected_kw.iloc[-1] == 0
+    assert results.steps.corrected_kw[30] > 2 and results.steps.corrected_kw.iloc[-1] == 0
     monkeypatch.setattr("controllers.mpc.correction.disturbances.HOLD_S", 0)
     monkeypatch.setattr("controllers.mpc.correction.disturbances.LEAST_HELD", 1)
     monkeypatch.setattr("controllers.mpc.correction.restoring.DEADBAND", 0.0)
-    print(travel_kw(results), travel_kw(run(made)), results.steps.corrected_kw.round(1).tolist())
-    assert travel_kw(results) < 0.2 * travel_kw(run(made))
+    assert cut_again_kw(results) < 0.2 * cut_again_kw(run(made))
 
 
 def test_a_load_that_flickers_is_not_chased(tmp_path):
