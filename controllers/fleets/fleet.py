@@ -65,10 +65,15 @@ class PriceContext:
     """`(nodes,)`: for a nonlinear objective, the most that it falls per kW consumed while all generation runs."""
     curtailment: bool = False
     """Whether any fleet can curtail generation."""
+    curtailment_premium: Floats | None = None
+    """`(nodes, slots)`: what a curtailed kW costs beyond its energy, if generators may curtail for a negative price."""
+    storage_prices: Floats | None = None
+    """`(nodes, 2)`: the lowest import price and the mean export price of a node's site. Zero outside sites."""
 
     def at(self, nodes: Ints) -> Self:
         """For agents that know only of these nodes, and number them in this order."""
-        return self if self.surplus_reward is None else replace(self, surplus_reward=self.surplus_reward[nodes])
+        by_node = {key: getattr(self, key) for key in ("surplus_reward", "curtailment_premium", "storage_prices")}
+        return replace(self, **{key: values[nodes] for key, values in by_node.items() if values is not None})
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,19 @@ ROUNDING_ERROR = 1e-7
 """Of a gap's scale: how far sums of floating-point numbers can put a bound above the cost that it equals."""
 
 
-def dual_constant(problem: Problem, multipliers: Floats, quadratic_dual: Floats, totals: Floats) -> float:
-    """What the dual function subtracts from the agents' dual values.
+def dual_constant(problem: Problem, multipliers: Floats, duals: Floats, totals: Floats) -> float:
+    """What the dual function subtracts from the agents' dual values, at the rows' multipliers and `Objective.duals`.
 
     A plan may exceed a bound within its tolerance, and so cost less than any plan that keeps it exactly. Each bound is
     therefore taken no tighter than the plan's `totals` leave it. The result then bounds both kinds of plan.
     """
     limits = problem.limits
     priced = (multipliers > 0) & np.isfinite(limits.bound)
-    constant = 0.5 * problem.objective.square(quadratic_dual) - problem.objective.offset
+    objective = problem.objective
+    factors = objective.curvature.shape[0]
+    constant = 0.5 * objective.square(duals[:factors]) - objective.offset
+    if objective.meters is not None:
+        constant += objective.meters.conjugate(duals[factors:], totals, problem.power_bounds)
     if not priced.any():
         return constant
     used = np.maximum(limits.excess(totals), 0.0)
@@ -32,19 +36,22 @@ def fitted(multipliers: Floats, problem: Problem) -> Floats:
     return np.pad(multipliers, ((0, len(bound) - len(multipliers)), (0, 0))) * np.isfinite(bound)
 
 
-def price_adder(problem: Problem, multipliers: Floats, quadratic_dual: Floats) -> Floats:
-    """`(ports, slots)`: what the limits' multipliers and the objective's quadratic term add to its linear price."""
+def price_adder(problem: Problem, multipliers: Floats, duals: Floats) -> Floats:
+    """`(ports, slots)`: what the limits' multipliers and `Objective.duals` add to the objective's linear price."""
     objective = problem.objective
+    factors = objective.curvature.shape[0]
     adder = problem.limits.groups.transposed_times(multipliers)
-    return adder if objective.linear else adder + objective.curvature.T @ quadratic_dual
+    if objective.meters is not None:
+        adder += objective.meters.gather.T @ duals[factors:]
+    return adder if objective.linear else adder + objective.curvature.T @ duals[:factors]
 
 
-def dual_bound(problem: Problem, multipliers: Floats, quadratic_dual: Floats, totals: Floats) -> float:
+def dual_bound(problem: Problem, multipliers: Floats, duals: Floats, totals: Floats) -> float:
     """The dual function at any multipliers, for a method that may ask the fleets directly. See `dual_constant`."""
     multipliers = fitted(multipliers, problem)
-    prices = problem.by_node(problem.objective.price + price_adder(problem, multipliers, quadratic_dual))
+    prices = problem.by_node(problem.objective.price + price_adder(problem, multipliers, duals))
     values = sum(fleet.dual_value(prices, problem.shortfall_penalty) for fleet in problem.fleets)
-    return values - dual_constant(problem, multipliers, quadratic_dual, totals)
+    return values - dual_constant(problem, multipliers, duals, totals)
 
 
 def set_bound(plan: Plan, bound: float, scale: float) -> None:

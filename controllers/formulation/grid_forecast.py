@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import tzinfo
 
 from controllers.fleets.fleet import Window
+from controllers.formulation.sites.forecast import SiteForecast
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
@@ -18,7 +19,8 @@ class GridForecast:
     network: Network
     operating_limits: OperatingLimits
     node_bus: Ints
-    """`(nodes,)`: the position of the bus that each of the problem's nodes stands for."""
+    """`(nodes,)`: the position of the bus that each of the problem's nodes stands for. With `sites`, a bus has a
+    node for each site that has devices there."""
     background_kva: Complexes
     """`(buses, slots)`: the forecast of all that is not controlled."""
     price_per_mwh: Floats
@@ -38,6 +40,10 @@ class GridForecast:
     tap_margins: Sequence[Floats] | None = None
     """`network` has the tap positions of the first slot. By this much each slot's limits are tightened for its own:
     `(elements, slots)` for each kind of limit, in its unit."""
+    sites: SiteForecast | None = None
+    """Only for a method that plans for sites."""
+    curtail_at_negative_price: bool = False
+    """Whether generators outside all sites may do so."""
 
     @property
     def base_kw(self) -> Floats:

@@ -94,8 +94,8 @@ class Losses(Objective):
     def square(self, quadratic_dual: Floats) -> float:
         return float(np.vdot(quadratic_dual, self.metric @ quadratic_dual))
 
-    def relaxation(self, step_size: Floats) -> Callable[[Floats], Floats]:
-        return _solver(self.metric + self.curvature @ sp.diags_array(step_size) @ self.curvature.T)
+    def relaxation(self, step: Any) -> Callable[[Floats], Floats]:
+        return _solver(self.metric + self.curvature @ step @ self.curvature.T)
 
     def convex_square(self, totals: Any, unit: float) -> tuple[Any, list[Any]]:
         import cvxpy as cp
@@ -109,7 +109,7 @@ class Losses(Objective):
         return cp.sum(weights @ cp.square(flows)), [balance == drawn]
 
     def with_fixed(self, fixed: Floats) -> Self:
-        return replace(self, price=self.gradient(fixed), offsets=self.offsets.copy(), others=self.others + fixed)
+        return replace(super().with_fixed(fixed), offsets=self.offsets.copy(), others=self.others + fixed)
 
     def correct(self, totals: Floats) -> bool:
         """A slot with no power flow solution keeps the model that it has."""
@@ -144,6 +144,8 @@ def grid_losses(grid_forecast: GridForecast, weight: float, energy: Objective) -
         energy.price + np.vstack(slopes),
         np.sqrt(2 * weight) * sp.block_diag([at_nodes] * components, format="csr"),
         energy.money,
+        energy.meters,
+        energy.sale_price,
         grid_forecast=grid_forecast,
         weight=weight,
         energy_price=energy.price,

@@ -6,12 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from controllers.formulation.sites.meters import SiteMeters
 from grid_models.arrays import Floats
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The sum over slots of `price . x + |curvature @ x|^2 / 2`, which is zero when all devices are idle."""
+    """The sum over slots of `price . x + |curvature @ x|^2 / 2`, and what the sites' `meters` add.
+
+    Without sites it is zero when all devices are idle. `linear` and `gradient` leave the meters out.
+    """
 
     price: Floats
     """`(ports, slots)`"""
@@ -19,6 +23,9 @@ class Objective:
     """`(factors, ports)`, with no rows for a linear objective."""
     money: float = 1.0
     """What a unit of currency counts in it."""
+    meters: SiteMeters | None = None
+    sale_price: Floats | None = None
+    """`(nodes, slots)`: what a kW that is fed in earns, where generators may curtail because of it. NaN elsewhere."""
 
     @property
     def linear(self) -> bool:
@@ -30,7 +37,8 @@ class Objective:
         return 0.0
 
     def value(self, totals: Floats) -> float:
-        return float(np.vdot(self.price, totals)) + 0.5 * self.square(self.quadratic_dual(totals)) + self.offset
+        value = float(np.vdot(self.price, totals)) + 0.5 * self.square(self.quadratic_dual(totals)) + self.offset
+        return value if self.meters is None else value + self.meters.value(totals)
 
     def gradient(self, totals: Floats) -> Floats:
         return self.price if self.linear else self.price + self.curvature.T @ self.quadratic_dual(totals)
@@ -39,12 +47,16 @@ class Objective:
         """`(factors, slots)`: the square's multipliers, which add `curvature.T @ quadratic_dual` to the gradient."""
         return self.curvature @ totals
 
+    def duals(self, quadratic_dual: Floats) -> Floats:
+        """All of the objective's multipliers: the rows of `quadratic_dual`, and then the meters' present prices."""
+        return quadratic_dual if self.meters is None else np.vstack([quadratic_dual, self.meters.prices])
+
     def square(self, quadratic_dual: Floats) -> float:
         return float(np.square(quadratic_dual).sum())
 
-    def relaxation(self, step_size: Floats) -> Callable[[Floats], Floats]:
-        """From `curvature @ point` to the quadratic dual after a proximal step of `step_size`, `(ports,)`."""
-        inverse = np.linalg.inv(np.eye(len(self.curvature)) + (self.curvature * step_size) @ self.curvature.T)
+    def relaxation(self, step: Any) -> Callable[[Floats], Floats]:
+        """From `curvature @ point` to the quadratic dual after a proximal `step`, sparse and `(ports, ports)`."""
+        inverse = np.linalg.inv(np.eye(len(self.curvature)) + self.curvature @ step @ self.curvature.T)
         return lambda values: inverse @ values
 
     def convex_square(self, totals: Any, unit: float) -> tuple[Any, list[Any]]:
@@ -55,7 +67,7 @@ class Objective:
 
     def with_fixed(self, fixed: Floats) -> Self:
         """The objective of the remaining devices, up to a constant, when others keep to the totals `fixed`."""
-        return replace(self, price=self.gradient(fixed))
+        return replace(self, price=self.gradient(fixed), meters=self.meters and self.meters.with_fixed(fixed))
 
     def correct(self, totals: Floats) -> bool:
         """Make value and gradient exact at `totals`. False if they always are, so that nothing has changed."""

@@ -20,6 +20,7 @@ from controllers.fleets.fleet import Fleet, PriceContext
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.limits.linear import Limits
 from controllers.formulation.objectives import Objective
+from controllers.formulation.sites.incentives import curtailment_premium, storage_prices
 from controllers.formulation.status import Status
 from grid_models.arrays import Floats
 
@@ -27,6 +28,8 @@ SHORTFALL_FACTOR = 50.0
 """Needs come before cost: the first kW that a user misses costs this many times the dearest energy."""
 SOFT_LIMIT_FACTOR = 50.0
 """And a kW that would relieve a soft bound is worth this many times that again."""
+DEMAND_CHARGE_FACTOR = 2.0
+"""A missed kW also costs this many times the highest demand charge, since serving it could raise the peak."""
 
 
 @dataclass
@@ -64,7 +67,10 @@ class Problem:
     @cached_property
     def price_level(self) -> float:
         """The largest marginal cost of a kW in any slot, without the limits. Penalties are multiples of it."""
-        return max(float(np.abs(self.objective.gradient(edge)).max()) for edge in self.power_bounds) or 1.0
+        level = max(float(np.abs(self.objective.gradient(edge)).max()) for edge in self.power_bounds)
+        if (sale_price := self.objective.sale_price) is not None:
+            level = float(np.fmax.reduce(np.abs(sale_price), axis=None, initial=level))
+        return level or 1.0
 
     @cached_property
     def price_context(self) -> PriceContext:
@@ -73,6 +79,11 @@ class Problem:
         reward = np.maximum(-objective.gradient(self.power_bounds[0])[: self.nodes].min(axis=0), 0.0)
         price_context = PriceContext(
             objective.money, self.price_level, reward, self.shortfall_penalty, curtailment=bool(generators)
+        )
+        price_context = replace(
+            price_context,
+            curtailment_premium=curtailment_premium(objective, price_context),
+            storage_prices=storage_prices(objective, self.nodes),
         )
         if objective.linear:
             return replace(price_context, tariff=objective.price[: self.nodes].mean(axis=0))
@@ -86,7 +97,9 @@ class Problem:
     @property
     def shortfall_penalty(self) -> float:
         """The price of the first kW for one slot that a user asked for and does not get."""
-        return SHORTFALL_FACTOR * self.price_level
+        meters = self.objective.meters
+        demand_charge = 0.0 if meters is None else float(meters.demand_charge.max())
+        return SHORTFALL_FACTOR * self.price_level + DEMAND_CHARGE_FACTOR * demand_charge
 
     @cached_property
     def idle_totals(self) -> Floats:
@@ -105,6 +118,17 @@ class Problem:
         steepest = np.abs(self.limits.matrix).max(axis=1, initial=1e-12)
         soft_limit_penalty = SOFT_LIMIT_FACTOR * (SHORTFALL_FACTOR * self.price_level) / steepest
         return np.where(self.limits.soft, soft_limit_penalty[:, None], np.inf)
+
+    def hold(self, totals: Floats) -> bool:
+        """Whether the hard bounds hold, of the rows and of the sites' connections."""
+        meters = self.objective.meters
+        return self.limits.hold(totals) and (meters is None or meters.hold(totals))
+
+    def ease(self, reference: Floats | None = None) -> None:
+        """`Limits.ease`, for the rows and the sites' connections."""
+        self.limits.ease(self.idle_totals, reference)
+        if (meters := self.objective.meters) is not None:
+            meters.ease(self.idle_totals, reference)
 
     def members(self) -> Members:
         """The devices as the channel numbers them, fleet after fleet."""

@@ -7,7 +7,7 @@ broken bounds eased to what the first has reached.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from controllers.fleets.fleet import PriceContext
 from controllers.formulation.limits.linear import Limits
 from controllers.formulation.objectives import Objective
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.sites.connections import SIDES
+from controllers.formulation.sites.meters import RELIEF_UNIT_KW
 from controllers.formulation.status import Status
-from grid_models.arrays import Floats
+from grid_models.arrays import Bools, Floats
 
 PRECEDENCE = 1e10
 """The first stage's prices over the usual ones. The devices' private costs then count for nothing in their answers."""
@@ -30,7 +32,7 @@ A slow iteration may stop further off: see `ReliefProblem.leniency`."""
 class ReliefLimits(Limits):
     """The rows of `whole` as hard rows, and a copy of each relievable one as a penalty on its violation."""
 
-    def __init__(self, whole: Limits, idle: Floats, price_level: float) -> None:
+    def __init__(self, whole: Limits, idle: Floats, price_level: float, least_slope: float = 0.0) -> None:
         self._whole = whole
         self._idle = idle
         self.matrix = np.zeros((0, len(idle)))
@@ -43,7 +45,7 @@ class ReliefLimits(Limits):
         unit = whole.tolerance.max(axis=1, keepdims=True)
         steepest = np.abs(whole.matrix).max(axis=1, keepdims=True)
         slope = np.where(whole.relievable(), (whole.idle_excess + AIM_BEYOND * unit) * steepest / unit**2, 0.0)
-        self.unit_cost = 0.5 * price_level / slope.max()
+        self.unit_cost = 0.5 * price_level / slope.max(initial=least_slope)
         """The cost of a violation of one tolerance. It makes `price_level` the highest price of a kW at idle."""
         self._follow()
 
@@ -101,7 +103,16 @@ class ReliefProblem(Problem):
     @classmethod
     def of(cls, whole: Problem) -> "ReliefProblem":
         nothing = Objective(np.zeros((whole.ports, whole.slots)), np.zeros((0, whole.ports)))
-        limits = ReliefLimits(whole.limits, whole.idle_totals, PRECEDENCE * whole.price_level)
+        price_level = PRECEDENCE * whole.price_level
+        if (meters := whole.objective.meters) is None:
+            limits = ReliefLimits(whole.limits, whole.idle_totals, price_level)
+        else:
+            relievable = _relievable_connections(whole)
+            beyond_kw = AIM_BEYOND * RELIEF_UNIT_KW
+            slope = (meters.limits.idle_excess + beyond_kw)[relievable].max(initial=0.0) / RELIEF_UNIT_KW**2
+            limits = ReliefLimits(whole.limits, whole.idle_totals, price_level, slope)
+            aim_kw = np.where(relievable, meters.limits.required - beyond_kw, np.inf)
+            nothing = replace(nothing, meters=meters.for_relief(aim_kw, 2 * limits.unit_cost / RELIEF_UNIT_KW**2))
         return cls(
             whole.fleets, whole.nodes, nothing, limits=limits, start=whole.start, deadline=whole.deadline, whole=whole
         )
@@ -119,28 +130,37 @@ class ReliefProblem(Problem):
         return self.whole.price_context
 
     def shared_cost(self, totals: Floats) -> float:
-        return self.limits.penalty(totals)
+        return self.limits.penalty(totals) + self.objective.value(totals)
 
     def leniency(self, rounds: int) -> float:
         return max(rounds / 60, 1.0) ** 3
 
     def scale(self, cost: float, totals: Floats) -> float:
-        if self.limits.all_met(totals):
+        if self.limits.all_met(totals) and self._connections_met(totals):
             return np.inf
-        relief = self.limits.penalty(self.whole.idle_totals) - cost
+        relief = self.shared_cost(self.whole.idle_totals) - cost
         return max(RELIEF_GAP * relief, self.limits.unit_cost) * 100 / self.gap_percent
+
+    def _connections_met(self, totals: Floats) -> bool:
+        if (meters := self.objective.meters) is None or meters.aim_kw is None:
+            return True
+        return not (SIDES * meters.net_kw(totals) > meters.limits.required)[np.isfinite(meters.aim_kw)].any()
+
+
+def _relievable_connections(problem: Problem) -> Bools:
+    meters = problem.objective.meters
+    return np.zeros(0, bool) if meters is None else meters.relievable(problem.idle_totals, problem.power_bounds)
 
 
 def plan_in_stages(
     problem: Problem, least_violation: Callable[[ReliefProblem], Plan], least_cost: Callable[[Problem], Plan]
 ) -> Plan:
     """Solve `problem` by `least_cost`. If idle devices break a limit that they could relieve, the other goes first."""
-    limits = problem.limits
-    limits.ease(problem.idle_totals)
-    if not limits.relievable().any():
+    problem.ease()
+    if not (problem.limits.relievable().any() or _relievable_connections(problem).any()):
         return least_cost(problem)
     first = least_violation(ReliefProblem.of(problem))
-    limits.ease(problem.idle_totals, problem.totals(first.schedules))
+    problem.ease(problem.totals(first.schedules))
     plan = least_cost(problem)
     if plan.status.solved and not first.status.solved:
         plan.status = Status.FEASIBLE

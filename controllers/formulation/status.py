@@ -7,7 +7,7 @@ class Status(StrEnum):
     OPTIMAL = "optimal"
     """Within the requested gap of a proven bound."""
     LOCAL_OPTIMUM = "local optimum"
-    """Optimal once each battery has chosen between charging and discharging in each slot."""
+    """Optimal once each battery, and each meter at which export pays more than import, has a direction in each slot."""
     ROUNDED = "rounded"
     """On/off devices can follow it, and its gap is above the requested one."""
     FEASIBLE = "feasible"

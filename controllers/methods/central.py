@@ -53,14 +53,14 @@ class CentralMethod(Method):
         return plan
 
     def _with_directions(self, problem: Problem, gap_percent: float) -> tuple[Plan, tuple[Floats, Floats] | None]:
-        """The plan, and if batteries had to choose directions, the multipliers and quadratic dual from before that."""
+        """The plan, and if batteries had to choose directions, the multipliers and duals from before that."""
         plan = Plan([fleet.idle() for fleet in problem.fleets])
         hull = None
         try:
             plan = self._convex_plan(problem, gap_percent)
             while plan.status == Status.OPTIMAL and sum(map(_fix_directions, problem.fleets, plan.schedules)):
-                totals = problem.totals(plan.schedules)
-                hull = hull or (problem.limits.multipliers.copy(), problem.objective.quadratic_dual(totals))
+                quadratic_dual = problem.objective.quadratic_dual(problem.totals(plan.schedules))
+                hull = hull or (problem.limits.multipliers.copy(), problem.objective.duals(quadratic_dual))
                 plan = self._convex_plan(problem, gap_percent)
         finally:
             for fleet, schedule in zip(problem.fleets, plan.schedules, strict=True):
@@ -143,6 +143,12 @@ class CentralModel:
             self.cost = IDLE_PULL * problem.price_level * sum(pulls)
             self.missed_cost = 0.0
             self.needs_can_be_met = False
+        if (meters := problem.objective.meters) is not None:
+            device_kw = cp.Variable(meters.own_kw.shape)
+            self._balance = meters.gather @ self.totals == device_kw
+            cost, rules = meters.convex_model(device_kw)
+            self.cost += cost
+            self.constraints += [self._balance, *rules]
         self.solver_s = 0.0
         """The time spent inside solvers, without cvxpy's own."""
 
@@ -178,6 +184,8 @@ class CentralModel:
         if rows and rows[0].dual_value is not None:
             dual = np.where(rows[0].dual_value > 1e-7, rows[0].dual_value, 0.0)
             limits.multipliers[given] = dual * problem.price_level / size
+        if (meters := problem.objective.meters) is not None:
+            meters.prices[:] = self._balance.dual_value * problem.price_level
         return [np.stack([power.value for power in model.powers], axis=1) for model in self.models]
 
     def _solve_with_needs_met(self, cost: Any, rows: list[Any]) -> bool:

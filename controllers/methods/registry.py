@@ -17,12 +17,14 @@ METHODS: dict[str, MethodSpec] = {
         ac_checked=True,
         optimality_tolerance_percent=0.1,
         refuses=("connection",),
+        sites=True,
     ),
     "central": MethodSpec(
         "controllers.methods.central:CentralMethod",
         limits=ALL_LIMITS,
         ac_checked=True,
         optimality_tolerance_percent=0.01,
+        sites=True,
         with_connection=MethodSpec(
             "controllers.methods.stochastic_primal.closed_loop:TwoStageCentral",
             devices=TWO_STAGE_AGENTS,

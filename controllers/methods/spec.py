@@ -32,6 +32,8 @@ class MethodSpec:
     """The method that runs under its name when one of the agents is a grid connection with prices of its own."""
     balanced_only: bool = False
     """Whether it reads the grid as a balanced one. On an unbalanced plant it plans on the balanced equivalent."""
+    sites: bool = False
+    """Whether it plans for sites. It then gets `GridForecast.sites`, and a bus has a node for each site there."""
     user_class: type | None = None
     """A user's own controller, of which `path` then makes the method."""
 

@@ -26,12 +26,13 @@ from controllers.mpc.meters import Meters
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.observer import Observer
 from controllers.mpc.planner import Planner
-from controllers.mpc.pv_headroom import allowed_headroom, set_points_within
+from controllers.mpc.pv_headroom import allowed_headroom, set_points_within, site_headroom
 from controllers.mpc.reconnection import guard_reconnection
 from controllers.mpc.regulation.regulation import Regulation
 from controllers.mpc.report import StepReport
 from controllers.mpc.settings import ControlTable
 from controllers.mpc.signal_forecasts import SignalForecasts
+from controllers.mpc.site_tracking import SiteTracker, number_nodes
 from controllers.mpc.state_estimation.choice import ChosenEstimator
 from controllers.mpc.watchdog import Watchdog
 from grid_models.arrays import Floats
@@ -68,6 +69,7 @@ class RecedingHorizon:
         self.signal_forecasts = SignalForecasts(self.observer.new_forecast, model.step_s)
         self.planner = Planner(settings, self.channel, self.estimator)
         self.regulation = Regulation(model, self.spec.ac_checked)
+        self.site_tracker = SiteTracker(model, model.sites) if model.sites and self.spec.sites else None
         self._perfect = settings.forecast == "perfect"
         self.schedules: dict[str, Floats] = {}
         """What the devices of each fleet will follow since the last step, `(devices, components, slots)`."""
@@ -129,17 +131,25 @@ class RecedingHorizon:
         plan = attempt.plan
         rounds = 0
         unreached = 0
+        node_kw = np.zeros(0)
         if (problem := attempt.problem) is not None:
             rounds = self.channel.traffic.rounds
             if self.spec.ac_checked:
                 guard_reconnection(problem, plan.schedules, self.model.network, self.estimator.tightening())
             unreached = deliver(self.channel, problem, plan, planner.last_plan, step, fleets)
             first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
-            device_kva[grid_forecast.node_bus] = np.array([1, 1j])[: len(first)] @ first
+            np.add.at(device_kva, grid_forecast.node_bus, np.array([1, 1j])[: len(first)] @ first)
+            node_kw = first[0]
+        if self.site_tracker is not None:
+            self.site_tracker.keep(step, grid_forecast, problem, node_kw, notices)
+        elif model.sites and self.method.sends_set_points:
+            notices["sites-ignored"] = (
+                f"{self.settings.method} plans without the sites' prices and limits. admm and central honour them."
+            )
         self.schedules = dict(zip(fleets, plan.schedules, strict=True))
-        headroom = 1.0
+        headroom = site_headroom(problem, plan.schedules) if problem else np.ones(0)
         if problem and self.spec.ac_checked and (not self._perfect or any(map(_forecasts_itself, states.values()))):
-            headroom = allowed_headroom(problem, plan.schedules, self.estimator.tightening())
+            headroom = np.minimum(headroom, allowed_headroom(problem, plan.schedules, self.estimator.tightening()))
         orders = {key: set_points_within(fleet, self.schedules[key], headroom) for key, fleet in fleets.items()}
         set_points = {key: orders.get(key, FleetSetPoints()) for key in states} if self.method.sends_set_points else {}
         for message in set_points.values():
@@ -207,12 +217,24 @@ class RecedingHorizon:
             part.restore(state[name])
 
     def _parts(self) -> dict[str, Stateful]:
-        return {"channel": self.channel, "signal_forecasts": self.signal_forecasts, "regulation": self.regulation}
+        parts: dict[str, Stateful] = {
+            "channel": self.channel,
+            "signal_forecasts": self.signal_forecasts,
+            "regulation": self.regulation,
+        }
+        return parts | ({"sites": self.site_tracker} if self.site_tracker else {})
 
     def _learn(
         self, step: int, states: Mapping[str, FleetState], measurement: Measurement, notices: dict[str, str]
     ) -> Measurement:
         self.observer.network = self.regulation.measure(step, measurement)
+        if self.site_tracker is not None:
+            device_kva = np.zeros(len(self.network.buses), complex)
+            for state in states.values():
+                self.observer.buses.add_powers(state.drawn, device_kva)
+            # What sparse, noisy or late meters let through says too little of a single site.
+            power_kw = measurement.power_kva.real + (np.nan if self.meters else 0.0)
+            self.site_tracker.learn(step, power_kw, device_kva.real)
         return self.observer.learn(step, states, measurement, notices)
 
     def _look_ahead(
@@ -231,14 +253,13 @@ class RecedingHorizon:
         slots = max((kinds[key].slots_needed(state, window) for key, state in states.items()), default=1)
         window = replace(window, slots=slots)
         at = {key: self.observer.buses.positions(state.bus, state.phases) for key, state in states.items()}
-        in_use = np.zeros(len(self.network.buses), bool)
-        for positions in at.values():
-            in_use[positions] = True
-        node_of = np.cumsum(in_use) - 1
+        tracker = self.site_tracker
+        site = {key: tracker.sites.site_of(state.name, state.bus) for key, state in states.items()} if tracker else {}
+        node, node_bus, node_site = number_nodes(at, site, len(self.network.buses))
         fleets = {}
         for key, state in states.items():
             view = replace(window, foresee=partial(self.signal_forecasts.foresee, key, window.start_s, slots))
-            fleets[key] = Origin(state, view).fleet(node_of[at[key]])
+            fleets[key] = Origin(state, view).fleet(node[key])
         background_kva = self.observer.background_kva(start_s, slots, fresh)
         price_per_mwh = model.prices.window(start_s, slots) if fresh.price_per_mwh is None else fresh.price_per_mwh
         floor_kw, cap_kw = fresh.tightened(*power_bounds(model.events, start_s, step_s, slots))
@@ -246,11 +267,14 @@ class RecedingHorizon:
         intra_step_kva = None
         if self.observer.knows_profiles and self.spec.ac_checked:
             intra_step_kva = intra_step_deviations(model, step, members, self._perfect)
+        sites = None
+        if tracker is not None:
+            sites = tracker.forecast(step, window, node_site, fleets.values(), background_kva, price_per_mwh)
         return fleets, GridForecast(
             window=window,
             network=self.network,
             operating_limits=model.operating_limits,
-            node_bus=np.flatnonzero(in_use),
+            node_bus=node_bus,
             background_kva=background_kva,
             price_per_mwh=price_per_mwh[:slots],
             floor_kw=floor_kw,
@@ -261,4 +285,6 @@ class RecedingHorizon:
             loading_percent=measurement.loading_percent,
             zone=model.start.tz,
             intra_step_kva=intra_step_kva,
+            sites=sites,
+            curtail_at_negative_price=self.settings.curtail_at_negative_price,
         )

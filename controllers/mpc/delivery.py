@@ -144,7 +144,10 @@ def _make_room(
         worst = [fleet.extreme(highest, new, old, unknown) for fleet, new, old, unknown in parts]
         totals = problem.totals(_merged(fleets, unconfirmed, worst, zeros))
         totals[:, 1:] = 0.0
-        cut_kw += enforce_first_slot(replace(problem, limits=ResidualLimits(problem.limits, totals)), movable)
+        rest = replace(problem, limits=ResidualLimits(problem.limits, totals))
+        if (meters := problem.objective.meters) is not None:
+            rest.objective = replace(problem.objective, meters=meters.with_fixed(totals))
+        cut_kw += enforce_first_slot(rest, movable)
     changed = ~unconfirmed & _differing(fleets, wanted, movable)
     wanted[:] = _merged(fleets, unconfirmed, wanted, movable)
     return changed, cut_kw

@@ -17,6 +17,7 @@ from controllers.formulation.limits.linear import Limits
 from controllers.formulation.limits.warm_start import LimitsWarmStart
 from controllers.formulation.objective_names import objective_for
 from controllers.formulation.problem import Plan, Problem, total_power_bounds
+from controllers.formulation.sites.inversions import allow_for_inversions
 from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.methods.registry import find_method
@@ -145,6 +146,7 @@ class Planner:
             plan = self.watchdog.run(plan_by, problem) if self.method.sends_set_points else plan_by(problem)
             if not all(np.isfinite(schedule.sum()) for schedule in plan.schedules):
                 raise FloatingPointError("its plan holds NaN")
+            allow_for_inversions(problem, plan)
         except InputError:
             raise
         except Exception as error:  # Whatever went wrong, the step must end with set-points.

@@ -44,6 +44,8 @@ class ControlTable(Table):
     estimator: Annotated[Literal["bias", "wls"], Lowered] | None = None
     """By default `wls` if the meters or the model's grid are imperfect, and else `bias` until readings scatter."""
     branch_and_bound: bool = True
+    curtail_at_negative_price: bool = False
+    """For generators outside all sites. At a site they always may."""
     model: ModelTable = Field(default_factory=ModelTable)
     options: dict[str, Any] = Field(default_factory=dict)
 

@@ -9,7 +9,7 @@ from grid_models.arrays import Floats
 
 
 def switched_bound(
-    problem: Problem, talks: Negotiation, multipliers: Floats, quadratic_dual: Floats, schedules: Sequence[Floats]
+    problem: Problem, talks: Negotiation, multipliers: Floats, duals: Floats, schedules: Sequence[Floats]
 ) -> float:
     """The dual function at the relaxation's `multipliers`, or at none if that is higher.
 
@@ -18,18 +18,18 @@ def switched_bound(
     """
     totals = problem.totals(schedules)
     cost = problem.cost(schedules)
-    bound = duality.dual_bound(problem, multipliers, quadratic_dual, totals)
+    bound = duality.dual_bound(problem, multipliers, duals, totals)
     multipliers = duality.fitted(multipliers, problem)
     # On a bound that was eased to the edge of the devices' reach, a small correction makes a high price misleading.
     for tried in (multipliers, 0 * multipliers) if multipliers.any() else (multipliers,):
         if cost - bound <= problem.gap_percent / 100 * problem.scale(cost, totals) or not talks.count_question(1):
             break
-        prices = problem.by_node(problem.objective.price + duality.price_adder(problem, tried, quadratic_dual))
+        prices = problem.by_node(problem.objective.price + duality.price_adder(problem, tried, duals))
         values = sum(
             (talks.fleets[k].switched_dual_value if k in talks.fleets else fleet.dual_value)(
                 prices, problem.shortfall_penalty
             )
             for k, fleet in enumerate(problem.fleets)
         )
-        bound = max(bound, values - duality.dual_constant(problem, tried, quadratic_dual, totals))
+        bound = max(bound, values - duality.dual_constant(problem, tried, duals, totals))
     return bound

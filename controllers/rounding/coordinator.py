@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from controllers.formulation.problem import Problem
+from controllers.rounding.sites import site_bills, site_rows
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.compiling import kernel
 
@@ -45,8 +46,9 @@ class CoordinatorLedger(NamedTuple):
     or use capacity. The exact penalty, called the *wall*, starts at the excess that they could no longer make up for.
     Its weight is the wall's *height*, which the negotiation raises until the limits hold.
 
-    Arrays over rows are `(rows, slots)`, scaled to kW at the port with the row's largest sensitivity. The last `GUIDES`
-    rows are no limits. They discourage new peaks, and the height does not apply to them.
+    Arrays over rows are `(rows, slots)`, scaled to kW at the port with the row's largest sensitivity. The limits of
+    sites follow the grid's. The last `GUIDES` rows are no limits. They discourage new peaks,
+    and the height does not apply to them.
     """
 
     price: Floats
@@ -68,6 +70,12 @@ class CoordinatorLedger(NamedTuple):
     """The wall's price for each kW, before it is multiplied by its height."""
     lump_kw: float
     """Any excess counts this much more, since it takes a whole device to remove it."""
+    meter: Ints
+    net_kw: Floats
+    spread: Floats
+    peak_kw: Floats
+    peak_toll: Floats
+    """What the sites' bills add: see `site_bills`."""
 
     def overrun(self) -> Bools:
         """`(rows, slots)`: where a limit is exceeded by more than the continuous devices can make up for."""
@@ -94,7 +102,8 @@ class CoordinatorLedger(NamedTuple):
     def bare(self, continuous: Bools) -> "CoordinatorLedger":
         """A copy without tracking, and with Lagrangian prices only on the rows that `continuous` devices load."""
         squares = self.squares.copy()
-        priced = np.pad(continuous, ((0, GUIDES), (0, 0)))
+        at_sites = self.give[len(continuous) : -GUIDES] > 0.02 * self.lump_kw
+        priced = np.pad(np.vstack([continuous, at_sites]), ((0, GUIDES), (0, 0)))
         squares[:, -1] = 0.0
         return self._replace(
             squares=squares, multipliers=self.multipliers * priced, firmness=self.firmness * (priced + 1e-9)
@@ -117,12 +126,14 @@ def open_ledger(
     usual_kw = rating_kw.sum() / sum(map(len, switched))
     active = np.arange(problem.ports) < problem.nodes
     steepest = np.abs(limits.matrix[:, active]).max(axis=1, keepdims=True, initial=1e-12)
-    slopes = limits.matrix / steepest
-    prices = multipliers * steepest
-    elastic_kw = np.maximum(ELASTIC_SHARE * np.abs(slopes) @ rating_kw, ELASTIC_DEVICES * usual_kw)
     # Where the base load breaks a limit, the excess that even the relaxed plan leaves is priced but not walled off.
     unmet = np.where(limits.bound < 0, np.maximum(limits.excess(relaxed), 0.0), 0.0)
     give = np.maximum(limits.matrix @ movable, 0.0) + unmet + 0.5 * limits.tolerance
+    rows = (limits.matrix / steepest, multipliers * steepest, limits.excess(totals) / steepest, give / steepest)
+    slopes, prices, excess, give = map(
+        np.vstack, zip(rows, site_rows(problem, totals, movable, rating_kw), strict=True)
+    )
+    elastic_kw = np.maximum(ELASTIC_SHARE * np.abs(slopes) @ rating_kw, ELASTIC_DEVICES * usual_kw)
     # The losses have no explicit Hessian. One device's move is small, so their gradient is enough.
     squares = objective.curvature if isinstance(objective.curvature, np.ndarray) else np.zeros((0, problem.ports))
     guide = level / max(rating_kw.sum(), 40 * usual_kw)
@@ -136,12 +147,13 @@ def open_ledger(
         np.ascontiguousarray(np.vstack([squares, tracking]).T),
         np.vstack([np.zeros((len(squares), problem.slots)), tracking @ (totals - relaxed)]),
         np.ascontiguousarray(np.vstack([slopes, *[active] * GUIDES]).T),
-        np.vstack([np.maximum(limits.excess(totals) / steepest, -1e100), nothing + active @ totals - peak_kw]),
+        np.vstack([np.maximum(excess, -1e100), nothing + active @ totals - peak_kw]),
         np.vstack([prices, nothing]),
         np.vstack([(prices + level) / elastic_kw[:, None], nothing + PEAKING * guide / GUIDES]),
-        np.vstack([give / steepest, np.minimum(REBOUND_SHARES * ceiling_kw - peak_kw, 1e100)]),
+        np.vstack([give, np.minimum(REBOUND_SHARES * ceiling_kw - peak_kw, 1e100)]),
         np.vstack([prices + level, nothing + level * REBOUND_TOLLS]),
         0.5 * float(usual_kw),
+        *site_bills(problem, totals, relaxed),
     )
 
 
@@ -150,6 +162,13 @@ def _changes(ledger: Any, port: int, move: Floats, height: float, out: Floats) -
     """Write to `out` what moving a port's power by `move`, `(slots,)`, would do to each slot's merit."""
     for slot in range(len(move)):
         out[slot] = ledger.price[port, slot] * move[slot]
+    meter = ledger.meter[port]
+    for slot in range(len(move) if meter >= 0 else 0):
+        before = ledger.net_kw[meter, slot]
+        after = before + move[slot]
+        peak = ledger.peak_kw[meter, slot]
+        out[slot] += ledger.spread[meter, slot] * (min(before, 0.0) - min(after, 0.0))
+        out[slot] += ledger.peak_toll[meter] * (max(after, peak) - max(before, peak))
     for factor, slope in enumerate(ledger.squares[port]):
         pressure = ledger.pressure[factor]
         for slot in range(len(move) if slope else 0):
@@ -196,9 +215,12 @@ def accept(ledger: Any, node: Ints, move_kw: Floats, saving: Floats, height: flo
             if not change.sum() < saving[device] - 1e-9 * np.abs(change).sum():
                 continue
         taken[device] = True
-        for slot in np.flatnonzero(move):
+        for slot in range(len(move)):
             for factor in range(len(ledger.pressure)):
                 ledger.pressure[factor, slot] += ledger.squares[port, factor] * move[slot]
-            for row in range(len(ledger.excess)):
+            if ledger.meter[port] >= 0:
+                ledger.net_kw[ledger.meter[port], slot] += move[slot]
+        for row in range(len(ledger.excess)):
+            for slot in range(len(move) if ledger.slopes[port, row] else 0):
                 ledger.excess[row, slot] += ledger.slopes[port, row] * move[slot]
     return taken

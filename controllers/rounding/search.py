@@ -27,7 +27,7 @@ def round_plan(
     The devices' total passes `ceiling_kw`, `(slots,)`, only where their needs ask for it. Unless `may_branch`, no
     device is ever asked for its model.
     """
-    quadratic_dual = problem.objective.quadratic_dual(problem.totals(relaxed.schedules))
+    duals = problem.objective.duals(problem.objective.quadratic_dual(problem.totals(relaxed.schedules)))
     trials = Trials(problem, relaxed, method, np.full(problem.slots, np.inf) if ceiling_kw is None else ceiling_kw)
     notices = dict(relaxed.notices)
 
@@ -35,7 +35,7 @@ def round_plan(
         """The rows have been corrected since the relaxation was solved, so the bound is worked out again on them."""
         if trial.broken_now or not np.isfinite(relaxed.bound):
             return -np.inf
-        return switched_bound(problem, trials.talks, trials.multipliers(), quadratic_dual, trial.schedules)
+        return switched_bound(problem, trials.talks, trials.multipliers(), duals, trial.schedules)
 
     best = _negotiated(trials, relaxed.bound)
     bound = priced_bound(best)

@@ -151,9 +151,12 @@ class Trials:
         # A method that converged has already corrected the rows by the AC flow of its plan.
         exact = (replanned is not None and replanned.status.solved) or limits.correct(totals)
         problem.objective.correct(totals)
-        holds = exact and limits.hold(totals)
+        holds = exact and problem.hold(totals)
         # On/off devices may fall short of the relief that their relaxation gave. That alone breaks no promise.
-        worse = limits.worse_than_idle(totals) & (not holds)
+        worse = limits.worse_than_idle(totals)
+        if (meters := problem.objective.meters) is not None:
+            worse |= meters.limits.worse_than_idle(meters.net_kw(totals)).any(axis=(0, 1))
+        worse &= not holds
         return Trial(
             holds=holds,
             broken=not exact or bool(worse.any()),

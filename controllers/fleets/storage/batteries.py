@@ -1,12 +1,12 @@
 """Stationary batteries as agents."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from controllers.fleets.fleet import ConvexModel, Window
+from controllers.fleets.fleet import ConvexModel, PriceContext, Window
 from controllers.fleets.storage.stores import Stores
 from grid_models.arrays import Floats, Ints
 from grid_models.messages.states.storage import BatteryFleetState
@@ -16,6 +16,8 @@ RESERVE_WEIGHT = 0.1
 
 That is five times the highest energy price, so selling the reserve never pays, but users' needs come first.
 """
+DAY_H = 24.0
+"""A horizon of this length shows a battery at a site the evening for which it should store the day's surplus."""
 
 
 class BatteryFleet(Stores):
@@ -89,6 +91,24 @@ class BatteryFleet(Stores):
             end_kwh=state.end_kwh,
             wear_per_mwh=state.wear_per_mwh,
         )
+
+    def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
+        """Under a horizon of less than a day, what a battery at a site still holds at its end has a value.
+
+        That lies halfway between what the energy would have earned as export and what it saves at the lowest import
+        price. So a surplus is stored, the site's own load is served from the store, and nothing is bought to fill it.
+        """
+        super().set_price_context(price_context)
+        prices = price_context().storage_prices
+        if prices is None or self.slots * self.hours >= DAY_H - 1e-9:
+            return
+        chain = self.chain
+        import_price, export_price = prices[self.node].T
+        earned = (np.maximum(export_price, 0.0) + chain.wear_up) / chain.gain_up
+        saved = (import_price - chain.wear_down) / chain.gain_down
+        value_per_kwh = np.where(saved > earned, 0.5 * (earned + saved), 0.0)
+        chain.wear_up[:] -= value_per_kwh * chain.gain_up
+        chain.wear_down[:] += value_per_kwh * chain.gain_down
 
     def convex_model(self, shortfall_penalty: float) -> ConvexModel:
         """The reserve's penalty is part of `cost`. It is low, so a solver may not assume that its slack is zero."""

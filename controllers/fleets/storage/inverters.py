@@ -65,10 +65,16 @@ class InverterFleet(Fleet):
     def set_price_context(self, price_context: Callable[[], PriceContext]) -> None:
         given = price_context()
         self._premium = np.full(self.slots, CURTAILMENT_PREMIUM * given.price_level + REWARD_FACTOR * given.reward)
+        self._node_premium = given.curtailment_premium
+        if self._node_premium is not None:
+            self._premium[:] = 0.0
         self._effort = EFFORT * given.price_level * (1.0 if given.money else 0.2)  # Where losses count, they curb Q.
 
     def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:
         limits = self.available_kw, self.max_kva, self.rating_kw
+        if self._node_premium is not None:
+            prices = prices.copy()
+            prices[0] += self._node_premium
         _nearest(target, prices, float(penalty), self.node, *limits, self._premium, self._effort, out)
 
     def best_response(self, prices: Floats, shortfall_penalty: float) -> Floats:
@@ -80,7 +86,8 @@ class InverterFleet(Fleet):
         curtailed = self.available_kw + schedule[:, 0]
         reactive = schedule[:, 1]
         squares = np.einsum("ij,ij->i", curtailed, curtailed) + np.einsum("ij,ij->i", reactive, reactive)
-        return float((curtailed @ self._premium).sum() + 0.5 * self._effort * squares @ (1 / self._size_kva))
+        cost = float((curtailed @ self._premium).sum() + 0.5 * self._effort * squares @ (1 / self._size_kva))
+        return cost if self._node_premium is None else cost + float(np.vdot(curtailed, self._node_premium[self.node]))
 
     def add_power_bounds(self, least: Floats, most: Floats) -> None:
         bounds = self.idle()
@@ -106,6 +113,8 @@ class InverterFleet(Fleet):
         both = cp.vstack([cp.vec(active, order="C"), cp.vec(reactive, order="C")])
         weight = np.broadcast_to(0.5 * self._effort / self._size_kva[:, None], shape)
         cost = cp.sum(curtailed @ self._premium) + cp.sum(cp.multiply(weight, curtailed**2 + reactive**2))
+        if self._node_premium is not None:
+            cost += cp.sum(cp.multiply(self._node_premium[self.node], curtailed))
         return ConvexModel([active, reactive], cost, [cp.SOC(cp.Constant(self.max_kva.repeat(self.slots)), both)])
 
     def uncontrolled(self) -> Floats:

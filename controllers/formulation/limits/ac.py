@@ -46,7 +46,12 @@ def bus_powers(grid_forecast: GridForecast, totals: Floats) -> Complexes:
     """Totals as kVA, `(buses, slots)`."""
     nodes = len(grid_forecast.node_bus)
     device_kva = np.zeros((len(grid_forecast.background_kva), totals.shape[1]), complex)
-    device_kva[grid_forecast.node_bus] = totals[:nodes] + 1j * totals[nodes:] if len(totals) > nodes else totals
+    node_kva = totals[:nodes] + 1j * totals[nodes:] if len(totals) > nodes else totals
+    node_bus = grid_forecast.node_bus
+    if grid_forecast.sites is not None and (node_bus[1:] == node_bus[:-1]).any():
+        node_bus, firsts = np.unique(node_bus, return_index=True)
+        node_kva = np.add.reduceat(node_kva, firsts)
+    device_kva[node_bus] = node_kva
     return device_kva
 
 

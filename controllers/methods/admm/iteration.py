@@ -45,14 +45,14 @@ class AdmmIteration:
         self.agents = agents
         self.penalty = penalty
         self.weight, self.totals = start
-        self.coordinator = AdmmCoordinator(problem, self.weight)
-        self.coordinator.quadratic_dual = problem.objective.quadratic_dual(self.totals)
+        self.coordinator = AdmmCoordinator(problem, self.weight, self.totals)
+        self.coordinator.restart(penalty)
         self._costs: tuple[float, float] | None = None
         """The agents' answer to the latest call for their costs, while it holds."""
         # With P and Q to trade, the optimum moves a little with the rows' slopes, so part of the gap is kept for that.
         self._goal_percent = problem.gap_percent * (1.0 if problem.ports == problem.nodes else 0.8)
         self._hull: tuple[Floats, Floats] | None = None
-        """The multipliers and quadratic dual from before batteries had to choose between charging and discharging."""
+        """The multipliers and the objective's duals from before batteries had to choose their directions."""
         self._correct()
         self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
         self._count = 0
@@ -105,17 +105,15 @@ class AdmmIteration:
         problem = self.problem
         cost, bound = self._cost_and_bound()
         if self._hull is not None:
-            multipliers, quadratic_dual = self._hull
+            multipliers, duals = self._hull
             multipliers = duality.fitted(multipliers, problem)
-            values = self.agents.costs(
-                problem.objective.price + duality.price_adder(problem, multipliers, quadratic_dual)
-            )[1]
-            bound = max(bound, values - duality.dual_constant(problem, multipliers, quadratic_dual, self.totals))
+            values = self.agents.costs(problem.objective.price + duality.price_adder(problem, multipliers, duals))[1]
+            bound = max(bound, values - duality.dual_constant(problem, multipliers, duals, self.totals))
         plan = Plan(self.agents.schedules, status, cost)
         if not np.isfinite(bound):
             return plan
         duality.set_bound(plan, bound, problem.scale(cost, self.totals))
-        if status != Status.OPTIMAL and not self.limits.hold(self.totals):
+        if status != Status.OPTIMAL and not problem.hold(self.totals):
             plan.gap_percent = np.nan
         if status == Status.OPTIMAL and plan.gap_percent > problem.gap_percent:
             plan.status = Status.LOCAL_OPTIMUM
@@ -125,7 +123,7 @@ class AdmmIteration:
         """By weak duality, the agents' dual values less the dual constant bound the optimum from below."""
         problem = self.problem
         self._costs = self._costs or self.agents.costs(problem.objective.price + self.price_adder)
-        constant = duality.dual_constant(problem, self.limits.multipliers, self.coordinator.quadratic_dual, self.totals)
+        constant = duality.dual_constant(problem, self.limits.multipliers, self.coordinator.duals, self.totals)
         return problem.shared_cost(self.totals) + self._costs[0], self._costs[1] - constant
 
     def _progress(self) -> tuple[float, float]:
@@ -136,7 +134,10 @@ class AdmmIteration:
             excess[limits.compliance > 0] = 0.0
         priced = limits.multipliers > 0
         unused = float(limits.multipliers[priced] @ np.maximum(-excess[priced], 0.0))
-        return float((excess / limits.tolerance).max(initial=0.0)), unused
+        worst = float((excess / limits.tolerance).max(initial=0.0))
+        if (meters := self.problem.objective.meters) is not None:
+            worst = max(worst, meters.worst_excess(self.totals))
+        return worst, unused
 
     def _gap(self) -> float:
         """The gap in units of the objective. It also sets `_allowed_gap`."""
@@ -165,12 +166,13 @@ class AdmmIteration:
         halpern_weight = 1 / (self._age + 2)
         prices = self.problem.objective.price + price_adder
         self.totals, step, self._drift = self.agents.answer(prices, self.penalty, halpern_weight)
-        self.price_adder = self.coordinator.project(self.totals, totals, price_adder, self.penalty)
+        self.price_adder = self.coordinator.project(self.totals, totals, price_adder, self.penalty, halpern_weight)
         crossed, size = _advance_point(
             self.totals, self.price_adder, *self._point, *self._anchor, halpern_weight, self.weight
         )
         # The length of the step, in the norm in which the iteration does not expand.
-        self._residual = max(self.penalty * step - 2 * crossed + size / self.penalty, 0.0) ** 0.5
+        square = self.penalty * step - 2 * crossed + size / self.penalty + self.coordinator.meter_residual
+        self._residual = max(square, 0.0) ** 0.5
         if not self._age:
             self._first_residual = self._checked_residual = self._residual
         self._age = self._age + 1
@@ -181,7 +183,7 @@ class AdmmIteration:
         if not self.agents.fix_directions():
             return False
         if self._hull is None:
-            self._hull = self.limits.multipliers.copy(), self.coordinator.quadratic_dual
+            self._hull = self.limits.multipliers.copy(), self.coordinator.duals
         self._costs = None
         self._anchor_here()
         return True
@@ -205,11 +207,13 @@ class AdmmIteration:
 
     def _restart(self) -> None:
         """Restart from the latest iterate, with a penalty that balances the distances that prices and powers moved."""
-        repriced = self._size(self.price_adder - self._anchor[1])
+        drift, repriced = self.coordinator.meters_moved()
+        drift += self._drift
+        repriced += self._size(self.price_adder - self._anchor[1])
         factor = 1.0
-        if self._drift > 0 and repriced > 0:
-            factor = float(np.clip((repriced / self._drift) ** 0.5 / self.penalty, 0.01, 100)) ** 0.4
-        elif repriced > 0 or self._drift > 0:
+        if drift > 0 and repriced > 0:
+            factor = float(np.clip((repriced / drift) ** 0.5 / self.penalty, 0.01, 100)) ** 0.4
+        elif repriced > 0 or drift > 0:
             factor = 5.0 if repriced > 0 else 0.2
         self.penalty *= self._balanced(factor)
         self.penalty = float(np.clip(self.penalty, *(self.problem.price_level * np.array(STIFFNESS_RANGE))))
@@ -225,6 +229,8 @@ class AdmmIteration:
         if self._count < 3 * SHORTEST_RUN or not np.isfinite(gap := self._gap()):
             # Prices that came from the last step may be about to move, and a penalty is slow to climb back.
             return max(factor, 1.0 if excess > 1 else 0.45 if self.limits.multipliers.any() else 0.0)
+        if (meters := self.problem.objective.meters) is not None:
+            unused += meters.mispricing(self.totals, self.problem.power_bounds)
         of_prices = max(excess, unused / self._allowed_gap, 0.3)
         of_devices = max((gap - unused) / self._allowed_gap, 0.3)
         factor *= float(np.clip(of_prices / of_devices, 0.01, 100)) ** 0.25
@@ -234,6 +240,7 @@ class AdmmIteration:
 
     def _anchor_here(self) -> None:
         self.agents.restart()
+        self.coordinator.restart(self.penalty)
         self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
         self._age = 0
 

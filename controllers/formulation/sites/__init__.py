@@ -1,0 +1,1 @@
+"""Sites in the optimisation problem: their bills, and the limits of their connections."""
