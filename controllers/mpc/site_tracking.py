@@ -148,7 +148,7 @@ class SiteTracker:
             self._prices[meters.site] = np.nan_to_num(meters.prices, posinf=0.0, neginf=0.0)
         excess_kw = np.maximum(net_kw - sites.max_import_kw[:, 0], -net_kw - sites.max_export_kw[:, 0])
         if (over := excess_kw > NOTICEABLE_KW).any():
-            notices["site-limit"] = (
+            notices["site-limit-planned"] = (
                 f"The plan leaves {some_names(sites.names, over)} past the limit of the connection, "
                 f"by up to {excess_kw.max():.2f} kW."
             )

@@ -56,7 +56,7 @@ def test_a_limit_that_the_own_load_breaks_leaves_the_least_excess_and_a_notice(m
     houses = [House(np.where(HOURS < 2, 6.0, 1.0), NO_SUN, 4, TARIFF | {"max_import_kw": 4}, car=(0, 3, 30))]
     result = plan(controller_for(houses, method=method), houses, PRICE)
     assert result.status == "optimal"
-    assert "house0" in result.notices["site-limit"]
+    assert "house0" in result.notices["site-limit-planned"]
     net_kw = 6 + result.schedules["battery0"].p_kw[:2] + result.schedules["car0"].p_kw[:2]
     assert net_kw.to_numpy() == pytest.approx([5.05, 5.05], abs=0.03)
 
