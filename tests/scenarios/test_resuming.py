@@ -40,6 +40,7 @@ MADE_ANEW = {
     "TwoRates._plan",
     "TwoRates._begun",
     "TwoRates._slot",
+    "TwoRates.correction_s",
     "TwoRates._latest",
     "Corrector._standing",
     "PriceLeveling.star",

@@ -209,7 +209,7 @@ def test_a_paced_run_steps_on_while_a_plan_is_made(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Admm, "plan", second_plan_waits)
     monkeypatch.setattr(Pace, "reach", reach)
-    monkeypatch.setattr("scenarios.world.warm_up", lambda *_, **__: [])
+    monkeypatch.setattr("scenarios.world.warm_up", lambda *_, **__: None)
     made = fast(tmp_path, event=[surprise(at=12, until=99)], seconds=18, realtime={"speed": 0.01})
     results = run(made, changes={"control.step": "10s", "time.horizon": "10min"})
     steps = results.steps

@@ -59,6 +59,8 @@ class TwoRates:
         self._allowed_s: float | None = None
         self._latest = Correction()
         self._slot = 0
+        self.correction_s = 0.0
+        """The wall time of the latest correction."""
 
     @property
     def model(self) -> ControllerModel:
@@ -135,7 +137,8 @@ class TwoRates:
         set_points = {key: correction.set_points.get(key, FleetSetPoints()) for key in states}
         for message in set_points.values():
             message.zero_order_hold = self.horizon.model.lag_s > 0
-        report = self._report(step, new, correction, time.perf_counter() - began)
+        self.correction_s = time.perf_counter() - began
+        report = self._report(step, new, correction)
         if due:
             self._begun = self._slot, step
             if self._allowed_s is not None:
@@ -167,13 +170,14 @@ class TwoRates:
         self._thread = threading.Thread(target=work, name="gridloop-plan", daemon=True)
         self._thread.start()
 
-    def _report(self, step: int, new: FinishedPlan | None, correction: Correction, spent_s: float) -> StepReport:
+    def _report(self, step: int, new: FinishedPlan | None, correction: Correction) -> StepReport:
         """The step at which a plan is taken over reports on that plan as well."""
         loop = self.corrector.loop
         moved = correction.moved
         fields: dict[str, Any] = {"status": Status.FOLLOWING if moved is None else Status.CORRECTED}
         fields |= dict.fromkeys(("gap_percent", "objective", "bound"), np.nan)
-        sums = asdict(loop.channel.traffic) | {"rounds": 0, "unreached": correction.unreached, "solve_s": spent_s}
+        sums = asdict(loop.channel.traffic) | {"rounds": 0, "unreached": correction.unreached}
+        sums["solve_s"] = self.correction_s
         notices = correction.notices | loop.channel.notices
         if new is not None:
             fields = {key: value for key, value in new.report.given().items() if key != "estimate"}
