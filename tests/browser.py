@@ -22,7 +22,7 @@ FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
     "--hide-scrollbars",
-    "--host-resolver-rules=MAP * ~NOTFOUND",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     "--remote-debugging-pipe",
 ]
 
@@ -77,8 +77,16 @@ class Tab:
         return [event["params"] for event in self.events if event.get("method") == method]
 
     def open(self, file):
+        self.visit(Path(file).resolve().as_uri())
+
+    def go_online(self):
+        """For a server of the test's own. No name but loopback's address resolves."""
+        unlimited = {"latency": 0, "downloadThroughput": -1, "uploadThroughput": -1}
+        self.call("Network.emulateNetworkConditions", offline=False, **unlimited)
+
+    def visit(self, url):
         self.events.clear()
-        self.call("Page.navigate", url=Path(file).resolve().as_uri())
+        self.call("Page.navigate", url=url)
         while not self._seen("Page.loadEventFired"):
             self._next()
         self.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done, 50)))")

@@ -1,5 +1,7 @@
 """The commands that work on a results folder."""
 
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +19,22 @@ def report(folder: Folder, json: Json = False) -> None:
 
     page = write_report(folder)
     print_json({"report": str(page)}) if json else typer.echo(f"Report: {page}")
+
+
+def watch(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run. It need not exist yet.")],
+    port: Annotated[int, typer.Option("--port", metavar="N", min=0, max=65535, help="0 takes any free one.")] = 0,
+    json: Json = False,
+) -> None:
+    """Show a run's page live in a browser on this machine, until Ctrl-C."""
+    from scenarios.watch.server import WatchServer
+
+    if hasattr(os, "nice"):
+        # The run has deadlines, and its page has none.
+        os.nice(10)
+    with WatchServer(folder.expanduser(), port) as server, suppress(KeyboardInterrupt):
+        print_json({"url": server.url}) if json else typer.echo(f"Watching {folder} at {server.url} until Ctrl-C.")
+        server.serve_forever()
 
 
 def export(

@@ -1,5 +1,6 @@
 """A page as one HTML file that needs no other."""
 
+from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +15,14 @@ ASSETS = Path(__file__).parent / "assets"
 _PLOTLY_PLACE = "<!--plotly-->"
 
 
+@dataclass(frozen=True)
+class Live:
+    """What a page needs to follow a run."""
+
+    version: str
+    progress: str
+
+
 @cache
 def _template() -> Template:
     loader = FileSystemLoader(ASSETS)
@@ -22,7 +31,7 @@ def _template() -> Template:
     return environment.get_template("page.html")
 
 
-def _plotly_script() -> bytes:
+def plotly_script() -> bytes:
     """The script that comes with the plotly package, found without importing it."""
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:
@@ -30,9 +39,14 @@ def _plotly_script() -> bytes:
     return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_bytes()
 
 
-def write_page(page: Page, file: Path) -> None:
+def page_html(page: Page, live: Live | None = None) -> str:
+    """Without Plotly's script. A `live` page asks its server for that."""
     data = {"plots": [plot_json(plot) for plot in page.plots], "feeder": page.feeder and feeder_json(page.feeder)}
-    before, _, after = _template().render(page=page, data=data).partition(_PLOTLY_PLACE)
+    return _template().render(page=page, data=data, live=live)
+
+
+def write_page(page: Page, file: Path) -> None:
+    before, _, after = page_html(page).partition(_PLOTLY_PLACE)
     with replacing(file) as draft, draft.open("wb") as out:
-        out.writelines([before.encode(errors="replace"), b"<script>", _plotly_script(), b"</script>"])
+        out.writelines([before.encode(errors="replace"), b"<script>", plotly_script(), b"</script>"])
         out.write(after.encode(errors="replace"))

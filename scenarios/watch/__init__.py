@@ -1,0 +1,1 @@
+"""A run's page, live in a browser. See docs/realtime.md."""
