@@ -13,6 +13,7 @@ from controllers.mpc.settings import ControlTable
 from grid_models.errors import InputError
 from grid_models.messages.measurements import GridReadings, OrderedPositions
 from grid_models.messages.message import floats
+from grid_models.sites.table import SiteTable
 from grid_models.tables.events import EventTable
 from grid_models.tables.grid import LoadTable
 from grid_models.tables.metering import MeteringTable
@@ -46,7 +47,17 @@ class ControllerSimulator(Simulator):
     """
 
     def __init__(self) -> None:
-        params = ["grid", "load", "price", "events", "without", "communication", "metering", *ControlTable.model_fields]
+        params = [
+            "grid",
+            "load",
+            "price",
+            "events",
+            "without",
+            "communication",
+            "metering",
+            "sites",
+            *ControlTable.model_fields,
+        ]
         super().__init__(
             {
                 "Controller": model(
@@ -75,7 +86,7 @@ class ControllerSimulator(Simulator):
             **params: A meter takes one of `bus`, `line`, `trafo` and `trafo3w`, a label of that table. A device takes
                 the fields of its state, such as those of `BatteryState`. The controller takes `grid`, `load`, `events`
                 and `without` as the grid does, `price` (in currency per MWh), `communication` and `metering` with the
-                keys of those tables, and the keys of `[control]`.
+                keys of those tables, `sites` as a list of `[[site]]` tables, and the keys of `[control]`.
         """
         if model == "Controller":
             self.only_one(num, model, hasattr(self, "horizon"))
@@ -110,6 +121,7 @@ class ControllerSimulator(Simulator):
         without: Mapping[str, Sequence[int]] | None = None,
         communication: Mapping[str, Any] | None = None,
         metering: Mapping[str, Any] | None = None,
+        sites: Sequence[Mapping[str, Any]] = (),
         **control: Any,
     ) -> GridController:
         opened, table = open_grid(grid, self.seed)
@@ -121,6 +133,7 @@ class ControllerSimulator(Simulator):
             load=LoadTable.parse(load, "load"),
             price=PriceTable.parse(price, "price"),
             event=[EventTable.parse(event, "events") for event in events],
+            site=[SiteTable.parse(site, "sites") for site in sites],
             communication=CommunicationTable.parse(communication, "communication"),
             metering=None if metering is None else MeteringTable.parse(metering, "metering"),
         )

@@ -1,6 +1,6 @@
 """The results folder as a mosaik simulator."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,9 @@ from grid_models.errors import InputError
 from grid_models.messages.measurements import GridResults
 from grid_models.messages.record import FleetRecord
 from grid_models.rolling import Paged, Rolling
+from grid_models.sites.sites import Sites
+from grid_models.sites.table import SiteTable
+from grid_models.tables.grid import LoadTable
 from grid_models.tables.series import PriceTable
 from mosaik_adapters.recording.folder import check_folder, claim_folder
 from mosaik_adapters.recording.foreign import MODELS, TOTALS, ForeignEntities
@@ -24,7 +27,7 @@ class RecorderSimulator(Simulator):
     """Steps whenever the grid or the controller does."""
 
     def __init__(self) -> None:
-        params = ["out", "grid", "price", "overwrite"]
+        params = ["out", "grid", "price", "overwrite", "sites", "load", "without"]
         super().__init__({"Recorder": model(params, ["measurements", "record", "report", *TOTALS]), **MODELS})
         self._foreign: ForeignEntities | None = None
         self.recording: Recording | None = None
@@ -39,6 +42,9 @@ class RecorderSimulator(Simulator):
         price: Mapping[str, Any] | None = None,
         overwrite: bool = False,
         prepared: Recording | None = None,
+        sites: Sequence[Mapping[str, Any]] = (),
+        load: Mapping[str, Any] | None = None,
+        without: Mapping[str, Sequence[int]] | None = None,
         **params: Any,
     ) -> list[Any]:
         """Create the recorder, which writes a results folder.
@@ -51,6 +57,9 @@ class RecorderSimulator(Simulator):
             price: The keys of `[price]`, in currency per MWh.
             overwrite: Whether to replace results that `out` already holds.
             prepared: For scenario runs alone: the recording, already built.
+            sites: The tables `[[site]]` whose meters are read and billed.
+            load: For the sites' own loads: the keys of `[load]`, as the grid has them.
+            without: For the same: the grid's elements that devices stand in for, by table.
             **params: A meter takes one of `bus`, `line`, `trafo` and `trafo3w`, a label of that table. A device takes
                 `name`, `bus` and `kind`.
         """
@@ -68,6 +77,11 @@ class RecorderSimulator(Simulator):
             play = PriceTable.parse(price, "price").playback(self.timeline)
             Rolling(play, self.timeline, 0).check(self.timeline, notes)
             prices = Paged(play, self.timeline)
+            billed = None
+            if sites:
+                tables = [SiteTable.parse(site, "sites") for site in sites]
+                billed = Sites(tables, opened, LoadTable.parse(load, "load"), without, None, self.timeline, 0)
+                billed.check(notes)
             require_free(Path(out))
             check_folder(Path(out), overwrite)
             self._lock.enter_context(locked(Path(out)))
@@ -85,6 +99,7 @@ class RecorderSimulator(Simulator):
                 facts,
                 taps=taps,
                 phases=PhaseLog.of(opened),
+                sites=billed,
             )
         self.recording = prepared
         return [{"eid": "Recorder", "type": model}]

@@ -122,7 +122,11 @@ def _verdict(summaries: list[dict[str, Any]], runs: int) -> Iterator[Answer]:
     held = sum(not summary["violation_steps"] for summary in summaries)
     served = sum(not shortfalls(summary) and not summary.get("diverged_steps") for summary in summaries)
     doubtful = any(map(caveats, summaries))
-    for question, good, sure in (("Did the limits hold?", held, not doubtful), ("Was everyone served?", served, True)):
+    questions = [("Did the limits hold?", held, not doubtful), ("Was everyone served?", served, True)]
+    if any("site_limit_steps" in summary for summary in summaries):
+        kept = sum(not summary.get("site_limit_steps") for summary in summaries)
+        questions.insert(1, ("Did the sites keep their limits?", kept, True))
+    for question, good, sure in questions:
         detail = f"Not in {len(summaries) - good:,}. {missing}".strip() if good < len(summaries) else missing
         tone: Tone = "bad" if good < len(summaries) else "good" if sure and not missing else "plain"
         yield Answer(question, f"In {good:,} of {runs:,} runs", detail, tone)

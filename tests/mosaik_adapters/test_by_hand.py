@@ -45,12 +45,13 @@ def children(entity):
 
 @pytest.mark.parametrize("tick_s", [1, 900, 0.5])
 def test_a_loop_wired_by_hand_over_json_equals_the_scenario_run(tmp_path, monkeypatch, tick_s):
-    made = scenario(tmp_path, sessions=crowd())
+    sites = [{"each": "load_bus", "demand_charge_per_kw": 0.1}] * (tick_s == 900)
+    made = scenario(tmp_path, sessions=crowd(), site=sites)
     get_data = Simulator.get_data
     expected = run(made)
     monkeypatch.setattr(Simulator, "get_data", lambda *call: json.loads(json.dumps(get_data(*call), allow_nan=False)))
     clock = made["time"]
-    shared = {"grid": made["grid"], "price": made["price"]}
+    shared = {"grid": made["grid"], "price": made["price"], "sites": sites}
     with new_world(time_resolution=tick_s) as world:
         grid = world.start("Grid", **clock).Grid(grid=made["grid"])
         fleet = world.start("Devices", **clock).EV(grid=made["grid"], **made["ev"][0])
@@ -62,6 +63,7 @@ def test_a_loop_wired_by_hand_over_json_equals_the_scenario_run(tmp_path, monkey
     assert results.summary["complete"]
     assert results.devices.equals(expected.devices)
     assert results.buses.equals(expected.buses)
+    assert results.summary["total_cost"] == expected.summary["total_cost"]
 
 
 def test_single_buses_add_their_inputs_to_the_grids_own_loads():
