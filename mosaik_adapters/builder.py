@@ -142,6 +142,11 @@ def build_horizon(
     time = tables.time
     timeline = time.timeline(tables.control.step)
     slots = 0
+    if roster is None and (spec := METHODS.get(tables.control.method)) is not None and spec.foresight:
+        raise InputError(
+            f"control.method: {tables.control.method} must know the whole run beforehand, so only a scenario can "
+            "use it. Choose central, or use gridloop.run."
+        )
     with problems.collect():
         slots = tables.control.slots(time)
     if ends and (tables.control.correct_every or 0) % time.step:

@@ -48,6 +48,9 @@ FIGURES = (
     TotalCost("total_cost", "Total cost", ",.2f"),
     *(PartOfCost(part.key, f"  of which {part.label}", ",.2f", always=False) for part in COST_PARTS),
     Figure("stored_energy_value", "Value of the change of stored energy", ",.2f", always=False),
+    Figure("above_hindsight", "Cost above hindsight", ",.2f"),
+    Figure("above_hindsight_percent", "  in % of hindsight's cost", ",.2f"),
+    Figure("above_hindsight_with_stores", "  with the stored energy counted", ",.2f"),
     Figure("steps", "Steps", ",.0f"),
     Figure("violation_steps", "Steps that break a limit", ",.0f"),
     Figure("diverged_steps", "Steps with no power flow solution", ",.0f", always=False),
@@ -92,4 +95,27 @@ FIGURES = (
 
 def figure_rows(summaries: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     """Each figure that applies: its label, then its text for each summary."""
+    summaries = with_distances(summaries)
     return [[figure.label, *map(figure.text, summaries)] for figure in FIGURES if figure.applies(summaries)]
+
+
+def with_distances(summaries: Sequence[Mapping[str, Any]]) -> Sequence[Mapping[str, Any]]:
+    """If `hindsight` is among finished runs of one scenario, each of the others gets how much more it cost."""
+    known = [summary.get("complete") and summary.get("total_cost") is not None for summary in summaries]
+    marks = (one for one, costed in zip(summaries, known, strict=True) if costed and one["method"] == "hindsight")
+    if (mark := next(marks, None)) is None or mark.get("objective") != "cost":
+        return summaries
+    return [
+        {**summary, **_distance(summary, mark)} if costed and summary is not mark else summary
+        for summary, costed in zip(summaries, known, strict=True)
+    ]
+
+
+def _distance(summary: Mapping[str, Any], mark: Mapping[str, Any]) -> dict[str, float | None]:
+    more = summary["total_cost"] - mark["total_cost"]
+    kept = (summary["stored_energy_value"] or 0.0) - (mark["stored_energy_value"] or 0.0)
+    return {
+        "above_hindsight": more,
+        "above_hindsight_percent": 100 * more / abs(mark["total_cost"]) if abs(mark["total_cost"]) >= 0.005 else None,
+        "above_hindsight_with_stores": more - kept if abs(kept) >= 0.005 else None,
+    }

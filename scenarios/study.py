@@ -25,6 +25,7 @@ from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
 from mosaik_adapters.recording.phases import PhaseLog
 from mosaik_adapters.recording.recording import Recording
 from mosaik_adapters.recording.taps import TapLog
+from scenarios.foresight import check_size, has_foresight, with_foresight
 from scenarios.memory import check_memory
 from scenarios.precompile import start_compiling
 from scenarios.scenario import Scenario
@@ -71,10 +72,13 @@ def prepare(scenario: Scenario) -> Study:
     """Raises one `InputError` with every fault that can be found."""
     check_memory(scenario)
     start_compiling(scenario)
+    notes = list[str]()
+    written = scenario
+    if foresight := has_foresight(scenario):
+        scenario = with_foresight(scenario, notes)
     time = scenario.time
     control = scenario.control
     problems = Problems()
-    notes = list[str]()
     timeline = time.timeline()
     control_line = time.timeline(control.step)
     method = None
@@ -101,11 +105,14 @@ def prepare(scenario: Scenario) -> Study:
         problems.raise_any()
     assert grid is not None
     check_memory(scenario, len(grid.network().buses))
-    context = StudyContext(timeline, time.slots(), grid, scenario.seed, notes)
+    context = StudyContext(timeline, time.slots(), grid, scenario.seed, notes, foresight)
     fleets, linked = _fleets(scenario, context, method, problems)
     without = _adopted(fleets, problems)
+    if foresight:
+        problems.raise_any()
+        check_size(scenario, sum(map(len, fleets)))
     # After a fault in a table of devices, the sites would only miss those.
-    roster = Roster.of(fleets, context) if scenario.site and not problems.found else None
+    roster = Roster.of(fleets, context) if (scenario.site or foresight) and not problems.found else None
     if scenario.site and "connection" in scenario.devices():
         problems.add("site: [connection] bills the whole grid as one customer, so it has no sites. Remove one of them.")
     with problems.collect():
@@ -128,7 +135,7 @@ def prepare(scenario: Scenario) -> Study:
     plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []), scenario.grid.control_mode)
     controller = GridController.around(modelled, horizon, without)
     notes = list(dict.fromkeys(grid.notes_for(plant.mode) + notes))
-    return Study(scenario, plant, fleets, controller, prices, without, notes, linked, sites)
+    return Study(written, plant, fleets, controller, prices, without, notes, linked, sites)
 
 
 def _fleets(

@@ -36,6 +36,8 @@ class Window:
     """Gives the forecast, `(profiles, slots)`, of a signal in the fleet's state. Takes its name and the signal."""
     crowded: bool = False
     """Whether a grid limit was active in the last plan. Agents can tell this from the prices that they were sent."""
+    ends_run: bool = False
+    """Whether only the cost up to its end counts. Stores then keep nothing back, and what can wait until later does."""
 
     @property
     def hours(self) -> float:

@@ -248,6 +248,8 @@ class RecedingHorizon:
         step_s = model.step_s
         start_s = model.time_s(step)
         window = Window(start_s, step_s, model.slots, model.lag_s, crowded=self.planner.crowded)
+        if self.spec.foresight:
+            window = Window(start_s, step_s, model.slots - step, ends_run=True)
         self.planner.choose_method([state.agent for state in states.values()])
         kinds = {key: fleet_class(state.agent) for key, state in states.items()}
         slots = max((kinds[key].slots_needed(state, window) for key, state in states.items()), default=1)

@@ -38,6 +38,8 @@ class StudyContext:
     grid: "Grid"
     seed: int
     notes: list[str] = field(default_factory=list)
+    foresight: bool = False
+    """Whether devices tell the controller of all that is to come, such as later arrivals."""
     members: dict[str, Sequence[str]] = field(default_factory=dict)
     """The names of the devices that each table has made, under a key such as `ev[2]`."""
     stand_ins: dict[tuple[str, int], str] = field(default_factory=dict)

@@ -6,6 +6,7 @@ from typing import Any
 
 from grid_models.tables.table import duration_text
 from mosaik_adapters.recording.costs import counted_parts, stored_kwh
+from scenarios.figures import with_distances
 from scenarios.report.caveats import caveats
 from scenarios.report.page import Answer
 
@@ -32,6 +33,8 @@ def verdict(summary: Mapping[str, Any]) -> list[Answer]:
 def compared_verdicts(summaries: Mapping[str, Mapping[str, Any] | None]) -> dict[str, list[Answer]]:
     """By method, with None for a run not begun. No answer is marked as good until all runs have finished."""
     finished = all(summary and summary["complete"] for summary in summaries.values())
+    begun = {name: summary for name, summary in summaries.items() if summary}
+    summaries = {**summaries, **dict(zip(begun, with_distances(list(begun.values())), strict=True))}
     verdicts = {}
     for name, summary in summaries.items():
         answers = verdict(summary) if summary else [Answer("Did the limits hold?", "Unknown", "The run has not begun.")]
@@ -139,8 +142,20 @@ def _cost(summary: Mapping[str, Any]) -> Answer:
         detail += f" The bills include demand charges of {summary['site_demand_cost']:,.2f}."
     if cost <= -0.005:
         detail += " A negative cost is income."
-    remarks = [text for text in (_stored(summary), _unpaid(summary), _gap(summary)) if text]
+    remarks = [text for text in (_distance(summary), _stored(summary), _unpaid(summary), _gap(summary)) if text]
     return Answer(question, f"{cost:z,.2f}" + ("" if summary["complete"] else " so far"), detail, remarks=remarks)
+
+
+def _distance(summary: Mapping[str, Any]) -> str:
+    if (more := summary.get("above_hindsight")) is None:
+        return ""
+    percent = summary["above_hindsight_percent"]
+    amount = f"{abs(more):,.2f}" + ("" if percent is None else f" ({abs(percent):,.2f} %)")
+    if more > -0.005:
+        return f"{amount} above hindsight."
+    breaches = ("violation_steps", "site_limit_steps", "cap_missed_steps", "floor_missed_steps")
+    unlike = shortfalls(summary) or any(map(summary.get, breaches))
+    return f"{amount} below hindsight" + (", but by breaking a limit or leaving a need unmet." if unlike else ".")
 
 
 def _stored(summary: Mapping[str, Any]) -> str:

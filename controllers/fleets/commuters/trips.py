@@ -95,7 +95,7 @@ class TripVehicles(Fleet):
         gain = (state.efficiency * window.hours)[:, None]
         later_kwh = (used_kwh - gain * upper_kw)[:, slots:].cumsum(axis=1).max(axis=1, initial=0.0)
         plan = (upper_kw[:, :slots].copy(), used_kwh[:, :slots], window.hours)
-        end_kwh = np.maximum(state.end_kwh, later_kwh)
+        end_kwh = later_kwh if window.ends_run else np.maximum(state.end_kwh, later_kwh)
         return cls(state.name, node, *plan, state.stored_kwh, state.capacity_kwh, end_kwh, state.efficiency)
 
     def prox(self, target: Floats, prices: Floats, penalty: float, shortfall_penalty: float, out: Floats) -> None:

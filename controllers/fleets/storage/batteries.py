@@ -88,7 +88,7 @@ class BatteryFleet(Stores):
             stored_kwh=state.stored_kwh,
             efficiency=state.efficiency,
             min_kwh=state.min_kwh,
-            end_kwh=state.end_kwh,
+            end_kwh=state.min_kwh if window.ends_run else state.end_kwh,
             wear_per_mwh=state.wear_per_mwh,
         )
 
@@ -100,7 +100,7 @@ class BatteryFleet(Stores):
         """
         super().set_price_context(price_context)
         prices = price_context().storage_prices
-        if prices is None or self.slots * self.hours >= DAY_H - 1e-9:
+        if prices is None or (self.origin and self.origin.window.ends_run) or self.slots * self.hours >= DAY_H - 1e-9:
             return
         chain = self.chain
         import_price, export_price = prices[self.node].T

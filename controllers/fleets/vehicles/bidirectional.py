@@ -6,7 +6,7 @@ import numpy as np
 
 from controllers.fleets.fleet import Window
 from controllers.fleets.storage.stores import Stores
-from controllers.fleets.vehicles.charging import EvFleet
+from controllers.fleets.vehicles.charging import EvFleet, later_kwh
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.vehicles import V2gFleetState
@@ -102,7 +102,8 @@ class BidirectionalVehicles(Stores):
     @classmethod
     def from_state(cls, state: V2gFleetState, node: Ints, window: Window) -> Self:
         store = (state.stored_kwh, state.max_kwh, state.efficiency, least_kept_kwh(state, window))
-        return cls(EvFleet.from_state(state, node, window), *store, state.wear_per_mwh, state.remaining_kwh)
+        owed_kwh = state.remaining_kwh - later_kwh(state, window) if window.ends_run else state.remaining_kwh
+        return cls(EvFleet.from_state(state, node, window), *store, state.wear_per_mwh, owed_kwh)
 
     def set_points(self, schedule: Floats) -> FleetSetPoints:
         return self.charging.set_points(schedule)

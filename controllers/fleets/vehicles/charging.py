@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
 from controllers.fleets.fleet import ConvexModel, Fleet, Window
 from controllers.fleets.vehicles.charging_kernels import add_most, cheapest_schedules, fill_presence, nearest_schedules
-from controllers.fleets.vehicles.tapering import taper_of, tapered_bounds
+from controllers.fleets.vehicles.tapering import taper_constraints, taper_of, tapered_bounds
 from grid_models.arrays import Floats, Ints
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.vehicles import EvFleetState
@@ -30,6 +30,8 @@ class EvFleet(Fleet):
     can_idle = True
     state_type: ClassVar[type[EvFleetState]] = EvFleetState
     divisible = True
+    exact_taper = False
+    """Whether `convex_model` has the taper itself, beyond the bounds by slot that all other operations keep to."""
     adjustable = True
 
     def __init__(
@@ -81,6 +83,8 @@ class EvFleet(Fleet):
         # A vehicle that stays past the horizon charges pro rata within it. Else all would put off their charging.
         share = present.sum(axis=1) / np.maximum(departure - arrival, 1e-12)
         need_kwh = remaining_kwh * share
+        if window.ends_run:
+            need_kwh = remaining_kwh - later_kwh(state, window)
         if (taper := taper_of(state)) is None:
             upper_kw = max_kw[:, None] * present
         else:
@@ -171,6 +175,8 @@ class EvFleet(Fleet):
         short = cp.Variable(len(self), nonneg=True)
         fairness = 0.5 * shortfall_penalty * cp.sum(cp.multiply(self.steepness, cp.square(short)))
         constraints = [cp.sum(power, axis=1) + short == self.need - self.lost]
+        if self.exact_taper and self.origin is not None:
+            constraints += taper_constraints(cast(EvFleetState, self.origin.state), self.origin.window, power)
         first_price = shortfall_penalty * (1 + self.steepness * self.lost)
         return ConvexModel([power], cp.Constant(0.0), constraints, [short], first_price @ short + fairness)
 
@@ -181,6 +187,11 @@ class EvFleet(Fleet):
     def safe(self) -> Floats:
         share = (self.need - self.lost) / np.maximum(self.upper_kw.sum(axis=1), 1e-12)
         return (self.upper_kw * share[:, None])[:, None, :]
+
+
+def later_kwh(state: EvFleetState, window: Window) -> Floats:
+    """What each charger can deliver at its rating between the end of the window and the departure."""
+    return state.max_kw * np.maximum(state.departure_s - window.start_s - window.slots * window.step_s, 0.0) / 3600
 
 
 def presence(arrival: Floats, departure: Floats, slots: int) -> Floats:

@@ -24,6 +24,8 @@ class Chargers(Devices):
     kind = "ev"
     agent = "ev"
     state_type: ClassVar[type[EvFleetState]] = EvFleetState
+    announced = False
+    """Whether the state message also has the sessions that are yet to begin."""
 
     def __init__(self, sessions: Sessions, timeline: Timeline) -> None:
         self.sessions = sessions.select(np.argsort(sessions.arrival_s, kind="stable"))
@@ -42,6 +44,8 @@ class Chargers(Devices):
         """
         sessions = self.sessions
         start_s, end_s = self._edges_s(step)
+        if self.announced:
+            return self._described(self._plugged(np.inf))
         index = self._plugged(end_s)
         later_kwh = self._deliverable_kwh(index, (sessions.departure_s[index] - end_s) / 3600)
         index = index[(sessions.arrival_s[index] <= start_s) | (self.remaining_kwh[index] > later_kwh)]

@@ -106,7 +106,9 @@ class VehicleTable(ConnectedTable):
                 parts.append(sessions)
         problems.raise_any()
         chargers = _CHARGERS[next((table.agent for table in tables.values()), "ev")]
-        return chargers(Sessions.concatenate(parts), context.timeline)
+        devices = chargers(Sessions.concatenate(parts), context.timeline)
+        devices.announced = context.foresight
+        return devices
 
     def connected(self, sessions: Sessions, context: StudyContext) -> Sessions:
         """A session's own `phases` win over the table's."""

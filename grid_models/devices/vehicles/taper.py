@@ -39,3 +39,9 @@ class Taper:
             np.log(np.maximum((self.taper_kwh + self._offset_kwh) / level_kwh, 1.0)) / self.rate_per_h, 0.0, hours
         )
         return remaining_kwh + level_kwh * np.expm1(self.rate_per_h * tapered_h) + self.max_kw * (hours - tapered_h)
+
+    def hours_to_full(self, remaining_kwh: Floats) -> Floats:
+        """When charging as fast as can be."""
+        tapered_kwh = np.minimum(remaining_kwh, self.taper_kwh)
+        tapered_h = np.log1p(tapered_kwh / np.maximum(self._offset_kwh, 1e-12)) / self.rate_per_h
+        return (remaining_kwh - tapered_kwh) / np.maximum(self.max_kw, 1e-12) + tapered_h
