@@ -171,6 +171,8 @@ def build_horizon(
             sites = Sites(tables.site, grid, own_load or tables.load, without, roster, timeline, slots)
             if ends:
                 sites.check(notes)
+    if tables.control.envelopes and not tables.site:
+        problems.add('control.envelopes: the scenario has no site. Add a [[site]] table, as with each = "load_bus".')
     with problems.collect():
         channel = tables.communication.channel(grid.network().buses, time, tables.seed)
         channel.transport = _transport(grid, tables, notes)

@@ -18,6 +18,7 @@ from controllers.formulation.problem import Problem
 from controllers.methods.method import Method
 from controllers.methods.spec import MethodSpec
 from controllers.mpc.delivery import deliver
+from controllers.mpc.envelopes import Enveloping
 from controllers.mpc.estimation import Measurement
 from controllers.mpc.expectation import expect
 from controllers.mpc.fresh_forecast import FreshForecast
@@ -70,6 +71,9 @@ class RecedingHorizon:
         self.planner = Planner(settings, self.channel, self.estimator)
         self.regulation = Regulation(model, self.spec.ac_checked)
         self.site_tracker = SiteTracker(model, model.sites) if model.sites and self.spec.sites else None
+        self.enveloping = None
+        if model.sites and settings.envelopes:
+            self.enveloping = Enveloping(model, model.sites, settings, self.regulation.local)
         self._perfect = settings.forecast == "perfect"
         self.schedules: dict[str, Floats] = {}
         """What the devices of each fleet will follow since the last step, `(devices, components, slots)`."""
@@ -101,6 +105,8 @@ class RecedingHorizon:
     def start_at(self, start: pd.Timestamp) -> None:
         """Count the steps from `start`, for a caller who keeps the clock."""
         self.model = self.observer.model = replace(self.model, start=start)
+        if self.enveloping is not None:
+            self.enveloping.model = self.model
 
     def step(
         self,
@@ -160,6 +166,12 @@ class RecedingHorizon:
             # The base load alone is judged at the positions that it would cause.
             notices.pop("base-load", None)
             expect(replace(grid_forecast, network=idle_network), device_kva, self.estimator, notices)
+        if self.enveloping is not None:
+            outside_kva = self.enveloping.outside_kva(states, self.schedules, problem)
+            coming = replace(grid_forecast, network=network)
+            envelopes = self.enveloping.compute(step, states, coming, self.estimator.tightening(), outside_kva)
+            expected["envelopes"] = envelopes.first
+            notices |= envelopes.notices
         if self.observer.estimate is not None:
             expected["estimate"] = self.observer.estimate
         traffic: dict[str, Any] = asdict(self.channel.traffic) | {"rounds": rounds}

@@ -37,7 +37,15 @@ class Corrections(Columns):
     q_kvar: Column
 
 
-NOT_IN_STEPS = ("method", "start_s", "step_s", "estimate", "corrections", "notices")
+class Envelopes(Columns):
+    """The most that each site may import and export in the step, in kW."""
+
+    site: Names
+    import_kw: Column
+    export_kw: Column
+
+
+NOT_IN_STEPS = ("method", "start_s", "step_s", "estimate", "corrections", "envelopes", "notices")
 
 
 class StepReport(Message):
@@ -85,6 +93,7 @@ class StepReport(Message):
     """With two rates: the time since the start of the slot whose set-points are corrected."""
     estimate: Estimate | None = None
     corrections: Corrections | None = None
+    envelopes: Envelopes | None = None
     notices: dict[str, str]
     """What the user should hear of, by a short code."""
 

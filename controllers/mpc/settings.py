@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
+from controllers.formulation.envelopes.sharing import Sharing
 from controllers.formulation.objective_names import LOSS_PRICE_PER_MWH
 from controllers.methods.registry import find_method
 from controllers.methods.spec import MethodSpec
@@ -16,6 +17,13 @@ from grid_models.tables.time import MOST_SLOTS, MOST_STEPS, TimeTable
 
 USUAL_SLOTS = 150
 USUAL_STEPS_S = (10, 30, 60, 300, 900, 1800, 3600)
+
+
+def _sharing(value: Any) -> Any:
+    value = value.strip().lower() if isinstance(value, str) else value
+    if not isinstance(value, bool) and value not in get_args(Sharing):
+        raise ValueError(f'{value!r} is not known. Write true, false, "equal" or "total"')
+    return value
 
 
 class ModelTable(Table):
@@ -46,6 +54,10 @@ class ControlTable(Table):
     branch_and_bound: bool = True
     curtail_at_negative_price: bool = False
     """For generators outside all sites. At a site they always may."""
+    envelopes: Annotated[bool | Sharing, BeforeValidator(_sharing)] = False
+    """Whether to work out the sites' operating envelopes, and how to share them out. True is "equal"."""
+    envelope_power_factor: Annotated[Number, Field(ge=0.5, le=1)] = 1.0
+    """Within its envelope, a site may add reactive power of either sign down to this power factor."""
     model: ModelTable = Field(default_factory=ModelTable)
     options: dict[str, Any] = Field(default_factory=dict)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from controllers.mpc.report import NOT_IN_STEPS, StepReport
+from controllers.mpc.report import NOT_IN_STEPS, Envelopes, StepReport
 from grid_models.arrays import Floats
 from mosaik_adapters.api.values import Slots
 
@@ -51,6 +51,7 @@ class StepResult:
     shunt_step: dict[int | str, float]
     _step_s: int
     _into_slot_s: int
+    _envelopes: Envelopes | None
     _schedules: Mapping[str, Floats]
 
     @cached_property
@@ -65,6 +66,12 @@ class StepResult:
             name: pd.DataFrame({"p_kw": x[0] + 0.0, "q_kvar": x[1] + 0.0 if len(x) > 1 else 0.0}, times)
             for name, x in self._schedules.items()
         }
+
+    @cached_property
+    def envelopes(self) -> pd.DataFrame:
+        """The most that each `site` may import and export in the interval, in kW. Empty without `control.envelopes`."""
+        columns = ["site", "import_kw", "export_kw"]
+        return pd.DataFrame(dict(self._envelopes or {}), columns=columns).set_index("site")
 
     def __repr__(self) -> str:
         return f"StepResult({self.time}, {self.status!r}, {len(self.set_points)} set-points, notices={self.notices})"
@@ -82,6 +89,7 @@ def step_result(
     result.figures = {key: value for key, value in report.plain().items() if key not in _NOT_FIGURES}
     result.tap_pos = {}
     result.shunt_step = {}
+    result._envelopes = report.envelopes
     result._step_s = slots.step_s
     result._into_slot_s = into_slot_s
     result._schedules = schedules

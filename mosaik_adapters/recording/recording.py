@@ -84,6 +84,8 @@ class Recording:
         self.price_per_mwh = price_per_mwh
         self._price_sum = 0.0
         self._estimated_s: float = -1
+        self._envelopes: dict[str, Any] | None = None
+        """The columns of those in force."""
         self.facts = {"method": "uncontrolled", **facts}
         self.on_step = on_step
         self._start_s = timeline.start.timestamp()
@@ -135,6 +137,8 @@ class Recording:
         self.counts["wire_bytes"] += report.wire_bytes
         self._track("gap_percent_max", max, number(report.gap_percent))
         self._note(time_s, report.notices)
+        if report.envelopes is not None:
+            self._envelopes = report.envelopes.plain()
         if report.estimate is not None:
             self._add_estimate(report.estimate)
         if "corrected_kw" in row:
@@ -175,6 +179,9 @@ class Recording:
                     self.tables[name] = self._writer(name)
                 self.tables[name].add(len(next(iter(rows.values()))), {"time": time_s, **rows})
         totals.update({"device_kwh": device_kw * hours, "device_cost": device_kw * hours * price / 1e3})
+        if self._envelopes:
+            table = self.tables.setdefault("envelopes", self._writer("envelopes"))
+            table.add(len(self._envelopes["site"]), {"time": time_s, **self._envelopes})
         if self.billing is not None:
             billed = self.billing.add(time_s, price, records, measurements.cut_off if measurements else ())
             self.tables["sites"].add(len(self.billing.sites), {"time": time_s, **billed.rows})
@@ -356,6 +363,7 @@ class Recording:
             "totals": self.totals,
             "price_sum": self._price_sum,
             "estimated_s": self._estimated_s,
+            "envelopes": self._envelopes,
             "extremes": self.extremes,
             "compliance": self.compliance.state(),
             "taps": self.taps and self.taps.state(),
@@ -376,6 +384,7 @@ class Recording:
         self.totals = Counter(state["totals"])
         self._price_sum = state["price_sum"]
         self._estimated_s = state["estimated_s"]
+        self._envelopes = state["envelopes"]
         self.extremes = state["extremes"]
         self.compliance.restore(state["compliance"])
         if self.taps is not None:

@@ -11,7 +11,7 @@ MAX_CURTAILED_PERCENT = 3.0
 """Our assumption of what an owner accepts. Without such a bound, a controlled plant of any size holds."""
 AT_LIMIT = 0.98
 """The use from which a limit is named as the cause of a shortfall."""
-_BOUNDS = {"cap": "power cap", "floor": "power floor"}
+_BOUNDS = {"cap": "power cap", "floor": "power floor", "site-limit": "site limit"}
 """By the code of its notice."""
 ERROR = "error"
 """In place of a limit, for a run that did not finish."""

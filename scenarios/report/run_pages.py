@@ -11,6 +11,7 @@ from scenarios.report import plots
 from scenarios.report.caveats import caveats
 from scenarios.report.devices import device_listings
 from scenarios.report.digest import Digest
+from scenarios.report.envelopes import envelopes_section
 from scenarios.report.feeder import feeder_section
 from scenarios.report.page import Listing, Page, Section
 from scenarios.report.sites import sites_section
@@ -32,6 +33,7 @@ def run_page(results: Results) -> Page:
         feeder_section(runs, topology),
         _limits(runs, topology),
         sites_section(runs),
+        envelopes_section(runs),
         Section(
             "Devices",
             [],
@@ -63,6 +65,7 @@ def comparison_page(compared: Mapping[str, Results], planned: list[str], alerts:
         _limits(begun, topology),
         feeder_section(begun, topology),
         sites_section(begun),
+        envelopes_section(begun),
         Section("Devices", [], plots.compared_power_plots(begun) + plots.cost_plots(begun) + plots.state_plots(begun)),
         Section("Controller", _statuses(runs), plots.estimate_plots(begun) + plots.effort_plots(begun)),
         _warnings(runs),

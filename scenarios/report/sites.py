@@ -64,7 +64,7 @@ def _texts(bills: list[pd.DataFrame]) -> list[str]:
 def _meter_plots(runs: Runs) -> list[Plot]:
     series = []
     for number, (name, d) in enumerate(runs.items()):
-        table = _readings(d)
+        table = meter_powers(d, "sites")
         steps = np.maximum(d.grid["time"].count, 1)
         imported = table["import_kw"].total / steps
         exported = -table["export_kw"].total / steps
@@ -76,9 +76,10 @@ def _meter_plots(runs: Runs) -> list[Plot]:
     return over_time(runs, "site-power", title, "Power (kW)", series, wide=True, from_zero=True)
 
 
-def _readings(digest: Digest) -> Columns:
+def meter_powers(digest: Digest, name: str) -> Columns:
+    """The import and the export in a table, over all sites and by span."""
     table: Columns = defaultdict(lambda: Envelope(digest.clock.spans))
-    for batch, spans in digest.finished("sites", ["time", "import_kw", "export_kw"]):
+    for batch, spans in digest.finished(name, ["time", "import_kw", "export_kw"]):
         for column in ("import_kw", "export_kw"):
             table[column].add(spans, numbers(batch, column))
     return table

@@ -31,8 +31,9 @@ class Regulation:
         mode = model.control_mode
         self.orders = mode == "planned" and checks_limits and bool(self.controls.actuators)
         """Whether the controller chooses the positions."""
-        self._local = mode != "frozen" and not self.orders and bool(self.controls.rules)
-        self._foresees = self._local and checks_limits
+        self.local = mode != "frozen" and not self.orders and bool(self.controls.rules)
+        """Whether local rules move them."""
+        self._foresees = self.local and checks_limits
         self._measured = self.controls.saved
         self.positions: Positions = self.controls.saved
         """Those ordered or expected for the interval that is running."""
@@ -129,7 +130,7 @@ class Regulation:
 
     def networks(self, grid_forecast: GridForecast, device_kva: Complexes) -> tuple[Network, Network]:
         """The coming interval's network with the devices' powers `(buses,)`, and with idle devices."""
-        if not self._local:
+        if not self.local:
             return grid_forecast.network, grid_forecast.network
 
         def network(positions: Positions) -> Network:

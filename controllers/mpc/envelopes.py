@@ -1,0 +1,264 @@
+"""The operating envelopes of a control step, from the controller's forecast of the grid."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from controllers.formulation.envelopes.corners import Corners
+from controllers.formulation.envelopes.cuts import Cuts
+from controllers.formulation.envelopes.responses import Responses
+from controllers.formulation.envelopes.search import ALLOWED, EnvelopeSearch
+from controllers.formulation.envelopes.sharing import Sharing, share
+from controllers.formulation.grid_forecast import GridForecast
+from controllers.formulation.limits.sensitivities import CURRENT, limited, phasors
+from controllers.formulation.limits.tightening import ConstraintTightening, limit_ceilings
+from controllers.formulation.problem import Problem
+from controllers.mpc.intra_step import intervals
+from controllers.mpc.model import ControllerModel
+from controllers.mpc.report import Envelopes
+from controllers.mpc.settings import ControlTable
+from grid_models.arrays import Bools, Complexes, Floats, Ints
+from grid_models.background import Background
+from grid_models.controls.controls import Positions
+from grid_models.labels import Labels
+from grid_models.messages.states.fleet import FleetState
+from grid_models.power_flow import Flow, Network, NetworkState
+from grid_models.rolling import MOST_PAGE_STEPS, Rolling
+from grid_models.sites.membership import NO_SITE
+from grid_models.sites.sites import Sites
+from grid_models.timeline import Timeline
+
+MOST_KW = 1e6
+"""The envelope of a site that no limit bounds."""
+LATER_SHARE = 0.98
+"""Of a later slot's room, so that what was planned for it is still allowed when it comes."""
+MOST_SETTLED = 12
+"""Of the worst corners, so many are checked where they leave the regulators."""
+HALVINGS = 6
+RISE_AT_CORNER = 1.25
+"""A load does more at a corner, where voltages are off, than with every meter at zero. This factor allows for it."""
+
+
+@dataclass(frozen=True)
+class StepEnvelopes:
+    names: list[str]
+    widths: Floats
+    """`(2, sites, slots)`: the limits on import and on export, in kW."""
+    notices: dict[str, str]
+
+    @property
+    def first(self) -> Envelopes:
+        return Envelopes(site=self.names, import_kw=self.widths[0, :, 0], export_kw=self.widths[1, :, 0])
+
+
+@dataclass(frozen=True)
+class _Outlook:
+    """The sites and the rest of the grid over some slots."""
+
+    corners: Corners
+    """Of the first slot."""
+    background_kva: Complexes
+    fixed_kva: Complexes
+    """`(terminals, slots)`: all but the sites' active power. The second does not depend on the voltage."""
+    own_kw: Floats
+    """`(sites, slots)`."""
+    has_devices: Bools
+    placed: Bools
+    """`(sites,)`. A site that has no element and waits for its first device stands nowhere yet."""
+
+
+class Enveloping:
+    """Works out the envelopes of `sites`. No step depends on an earlier one."""
+
+    def __init__(self, model: ControllerModel, sites: Sites, settings: ControlTable, local_controls: bool) -> None:
+        self.model = model
+        self.sites = sites
+        self._sharing: Sharing = "total" if settings.envelopes == "total" else "equal"
+        self._kvar_per_kw = float(np.tan(np.arccos(settings.envelope_power_factor)))
+        self._knows_profiles = settings.forecast != "persistence"
+        self._local_controls = local_controls
+        self._labels = Labels.of(model.network(NetworkState()))
+        self._own_detail: Rolling[Background] | None = None
+        """The sites' own loads by the grid's intervals."""
+        self._responses: tuple[NetworkState, Responses] | None = None
+
+    def compute(
+        self,
+        step: int,
+        states: Mapping[str, FleetState],
+        grid_forecast: GridForecast,
+        tightening: ConstraintTightening,
+        outside_kva: Complexes | None = None,
+    ) -> StepEnvelopes:
+        """For the first slot, given what the devices outside the sites draw in it, `(terminals,)`.
+
+        Without that, it is for a plan that is still to be made: for every slot, and for the regulators' positions with
+        idle devices. Later slots take the first one's cuts, moved by the change of the background.
+        """
+        slots = grid_forecast.window.slots if outside_kva is None else 1
+        network = grid_forecast.network
+        if outside_kva is None:
+            outside_kva = np.zeros(len(network.buses), complex)
+            if self._local_controls:
+                network = self._at_rest(network, lambda at: at.solve(grid_forecast.background_kva[:, :1]))
+        outlook = self._outlook(states, grid_forecast, slots, outside_kva)
+        corners = outlook.corners
+        idle = network.solve(outlook.background_kva, outlook.fixed_kva)
+        if not idle.converged[0]:
+            notice = "The power flow has no solution even with every meter at zero, so all envelopes are zero."
+            return StepEnvelopes(self.sites.names, np.zeros((2, len(self.sites), slots)), {"envelopes": notice})
+        ceilings = [ceiling[:, 0] for ceiling in limit_ceilings(grid_forecast, tightening)]
+        ceilings = self._within_step(step, network, outlook, idle, ceilings)
+        responses = self._responses_of(network, np.unique(corners.terminal), len(ceilings))
+        search = EnvelopeSearch(
+            network, outlook.background_kva[:, 0], outlook.fixed_kva[:, 0], ceilings, corners, responses
+        )
+        supplied = outlook.placed & (np.bincount(corners.site, network.supplied[corners.terminal]) > 0)
+        caps = np.minimum([self.sites.max_import_kw, self.sites.max_export_kw], MOST_KW) * supplied
+        announced, announced_room = _announced(grid_forecast, outlook, float(outside_kva.real.sum()))
+
+        def widths_in(slot: int, cuts: Cuts, room: Floats) -> Floats:
+            given = np.isfinite(announced_room[:, slot])
+            needs = np.maximum(np.outer([1, -1], outlook.own_kw[:, slot]), 0.0)
+            slopes = np.concatenate([cuts.slopes, announced[given]])
+            return share(self._sharing, slopes, np.append(room, announced_room[given, slot]), needs, caps)
+
+        first, worst = search.widest(lambda cuts: widths_in(0, cuts, cuts.room))
+        if self._local_controls:
+            first = first * self._held_by_regulators(search, first, np.vstack([corners.alike, worst[:MOST_SETTLED]]))
+        widths = [first]
+        if slots > 1:
+            cuts = search.cuts
+            # What the cuts do not know of, such as a regulator's move, is taken to last.
+            kept = min(first.sum() / max(widths_in(0, cuts, cuts.room).sum(), 1e-9), 1.0)
+            rooms = LATER_SHARE * kept * cuts.rooms(idle)
+            widths += [widths_in(slot, cuts, rooms[:, slot]) for slot in range(1, slots)]
+        notices = {}
+        if search.broken:
+            notices["envelopes"] = (
+                "A limit is broken even with every meter at zero. The envelopes add nothing to it, and cannot mend it."
+            )
+        return StepEnvelopes(self.sites.names, np.stack(widths, axis=2), notices)
+
+    def outside_kva(
+        self, states: Mapping[str, FleetState], schedules: Mapping[str, Floats], problem: Problem | None
+    ) -> Complexes:
+        """`(terminals,)`: what the devices that belong to no site are to draw in the first slot."""
+        kva = np.zeros(len(self.model.network(NetworkState()).buses), complex)
+        grid_forecast = problem and problem.grid_forecast
+        if problem and grid_forecast and grid_forecast.sites is not None:
+            # Agents in other processes give only their sums by node.
+            totals = problem.by_node(problem.totals(list(schedules.values())))[:, :, 0].T
+            parts = [(grid_forecast.node_bus, grid_forecast.sites.node_site, totals)]
+        else:
+            parts = [
+                (self._labels.positions(state.bus, state.phases), self.sites.site_of(state.name, state.bus), x[:, :, 0])
+                for state, x in ((states[key], schedule) for key, schedule in schedules.items())
+            ]
+        for terminal, site, powers in parts:
+            np.add.at(kva, terminal, (site == NO_SITE) * (powers @ np.array([1, 1j])[: powers.shape[1]]))
+        return kva
+
+    def _outlook(
+        self, states: Mapping[str, FleetState], grid_forecast: GridForecast, slots: int, outside_kva: Complexes
+    ) -> _Outlook:
+        sites = self.sites
+        own = sites.own
+        start_s = grid_forecast.window.start_s
+        background_kva = grid_forecast.background_kva[:, :slots].copy()
+        error_kva = background_kva - self.model.background.window(start_s, slots)
+        own_kva = own.kva.window(start_s, slots) + own.share[:, None] * error_kva[own.terminal]
+        np.subtract.at(background_kva, own.terminal, own_kva)
+        fixed_kva = np.repeat(outside_kva[:, None], slots, axis=1)
+        np.add.at(fixed_kva, own.terminal, 1j * own_kva.imag)
+        count = len(background_kva)
+        outlets = [count * site + terminals for site, terminals in enumerate(sites.terminals)]
+        has_devices = np.zeros(len(sites), bool)
+        for state in (state for state in states.values() if state.name):
+            site = sites.site_of(state.name, state.bus)
+            inside = site != NO_SITE
+            has_devices[site[inside]] = True
+            outlets.append((count * site + self._labels.positions(state.bus, state.phases))[inside])
+        keys = np.unique(np.concatenate(outlets)).astype(np.int64)
+        placed = np.isin(np.arange(len(sites)), keys // count)
+        keys = np.union1d(keys, count * np.flatnonzero(~placed))
+        outlet_kw = np.bincount(np.searchsorted(keys, count * own.site + own.terminal), own_kva[:, 0].real, len(keys))
+        own_kw = np.zeros((len(sites), slots))
+        np.add.at(own_kw, own.site, own_kva.real)
+        corners = Corners(keys // count, keys % count, outlet_kw.astype(float), self._kvar_per_kw)
+        return _Outlook(corners, background_kva, fixed_kva, own_kw, has_devices, placed)
+
+    def _within_step(
+        self, step: int, network: Network, outlook: _Outlook, idle: Flow, ceilings: list[Floats]
+    ) -> list[Floats]:
+        """The ceilings, less what the rest of the grid adds in the worst of the intervals that a step spans."""
+        model = self.model
+        if model.detail is None or not self._knows_profiles or not (within := intervals(model, step)):
+            return ceilings
+        own = self.sites.own
+        if self._own_detail is None:
+            timeline = Timeline(model.start, model.lag_s, MOST_PAGE_STEPS)
+            self._own_detail = Rolling(own.kva.play, timeline, model.step_s // model.lag_s + 1)
+        start_s = model.time_s(0) + within.start * model.lag_s
+        kva, own_kva = (
+            detail.window(start_s, len(within)) - mean.window(model.time_s(step), 1)
+            for detail, mean in ((model.detail, model.background), (self._own_detail, own.kva))
+        )
+        np.subtract.at(kva, own.terminal, own_kva.real)
+        flow = network.solve(outlook.background_kva[:, :1] + kva, outlook.fixed_kva[:, [0] * len(within)])
+        rises = (
+            limited(flow, kind) - limited(idle, kind)[:, :1]
+            if kind < CURRENT
+            else abs(phasors(flow, kind) - phasors(idle, kind)[:, :1])
+            for kind in range(len(ceilings))
+        )
+        return [
+            top - RISE_AT_CORNER * np.fmax.reduce(rise, axis=1, initial=0.0)
+            for top, rise in zip(ceilings, rises, strict=True)
+        ]
+
+    def _responses_of(self, network: Network, terminals: Ints, kinds: int) -> Responses:
+        topology = network.state.topology
+        known = self._responses
+        if known is None or known[0] != topology or not np.array_equal(known[1].terminals, terminals):
+            responses = Responses(self.model.network(topology), terminals, kinds, self._kvar_per_kw > 0)
+            known = self._responses = topology, responses
+        return known[1]
+
+    def _at_rest(self, network: Network, solve: Callable[[Network], Flow]) -> Network:
+        """The network at the positions in which some powers leave the regulators."""
+        controls = self.model.controls
+
+        def moved(positions: Positions) -> Network:
+            return self.model.network(controls.moved(network.state, positions))
+
+        settled = controls.settle(controls.positions(network.state), lambda positions: solve(moved(positions)))[0]
+        return moved(settled.positions)
+
+    def _held_by_regulators(self, search: EnvelopeSearch, widths: Floats, corners: Ints) -> float:
+        """The part of the widths at which the corners also hold after the regulators have answered them."""
+
+        def holds(part: float) -> bool:
+            for kva in search.corners.powers(corners, part * widths).T[:, :, None]:
+                network = self._at_rest(search.network, partial(search.flow, kva))
+                if network.state != search.network.state and search.greatest_use(search.flow(kva, network)) > ALLOWED:
+                    return False
+            return True
+
+        if holds(1.0):
+            return 1.0
+        part = 0.0
+        for halving in range(1, HALVINGS + 1):
+            part += 0.5**halving * holds(part + 0.5**halving)
+        return part
+
+
+def _announced(grid_forecast: GridForecast, outlook: _Outlook, outside_kw: float) -> tuple[Floats, Floats]:
+    """The cap and the floor on all devices as cuts: their slopes, and their room in each slot."""
+    slopes = np.eye(2)[:, :, None] * outlook.has_devices
+    slots = outlook.own_kw.shape[1]
+    rest_kw = outlook.has_devices @ outlook.own_kw - outside_kw
+    room = [grid_forecast.cap_kw[:slots] + rest_kw, -grid_forecast.floor_kw[:slots] - rest_kw]
+    return slopes, np.maximum(room, 0.0)
