@@ -21,6 +21,7 @@ from grid_models.grids import Grid, load_grid
 from grid_models.grids.modelling import in_order_of, with_impedances
 from grid_models.grids.saved_circuit import SAVED_CIRCUIT
 from grid_models.rolling import Rolling
+from grid_models.sites.membership import NO_SITE
 from grid_models.sites.sites import Sites
 from grid_models.sites.table import SiteTable
 from grid_models.tables.events import EventTable, place_events
@@ -124,6 +125,21 @@ def _transport(grid: Grid, tables: ControllerTables, notes: list[str]) -> Transp
     return None
 
 
+def _check_envelopes(tables: ControllerTables, sites: Sites | None, roster: Roster | None) -> None:
+    method = METHODS.get(tables.control.method)
+    binding = method is not None and method.within_envelopes
+    if (binding or tables.control.envelopes) and not tables.site:
+        what = "control.method: envelopes are" if binding else "control.envelopes: they are"
+        raise InputError(f'{what} for sites, and the scenario has no site. Add [[site]] with each = "load_bus".')
+    if not binding or sites is None or roster is None:
+        return
+    if len(outside := np.flatnonzero(sites.site_of(roster.names, roster.bus) == NO_SITE)):
+        raise InputError(
+            f"control.method: under envelopes every device needs a site, and {len(outside)} have none, first "
+            f"{roster.names[outside[0]]}. Add them to the devices or buses of a [[site]]."
+        )
+
+
 def build_horizon(
     grid: Grid,
     tables: ControllerTables,
@@ -171,8 +187,8 @@ def build_horizon(
             sites = Sites(tables.site, grid, own_load or tables.load, without, roster, timeline, slots)
             if ends:
                 sites.check(notes)
-    if tables.control.envelopes and not tables.site:
-        problems.add('control.envelopes: the scenario has no site. Add a [[site]] table, as with each = "load_bus".')
+    with problems.collect():
+        _check_envelopes(tables, sites, roster)
     with problems.collect():
         channel = tables.communication.channel(grid.network().buses, time, tables.seed)
         channel.transport = _transport(grid, tables, notes)

@@ -57,6 +57,11 @@ def scenario(folder, net=None, sessions=(), **tables):
     return made
 
 
+def sites_for(spec):
+    """The table that a method needs if it cannot run without sites."""
+    return {"site": [{"buses": bus} for bus in (11, *LOAD_BUSES)]} if spec.within_envelopes else {}
+
+
 def crowd(count=8, kwh=9.0, buses=(14, 13, 23, 12), leave=4):
     """Enough vehicles to break the feeder's voltage band if they all charge at once."""
     return [(f"car{k}", buses[k % len(buses)], 0, leave, kwh, 11.0) for k in range(count)]

@@ -34,6 +34,8 @@ class MethodSpec:
     """Whether it reads the grid as a balanced one. On an unbalanced plant it plans on the balanced equivalent."""
     sites: bool = False
     """Whether it plans for sites. It then gets `GridForecast.sites`, and a bus has a node for each site there."""
+    within_envelopes: bool = False
+    """Whether the sites' limits that it gets are their operating envelopes. Every device must then be in a site."""
     foresight: bool = False
     """Whether it is told the whole run beforehand. Its window then ends with the run, which must be a scenario's."""
     user_class: type | None = None

@@ -72,7 +72,7 @@ class RecedingHorizon:
         self.regulation = Regulation(model, self.spec.ac_checked)
         self.site_tracker = SiteTracker(model, model.sites) if model.sites and self.spec.sites else None
         self.enveloping = None
-        if model.sites and settings.envelopes:
+        if model.sites and (settings.envelopes or self.spec.within_envelopes):
             self.enveloping = Enveloping(model, model.sites, settings, self.regulation.local)
         self._perfect = settings.forecast == "perfect"
         self.schedules: dict[str, Floats] = {}
@@ -105,8 +105,9 @@ class RecedingHorizon:
     def start_at(self, start: pd.Timestamp) -> None:
         """Count the steps from `start`, for a caller who keeps the clock."""
         self.model = self.observer.model = replace(self.model, start=start)
-        if self.enveloping is not None:
-            self.enveloping.model = self.model
+        for part in (self.site_tracker, self.enveloping):
+            if part is not None:
+                part.model = self.model
 
     def step(
         self,
@@ -128,6 +129,10 @@ class RecedingHorizon:
         self.channel.begin_step(step, model.time_s(step))
         measurement = self._learn(step, states, measurement, notices)
         fleets, grid_forecast = self._look_ahead(step, states, measurement, fresh or FreshForecast())
+        envelopes = None
+        if self.enveloping is not None and self.spec.within_envelopes:
+            envelopes = self.enveloping.compute(step, states, grid_forecast, self.estimator.tightening())
+            grid_forecast = envelopes.imposed_on(grid_forecast)
         device_kva = np.zeros(len(self.network.buses), complex)
         attempt_at = partial(planner.attempt, step, fleets, states, deadline, planner.rounding.state())
         expected_kva = partial(planner.last_planned_kva, step, fleets, grid_forecast)
@@ -166,10 +171,11 @@ class RecedingHorizon:
             # The base load alone is judged at the positions that it would cause.
             notices.pop("base-load", None)
             expect(replace(grid_forecast, network=idle_network), device_kva, self.estimator, notices)
-        if self.enveloping is not None:
+        if self.enveloping is not None and envelopes is None:
             outside_kva = self.enveloping.outside_kva(states, self.schedules, problem)
             coming = replace(grid_forecast, network=network)
             envelopes = self.enveloping.compute(step, states, coming, self.estimator.tightening(), outside_kva)
+        if envelopes is not None:
             expected["envelopes"] = envelopes.first
             notices |= envelopes.notices
         if self.observer.estimate is not None:

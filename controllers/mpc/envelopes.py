@@ -1,8 +1,8 @@
 """The operating envelopes of a control step, from the controller's forecast of the grid."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from controllers.mpc.model import ControllerModel
 from controllers.mpc.report import Envelopes
 from controllers.mpc.settings import ControlTable
 from grid_models.arrays import Bools, Complexes, Floats, Ints
-from grid_models.background import Background
 from grid_models.controls.controls import Positions
 from grid_models.labels import Labels
 from grid_models.messages.states.fleet import FleetState
@@ -52,6 +51,13 @@ class StepEnvelopes:
     def first(self) -> Envelopes:
         return Envelopes(site=self.names, import_kw=self.widths[0, :, 0], export_kw=self.widths[1, :, 0])
 
+    def imposed_on(self, grid_forecast: GridForecast) -> GridForecast:
+        """The forecast with these as the limits of the sites' connections."""
+        sites = grid_forecast.sites
+        return replace(
+            grid_forecast, sites=sites and replace(sites, max_import_kw=self.widths[0], max_export_kw=self.widths[1])
+        )
+
 
 @dataclass(frozen=True)
 class _Outlook:
@@ -80,9 +86,11 @@ class Enveloping:
         self._knows_profiles = settings.forecast != "persistence"
         self._local_controls = local_controls
         self._labels = Labels.of(model.network(NetworkState()))
-        self._own_detail: Rolling[Background] | None = None
-        """The sites' own loads by the grid's intervals."""
-        self._responses: tuple[NetworkState, Responses] | None = None
+        self._own_detail = None
+        """The sites' own loads by the grid's intervals, if those are shorter than a step."""
+        if model.detail is not None:
+            timeline = Timeline(model.start, model.lag_s, MOST_PAGE_STEPS)
+            self._own_detail = Rolling(sites.own.kva.play, timeline, model.step_s // model.lag_s + 1)
 
     def compute(
         self,
@@ -111,7 +119,10 @@ class Enveloping:
             return StepEnvelopes(self.sites.names, np.zeros((2, len(self.sites), slots)), {"envelopes": notice})
         ceilings = [ceiling[:, 0] for ceiling in limit_ceilings(grid_forecast, tightening)]
         ceilings = self._within_step(step, network, outlook, idle, ceilings)
-        responses = self._responses_of(network, np.unique(corners.terminal), len(ceilings))
+        terminals = tuple(np.unique(corners.terminal).tolist())
+        responses = _responses(
+            self.model.network(network.state.topology), terminals, len(ceilings), self._kvar_per_kw > 0
+        )
         search = EnvelopeSearch(
             network, outlook.background_kva[:, 0], outlook.fixed_kva[:, 0], ceilings, corners, responses
         )
@@ -195,12 +206,11 @@ class Enveloping:
     ) -> list[Floats]:
         """The ceilings, less what the rest of the grid adds in the worst of the intervals that a step spans."""
         model = self.model
-        if model.detail is None or not self._knows_profiles or not (within := intervals(model, step)):
+        if model.detail is None or self._own_detail is None or not self._knows_profiles:
+            return ceilings
+        if not (within := intervals(model, step)):
             return ceilings
         own = self.sites.own
-        if self._own_detail is None:
-            timeline = Timeline(model.start, model.lag_s, MOST_PAGE_STEPS)
-            self._own_detail = Rolling(own.kva.play, timeline, model.step_s // model.lag_s + 1)
         start_s = model.time_s(0) + within.start * model.lag_s
         kva, own_kva = (
             detail.window(start_s, len(within)) - mean.window(model.time_s(step), 1)
@@ -218,14 +228,6 @@ class Enveloping:
             top - RISE_AT_CORNER * np.fmax.reduce(rise, axis=1, initial=0.0)
             for top, rise in zip(ceilings, rises, strict=True)
         ]
-
-    def _responses_of(self, network: Network, terminals: Ints, kinds: int) -> Responses:
-        topology = network.state.topology
-        known = self._responses
-        if known is None or known[0] != topology or not np.array_equal(known[1].terminals, terminals):
-            responses = Responses(self.model.network(topology), terminals, kinds, self._kvar_per_kw > 0)
-            known = self._responses = topology, responses
-        return known[1]
 
     def _at_rest(self, network: Network, solve: Callable[[Network], Flow]) -> Network:
         """The network at the positions in which some powers leave the regulators."""
@@ -253,6 +255,11 @@ class Enveloping:
         for halving in range(1, HALVINGS + 1):
             part += 0.5**halving * holds(part + 0.5**halving)
         return part
+
+
+@lru_cache(maxsize=2)
+def _responses(network: Network, terminals: tuple[int, ...], kinds: int, reactive: bool) -> Responses:
+    return Responses(network, np.array(terminals), kinds, reactive)
 
 
 def _announced(grid_forecast: GridForecast, outlook: _Outlook, outside_kw: float) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import LOAD_BUSES, START, at, feeder, scenario
+from feeders import LOAD_BUSES, START, at, crowd, feeder, replay, scenario
 from pandapower import control
 from regulated import regulated_feeder
 from scipy.optimize import linprog
@@ -13,6 +13,7 @@ from three_phase import HOUSES, opendss, runpp_3ph, village
 from controllers.formulation.envelopes.sharing import share
 from gridloop import BatteryState, GridController, InputError, run
 from scenarios.report.folders import page_of
+from tests.households import bill, controller_for, least_bills, metered_kw, plan, seeded_houses
 
 EACH = {"each": "load_bus"}
 BAND = {"vm_min_pu": 0.95, "vm_max_pu": 1.05}
@@ -217,3 +218,42 @@ def test_sharing_keeps_its_bounds_and_leaves_no_room_unused():
 def test_bad_settings_are_refused(site, keys, message):
     with pytest.raises(InputError, match=rf"control\.envelope.*{message}"):
         step(feeder(), site, **keys)
+
+
+def test_within_envelopes_each_site_has_its_own_least_bill():
+    houses = seeded_houses(3, 3)
+    controller = controller_for(houses, grid={"vm_min_pu": 0.9993, "vm_max_pu": 1.0005}, method="envelopes")
+    price_per_mwh = 100 + 60 * np.cos(np.arange(24) / 3)
+    result = plan(controller, houses, price_per_mwh)
+    assert (result.figures["rounds"], result.figures["gap_percent"]) == (1, None)
+    dearer = []
+    for house, net_kw, limits in zip(houses, metered_kw(result, houses), result.envelopes.itertuples(), strict=True):
+        free = least_bills([house], price_per_mwh)
+        assert -limits.export_kw <= net_kw[0] <= limits.import_kw
+        # The grid has no other load, so all later slots have one envelope, which is a little narrower.
+        house.site |= {"max_import_kw": limits.import_kw, "max_export_kw": limits.export_kw}
+        least = least_bills([house], price_per_mwh)
+        house.site |= {"max_import_kw": 0.97 * limits.import_kw, "max_export_kw": 0.97 * limits.export_kw}
+        dearer.append(least - free)
+        assert least - 0.01 <= bill(house, price_per_mwh, net_kw) <= least_bills([house], price_per_mwh) + 0.01
+    assert max(dearer) > 0.1
+
+
+def test_the_method_keeps_the_limits_that_prices_alone_break_and_costs_more_than_admm(tmp_path):
+    made = scenario(tmp_path, sessions=crowd(kwh=8), site=EACH, time={"step": "30min"})
+    runs = {name: run(made, changes={"control.method": name}) for name in ("price-only", "envelopes", "admm")}
+    assert runs["price-only"].summary["violation_steps"]
+    results = runs["envelopes"]
+    vm_pu, loading = replay(feeder(), results)
+    assert stress(vm_pu.to_numpy(), loading) <= 1
+    assert results.summary["unserved_kwh"] < 0.005
+    assert (results.sites.import_kw <= results.table("envelopes").import_kw).all()
+    assert results.summary["total_cost"] > 1.01 * runs["admm"].summary["total_cost"]
+
+
+def test_the_method_refuses_devices_without_a_site_or_else_names_them(tmp_path):
+    made = scenario(tmp_path, sessions=crowd(), site={"buses": 14}, control={"method": "envelopes"})
+    with pytest.raises(InputError, match="6 have none, first car1"):
+        run(made)
+    store = BatteryState(name="store", bus=11, capacity_kwh=10, soc=0.5)
+    assert "store" in step(feeder(), devices=[store], method="envelopes").notices["no-envelope"]

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from feeders import at, crowd, scenario
+from feeders import at, crowd, scenario, sites_for
 from regulated import regulated_feeder
 from samples import SAMPLES
 from three_phase import village
@@ -190,6 +190,7 @@ def method_cases():
 @pytest.mark.parametrize(("method", "agent", "objective", "options"), list(method_cases()))
 def test_every_method_resumes(tmp_path, monkeypatch, broken_run, method, agent, objective, options):
     tables, changes = SAMPLES[agent](np.random.default_rng(0))
+    tables |= sites_for(METHODS[method])
     made = scenario(tmp_path, time={"duration": "75min", "horizon": "2h"}, **tables)
     changes = changes | {"control.method": method, "control.objective": objective, "control.options": options}
     if method != "release-and-fix":  # It has no plan until it has finished.

@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import at, scenario
+from feeders import at, scenario, sites_for
 from samples import SAMPLES
 from three_phase import HOUSES, feeder_file, replayed, runpp_3ph, village
 
@@ -122,6 +122,7 @@ def test_every_other_method_runs_and_says_if_it_plans_on_a_balanced_model(tmp_pa
     objective = (entry.objectives or ["cost"])[0]
     agent = next(agent for agent in entry.devices or ["pv"] if entry.supports([agent], objective))
     tables, changes = SAMPLES[agent](np.random.default_rng(0))
+    tables |= sites_for(METHODS[method])
     made = scenario(
         tmp_path, village(), grid={"unbalanced": True}, time={"duration": "30min", "horizon": "1h"}, **tables
     )

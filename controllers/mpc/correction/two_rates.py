@@ -188,6 +188,8 @@ class TwoRates:
         fields |= {"step_s": loop.model.step_s, "notices": notices, "corrected_kw": 0.0, "corrected_kvar": 0.0}
         plan_s = np.nan if self._plan is None else self._plan.step * self.horizon.model.step_s
         fields["plan_age_s"] = float(fields["start_s"] - plan_s)
+        if self._plan is not None and self._plan.report.envelopes is not None:
+            fields["envelopes"] = self._plan.report.envelopes
         if moved is not None:
             fields["corrections"] = moved
             fields["corrected_kw"] = float(np.abs(moved.p_kw - moved.planned_kw).sum())

@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import feeder, scenario
+from feeders import feeder, scenario, sites_for
 from samples import SAMPLES
 
 from controllers.methods.central import CentralMethod
@@ -22,6 +22,7 @@ def sample_study(folder, method, agent, objective, seed):
     """A sample on the small feeder, with only those limits that the method knows."""
     rng = np.random.default_rng(seed)
     tables, changes = SAMPLES[agent](rng)
+    tables |= sites_for(METHODS[method])
     grid = {} if METHODS[method].ac_checked else {"vm_min_pu": 0.5, "vm_max_pu": 1.5, "max_loading_percent": 1e4}
     price = {"tariff": {f"{hour}:{minute}": rng.uniform(40, 150) for hour in range(18, 22) for minute in ("00", "30")}}
     time = {"step": "30min", "horizon": "3h"}
