@@ -37,7 +37,7 @@ class Plant:
         self.settled = Settled(grid.controls.saved)
         """Where the last interval left the tap changers and capacitors."""
         self.buses = Labels.of(self.network)
-        self._loads = [event for event in events if event.table.kind == "load"]
+        self.extra_loads = [event for event in events if event.table.kind == "load"]
         self._outages = [event for event in events if event.table.kind == "line_out"]
         self._start_s = timeline.start.timestamp()
 
@@ -60,7 +60,7 @@ class Plant:
         Unless the controls are frozen, they take the `ordered` positions, or else settle by their local rules.
         """
         steady_kva = device_kva.copy()
-        for event in self._loads:
+        for event in self.extra_loads:
             power = complex(event.table.p_kw or 0.0, event.table.q_kvar or 0.0)
             steady_kva[self.buses.positions([event.table.bus])] += self._share(event, step) * power
         background_kva = self.background.at(step)[:, None]

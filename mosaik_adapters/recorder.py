@@ -14,6 +14,7 @@ from grid_models.sites.sites import Sites
 from grid_models.sites.table import SiteTable
 from grid_models.tables.grid import LoadTable
 from grid_models.tables.series import PriceTable
+from mosaik_adapters.recording.bills import Billing
 from mosaik_adapters.recording.folder import check_folder, claim_folder
 from mosaik_adapters.recording.foreign import MODELS, TOTALS, ForeignEntities
 from mosaik_adapters.recording.lock import locked, require_free
@@ -99,7 +100,7 @@ class RecorderSimulator(Simulator):
                 facts,
                 taps=taps,
                 phases=PhaseLog.of(opened),
-                sites=billed,
+                billing=None if billed is None else Billing(billed, self.timeline.hours),
             )
         self.recording = prepared
         return [{"eid": "Recorder", "type": model}]

@@ -22,6 +22,7 @@ from mosaik_adapters.builder import build_horizon, planning_grid
 from mosaik_adapters.hardware.bench import Linked
 from mosaik_adapters.hardware.placing import connector_sessions, find_linked, single_device
 from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
+from mosaik_adapters.recording.bills import Billing
 from mosaik_adapters.recording.phases import PhaseLog
 from mosaik_adapters.recording.recording import Recording
 from mosaik_adapters.recording.taps import TapLog
@@ -64,7 +65,7 @@ class Study:
             on_step,
             taps,
             PhaseLog.of(plant.grid),
-            self.sites,
+            None if self.sites is None else Billing(self.sites, plant.timeline.hours, plant.extra_loads),
         )
 
 

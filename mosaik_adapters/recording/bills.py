@@ -11,6 +11,7 @@ from grid_models.messages.record import FleetRecord
 from grid_models.sites.membership import NO_SITE
 from grid_models.sites.sites import Sites
 from grid_models.state import State
+from grid_models.tables.events import Event
 from mosaik_adapters.recording.compliance import TOLERANCE_KW
 
 SITE_COLUMNS = ("site", "import_kw", "export_kw")
@@ -34,10 +35,14 @@ class Billed:
 
 
 class Billing:
-    """Each meter nets all behind it over an interval of `hours`, and over its phases."""
+    """Each meter nets all behind it over an interval of `hours`, and over its phases.
 
-    def __init__(self, sites: Sites, hours: float) -> None:
+    The load of one of the `events` belongs to the site that has its whole bus.
+    """
+
+    def __init__(self, sites: Sites, hours: float, events: Sequence[Event] = ()) -> None:
         self.sites = sites
+        self._extra_loads = [event for event in events if event.table.bus in sites.members.by_bus]
         self.hours = hours
         self._names = np.array(sites.names, object)
         self._so_far = {key: np.zeros(len(sites)) for key in (*_SUMS, *_PEAKS)}
@@ -90,6 +95,10 @@ class Billing:
         own_kw = own.kva.window(time_s, 1)[:, 0].real * ~np.isin(own.bus, cut_off)
         kw = np.zeros((3, len(sites)))
         np.add.at(kw, (np.where(own.generates, 0, np.where(own.stores, 2, 1)), own.site), own_kw)
+        for event in self._extra_loads:
+            if (bus := event.table.bus) is not None and bus not in cut_off:
+                share = event.share(time_s, round(3600 * self.hours))
+                kw[1, sites.members.by_bus[bus]] += share * (event.table.p_kw or 0.0)
         outside_kw = 0.0
         for record in records:
             columns = record.columns

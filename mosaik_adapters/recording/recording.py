@@ -21,7 +21,6 @@ from grid_models.messages.record import FleetRecord
 from grid_models.operating_limits import OperatingLimits
 from grid_models.power_flow import Network
 from grid_models.rolling import Paged
-from grid_models.sites.sites import Sites
 from grid_models.state import State
 from grid_models.timeline import Timeline
 from mosaik_adapters.recording.bills import SITE_COLUMNS, Billing
@@ -75,7 +74,7 @@ class Recording:
         on_step: Callable[[int], None] | None = None,
         taps: TapLog | None = None,
         phases: PhaseLog | None = None,
-        sites: Sites | None = None,
+        billing: Billing | None = None,
     ) -> None:
         self.folder = folder
         self.timeline = timeline
@@ -98,7 +97,7 @@ class Recording:
         if phases is not None:
             self.tables["phases"] = self._writer("phases", PHASE_COLUMNS)
             self.facts["unbalanced"] = True
-        self.billing = None if sites is None else Billing(sites, timeline.hours)
+        self.billing = billing
         if self.billing is not None:
             self.tables["sites"] = self._writer("sites", SITE_COLUMNS)
             self.tables["bills"] = SnapshotWriter(folder, "bills", self.billing.bills)

@@ -74,11 +74,12 @@ def test_bills_equal_a_separate_calculation(tmp_path, unbalanced, period):
     assert results.grid.eval("import_kw - losses_kw").tolist() == pytest.approx(metered.tolist(), abs=1e-3)
 
 
-def test_a_site_without_supply_pays_nothing():
+def test_an_extra_load_is_billed_and_a_site_without_supply_is_not():
     events = [{"kind": "line_out", "line": 2, "at": "2024-06-03 13:00"}]
+    events += [{"kind": "load", "bus": bus, "p_kw": 2, "at": "2024-06-03 12:30"} for bus in (2, 3)]
     time = scenario()["time"] | {"duration": "3h"}
     results = gridloop.run(scenario(time=time, event=events, site=[{"each": "load_bus"}]))
-    assert results.bills["import_kwh"].tolist() == pytest.approx([0, 6, 3])
+    assert results.bills["import_kwh"].tolist() == pytest.approx([0, 6 + 5, 3 + 1])
 
 
 def test_excesses_are_in_the_verdict_and_bills_in_pages_and_exports(tmp_path):
@@ -95,3 +96,16 @@ def test_excesses_are_in_the_verdict_and_bills_in_pages_and_exports(tmp_path):
         assert section.listings[-1].rows[0][:2] == ["=shop", "0.60"]
     gridloop.export(tmp_path / "out", formats=["csv"])
     assert pd.read_csv(tmp_path / "out/export/uncontrolled/bills.csv")["site"][0] == "'=shop"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("example", "rule", "changes"), [("car-park", "edf", {}), ("households", "uncontrolled", {"time.duration": "2d"})]
+)
+def test_in_the_examples_a_plan_beats_the_rule_and_not_hindsight(example, rule, changes):
+    runs = gridloop.compare(example, ["hindsight", "admm", rule], changes=changes)
+    mark, planned, ruled = (results.summary for results in runs.values())
+    assert mark["total_cost"] < planned["total_cost"] < ruled["total_cost"]
+    for summary in (mark, planned):
+        assert not summary["notices"]
+        assert summary["unserved_kwh"] < 1e-3

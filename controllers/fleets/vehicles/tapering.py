@@ -5,6 +5,7 @@ in closed loop. The first slot gets the vehicle's true limit. The later ones get
 possible: no schedule that fills the vehicle lies above it, and a plan under it leaves enough time after its first slot.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from grid_models.arrays import Floats
 from grid_models.devices.vehicles.taper import Taper
 from grid_models.messages.states.vehicles import EvFleetState
 
-TANGENTS = 5
+CHORDS = 6
 """How many lines bound the energy of a slot in which the taper begins."""
 
 
@@ -77,10 +78,20 @@ def taper_constraints(state: EvFleetState, window: Window, power: Any) -> list[A
     constraints = [left_kwh[first] == state.remaining_kwh[device[first]]]
     if len(later):
         constraints.append(left_kwh[later] == left_kwh[later - 1] - taken_kwh[later - 1])
-    for share in np.linspace(0.0, 1.0, TANGENTS + 1)[:-1]:
-        # The slot runs at the rating for this share, and tapers in the rest.
-        slope = -np.expm1(-taper.rate_per_h * (1 - share) * hours)
-        at_kwh = taper.taper_kwh + share * hours * taper.max_kw
-        most_kwh = taper.max_kw * (share * hours + slope / taper.rate_per_h)
-        constraints.append(taken_kwh <= most_kwh + cp.multiply(slope, left_kwh - at_kwh))
+    # The first line is exact within the taper. The chords lie just under the curve, so the vehicle can follow the plan.
+    starts_kwh = [
+        0 * hours,
+        *(taper.taper_kwh + share * hours * taper.max_kw for share in np.linspace(0, 1, CHORDS + 1)),
+    ]
+    points = [(kwh, _unclipped_kwh(taper, kwh, hours)) for kwh in starts_kwh]
+    for (from_kwh, low_kwh), (to_kwh, high_kwh) in pairwise(points):
+        slope = (high_kwh - low_kwh) / (to_kwh - from_kwh)
+        constraints.append(taken_kwh <= low_kwh + cp.multiply(slope, left_kwh - from_kwh))
     return constraints
+
+
+def _unclipped_kwh(taper: Taper, remaining_kwh: Floats, hours: Floats) -> Floats:
+    """What a vehicle takes in `hours`, if it does not stop at full charge."""
+    full_h = np.clip((remaining_kwh - taper.taper_kwh) / taper.max_kw, 0.0, hours)
+    tapered_h = -np.expm1(taper.rate_per_h * (full_h - hours)) / taper.rate_per_h
+    return taper.max_kw * full_h + taper.most_kw(remaining_kwh) * tapered_h
