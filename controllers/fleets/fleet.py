@@ -116,8 +116,8 @@ class Fleet(ABC):
     divisible: ClassVar[bool] = False
     """Whether `select` can split the fleet, so that its parts are solved on different threads or workers."""
     adjustable: ClassVar[bool] = False
-    """Whether, unless it is `discrete`, a device can take any power within `correction_bounds` at once. Others can only
-    be `cut_back`."""
+    """Whether a device can take any power within `correction_bounds` at once, or if it is `discrete`, any down to its
+    minimum. Others can only be `cut_back`."""
     names: Sequence[str]
     node: Ints
     """`(devices,)`: each device's node, which is its bus's position among the buses that have devices."""

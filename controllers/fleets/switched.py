@@ -65,6 +65,10 @@ class SwitchedFleet(Fleet):
         """The same devices as a convex fleet, with on and off fixed as in `schedule`. None if that fixes all."""
         return None
 
+    def minimum_kw(self) -> Floats:
+        """`(devices,)`: the least that each draws while it is on."""
+        return self.rating_kw
+
     def must_run(self) -> Bools:
         """`(devices,)`: those that cannot be off in the first slot."""
         return np.zeros(len(self), bool)

@@ -97,7 +97,9 @@ class Observer:
         model = self.model
         own = settings.model
         imperfect = self.meters is not None or own.grid is not None or own.impedance_factor != 1
-        noise = (self.meters.table.voltage_noise, self.meters.table.power_noise) if self.meters else (None, None)
+        noise: tuple[float | None, float | None] = (None, None)
+        if self.meters:
+            noise = (self.meters.table.voltage_noise, self.meters.table.power_noise)
         errs = settings.forecast != "perfect" or own.load is not None
         return ChosenEstimator(
             settings.estimator or ("wls" if imperfect else None),

@@ -1,6 +1,8 @@
 """The sites of a study, resolved on its grid."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -84,6 +86,14 @@ class Sites:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def at_step_of(self, timeline: Timeline) -> "Sites":
+        """The same sites for windows of one step of `timeline`, with series of their own."""
+        twin = copy(self)
+        twin._timeline = timeline
+        twin._series = [(place, Rolling(series.play, timeline, 1)) for place, series in self._series]
+        twin.own = replace(self.own, kva=Rolling(self.own.kva.play, timeline, 1))
+        return twin
 
     def check(self, notes: list[str]) -> None:
         """Raise an `InputError` unless the prices cover the whole timeline, and append what is assumed to `notes`."""

@@ -36,4 +36,14 @@ def open_tables(scenario: Any) -> tuple[Grid, ControllerTables]:
     scenario = with_duration(scenario)
     seed = scenario.get("seed", 0)
     grid, table = open_grid(scenario.get("grid"), seed if isinstance(seed, int) and seed >= 0 else 0)
-    return grid, ControllerTables.parse({**scenario, "grid": table}, "")
+    return grid, _at_the_rate_of_calls(ControllerTables.parse({**scenario, "grid": table}, ""))
+
+
+def _at_the_rate_of_calls(tables: ControllerTables) -> ControllerTables:
+    """A caller who corrects also steps the devices at that rate, whatever `time.step` says. Plans must know that."""
+    control = tables.control
+    if not (control.correct_every or 0) % tables.time.step:
+        return tables
+    control = control.model_copy(update={"step": control.step or tables.time.step})
+    time = tables.time.model_copy(update={"step": control.correct_every})
+    return tables.model_copy(update={"control": control, "time": time})

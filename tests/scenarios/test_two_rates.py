@@ -94,6 +94,7 @@ def test_without_the_key_the_limit_stays_broken_and_the_verdict_names_it(tmp_pat
     assert 'control.correct_every = "1s"' in verdict(results.summary)[0].detail
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", SAMPLES)
 def test_every_kind_of_device_keeps_the_plan_until_it_must_move_and_then_does_as_it_is_told(tmp_path, agent):
     tables, changes = SAMPLES[agent](np.random.default_rng(0))
@@ -126,6 +127,27 @@ def test_on_off_chargers_are_switched_once_and_do_not_take_turns(tmp_path):
     assert broken(results) == [3]
     assert set(drawn.stack().round(6)) == {0.0, 11.0}
     assert np.flatnonzero(drawn.diff().abs().sum(axis=1)).tolist() == [4, 22]
+
+
+def test_chargers_with_a_minimum_are_turned_down_before_any_is_switched_off(tmp_path):
+    results = run(fast(tmp_path, event=[surprise(5, until=99)], seconds=6), changes={"ev.min_kw": 1.4})
+    drawn = power(results)
+    assert broken(results) == [3]
+    assert (drawn.iloc[5] >= 1.4 - 1e-9).equals(drawn.iloc[2] > 0)
+
+
+def test_a_site_keeps_its_limit_when_its_own_load_rises_and_when_the_grid_needs_its_battery(tmp_path):
+    sites = [
+        {"name": "home", "buses": [12], "max_import_kw": 12},
+        {"name": "barn", "buses": [13], "max_export_kw": 1},
+    ]
+    battery = {"bus": 13, "capacity_kwh": 30, "max_kw": 30, "soc": 0.5, "wear_per_mwh": 500}
+    events = [surprise(3, bus=12, at=2, until=99), surprise(28, at=5, until=99)]
+    made = fast(tmp_path, sessions=crowd(1, 11, [12], 1), site=sites, battery=[battery], event=events, seconds=8)
+    results = run(made)
+    drawn = power(results)
+    assert drawn.car0[1:5].tolist() == pytest.approx([8, 8, 5, 5], abs=0.01)
+    assert drawn.drop(columns="car0").iloc[-1].item() == pytest.approx(-5, abs=0.01)
 
 
 def test_a_line_that_fails_between_plans_is_answered(tmp_path):
@@ -185,6 +207,13 @@ def test_a_device_that_hears_no_correction_keeps_its_set_point_and_others_make_r
     assert broken(results) == [3]
 
 
+def test_a_method_that_ignores_the_grid_is_corrected_and_one_without_set_points_is_not(tmp_path):
+    made = fast(tmp_path, seconds=5)
+    assert broken(run(made, changes={"control.method": "price-only"})) == [3]
+    summary = run(made, changes={"control.method": "uncontrolled"}).summary
+    assert summary["violation_steps"] == 5 and "correct_every is not used" in " ".join(summary["notes"])
+
+
 def test_corrections_may_be_slower_than_the_grid(tmp_path):
     results = run(fast(tmp_path, event=[surprise(until=99)], seconds=12), changes={"control.correct_every": "5s"})
     assert broken(results) == [3, 4]
@@ -216,6 +245,22 @@ def test_a_paced_run_steps_on_while_a_plan_is_made(tmp_path, monkeypatch):
     assert np.flatnonzero(steps.status == "optimal").tolist() == [1, 16]
     assert steps.plan_age_s[15] == 15 and steps.plan_age_s[16] == 6
     assert broken(results) == [12]
+
+
+def test_a_paced_run_ends_without_a_plan_that_hangs(tmp_path, monkeypatch):
+    async def reach(pace, simulated_s):
+        return time.monotonic()
+
+    def hang(self, problem):
+        while True:
+            time.sleep(0.01)
+
+    monkeypatch.setattr(Admm, "plan", hang)
+    monkeypatch.setattr(Pace, "reach", reach)
+    monkeypatch.setattr("scenarios.world.warm_up", lambda *_, **__: None)
+    results = run(fast(tmp_path, seconds=5, realtime={"speed": 0.01}))
+    assert results.summary["complete"] and results.steps.plan_age_s.isna().all()
+    until(lambda: not any(thread.name in ("gridloop-plan", "gridloop-method") for thread in threading.enumerate()))
 
 
 def loop_on_pandapower(draws, seconds=16):
@@ -257,6 +302,21 @@ def test_grid_controller_corrects_between_its_plans():
     assert schedule.index[:2].tolist() == [pd.Timestamp(second(5)), pd.Timestamp(second(900))]
     assert schedule.p_kw.tolist() == [results[5].set_points["a"].p_kw, *results[0].schedules["a"].p_kw[1:]]
     json.dumps(results[5].figures)
+
+
+def test_grid_controller_gives_powers_to_hold_and_not_means_over_the_plans_slot():
+    controller = gridloop.GridController({"grid": {"source": feeder()}, "control": {"correct_every": "1s"}})
+    car = gridloop.EvState(name="car", bus=12, max_kw=11, remaining_kwh=0.5, departure=second(301))
+    assert controller.step(second(0), [car]).set_points["car"].p_kw == pytest.approx(6, abs=0.01)
+
+
+def test_a_cap_that_is_given_between_plans_holds_at_once_and_ends_at_once():
+    controller = gridloop.GridController({"grid": {"source": feeder()}, "control": {"correct_every": "1s"}})
+    car = gridloop.EvState(name="car", bus=12, max_kw=11, remaining_kwh=50, departure=second(3600))
+    caps = enumerate([None, 4.0, 0.0, None])
+    told = [controller.step(second(now), [car], cap_kw=cap_kw).set_points["car"].p_kw for now, cap_kw in caps]
+    assert told == pytest.approx([11, 4, 0, 11], abs=0.03)
+    assert told[1] <= 4 and told[2] < 1e-3
 
 
 def test_others_make_up_for_a_device_that_does_not_follow():

@@ -134,6 +134,9 @@ class SwitchedVehicles(SwitchingVehicles, EvFleet):
         fleet.lost = np.maximum(fleet.need - reach, 0.0)
         return fleet
 
+    def minimum_kw(self) -> Floats:
+        return self.least_share * self.rating_kw
+
     def levels_kw(self) -> Floats:
         """With a level for the part slot that ends an on/off charge."""
         rating_kw = self.rating_kw

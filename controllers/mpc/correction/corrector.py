@@ -58,23 +58,27 @@ def one_slot_loop(horizon: RecedingHorizon, period_s: int) -> RecedingHorizon:
     if interval_s < period_s:
         ratio = period_s // interval_s
         detail = Rolling(model.background.play, Timeline(model.start, interval_s, steps * ratio), ratio + 1)
+    timeline = Timeline(model.start, period_s, steps)
     fast = replace(
         model,
         step_s=period_s,
         slots=1,
         lag_s=interval_s if interval_s < period_s else 0,
-        background=Rolling(model.background.play, Timeline(model.start, period_s, steps), 1),
+        background=Rolling(model.background.play, timeline, 1),
         detail=detail,
+        sites=model.sites and model.sites.at_step_of(timeline),
         learns_margins=False,
+        control_mode="local" if horizon.regulation.local else model.control_mode,
     )
     channel = copy.copy(horizon.channel)
     channel.transport = None
     meters = horizon.meters and horizon.meters.anew(period_s)
-    settings = horizon.settings
-    if settings.forecast == "noisy":
+    # It never plans. Named for admm, it looks at all limits, whichever of them the plan's own method knows.
+    changes: dict[str, Any] = {"method": "admm", "file": None, "options": {}, "objective": "cost", "envelopes": False}
+    if horizon.settings.forecast == "noisy":
         # So short a look ahead has no error worth drawing, and the draws would shake the set-points.
-        settings = settings.model_copy(update={"forecast": "persistence"})
-    return RecedingHorizon(fast, settings, channel, meters)
+        changes["forecast"] = "persistence"
+    return RecedingHorizon(fast, horizon.settings.model_copy(update=changes), channel, meters)
 
 
 class Corrector:
@@ -104,6 +108,10 @@ class Corrector:
         """`planned` are the plan's set-points, and `positions` those of the taps, if it has ordered any."""
         loop = self.loop
         result = Correction()
+        # A grid connection draws no power of its own, so its set-point passes as it is.
+        passing = {key for key, state in states.items() if state.agent in loop.spec.refuses}
+        result.set_points = {key: planned[key].model_copy() for key in passing & planned.keys()}
+        states = {key: state for key, state in states.items() if key not in passing}
         in_a_row = loop.last_step == step - 1
         loop.channel.begin_step(step, loop.model.time_s(step))
         fresh = replace(fresh, price_per_mwh=np.zeros(1))
@@ -132,14 +140,18 @@ class Corrector:
     ) -> None:
         loop = self.loop
         background_kva = grid_forecast.background_kva[:, 0]
+        own_kw = np.zeros(0) if grid_forecast.sites is None else grid_forecast.sites.own_kw[:, 0]
         if loop.observer.knows_profiles:
-            background_kva = background_kva - loop.model.background.window(grid_forecast.window.start_s, 1)[:, 0]
+            start_s = grid_forecast.window.start_s
+            background_kva = background_kva - loop.model.background.window(start_s, 1)[:, 0]
+            if loop.site_tracker is not None:
+                own_kw = own_kw - loop.site_tracker.sites.own_kw(start_s, 1)[:, 0]
         astray_kva = np.zeros(len(background_kva), complex)
         if in_a_row and self._expected_kva is not None:
             for state in states.values():
                 loop.observer.buses.add_powers(state.drawn, astray_kva)
             astray_kva -= self._expected_kva
-        self._recent.add(Disturbance(step, background_kva, astray_kva, list(loop.estimator.tightening().now)))
+        self._recent.add(Disturbance(step, background_kva, own_kw, astray_kva, list(loop.estimator.tightening().now)))
 
     def _correct(
         self,
@@ -187,9 +199,9 @@ class Corrector:
         """Local regulators answer the devices, so the limits are taken at the positions where they would settle."""
         nodes = len(grid_forecast.node_bus)
         power_bounds = total_power_bounds(fleets, nodes)
-        objective = objective_for("cost", grid_forecast, max(fleet.components for fleet in fleets), 0.0)
         tightening = self._recent.tightened(self.loop.estimator.tightening())
         cases = self._recent.widened(grid_forecast)
+        objective = objective_for("cost", cases, max(fleet.components for fleet in fleets), 0.0)
         limits = IntraStepLimits(cases, power_bounds, tightening)
         problem = Problem(fleets, nodes, objective, limits, grid_forecast=cases)
         schedules = list(wanted)

@@ -21,6 +21,8 @@ class Disturbance:
     step: int
     background_kva: Complexes
     """The part of the base load that the model's profiles do not explain."""
+    own_kw: Floats
+    """`(sites,)`: the same of the sites' own loads."""
     astray_kva: Complexes
     """What the devices drew beyond their set-points."""
     tightening: list[Floats]
@@ -44,8 +46,16 @@ class RecentDisturbances:
         if grid_forecast.intra_step_kva is not None:
             deviations += list(grid_forecast.intra_step_kva.T)
         astray_kw = [0.0, *(case.astray_kva.real.sum() for case in self._cases)]
+        if (sites := grid_forecast.sites) is not None:
+            beyond_kw = np.column_stack([case.own_kw - self._cases[-1].own_kw for case in self._cases])
+            sites = replace(
+                sites,
+                max_import_kw=sites.max_import_kw - beyond_kw.max(axis=1, keepdims=True),
+                max_export_kw=sites.max_export_kw + beyond_kw.min(axis=1, keepdims=True),
+            )
         return replace(
             grid_forecast,
+            sites=sites,
             intra_step_kva=np.column_stack(deviations),
             cap_kw=grid_forecast.cap_kw - max(astray_kw),
             floor_kw=grid_forecast.floor_kw - min(astray_kw),

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers.fleets.switched import SwitchedFleet
 from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Problem
+from controllers.formulation.sites.connections import SIDES
 from controllers.mpc.correction.least_change import least_change
 from controllers.mpc.safety_filter import enforce_first_slot
 from grid_models.arrays import Floats
@@ -14,6 +16,8 @@ from grid_models.arrays import Floats
 MOST_PASSES = 8
 TO_THE_LIMIT = 2.0
 """In tolerances: the distance from a row's bound to the limit itself. A correction starts only beyond that."""
+SITE_TOLERANCE_KW = 4e-4
+"""Twice this is still less than the results count."""
 DEADBAND = 0.05
 """A correction that still keeps the limits stays until the one that is needed is smaller by this share."""
 
@@ -26,7 +30,8 @@ class Restoration:
         self.wanted = wanted
         self.schedules = [x.copy() for x in wanted]
         self._boxes = boxes
-        self._free = [at for at, fleet in enumerate(problem.fleets) if fleet.adjustable and not fleet.discrete]
+        self._free = [at for at, fleet in enumerate(problem.fleets) if fleet.adjustable]
+        self._site_rows, self._site_room_kw = _site_rows(problem)
 
     def run(self, standing: Sequence[Floats]) -> bool:
         """Correct `schedules`, and say whether the limits then hold. `standing` is what the devices follow now."""
@@ -45,22 +50,20 @@ class Restoration:
         return float(sum(np.abs(x - y).sum() for x, y in zip(schedules, self.wanted, strict=True)))
 
     def _cut_back(self, standing: Sequence[Floats]) -> bool:
-        """The devices that cannot be adjusted give up what the others could not."""
-        fleets = self.problem.fleets
-        others = [at for at in range(len(fleets)) if at not in self._free]
-        if not others:
+        """Switch off or cut back devices, for what adjusting could not do. The others then take back any surplus."""
+        problem = self.problem
+        cut = [at for at, fleet in enumerate(problem.fleets) if fleet.discrete or not fleet.adjustable]
+        if not cut:
             return False
-        for at in others:
-            if fleets[at].discrete:
+        for at in cut:
+            if problem.fleets[at].discrete:
                 # Those that were switched off stay off, or the devices would take turns at every correction.
-                lower = np.abs(standing[at]) < np.abs(self.wanted[at])
-                self.schedules[at][lower] = standing[at][lower]
-        adjusted = [x if at in self._free else 0 * x for at, x in enumerate(self.schedules)]
-        rest = ResidualLimits(self.problem.limits, self.problem.totals(adjusted))
-        enforce_first_slot(
-            replace(self.problem, fleets=[fleets[at] for at in others], limits=rest),
-            [self.schedules[at] for at in others],
-        )
+                self.schedules[at][standing[at] == 0] = 0.0
+        fixed = problem.totals([0 * x if at in cut else x for at, x in enumerate(self.schedules)])
+        rest = replace(problem, fleets=[problem.fleets[at] for at in cut], limits=ResidualLimits(problem.limits, fixed))
+        if (meters := problem.objective.meters) is not None:
+            rest.objective = replace(problem.objective, meters=meters.with_fixed(fixed))
+        enforce_first_slot(rest, [self.schedules[at] for at in cut])
         return self._adjust() or self._holds(TO_THE_LIMIT)
 
     def _holds(self, tolerances: float) -> bool:
@@ -68,7 +71,17 @@ class Restoration:
         limits = self.problem.limits
         totals = self.problem.totals(self.schedules)
         exact = limits.correct(totals)
+        if (self._site_rows @ totals[:, 0] - self._site_room_kw > tolerances * SITE_TOLERANCE_KW).any():
+            return False
         return exact and not (limits.matrix @ totals - limits.required > tolerances * limits.tolerance).any()
+
+    def _box(self, at: int) -> Floats:
+        """Of a fleet. A device that switches stays on or off as it is now, and can only be turned down."""
+        fleet = self.problem.fleets[at]
+        if not isinstance(fleet, SwitchedFleet):
+            return self._boxes[at]
+        wanted = self.wanted[at][:, :, 0]
+        return np.array([np.minimum(wanted, fleet.minimum_kw()[:, None]), wanted]) * (self.schedules[at][:, :, 0] != 0)
 
     def _adjust(self) -> bool:
         """Alternate between the least change within the rows, and correcting the rows at it."""
@@ -79,14 +92,15 @@ class Restoration:
         fleets = [problem.fleets[at] for at in self._free]
         port = np.concatenate([(f.node[:, None] + problem.nodes * np.arange(f.components)).ravel() for f in fleets])
         rating = np.concatenate([fleet.rating_kw.repeat(fleet.components) for fleet in fleets])
-        wanted = np.concatenate([self.wanted[at].ravel() for at in self._free])
-        low, high = np.hstack([self._boxes[at].reshape(2, -1) for at in self._free])
+        low, high = np.hstack([self._box(at).reshape(2, -1) for at in self._free])
+        wanted = np.clip(np.concatenate([self.wanted[at].ravel() for at in self._free]), low, high)
         fixed = problem.totals([0 * x if at in self._free else x for at, x in enumerate(self.schedules)])[:, 0]
         ends = np.cumsum([self.wanted[at].size for at in self._free])[:-1]
         last = np.full(len(wanted), np.inf)
         for _ in range(MOST_PASSES):
-            bound = limits.required[:, 0] - limits.matrix @ fixed
-            powers = least_change(wanted, rating, low, high, limits.matrix[:, port], bound)
+            matrix = np.vstack([limits.matrix, self._site_rows])
+            bound = np.append(limits.required[:, 0], self._site_room_kw) - matrix @ fixed
+            powers = least_change(wanted, rating, low, high, matrix[:, port], bound)
             for at, part in zip(self._free, np.split(powers, ends), strict=True):
                 self.schedules[at] = part.reshape(self.wanted[at].shape)
             holds = self._holds(1.0)
@@ -95,3 +109,12 @@ class Restoration:
                 break
             last = powers
         return holds
+
+
+def _site_rows(problem: Problem) -> tuple[Floats, Floats]:
+    """The limits of the sites' connections as `matrix @ totals <= room`, in kW."""
+    if (meters := problem.objective.meters) is None:
+        return np.zeros((0, problem.ports)), np.zeros(0)
+    room_kw = (meters.limits.limit_kw - SIDES * meters.own_kw)[:, :, 0]
+    side, meter = np.nonzero(np.isfinite(room_kw))
+    return SIDES[side, 0] * meters.gather[meter].toarray(), room_kw[side, meter]

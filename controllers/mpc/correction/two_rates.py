@@ -1,6 +1,7 @@
 """Plans at the slow rate, and corrections of their set-points at the fast one."""
 
 import math
+import sys
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -28,6 +29,8 @@ from grid_models.messages.states.fleet import FleetState
 from grid_models.power_flow import Network
 from grid_models.state import State
 
+SWITCH_INTERVAL_S = 2e-4
+"""A step waits this long for the planning thread each time it needs the interpreter back. Python's default is 5 ms."""
 CLOSING_S = 5.0
 """How long the end of a run waits for a plan that it has called off."""
 
@@ -162,10 +165,16 @@ class TwoRates:
         coming = self._coming = Future[FinishedPlan]()
 
         def work() -> None:
+            usual_s = sys.getswitchinterval()
+            sys.setswitchinterval(SWITCH_INTERVAL_S)
             try:
-                coming.set_result(make_plan())
+                plan = make_plan()
             except Exception as error:
                 coming.set_exception(error)
+            else:
+                coming.set_result(plan)
+            finally:
+                sys.setswitchinterval(usual_s)
 
         self._thread = threading.Thread(target=work, name="gridloop-plan", daemon=True)
         self._thread.start()
@@ -194,6 +203,8 @@ class TwoRates:
             fields["corrections"] = moved
             fields["corrected_kw"] = float(np.abs(moved.p_kw - moved.planned_kw).sum())
             fields["corrected_kvar"] = float(np.abs(moved.q_kvar - moved.planned_kvar).sum())
+        if self._plan is not None and self._plan.report.envelopes is not None:
+            fields["envelopes"] = self._plan.report.envelopes
         if loop.observer.estimate is not None:
             fields["estimate"] = loop.observer.estimate
         return StepReport(**fields)
