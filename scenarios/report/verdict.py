@@ -87,7 +87,7 @@ def _site_limits(summary: Mapping[str, Any]) -> Answer | None:
 
 def _slow(summary: Mapping[str, Any]) -> str:
     """The remedy, if a limit may have been broken for lack of a correction between plans."""
-    if "control_step_s" not in summary or "correct_every_s" in summary or summary["method"] == "uncontrolled":
+    if "control_step_s" not in summary or "correct_every_s" in summary or "uncontrolled" in summary["statuses"]:
         return ""
     return (
         f" Set-points stood for {duration_text(summary['control_step_s'])} at a time. To correct them between plans, "
