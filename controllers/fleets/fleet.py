@@ -266,6 +266,10 @@ class Fleet(ABC):
         assert p_kw is not None
         return p_kw - schedule[:, 0, 0]
 
+    def at_shares(self, schedule: Floats, p_share: Floats, q_share: Floats) -> Floats:
+        """If the fleet `curtails`: a copy whose first slot has these shares of the available kW and of the kVA."""
+        raise NotImplementedError(f"{type(self).__name__} does not curtail")
+
     def cut_back(self, schedule: Floats, share: Floats) -> None:
         """Keep at most `share`, `(devices,)`, of the first slot's power: the last resort when the AC check fails."""
         schedule[:, :, 0] *= share[:, None]

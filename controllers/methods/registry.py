@@ -18,6 +18,7 @@ METHODS: dict[str, MethodSpec] = {
         optimality_tolerance_percent=0.1,
         refuses=("connection",),
         sites=True,
+        prices_limits=True,
     ),
     "central": MethodSpec(
         "controllers.methods.central:CentralMethod",
@@ -25,6 +26,7 @@ METHODS: dict[str, MethodSpec] = {
         ac_checked=True,
         optimality_tolerance_percent=0.01,
         sites=True,
+        prices_limits=True,
         with_connection=MethodSpec(
             "controllers.methods.stochastic_primal.closed_loop:TwoStageCentral",
             devices=TWO_STAGE_AGENTS,

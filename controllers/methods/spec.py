@@ -38,6 +38,8 @@ class MethodSpec:
     """Whether the sites' limits that it gets are their operating envelopes. Every device must then be in a site."""
     foresight: bool = False
     """Whether it is told the whole run beforehand. Its window then ends with the run, which must be a scenario's."""
+    prices_limits: bool = False
+    """Whether it leaves the optimal multipliers in `Problem.limits`, from which the congestion prices follow."""
     user_class: type | None = None
     """A user's own controller, of which `path` then makes the method."""
 

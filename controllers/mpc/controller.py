@@ -14,13 +14,16 @@ from controllers.fleets.fleet import Fleet, Window
 from controllers.fleets.origin import Origin
 from controllers.fleets.registry import fleet_class
 from controllers.formulation.grid_forecast import GridForecast
-from controllers.formulation.problem import Problem
+from controllers.formulation.limits.ac import AcLimits
+from controllers.formulation.problem import Plan, Problem
 from controllers.methods.method import Method
 from controllers.methods.spec import MethodSpec
+from controllers.mpc.congestion import NO_CONGESTION, congestion_prices
 from controllers.mpc.delivery import deliver
 from controllers.mpc.envelopes import Enveloping
 from controllers.mpc.estimation import Measurement
 from controllers.mpc.expectation import expect
+from controllers.mpc.fair_curtailment import share_equally
 from controllers.mpc.fresh_forecast import FreshForecast
 from controllers.mpc.intra_step import intra_step_deviations
 from controllers.mpc.meters import Meters
@@ -140,6 +143,7 @@ class RecedingHorizon:
         planner.limits_warm_start = attempt.warm_start or planner.limits_warm_start
         grid_forecast = attempt.grid_forecast
         plan = attempt.plan
+        of_limits = self._congestion(attempt.problem, plan) | self._share_curtailment(attempt.problem, plan)
         rounds = 0
         unreached = 0
         node_kw = np.zeros(0)
@@ -192,6 +196,7 @@ class RecedingHorizon:
             objective=plan.objective,
             bound=plan.bound,
             **expected,
+            **of_limits,
             cap_kw=grid_forecast.cap_kw[0],
             floor_kw=grid_forecast.floor_kw[0],
             solve_s=time.perf_counter() - began,
@@ -233,6 +238,27 @@ class RecedingHorizon:
         self.observer.restore(state)
         for name, part in self._parts().items():
             part.restore(state[name])
+
+    def _congestion(self, problem: Problem | None, plan: Plan) -> dict[str, Any]:
+        """The report's field of that name, if the multipliers are in money and belong to a solved problem."""
+        if not self.spec.prices_limits or "cost" not in self.settings.objective:
+            return {}
+        if problem is None:
+            return {"congestion": NO_CONGESTION}
+        if plan.status.keeps_limits and isinstance(problem.limits, AcLimits):
+            return {"congestion": congestion_prices(problem.limits)}
+        return {}
+
+    def _share_curtailment(self, problem: Problem | None, plan: Plan) -> dict[str, Any]:
+        """Change `plan` to equal shares if the settings ask for them. Returns the report's fields on their price."""
+        if self.settings.curtailment != "equal":
+            return {}
+        if not self.spec.ac_checked and self.method.sends_set_points:
+            plan.notices["unequal-shares"] = f"{self.settings.method} ignores control.curtailment."
+        if not self.spec.ac_checked:
+            return {}
+        energy_kwh, cost = share_equally(problem, plan) if problem and plan.status.keeps_limits else (0.0, 0.0)
+        return {"fairness_kwh": energy_kwh, "fairness_cost": cost}
 
     def _parts(self) -> dict[str, Stateful]:
         parts: dict[str, Stateful] = {

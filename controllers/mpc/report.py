@@ -7,7 +7,7 @@ from pydantic import AfterValidator, ConfigDict, PlainSerializer
 
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.status import Status
-from grid_models.messages.columns import Column, Columns, Names
+from grid_models.messages.columns import Column, Columns, IntColumn, Names
 from grid_models.messages.message import Message, Number, Readings
 
 _STATUSES = {status.value: status for status in Status}
@@ -45,7 +45,21 @@ class Envelopes(Columns):
     export_kw: Column
 
 
-NOT_IN_STEPS = ("method", "start_s", "step_s", "estimate", "corrections", "envelopes", "notices")
+class Congestion(Columns):
+    """What the grid's limits add to the price of energy consumed in the step's first slot. Other buses have zero."""
+
+    bus: IntColumn
+    price_per_mwh: Column
+    """For a load that is spread over all phases of the bus."""
+    limit: Names
+    """The one that adds most, in words."""
+    a_per_mwh: Column | None = None
+    b_per_mwh: Column | None = None
+    c_per_mwh: Column | None = None
+    """In an unbalanced grid: for a load on one phase."""
+
+
+NOT_IN_STEPS = ("method", "start_s", "step_s", "estimate", "corrections", "envelopes", "congestion", "notices")
 
 
 class StepReport(Message):
@@ -91,7 +105,11 @@ class StepReport(Message):
     """With two rates: how far the devices are moved from the plan, summed without sign."""
     plan_age_s: Number = np.nan
     """With two rates: the time since the start of the slot whose set-points are corrected."""
+    fairness_kwh: Number = np.nan
+    fairness_cost: Number = np.nan
+    """With equal shares: what is curtailed beyond the plan, and what that would have earned."""
     estimate: Estimate | None = None
+    congestion: Congestion | None = None
     corrections: Corrections | None = None
     envelopes: Envelopes | None = None
     notices: dict[str, str]

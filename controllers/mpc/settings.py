@@ -52,6 +52,7 @@ class ControlTable(Table):
     estimator: Annotated[Literal["bias", "wls"], Lowered] | None = None
     """By default `wls` if the meters or the model's grid are imperfect, and else `bias` until readings scatter."""
     branch_and_bound: bool = True
+    curtailment: Annotated[Literal["least", "equal"], Lowered] = "least"
     curtail_at_negative_price: bool = False
     """For generators outside all sites. At a site they always may."""
     envelopes: Annotated[bool | Sharing, BeforeValidator(_sharing)] = False

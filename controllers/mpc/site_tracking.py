@@ -44,8 +44,9 @@ class _Interval:
     """The first slot of the last plan, until its measurements have come."""
 
     step: int
+    period: Ints
     net_kw: Floats
-    """`(sites,)`"""
+    """`(sites,)`: the billing period, and what passes the meter."""
     background_kw: Floats
     """`(terminals,)`, as forecast."""
     node_bus: Ints
@@ -81,9 +82,8 @@ class SiteTracker:
             measured_kw = net_kw + self._surprise_kw(last, power_kw, device_kw)
             # Readings cover only the grid's last interval of a longer slot, which need not be its highest.
             net_kw = np.maximum(net_kw, measured_kw) if self.model.lag_s else measured_kw
-        period = self.sites.periods(self.model.time_s(last.step), 1)[:, 0]
-        self._peak_kw = np.maximum(np.where(period == self._period, self._peak_kw, 0.0), net_kw)
-        self._period = period
+        self._peak_kw = np.maximum(np.where(last.period == self._period, self._peak_kw, 0.0), net_kw)
+        self._period = last.period
 
     def _surprise_kw(self, last: _Interval, power_kw: Floats, device_kw: Floats) -> Floats:
         """`(sites,)`: how much more than planned they have drawn."""
@@ -141,7 +141,8 @@ class SiteTracker:
             return
         net_kw = sites.net_kw(node_kw[:, None])[:, 0]
         background_kw = grid_forecast.background_kva[:, 0].real
-        self._last = _Interval(step, net_kw, background_kw, grid_forecast.node_bus, sites.node_site, node_kw)
+        period = self.sites.periods(grid_forecast.window.start_s, 1)[:, 0]
+        self._last = _Interval(step, period, net_kw, background_kw, grid_forecast.node_bus, sites.node_site, node_kw)
         self._prices = np.zeros_like(sites.meter_prices)
         self._prices_step = step
         if problem is not None and (meters := problem.objective.meters) is not None:

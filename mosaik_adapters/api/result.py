@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from controllers.mpc.report import NOT_IN_STEPS, Envelopes, StepReport
+from controllers.mpc.report import NOT_IN_STEPS, Congestion, Envelopes, StepReport
 from grid_models.arrays import Floats
 from mosaik_adapters.api.values import Slots
 
@@ -49,6 +49,7 @@ class StepResult:
     figures: dict[str, Any]
     tap_pos: dict[int | str, float]
     shunt_step: dict[int | str, float]
+    _congestion: Congestion | None
     _step_s: int
     _into_slot_s: int
     _envelopes: Envelopes | None
@@ -73,6 +74,14 @@ class StepResult:
         columns = ["site", "import_kw", "export_kw"]
         return pd.DataFrame(dict(self._envelopes or {}), columns=columns).set_index("site")
 
+    @cached_property
+    def congestion(self) -> pd.DataFrame | None:
+        """By `bus`, for those that have one: the congestion `price_per_mwh`, and the `limit` that causes it.
+
+        None if the method, the objective or the status gives no prices.
+        """
+        return None if self._congestion is None else pd.DataFrame(self._congestion.given()).set_index("bus")
+
     def __repr__(self) -> str:
         return f"StepResult({self.time}, {self.status!r}, {len(self.set_points)} set-points, notices={self.notices})"
 
@@ -90,6 +99,7 @@ def step_result(
     result.tap_pos = {}
     result.shunt_step = {}
     result._envelopes = report.envelopes
+    result._congestion = report.congestion
     result._step_s = slots.step_s
     result._into_slot_s = into_slot_s
     result._schedules = schedules

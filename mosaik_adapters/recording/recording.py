@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from controllers.mpc.report import NOT_IN_STEPS, Corrections, Estimate, StepReport
+from controllers.mpc.report import NOT_IN_STEPS, Congestion, Corrections, Estimate, StepReport
 from grid_models.arrays import Floats
 from grid_models.labels import Labels
 from grid_models.messages.measurements import GridResults
@@ -26,6 +26,7 @@ from grid_models.timeline import Timeline
 from mosaik_adapters.recording.bills import SITE_COLUMNS, Billing
 from mosaik_adapters.recording.compliance import Compliance
 from mosaik_adapters.recording.costs import cost_figures, total_cost
+from mosaik_adapters.recording.curtailment import CurtailmentLog
 from mosaik_adapters.recording.folder import FORMAT, write_summary
 from mosaik_adapters.recording.phases import PHASE_COLUMNS, PhaseLog
 from mosaik_adapters.recording.settlement import settled
@@ -101,6 +102,7 @@ class Recording:
         if self.billing is not None:
             self.tables["sites"] = self._writer("sites", SITE_COLUMNS)
             self.tables["bills"] = SnapshotWriter(folder, "bills", self.billing.bills)
+        self._buses = Labels.of(network)
         self._elements = network.branch_kind.tolist()
         self.counts = dict.fromkeys(
             ("steps", "violation_steps", "diverged_steps", "deadline_misses", "rounds", "messages", "wire_bytes"), 0
@@ -110,6 +112,7 @@ class Recording:
         if phases is not None:
             self.extremes["max_unbalance_percent"] = None
         self.compliance = Compliance(timeline.step_s)
+        self.curtailment = CurtailmentLog()
         self.timing = Timing()
         self.statuses: Counter[str] = Counter()
         self.notices: dict[str, dict[str, Any]] = {}
@@ -142,6 +145,26 @@ class Recording:
             self._add_estimate(report.estimate)
         if "corrected_kw" in row:
             self._add_corrections(time_s, report)
+        if report.congestion is not None:
+            self._add_congestion(time_s, report.congestion)
+        self.totals.update({key: row[key] for key in ("fairness_kwh", "fairness_cost") if row.get(key) is not None})
+
+    def _add_congestion(self, time_s: float, congestion: Congestion) -> None:
+        """A row for every bus. The message lists only those with a price."""
+        buses = self._buses
+        prices = ["price_per_mwh", *(f"{phase}_per_mwh" for phase in "abc" if self.phases is not None)]
+        columns: dict[str, Any] = {name: np.zeros(len(buses.labels)) for name in prices} | {"limit": None}
+        if (known := np.isin(congestion.bus, buses.labels)).any():
+            at = buses.positions(congestion.bus[known])
+            for name in prices:
+                # A controller that plans on the balanced equivalent has one price for all phases.
+                given = getattr(congestion, name)
+                columns[name][at] = (congestion.price_per_mwh if given is None else given)[known]
+            columns["limit"] = np.full(len(buses.labels), None)
+            columns["limit"][at] = np.array(congestion.limit, object)[known]
+        if "congestion" not in self.tables:
+            self.tables["congestion"] = self._writer("congestion")
+        self.tables["congestion"].add(len(buses.labels), {"time": time_s, "bus": buses.labels, **columns})
 
     def _add_corrections(self, time_s: float, report: StepReport) -> None:
         table = self.tables.setdefault("corrections", self._writer("corrections", tuple(Corrections.model_fields)))
@@ -152,7 +175,7 @@ class Recording:
 
     def _add_estimate(self, estimate: Estimate) -> None:
         """A controller that steps faster than the grid estimates an interval several times. The first one counts."""
-        buses = Labels.of(self.network).labels
+        buses = self._buses.labels
         columns = {name: values for name, values in estimate if name != "start_s"}
         if estimate.start_s > self._estimated_s and all(len(values) == len(buses) for values in columns.values()):
             self._estimated_s = estimate.start_s
@@ -181,6 +204,7 @@ class Recording:
         if self._envelopes:
             table = self.tables.setdefault("envelopes", self._writer("envelopes"))
             table.add(len(self._envelopes["site"]), {"time": time_s, **self._envelopes})
+        self.curtailment.add(records)
         if self.billing is not None:
             billed = self.billing.add(time_s, price, records, measurements.cut_off if measurements else ())
             self.tables["sites"].add(len(self.billing.sites), {"time": time_s, **billed.rows})
@@ -331,6 +355,7 @@ class Recording:
             **totals,
             **self.extremes,
             **self.compliance.figures,
+            **self.curtailment.figures(),
             **(self.billing.figures() if self.billing else {}),
             **(self.taps.figures() if self.taps else {}),
             "step_s_median": float(np.median(paced)) if paced else None,
@@ -367,6 +392,7 @@ class Recording:
             "compliance": self.compliance.state(),
             "taps": self.taps and self.taps.state(),
             "billing": self.billing and self.billing.state(),
+            "curtailment": self.curtailment.state(),
             "timing": self.timing.state(),
             "statuses": self.statuses,
             "notices": self.notices,
@@ -390,6 +416,8 @@ class Recording:
             self.taps.restore(state["taps"])
         if self.billing is not None:
             self.billing.restore(state["billing"])
+        if "curtailment" in state:
+            self.curtailment.restore(state["curtailment"])
         self.timing.restore(state["timing"])
         self.statuses = Counter(state["statuses"])
         self.notices = state["notices"]

@@ -28,6 +28,7 @@ _WHOLE = {
     "vm_max_bus",
 }
 _WHOLE |= {"unbalance_bus"}
+_TEXT |= {"limit"}
 _FLAGS = {"converged", "violated", "deadline_missed", "stale"}
 _INSTANTS = {"time": "time", "arrival_s": "arrival", "departure_s": "departure"}
 """Columns that are given in seconds since 1970 UTC, and their names as zone-aware times."""

@@ -172,7 +172,10 @@ def _plot(plot: Plot) -> Figure:
 def _feeder(feeder: Feeder) -> Figure:
     rows = math.ceil(len(feeder.panels) / 2)
     figure = Figure((PAGE_IN, 2.4 * rows + 0.3), layout="constrained")
-    for axes, panel in zip(figure.subplots(rows, 2, squeeze=False).T.flat, feeder.panels, strict=True):
+    places = list(figure.subplots(rows, 2, squeeze=False).T.flat)
+    for axes in places[len(feeder.panels) :]:
+        axes.set_axis_off()
+    for axes, panel in zip(places, feeder.panels, strict=False):
         _panel(axes, feeder, panel)
         count = len(panel.scale.colours)
         colours = ScalarMappable(Normalize(0, count), ListedColormap(panel.scale.colours))

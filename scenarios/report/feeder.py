@@ -9,6 +9,7 @@ import pandas as pd
 
 from grid_models.arrays import Bools, Floats, Ints
 from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU, OperatingLimits
+from scenarios.report.congestion import congestion_listing, dearest_buses
 from scenarios.report.devices import devices_by_bus, some_names
 from scenarios.report.digest import Digest, numbers
 from scenarios.report.page import Section
@@ -24,6 +25,7 @@ DEAD = "#000000"
 FEWEST_FRAMES = 8
 UNKNOWN = "#dde1e6"
 _VOLTAGE = "#a50f15 #e8590c #f58a33 #f9b25c #e3c58f #b9bec4 #a9bccb #86b6d8 #5c9fd0 #3680bd #1b5a9e #54278f"
+_PRICE = "#1b5a9e #3680bd #5c9fd0 #86b6d8 #b9bec4 #f9b25c #f58a33 #e8590c #a50f15"
 _LOADING = "#b9c6d2 #93b7d3 #69a6cf #4aa3b5 #4fae91 #86ba5f #c4bf3f #eeb02f #f58a33 #e8590c #a50f15"
 
 
@@ -49,10 +51,12 @@ class Panel:
     """(frames, buses): those without supply. None is in a step that has no solution."""
     phases: Mapping[str, Floats] = field(default_factory=dict)
     """Of an unbalanced grid's voltages: each phase's to earth. `values` then has each bus's worst."""
+    causes: list[str] | None = None
+    """Only if the values are congestion prices, per MWh: the limit that causes the greatest in each frame."""
 
     @property
     def title(self) -> str:
-        quantity = "Voltage" if self.on_buses else "Loading"
+        quantity = "Congestion price" if self.causes is not None else "Voltage" if self.on_buses else "Loading"
         return f"{quantity}: {self.run}" if self.run else quantity
 
 
@@ -100,18 +104,22 @@ def feeder_section(digests: Mapping[str, Digest], topology: Topology | None) -> 
     voltage, loading = _scales(longest.band)
     voltages = []
     loadings = []
+    prices = []
+    dearest = {name: found for name, digest in digests.items() if len(found := dearest_buses(digest))}
     for name, digest in digests.items():
         vm_pu = _voltages(digest, topology, times_s)
         dead = np.isnan(vm_pu) & np.isfinite(vm_pu).any(axis=1, keepdims=True)
         voltages.append(Panel(name, True, voltage, vm_pu, dead, _phase_voltages(digest, topology, times_s)))
         loadings.append(Panel(name, False, loading, _loadings(digest.results, topology, times_s), dead))
+        if name in dearest:
+            prices.append(_price_panel(name, digest, topology, times_s, dead, dearest))
     out = _snapshots(longest.results, "outages", ["element", "index"], "index", topology.branches, times_s)
     devices = devices_by_bus(longest)
     feeder = Feeder(
         topology,
         moments=[clock.text(time_s) for time_s in times_s],
         worst=int(stress[steps].argmax()),
-        panels=voltages + loadings,
+        panels=voltages + loadings + prices,
         steps=steps,
         violated=violated[steps],
         lines_out=[np.flatnonzero(np.isfinite(row)).tolist() for row in out],
@@ -123,7 +131,28 @@ def feeder_section(digests: Mapping[str, Digest], topology: Topology | None) -> 
         which = "all" if shown == violated.sum() else f"the worst {shown:,} of the"
         broken = f", and {which} {violated.sum():,} that break a limit" if violated.any() else ""
         texts = [f"The slider stops at {len(steps):,} of the {clock.steps:,} steps: evenly spaced ones{broken}."]
-    return Section("Grid", texts, feeder=feeder)
+    listings = [congestion_listing(name, digests[name], found) for name, found in dearest.items()]
+    return Section("Grid", texts, listings=listings, feeder=feeder)
+
+
+def _price_panel(
+    run: str, digest: Digest, topology: Topology, times_s: Floats, dead: Bools, dearest: Mapping[str, pd.DataFrame]
+) -> Panel:
+    """`dearest` has the `dearest_buses` of every run with prices. They share a scale, whose steps are fourfold."""
+    greatest = max(abs(found["price_per_mwh"].iloc[0]) for found in dearest.values())
+    sizes = [float(f"{greatest / 4**power:.1g}") for power in range(4, 0, -1)]
+    edges = [*(-size for size in reversed(sizes)), *sizes]
+    scale = Scale("Congestion price (per MWh)", edges, _PRICE.split(), {k: f"{edge:g}" for k, edge in enumerate(edges)})
+    # A step of the controller may span several of the grid's intervals.
+    parts = batches(digest.results, "congestion", ["time"])
+    planned_s = np.unique(np.concatenate([np.unique(numbers(batch, "time")) for batch in parts]))
+    period_s = max(np.diff(planned_s).min() if len(planned_s) > 1 else 0, digest.clock.interval_s)
+    latest_s = planned_s[np.maximum(np.searchsorted(planned_s, times_s, "right") - 1, 0)]
+    shown_s, frame = np.unique(np.where(abs(times_s - latest_s) < period_s, latest_s, times_s), return_inverse=True)
+    buses = [(bus,) for bus in topology.buses]
+    values = _snapshots(digest.results, "congestion", ["bus"], "price_per_mwh", buses, shown_s)[frame]
+    cause = dearest[run].drop_duplicates("time_s").set_index("time_s")["limit"]
+    return Panel(run, True, scale, values, dead, causes=[cause.get(time_s, "") for time_s in shown_s[frame]])
 
 
 def choose_steps(stress: Floats, violated: Bools, most: int) -> Ints:

@@ -124,12 +124,14 @@ def _packed(values: np.ndarray) -> str:
 
 def feeder_json(feeder: Feeder) -> dict[str, Any]:
     topology = feeder.topology
-    panels = []
+    panels: list[dict[str, Any]] = []
     for panel in feeder.panels:
         phases = {phase: _packed(values) for phase, values in panel.phases.items()}
         panels.append(
             {"onBuses": panel.on_buses, "values": _packed(panel.values), "phases": phases, **vars(panel.scale)}
         )
+        panels[-1]["voltages"] = [other.run for other in feeder.panels].index(panel.run)
+        panels[-1]["causes"] = panel.causes and list(map(_text, panel.causes))
     return {
         "x": topology.points[:, 0].round(5).tolist(),
         "y": topology.points[:, 1].round(5).tolist(),

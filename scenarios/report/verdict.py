@@ -14,6 +14,8 @@ from scenarios.report.page import Answer
 SERVED_KWH = 0.005
 ORDINARY = ("optimal", "rounded", "idle", "uncontrolled", "unchecked", "following")
 """The statuses of a step in which the method ran to its end."""
+FAIR = 0.95
+"""Below this index, the verdict says how unevenly curtailment fell."""
 
 
 def verdict(summary: Mapping[str, Any]) -> list[Answer]:
@@ -117,6 +119,9 @@ def _service(summary: Mapping[str, Any]) -> Answer:
         remarks.append(f"{summary['pending_kwh']:,.1f} kWh were still due at the end.")
     if (summary.get("curtailed_kwh") or 0) >= 0.05:
         remarks.append(f"{summary['curtailed_kwh']:,.1f} kWh of generation were curtailed.")
+        if (fairness := summary.get("curtailment_fairness")) is not None and fairness < FAIR:
+            least, most = (summary[f"curtailed_percent_{key}"] for key in ("min", "max"))
+            remarks.append(f"Single generators lost from {least:.0f} to {most:.0f} %.")
     if diverged := summary.get("diverged_steps"):
         remarks.insert(
             0, f"In {diverged:,} step(s) the power flow has no solution, so the grid may not have delivered."

@@ -123,6 +123,14 @@ class InverterFleet(Fleet):
     def safe(self) -> Floats:
         return self.uncontrolled()
 
+    def at_shares(self, schedule: Floats, p_share: Floats, q_share: Floats) -> Floats:
+        schedule = schedule.copy()
+        made_kw = p_share.clip(0.0, 1.0) * self.available_kw[:, 0]
+        room_kvar = np.sqrt(np.maximum(self.max_kva**2 - made_kw**2, 0.0))
+        schedule[:, 0, 0] = -made_kw
+        schedule[:, 1, 0] = np.clip(q_share * self.max_kva, -room_kvar, room_kvar)
+        return schedule
+
     def set_points(self, schedule: Floats) -> FleetSetPoints:
         """P is a cap. It is lifted for an inverter that neither curtails nor absorbs Q, so no extra sun is lost."""
         first = schedule[:, :, :1].copy()

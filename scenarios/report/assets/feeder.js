@@ -21,16 +21,16 @@ function showFeeder(feeder) {
   const level = (panel, value) => (Number.isNaN(value) ? -1 : panel.edges.filter((edge) => edge < value).length);
   const colour = (panel, number) => panel.colours[number] ?? feeder.unknown;
   const text = (panel, value) =>
-    Number.isNaN(value) ? "no value" : panel.onBuses ? `${value.toFixed(4)} pu` : `${value.toFixed(1)} %`;
+    Number.isNaN(value) ? "no value" : panel.causes ? `${value.toFixed(2)} per MWh` : panel.onBuses ? `${value.toFixed(4)} pu` : `${value.toFixed(1)} %`;
 
   function atFrame(panel, phase) {
     const count = panel.onBuses ? x.length : ends.length;
     return (panel.phases[phase] ?? panel.values).subarray(frame * count, frame * count + count);
   }
 
-  // Each run's voltages come first among the panels. A step without a solution has no dead bus, only unknown ones.
+  // A step without a solution has no dead bus, only unknown ones.
   function deadBuses(number) {
-    const voltages = atFrame(feeder.panels[number % (feeder.panels.length / 2)]);
+    const voltages = atFrame(feeder.panels[feeder.panels[number].voltages]);
     const unknown = [...voltages.keys()].filter((bus) => Number.isNaN(voltages[bus]));
     return new Set(unknown.length < voltages.length ? unknown : []);
   }
@@ -149,6 +149,10 @@ function showFeeder(feeder) {
     const known = [...values.keys()].filter((item) => !Number.isNaN(values[item])).sort((a, b) => values[a] - values[b]);
     const at = (item) => `${text(panel, values[item])} (${(panel.onBuses ? feeder.buses : feeder.branches)[item]})`;
     if (!known.length) return "no value";
+    if (panel.causes) {
+      const greatest = -values[known[0]] > values[known.at(-1)] ? known[0] : known.at(-1);
+      return panel.causes[frame] ? `up to ${at(greatest)}, from the ${panel.causes[frame]}` : "none";
+    }
     return panel.onBuses ? `${at(known[0])} to ${at(known.at(-1))}` : `up to ${at(known.at(-1))}`;
   }
 
