@@ -6,6 +6,7 @@ from grid_models.lazy_exports import on_first_use
 
 if TYPE_CHECKING:
     from controllers.communication.channel import Channel
+    from controllers.communication.network_model import NetworkModel
     from controllers.methods.custom.algorithm import Agent, Coordinator
     from controllers.methods.custom.controller import Controller
     from controllers.methods.milp_files import read_problem
@@ -23,6 +24,7 @@ __all__ = [
     "Channel",
     "Controller",
     "Coordinator",
+    "NetworkModel",
     "Vehicles",
     "read_problem",
     "solve",
@@ -37,6 +39,7 @@ __getattr__ = on_first_use(
         "BlockProblem": "controllers.milp.problem",
         "BlockResult": "controllers.milp.result",
         "Channel": "controllers.communication.channel",
+        "NetworkModel": "controllers.communication.network_model",
         "Controller": "controllers.methods.custom.controller",
         "Vehicles": "controllers.milp.vehicles",
         "read_problem": "controllers.methods.milp_files",

@@ -1,5 +1,6 @@
 """The channel through which methods talk, and which counts, loses, delays and cuts what they say."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from controllers.communication.conditions import Conditions
 from controllers.communication.graphs import build_graphs, tidy
 from controllers.communication.links import BYTES_PER_NUMBER, Message
 from controllers.communication.members import Members, Outage
+from controllers.communication.network_model import NetworkModel, check_network_model
 from controllers.communication.peers import Peers
 from controllers.communication.star import Star
 from grid_models.arrays import Bools, Ints
@@ -18,7 +20,7 @@ from grid_models.state import State
 
 if TYPE_CHECKING:
     from controllers.communication.members import HasMembers
-    from controllers.communication.transport.transport import Transport
+    from controllers.communication.transport.transport import Carrier
 
 
 @dataclass
@@ -46,16 +48,28 @@ class Channel:
         seed: Fixes the random faults and graphs.
         log: Whether to keep every message in `log`.
         outages: The links that are down, and when.
+        network: Your own model, which then decides the loss and the delay of each message.
         **conditions: The keys of `[communication]`. `loss` is a share of the messages, from 0 to 1. `delay`, `jitter`,
             `burst`, `slowest_clock`, `change_every` and the budget `rounds` count rounds. `topology`, `degree`, `links`
             and `directed` give the graph. See docs/communication.md.
     """
 
-    def __init__(self, *, seed: int = 0, log: bool = False, outages: Sequence[Outage] = (), **conditions: Any) -> None:
+    def __init__(
+        self,
+        *,
+        seed: int = 0,
+        log: bool = False,
+        outages: Sequence[Outage] = (),
+        network: NetworkModel | None = None,
+        **conditions: Any,
+    ) -> None:
+        if network is not None:
+            check_network_model(network)
+        self.network = network
         self.conditions = Conditions.parse(conditions, "communication")
         self.seed = seed
         self.log: list[Message] | None = [] if log else None
-        self.transport: Transport | None = None
+        self.transport: Carrier | None = None
         """To groups of agents in other processes, if the scenario has any."""
         self._outages = outages
         self.begin_step()
@@ -70,6 +84,7 @@ class Channel:
             now_s: Its start, in seconds since 1970 UTC, which decides the outages that hold.
         """
         self.step = step
+        self.now_s = now_s
         self.traffic = Traffic()
         self.outages = [outage for outage in self._outages if outage.at_s <= now_s < outage.until_s]
         self.notices: dict[str, str] = {}
@@ -105,7 +120,15 @@ class Channel:
     def reliable(self) -> bool:
         """Whether, in this step, every agent is always awake and every message arrives in its own round."""
         given = self.conditions
-        return not (given.loss or given.delay or given.jitter or given.slowest_clock > 1 or self.outages)
+        faulty = given.loss or given.delay or given.jitter or given.slowest_clock > 1 or self.outages
+        return not faulty and self.network is None
+
+    @property
+    def longest_delay(self) -> int:
+        """The most rounds that a message which arrives takes over one link."""
+        if self.network is not None:
+            return self.network.timeout_rounds
+        return math.ceil(self.conditions.delay) + self.conditions.jitter
 
     @property
     def perfect(self) -> bool:

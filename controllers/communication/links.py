@@ -11,7 +11,8 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.communication.members import Members
+from controllers.communication.members import COORDINATOR, Members
+from controllers.communication.network_model import NetworkModel, Transmission, rounds_late
 from grid_models.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ BYTES_PER_NUMBER = 8
 LOST = -1
 CUT = -2
 """In place of a delay: the link dropped the message, or there was no link."""
+_UNDECIDED = -3
+"""A network model has not been asked yet, since nothing has been sent."""
 
 
 @dataclass(frozen=True)
@@ -81,9 +84,8 @@ class Links:
         """Send any object to a neighbour. It is not copied, so neither side may change it afterwards."""
         if (link := self._numbers.get((sender, receiver))) is None:
             raise ValueError(f"agent {sender} has no link to {receiver}")
-        delay = int(self.fates()[link])
         now = self.channel.traffic.rounds
-        self.account(np.array([link]), topic, [payload], count_numbers(payload))
+        delay = int(self.transmit(np.array([link]), topic, [payload], count_numbers(payload))[0])
         if delay >= 0:
             self._waiting[receiver].append((now + delay, Message(sender, receiver, now, topic, payload, _fate(delay))))
 
@@ -94,8 +96,8 @@ class Links:
         self._waiting[receiver] = [item for item in waiting if item[0] > now]
         return [message for due, message in waiting if due <= now]
 
-    def fates(self) -> Ints:
-        """`(links,)`: this round's delay in rounds, or `LOST` or `CUT`. Not for methods: agents cannot know it."""
+    def _fates(self) -> Ints:
+        """`(links,)`: this round's delay in rounds, or `LOST` or `CUT`."""
         now = self.channel.traffic.rounds
         if self._drawn is None or self._drawn[0] != now:
             self._drawn = now, self._draw(np.inf if self._drawn is None else abs(now - self._drawn[0]))
@@ -104,12 +106,19 @@ class Links:
         there = np.append(self.present, True)
         return np.where(there[self.sender] & there[self.receiver], self._drawn[1], CUT)
 
-    def account(self, links: Ints, topic: str, payloads: Any, numbers_each: Ints | int) -> None:
-        """Count and log one message on each of `links`."""
+    def transmit(self, links: Ints, topic: str, payloads: Any, numbers_each: Ints | int) -> Ints:
+        """Count and log one message on each of `links`. Returns their delays in rounds, or `LOST` or `CUT`.
+
+        Not for methods: agents cannot know these.
+        """
         channel = self.channel
-        fates = self.fates()[links]
+        fates = self._fates()[links]
         hops = self.hops()[links]
         hops = np.where(np.isfinite(hops), hops, 1).astype(np.int64)
+        if channel.network is not None:
+            sizes = np.broadcast_to(numbers_each, links.shape)
+            for k in np.flatnonzero(fates == _UNDECIDED):
+                fates[k] = self._decide(channel.network, int(links[k]), topic, int(sizes[k]), int(hops[k]))
         channel.traffic.messages += int(hops.sum())
         channel.traffic.bytes += BYTES_PER_NUMBER * int((hops * numbers_each).sum())
         channel.traffic.lost += int(np.count_nonzero(fates < 0))
@@ -121,12 +130,41 @@ class Links:
                 Message(sender, receiver, now, topic, deepcopy(payload), _fate(fate), channel.step, length)
                 for sender, receiver, payload, fate, length in zip(*ends, payloads, fates, hops.tolist(), strict=True)
             ]
+        return fates
+
+    def _decide(self, network: NetworkModel, link: int, topic: str, numbers: int, hops: int) -> int:
+        assert self._drawn is not None
+        sender, sender_bus = self._parties[self.sender[link]]
+        receiver, receiver_bus = self._parties[self.receiver[link]]
+        message = Transmission(
+            time_s=self.channel.now_s,
+            round=self.channel.traffic.rounds,
+            topic=topic,
+            sender=sender,
+            receiver=receiver,
+            sender_bus=sender_bus,
+            receiver_bus=receiver_bus,
+            bytes=BYTES_PER_NUMBER * numbers,
+            hops=hops,
+        )
+        delay = rounds_late(network, message)
+        fate = self._drawn[1][link] = LOST if delay is None else delay
+        return fate
+
+    @cached_property
+    def _parties(self) -> dict[int, tuple[str, int | None]]:
+        """Each one's name and bus, by its number."""
+        members = self.members
+        buses = [None] * len(members) if members.network is None or members.bus is None else members.bus_labels.tolist()
+        return {COORDINATOR: ("coordinator", None), **dict(enumerate(zip(members.names, buses, strict=True)))}
 
     def _draw(self, rounds_passed: float) -> Ints:
         conditions = self.channel.conditions
         rng = self.channel.rng
         routes = self.hops()
         usable = np.isfinite(routes)
+        if self.channel.network is not None:
+            return np.where(usable, _UNDECIDED, CUT)
         hops = np.where(usable, routes, 1).astype(np.int64)
         delay = np.zeros(len(self), np.int64)
         if conditions.delay:
@@ -185,8 +223,7 @@ class Mailbox:
         going = (links.active & np.append(links.awake, True)[links.sender])[self._which]
         rows = np.flatnonzero(going if sending is None else going & sending)
         values = np.broadcast_to(values, self.heard.shape)
-        links.account(self._which[rows], self.topic, (values[row] for row in rows), self.heard[:1].size)
-        delays = links.fates()[self._which[rows]]
+        delays = links.transmit(self._which[rows], self.topic, (values[row] for row in rows), self.heard[:1].size)
         for delay in np.flatnonzero(np.bincount(delays[delays >= 0])).tolist():
             batch = rows[delays == delay]
             self._under_way[now + delay].append((now, batch, values[batch]))

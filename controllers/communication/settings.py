@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from controllers.communication.channel import Channel
 from controllers.communication.conditions import Conditions
 from controllers.communication.members import Outage, vehicle_of
+from controllers.communication.network_model import NetworkTable
 from controllers.communication.transport.settings import TransportTable
 from grid_models.arrays import Ints
 from grid_models.errors import Problems, suggest
@@ -40,6 +41,7 @@ class OutageTable(Table):
 
 class CommunicationTable(TransportTable, Conditions):
     outage: Annotated[list[OutageTable], _Listed] = Field(default_factory=list)
+    network: NetworkTable | None = None
     seed: Annotated[Whole, Field(ge=0)] | None = None
     """For the network's draws alone, so that they can vary while the fleets stay as they are."""
 
@@ -62,9 +64,13 @@ class CommunicationTable(TransportTable, Conditions):
         for place, bus in listed:
             if isinstance(bus, int) and bus not in buses:
                 problems.add(f"communication.{place}: the grid has no bus {bus}. Use a label of net.bus.")
+        network = None
+        if self.network is not None:
+            with problems.collect("communication.network: "):
+                network = self.network.build()
         problems.raise_any()
         conditions: dict[str, Any] = {key: getattr(self, key) for key in Conditions.model_fields}
-        return Channel(seed=seed if self.seed is None else self.seed, outages=outages, **conditions)
+        return Channel(seed=seed if self.seed is None else self.seed, outages=outages, network=network, **conditions)
 
     def check_study(self, names: Iterable[str], timeline: Timeline, time: TimeTable, notes: list[str]) -> None:
         """Refuse devices that the study lacks, and note outages that fall between the steps of `timeline`."""

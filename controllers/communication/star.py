@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from controllers.communication.channel import Channel
 
 MOST_REPEATS = 300
+RARELY = 0.1
+"""A wait that is to miss no more than this share of the answers lasts at least a network model's time-out."""
 _NEVER = 2**62
 
 
@@ -60,7 +62,9 @@ class Star(Links):
         tries = 1.0 if success >= 1 else np.log(missed) / np.log1p(-max(success, 1e-9))
         pace = max(given.burst * (1 - given.loss), 1.0) * np.ceil(given.slowest_clock)
         away = (turns - 1) * given.change_every
-        return int(np.ceil(min(max(tries, 1.0) * pace, max(MOST_REPEATS, np.ceil(given.slowest_clock))) + delay + away))
+        repeats = min(max(tries, 1.0) * pace, max(MOST_REPEATS, np.ceil(given.slowest_clock)))
+        network = self.channel.network
+        return max(int(np.ceil(repeats + delay + away)), network.timeout_rounds if network and missed <= RARELY else 0)
 
     def call(
         self,
@@ -91,8 +95,7 @@ class Star(Links):
                 break
             channel.begin_round()
             now = channel.traffic.rounds
-            delay = self.fates()
-            out = delay[waiting]
+            out = self.transmit(waiting, topic, (payloads[link] for link in waiting), numbers[waiting])
             for late in np.flatnonzero(np.bincount(out[out >= 0])).tolist():
                 arriving.setdefault(now + late, []).append(waiting[out == late])
             for batch in arriving.pop(now, ()):
@@ -100,9 +103,8 @@ class Star(Links):
             replying = np.flatnonzero(unread & self.awake)
             reached[replying] = True
             unread[replying] = False
-            used = np.concatenate([waiting, count + replying])
-            self.account(used, topic, (payloads[link] for link in used), numbers[used])
-            back = delay[count + replying]
+            used = count + replying
+            back = self.transmit(used, topic, (payloads[link] for link in used), numbers[used])
             back_in[replying] = np.minimum(back_in[replying], np.where(back >= 0, now + back, _NEVER))
             waiting = waiting[back_in[waiting] > now]
         return reached, back_in <= channel.traffic.rounds

@@ -44,6 +44,8 @@ def why_no_checkpoints(study: Study) -> str | None:
             return f"simulators.{part} runs in another process"
     if (scenario.control.step or np.inf) < scenario.time.step:
         return "control.step is shorter than time.step"
+    if scenario.communication.network is not None:
+        return "the state of communication.network is unknown"
     if (reason := study.controller.horizon.method.why_not_resumable()) is not None:
         return f"the state of the method {scenario.control.method} is unknown ({reason})"
     for fleet in study.devices:

@@ -38,7 +38,7 @@ class Transfers:
         for sent_in in np.unique(box.sent_in[box.fresh]).tolist():
             links = box.fresh & (box.sent_in == sent_in)
             self._gains[links] = self._past[sent_in][peers.receiver[links]] - heard[links]
-        self._past.pop(channel.traffic.rounds - math.ceil(channel.conditions.delay) - channel.conditions.jitter, None)
+        self._past.pop(channel.traffic.rounds - channel.longest_delay, None)
         return peers.sum_in(self._gains)
 
 
