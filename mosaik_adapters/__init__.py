@@ -10,6 +10,7 @@ from mosaik_adapters.api.states import BatteryState, EvState, HeatPumpState, PvS
 from mosaik_adapters.controller import ControllerSimulator
 from mosaik_adapters.devices import DeviceSimulator
 from mosaik_adapters.grid import GridSimulator
+from mosaik_adapters.group import GroupSimulator
 from mosaik_adapters.hosts.federate import run_federate
 from mosaik_adapters.recorder import RecorderSimulator
 from mosaik_adapters.wiring import SIM_CONFIG, connect_loop
@@ -28,6 +29,7 @@ __all__ = [
     "EvState",
     "GridController",
     "GridSimulator",
+    "GroupSimulator",
     "HeatPumpState",
     "Measurements",
     "PandapowerController",

@@ -3,13 +3,15 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, cast
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from controllers.cluster import INSTALL, has_dask, open_client
 from controllers.communication.settings import CommunicationTable
-from controllers.communication.transport.transport import Transport
+from controllers.communication.transport.transport import Carrier
 from controllers.methods.registry import METHODS
 from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.meters import Meters
@@ -115,10 +117,23 @@ def _of_the_right_kind(grid: Grid, control: ControlTable, notes: list[str]) -> G
     return grid.as_balanced()
 
 
-def _transport(grid: Grid, tables: ControllerTables, notes: list[str]) -> Transport | None:
+def _transport(grid: Grid, tables: ControllerTables, sites: Sites | None, notes: list[str]) -> Carrier | None:
     method = tables.control.method
-    if method == "admm" or tables.communication.transport == "simulated":
-        return tables.communication.transport_on(grid.network())
+    table = tables.communication
+    if method == "admm":
+        from controllers.methods.admm.method import AdmmOptions
+
+        options = AdmmOptions.parse(tables.control.options, "control.options")
+        if not (options.workers or options.scheduler or table.transport == "dask"):
+            return table.transport_on(grid.network(), sites)
+        if table.transport not in ("simulated", "dask"):
+            raise InputError("control.options: dask workers and communication.transport both place agents. Remove one.")
+        if not has_dask():
+            place = "communication.transport" if table.transport == "dask" else "control.options"
+            raise InputError(f"{place}: workers need dask. Install it with: {INSTALL}")
+        return table.transport_on(grid.network(), sites, partial(open_client, options.scheduler, options.workers))
+    if table.transport == "simulated":
+        return None
     if method not in ("central", "uncontrolled", "price-only"):
         raise InputError(f'communication.transport: only admm runs its agents apart. For {method}, set "simulated".')
     notes.append(f"{method} has no agents that exchange messages, so communication.transport is not used.")
@@ -191,7 +206,7 @@ def build_horizon(
         _check_envelopes(tables, sites, roster)
     with problems.collect():
         channel = tables.communication.channel(grid.network().buses, time, tables.seed)
-        channel.transport = _transport(grid, tables, notes)
+        channel.transport = _transport(grid, tables, sites, notes)
     meters = None
     if tables.metering is not None:
         with problems.collect():

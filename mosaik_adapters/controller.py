@@ -23,6 +23,7 @@ from mosaik_adapters.api.result import SetPoint
 from mosaik_adapters.api.scalar import MODELS, ScalarDevice, inputs_of, keys_of, output, outputs_of
 from mosaik_adapters.builder import ControllerTables, build_horizon, planning_grid
 from mosaik_adapters.grid import BUS_OUTPUTS
+from mosaik_adapters.group_links import GroupLinks
 from mosaik_adapters.meter_entities import LOADING, METER, check_meter, place_meter
 from mosaik_adapters.simulator import Inputs, Simulator, model, open_grid, received
 
@@ -61,7 +62,9 @@ class ControllerSimulator(Simulator):
         super().__init__(
             {
                 "Controller": model(
-                    params, ["state", "measurements", *_SERIES], ["set_points", "report", "status", "positions"]
+                    params,
+                    ["state", "census", "measurements", *_SERIES],
+                    ["set_points", "report", "status", "positions", "planned"],
                 ),
                 "Meter": METER,
                 **{
@@ -70,11 +73,15 @@ class ControllerSimulator(Simulator):
                 },
             }
         )
+        # Only a hybrid simulator can have an event among its outputs. This one wakes the groups.
+        self.meta["type"] = "hybrid"
+        self.meta["models"]["Controller"]["non-persistent"] = ["planned"]
         self._meters: dict[str, int] = {}
         self._devices: dict[str, ScalarDevice] = {}
         self._outputs: dict[str, Any] = {}
         self._set_points: dict[str, SetPoint] = {}
         self._by_hand = False
+        self._group_links = GroupLinks()
 
     def create(self, num: int, model: str, prepared: GridController | None = None, **params: Any) -> list[Any]:  # type: ignore[override]
         """Create the controller, and after it any meters and devices. docs/simulators.md lists their attributes.
@@ -147,6 +154,10 @@ class ControllerSimulator(Simulator):
     def plan(self, step: int, inputs: Inputs, deadline: float) -> None:
         messages = sorted(received(inputs, "Controller", "state").items())
         states = {sender: parse_state(message, sender, first=not step) for sender, message in messages}
+        censuses = self._group_links.take(
+            received(inputs, "Controller", "census"), states, self.controller.horizon, step
+        )
+        states = dict(sorted({**states, **censuses}.items()))
         measurement = self._measurement(inputs)
         if not step:
             # No interval has passed, so any readings are the placeholders that mosaik asks for.
@@ -163,8 +174,13 @@ class ControllerSimulator(Simulator):
             notices |= self.controller.double_counting.notices(members, by_name=True)
         report = decision.report
         report.notices |= notices
-        by_fleet = {fleet: message.plain() for fleet, message in decision.fleets.items()}
-        self._outputs = {"set_points": by_fleet, "report": report.plain(), "status": str(report.status)}
+        by_fleet = {fleet: message.plain() for fleet, message in decision.fleets.items() if fleet not in censuses}
+        self._outputs = {
+            "set_points": by_fleet,
+            "report": report.plain(),
+            "status": str(report.status),
+            "planned": step,
+        }
         self._set_points = decision.set_points
         self._outputs["positions"] = None
         if (regulation := self.loop.regulation).orders:
@@ -198,5 +214,6 @@ class ControllerSimulator(Simulator):
         return self._outputs[attribute] if attribute in self._outputs else super().output(entity, attribute)
 
     def finalize(self) -> None:
+        self._group_links.close()
         if hasattr(self, "horizon"):
             self.controller.close()

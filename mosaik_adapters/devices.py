@@ -16,7 +16,7 @@ from grid_models.messages.record import FleetRecord
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import UncontrollableFleetState
 from grid_models.phases import phase_names
-from mosaik_adapters.simulator import Inputs, Simulator, child_model, model, open_grid, received
+from mosaik_adapters.simulator import NOT_PLANNED, Inputs, Simulator, child_model, model, open_grid, received
 
 _SET_POINTS = ("p_set_kw", "q_set_kvar")
 _OUTPUTS = {"p_kw": (0, 1.0), "q_kvar": (1, 1.0), "P[MW]": (0, 1e-3), "Q[MVar]": (1, 1e-3)}
@@ -106,6 +106,11 @@ class DeviceSimulator(Simulator):
         full_id = self._fleets[eid].id
         set_points = []
         for sender, by_fleet in received(inputs, eid, "set_points").items():
+            if by_fleet == NOT_PLANNED:
+                raise InputError(
+                    f"{sender}: it had no set-points when {self.sid} stepped. Start only the controller and the groups "
+                    "within world.group(), give them the same step, and wire them by connect_loop."
+                )
             if not isinstance(by_fleet, Mapping):
                 raise InputError(
                     f"{sender}: its set_points message is a {type(by_fleet).__name__}. "

@@ -13,6 +13,8 @@ from grid_models.tables.time import TimeTable
 
 Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]
 """By entity, attribute and source."""
+NOT_PLANNED = "not planned yet"
+"""A group's `set_points` between its two steps."""
 
 
 class Simulator(mosaik_api_v3.Simulator):

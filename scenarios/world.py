@@ -3,7 +3,7 @@
 import gc
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, nullcontext
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,14 @@ from typing import Any
 import mosaik
 from mosaik.starters import PythonStarter
 
+from controllers.mpc.groups.gateway import Gateway
 from grid_models.devices.kinds import KINDS
 from mosaik_adapters import SIM_CONFIG, connect_loop
 from mosaik_adapters.hardware.bench import Bench
 from mosaik_adapters.hardware.simulator import HardwareSimulator
 from mosaik_adapters.pacing.clock import ClockSimulator, Pace
 from mosaik_adapters.recording.recording import Recording
+from mosaik_adapters.simulator import NOT_PLANNED
 from scenarios.interruption import run_interruptibly
 from scenarios.remote.link import SimulatorLink
 from scenarios.remote.parcel import pack
@@ -49,11 +51,17 @@ async def _simulate(
     async with AsyncExitStack() as ending:
         world = mosaik.AsyncWorld(SIM_CONFIG, config, cache=False, **quiet)
         ending.push_async_callback(world.shutdown)
+        gateway = _gateway(study)
         if pace is not None:
-            warm_up(study, with_controller=scenario.simulators.place("controller") is None)
+            warm_up(study, with_controller=gateway is not None or scenario.simulators.place("controller") is None)
         launcher = _Launcher(world, study, recording, ending)
         grid = await launcher.create("grid", "Grid", study.plant, children=False)
-        controller = await launcher.create("controller", "Controller", study.controller)
+        groups = []
+        with world.group() if gateway else nullcontext():
+            controller = await launcher.create("controller", "Controller", study.controller)
+            if gateway is not None:
+                simulator = await world.start("Group", "Group-0", **launcher.keys)
+                groups.append(await simulator.Group(prepared=gateway, step=scenario.control.step))
         fleets = await launcher.fleets(bench.bridges if bench else {}, pace)
         recorder = await launcher.create("recorder", "Recorder", recording)
         if scenario.simulators.place("recorder") is None:
@@ -66,7 +74,7 @@ async def _simulate(
         if checkpoints is not None:
             wiring = checkpoints
             checkpoints.world = world
-        connect_loop(wiring, grid, fleets, controller, recorder)
+        connect_loop(wiring, grid, fleets, controller, recorder, dict.fromkeys(groups, fleets))
         if pace is not None:
             clock = await (await world.start(PythonStarter(ClockSimulator), "Clock")).Clock(prepared=pace)
             for entity in (controller, *fleets, grid, recorder):
@@ -78,6 +86,22 @@ async def _simulate(
         await world.run(until=scenario.time.duration)
         if pace is not None and recording.counts["steps"] == study.plant.timeline.steps:
             await pace.reach(scenario.time.duration)
+
+
+def _gateway(study: Study) -> Gateway | None:
+    """One that keeps the states from a controller which the run starts in another process, if it can do without."""
+    scenario = study.scenario
+    place = scenario.simulators.place("controller")
+    transport = study.controller.horizon.channel.transport
+    if (
+        place is None
+        or not place.cmd
+        or transport is None
+        or transport.only_divisible
+        or scenario.control.correct_every
+    ):
+        return None
+    return Gateway(transport)
 
 
 def _show_flow(bench: Bench, attribute: str, source: str, value: Any) -> None:
@@ -143,6 +167,6 @@ class _Tapped:
 
     def _pass(self, attribute: str, source: str, value: Any) -> Any:
         value = self.pace.timed(value) if attribute == "report" else value
-        for watcher in self.watchers:
+        for watcher in self.watchers if value != NOT_PLANNED else ():
             watcher(attribute, source, value)
         return value

@@ -48,6 +48,10 @@ class Window:
         """Whether devices hold a set-point as a power, not as the mean over a slot."""
         return self.lag_s > 0
 
+    def plain(self) -> dict[str, Any]:
+        """As JSON values, without `foresee`."""
+        return {key: value for key, value in vars(self).items() if key != "foresee"}
+
 
 @dataclass(frozen=True)
 class PriceContext:

@@ -13,9 +13,11 @@ from controllers.communication.channel import Channel
 from controllers.fleets.fleet import Fleet, Window
 from controllers.fleets.origin import Origin
 from controllers.fleets.registry import fleet_class
+from controllers.fleets.stand_ins import StandIn
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.limits.ac import AcLimits
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.methods.spec import MethodSpec
 from controllers.mpc.congestion import NO_CONGESTION, congestion_prices
@@ -25,6 +27,8 @@ from controllers.mpc.estimation import Measurement
 from controllers.mpc.expectation import expect
 from controllers.mpc.fair_curtailment import share_equally
 from controllers.mpc.fresh_forecast import FreshForecast
+from controllers.mpc.groups.census import forecasts_itself
+from controllers.mpc.groups.stepping import Groups, GroupsStep
 from controllers.mpc.intra_step import intra_step_deviations
 from controllers.mpc.meters import Meters
 from controllers.mpc.model import ControllerModel
@@ -40,22 +44,19 @@ from controllers.mpc.site_tracking import SiteTracker, number_nodes
 from controllers.mpc.state_estimation.choice import ChosenEstimator
 from controllers.mpc.watchdog import Watchdog
 from grid_models.arrays import Floats
+from grid_models.messages.census import FleetCensus
 from grid_models.messages.set_points import FleetSetPoints
-from grid_models.messages.states.fleet import FleetState, Signal
+from grid_models.messages.states.fleet import FleetState
 from grid_models.power_flow import Network
 from grid_models.state import State, Stateful
 from grid_models.tables.events import power_bounds
 
 
-def _forecasts_itself(state: FleetState) -> bool:
-    """Whether the fleet sends a forecast of its own, which is never taken to be perfect."""
-    return any(isinstance(value, Signal) and value.is_forecast for value in vars(state).values())
-
-
 class RecedingHorizon:
     """The control loop. It plans on `model`, by the method that `settings` names, whose messages cross `channel`.
 
-    If there are `meters`, it learns of the grid only what they let through.
+    If there are `meters`, it learns of the grid only what they let through. Of devices whose agents run in `groups`,
+    it learns only a census and sums.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class RecedingHorizon:
         self.settings = settings
         self.channel = channel or Channel()
         self.meters = meters
+        self.groups = Groups(self.channel)
         self.observer = Observer(model, settings, meters)
         self.signal_forecasts = SignalForecasts(self.observer.new_forecast, model.step_s)
         self.planner = Planner(settings, self.channel, self.estimator)
@@ -130,8 +132,9 @@ class RecedingHorizon:
         planner = self.planner
         notices = dict[str, str]()
         self.channel.begin_step(step, model.time_s(step))
+        states, groups = self.groups.begin(states, deadline)
         measurement = self._learn(step, states, measurement, notices)
-        fleets, grid_forecast = self._look_ahead(step, states, measurement, fresh or FreshForecast())
+        fleets, grid_forecast = self._look_ahead(step, states, measurement, fresh or FreshForecast(), groups)
         envelopes = None
         if self.enveloping is not None and self.spec.within_envelopes:
             envelopes = self.enveloping.compute(step, states, grid_forecast, self.estimator.tightening())
@@ -147,11 +150,13 @@ class RecedingHorizon:
         rounds = 0
         unreached = 0
         node_kw = np.zeros(0)
+        orders: dict[str, FleetSetPoints] = {}
         if (problem := attempt.problem) is not None:
             rounds = self.channel.traffic.rounds
             if self.spec.ac_checked:
                 guard_reconnection(problem, plan.schedules, self.model.network, self.estimator.tightening())
-            unreached = deliver(self.channel, problem, plan, planner.last_plan, step, fleets)
+            uncertain = not self._perfect or any(map(forecasts_itself, states.values()))
+            orders, unreached = self._deliver(step, problem, plan, fleets, groups, uncertain)
             first = problem.by_node(problem.totals(plan.schedules))[:, :, 0]
             np.add.at(device_kva, grid_forecast.node_bus, np.array([1, 1j])[: len(first)] @ first)
             node_kw = first[0]
@@ -161,11 +166,9 @@ class RecedingHorizon:
             notices["sites-ignored"] = (
                 f"{self.settings.method} plans without the sites' prices and limits. admm and central honour them."
             )
-        self.schedules = dict(zip(fleets, plan.schedules, strict=True))
-        headroom = site_headroom(problem, plan.schedules) if problem else np.ones(0)
-        if problem and self.spec.ac_checked and (not self._perfect or any(map(_forecasts_itself, states.values()))):
-            headroom = np.minimum(headroom, allowed_headroom(problem, plan.schedules, self.estimator.tightening()))
-        orders = {key: set_points_within(fleet, self.schedules[key], headroom) for key, fleet in fleets.items()}
+        handed_out, schedules = self.groups.hand_out()
+        orders |= handed_out
+        self.schedules = dict(zip(fleets, plan.schedules, strict=True)) | schedules
         set_points = {key: orders.get(key, FleetSetPoints()) for key in states} if self.method.sends_set_points else {}
         for message in set_points.values():
             message.zero_order_hold = grid_forecast.window.zero_order_hold
@@ -265,8 +268,33 @@ class RecedingHorizon:
             "channel": self.channel,
             "signal_forecasts": self.signal_forecasts,
             "regulation": self.regulation,
+            "groups": self.groups,
         }
         return parts | ({"sites": self.site_tracker} if self.site_tracker else {})
+
+    def _deliver(
+        self, step: int, problem: Problem, plan: Plan, fleets: Mapping[str, Fleet], groups: GroupsStep, uncertain: bool
+    ) -> tuple[dict[str, FleetSetPoints], int]:
+        """The set-points of the fleets that are no stand-ins, and how many devices were not reached.
+
+        If forecasts are `uncertain`, generators get no more room above the plan than the limits allow.
+        """
+        last_plan = self.planner.last_plan
+        before = last_plan.state()
+        while True:
+            silent = len(groups.calls.silent)
+            unreached = deliver(self.channel, problem, plan, last_plan, step, fleets)
+            headroom = site_headroom(problem, plan.schedules)
+            if self.spec.ac_checked and uncertain:
+                headroom = np.minimum(headroom, allowed_headroom(problem, plan.schedules, self.estimator.tightening()))
+            schedules = dict(zip(fleets, plan.schedules, strict=True))
+            groups.commit(schedules, headroom, None if plan.status == Status.FALLBACK else last_plan)
+            if len(groups.calls.silent) == silent:
+                break
+            # A group has fallen silent since the plan was checked, so the others must make room for its devices.
+            last_plan.restore(before)
+        here = {key: fleet for key, fleet in fleets.items() if not isinstance(fleet, StandIn)}
+        return {key: set_points_within(fleet, schedules[key], headroom) for key, fleet in here.items()}, unreached
 
     def _learn(
         self, step: int, states: Mapping[str, FleetState], measurement: Measurement, notices: dict[str, str]
@@ -282,7 +310,12 @@ class RecedingHorizon:
         return self.observer.learn(step, states, measurement, notices)
 
     def _look_ahead(
-        self, step: int, states: Mapping[str, FleetState], measurement: Measurement, fresh: FreshForecast
+        self,
+        step: int,
+        states: Mapping[str, FleetState],
+        measurement: Measurement,
+        fresh: FreshForecast,
+        groups: GroupsStep | None = None,
     ) -> tuple[dict[str, Fleet], GridForecast]:
         """The agents of the devices that are present, and the forecast of the grid over their horizon."""
         states = {key: state for key, state in states.items() if state.name}
@@ -295,17 +328,23 @@ class RecedingHorizon:
         if self.spec.foresight:
             window = Window(start_s, step_s, model.slots - step, ends_run=True)
         self.planner.choose_method([state.agent for state in states.values()])
-        kinds = {key: fleet_class(state.agent) for key, state in states.items()}
-        slots = max((kinds[key].slots_needed(state, window) for key, state in states.items()), default=1)
+        groups = groups or GroupsStep({}, self.channel, np.inf)
+        here = [state for state in states.values() if not isinstance(state, FleetCensus)]
+        needed = [fleet_class(state.agent).slots_needed(state, window) for state in here]
+        slots = max([*needed, groups.slots_needed(window), 1])
         window = replace(window, slots=slots)
         at = {key: self.observer.buses.positions(state.bus, state.phases) for key, state in states.items()}
         tracker = self.site_tracker
         site = {key: tracker.sites.site_of(state.name, state.bus) for key, state in states.items()} if tracker else {}
         node, node_bus, node_site = number_nodes(at, site, len(self.network.buses))
-        fleets = {}
+        fleets: dict[str, Fleet] = {}
         for key, state in states.items():
             view = replace(window, foresee=partial(self.signal_forecasts.foresee, key, window.start_s, slots))
-            fleets[key] = Origin(state, view).fleet(node[key])
+            if isinstance(state, FleetCensus):
+                fleets[key] = groups.stand_in(key, state, node[key], view)
+            else:
+                fleets[key] = Origin(state, view).fleet(node[key])
+        groups.open(step, window)
         background_kva = self.observer.background_kva(start_s, slots, fresh)
         price_per_mwh = model.prices.window(start_s, slots) if fresh.price_per_mwh is None else fresh.price_per_mwh
         floor_kw, cap_kw = fresh.tightened(*power_bounds(model.events, start_s, step_s, slots))

@@ -6,6 +6,7 @@ from itertools import repeat
 import numpy as np
 
 from controllers.fleets.fleet import Fleet
+from controllers.fleets.stand_ins import StandIn
 from grid_models.arrays import Floats, Ints
 from grid_models.compiling import kernel
 from grid_models.state import State
@@ -39,6 +40,14 @@ class LastPlan:
         self._step = step
         self._kept = {key: (fleet.names, x, length) for (key, fleet), x, length in parts}
 
+    def valid_slots(self) -> dict[str, Ints]:
+        """As they were given to `keep`, by fleet. Empty if they were not."""
+        return {key: slots for key, (_, _, slots) in self._kept.items() if slots is not None}
+
+    def fits(self, fleets: Mapping[str, Fleet]) -> bool:
+        """Whether the kept schedules have these fleets' components, which compiled code takes on trust."""
+        return all(self._kept[key][1].shape[1] == fleets[key].components for key in self._kept.keys() & fleets.keys())
+
     def shifted(self, step: int, fleets: Mapping[str, Fleet]) -> list[Floats]:
         """Each device's rest of the plan. A device that was not in it, or has outlived it, gets its safe rule."""
         return [self._rest(key, fleet, step - self._step) for key, fleet in fleets.items()]
@@ -56,6 +65,8 @@ class LastPlan:
         return old, np.append(np.maximum(valid_slots - age, 0), -1)[old]
 
     def _rest(self, key: str, fleet: Fleet, age: int) -> Floats:
+        if isinstance(fleet, StandIn):
+            return fleet.last_plan.copy()
         names, schedule, valid_slots = self._kept.get(key, ((), np.zeros((0, 0, 0)), None))
         slots = min(schedule.shape[2] - age, fleet.slots)
         if slots <= 0:

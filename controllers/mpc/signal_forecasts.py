@@ -20,15 +20,15 @@ class SignalForecasts:
 
     def foresee(self, fleet: str, start_s: float, slots: int, name: str, signal: Signal) -> Floats:
         """`(signals, slots)`, from a `grid_models.devices.devices.signal`."""
-        edges = (start_s - signal.start_s + self.step_s * np.arange(slots + 1)) / signal.step_s
+        means = slot_means(signal, start_s, self.step_s, slots)
         if signal.is_forecast:
-            return _means(signal.coming, edges)
+            return means
         if (fleet, name) not in self._forecasts:
             self._forecasts[fleet, name] = self.new_forecast()
         forecast = self._forecasts[fleet, name]
         if signal.last is not None:
             forecast.observe(signal.last, signal.last)
-        return forecast.predict(_means(signal.coming, edges))
+        return forecast.predict(means)
 
     def state(self) -> State:
         return {"forecasts": [[*key, forecast.state()] for key, forecast in self._forecasts.items()]}
@@ -39,8 +39,10 @@ class SignalForecasts:
             self._forecasts[fleet, name].restore(saved)
 
 
-def _means(values: Floats, edges: Floats) -> Floats:
-    """The means of step functions between `edges`, counted in their own steps. The first and last values hold on."""
+def slot_means(signal: Signal, start_s: float, step_s: int, slots: int) -> Floats:
+    """`(signals, slots)`: the means of what is coming. The first and last values hold on."""
+    values = signal.coming
+    edges = (start_s - signal.start_s + step_s * np.arange(slots + 1)) / signal.step_s
     inside = np.clip(np.floor(edges).astype(int), 0, values.shape[1] - 1)
     integral = (np.cumsum(values, axis=1) - values)[:, inside] + values[:, inside] * (edges - inside)
     means = np.diff(integral, axis=1) / np.diff(edges)

@@ -18,7 +18,7 @@ def agent(
     """Be a group of a scenario's agents behind its MQTT broker, for one run after another, until Ctrl-C."""
     from controllers.communication.transport.groups import Grouping
     from controllers.communication.transport.settings import require_mqtt
-    from controllers.methods.admm.hosted import HostedGroup
+    from controllers.mpc.groups.hosted import HostedGroup
     from grid_models.grids.sources import load_as_asked
     from scenarios.scenario import parse_changes, read_scenario
 
@@ -39,5 +39,5 @@ def agent(
         if name not in known:
             raise InputError(f"--group: the scenario has no group '{name}'. {suggest(name, known)}")
     ready = f"Serving {', '.join(served)} at {table.broker}. Stop with Ctrl-C."
-    server = serve_broker(table, served, HostedGroup.opened, lambda: typer.echo(ready))
+    server = serve_broker(table, served, HostedGroup, lambda: typer.echo(ready))
     typer.echo(f"Answered {server.answered} calls, and dropped {server.dropped} messages.")

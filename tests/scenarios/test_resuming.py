@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from feeders import at, crowd, scenario, sites_for
+from groups_apart import Threaded
 from regulated import regulated_feeder
 from samples import SAMPLES
 from three_phase import village
@@ -33,6 +34,7 @@ MADE_ANEW = {
     "RecedingHorizon.schedules",
     "Observer.estimate",
     "Channel.step",
+    "Channel.now_s",
     "Channel.traffic",
     "Channel.outages",
     "Channel.notices",
@@ -342,3 +344,12 @@ def test_other_inputs_and_damaged_checkpoints_are_refused_and_nothing_is_lost(tm
     (tmp_path / "sessions.csv").write_text((tmp_path / "sessions.csv").read_text().replace("9.0", "8.0"))
     with pytest.raises(InputError, match="input files"):
         run(made, folder, resume=True)
+
+
+def test_groups_apart_get_their_devices_last_plans_back(tmp_path, broken_run, monkeypatch):
+    monkeypatch.setattr("controllers.communication.transport.processes.Worker", Threaded)
+    outage = {"devices": ["car0", "car1"], "at": "2024-01-16 18:45"}
+    communication = {"transport": "processes", "outage": [outage]}
+    made = scenario(tmp_path, sessions=crowd(), time={"duration": "75min"}, communication=communication)
+    resumed = run(made, broken_run(made, fails_at=4), resume=True)
+    assert resumed.devices.equals(run(made).devices)

@@ -9,7 +9,6 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 import time
 from base64 import b64decode
 from contextlib import ExitStack
@@ -17,11 +16,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandapower as pp
-import pandas as pd
 import pytest
 import tomli_w
-from feeders import START, crowd, feeder, power, scenario
+from feeders import feeder, scenario
+from groups_apart import PRIVATE, SESSIONS, Loop, Threaded, assert_partial, assert_same_plans
 from samples import SAMPLES
 
 import gridloop
@@ -29,14 +27,11 @@ from controllers.communication.settings import CommunicationTable
 from controllers.communication.transport import processes
 from controllers.communication.transport.groups import Grouping
 from controllers.communication.transport.packets import Packet
-from controllers.communication.transport.server import Server
 from controllers.communication.transport.settings import PASSWORD
-from controllers.methods.admm.hosted import HostedGroup
 
 ROOT = Path(gridloop.__file__).parents[1]
 PATH = os.pathsep.join([str(ROOT / ".peers/bin"), os.environ["PATH"], "/usr/sbin"])
 PATIENCE_S = 120
-SESSIONS = [(name, bus, 0, 3.25 + k % 2 / 2, 8.765, kw) for k, (name, bus, *_, kw) in enumerate(crowd(8))]
 
 
 def until(condition):
@@ -46,43 +41,15 @@ def until(condition):
         time.sleep(0.02)
 
 
-class Threaded:
-    """In place of a worker's process: the same server and the same bytes, without the seconds that a start takes."""
-
-    ended = False
-
-    def __init__(self, name, received, left):
-        self.received = received
-        self.server = Server([name], HostedGroup.opened, lambda group, data: self.send(data))
-        self.outbox = self
-        threading.Thread(target=self.server.serve, daemon=True).start()
-
-    def send(self, data):
-        self.received(data)
-
-    def put(self, data):
-        self.server.receive(data)
-
-    def end(self):
-        self.server.stop()
-
-
-def assert_same_plans(apart, whole):
-    assert np.allclose(power(apart), power(whole), atol=1e-5)
-    assert np.allclose(power(apart, "q_kvar"), power(whole, "q_kvar"), atol=1e-5)
-    assert apart.steps.status.tolist() == whole.steps.status.tolist()
-    assert apart.summary["notices"].keys() == whole.summary["notices"].keys()
-    assert apart.summary["wire_bytes"] > 0 == whole.summary["wire_bytes"]
-
-
-@pytest.mark.parametrize("agent", sorted(SAMPLES.keys() - {"connection", "own"}))
+@pytest.mark.parametrize("agent", sorted(SAMPLES.keys() - {"connection"}))
 def test_every_kind_plans_in_groups_as_in_one_process(tmp_path, monkeypatch, agent):
     monkeypatch.setattr(processes, "Worker", Threaded)
     tables, changes = SAMPLES[agent](np.random.default_rng(2))
     made = scenario(tmp_path, **tables)
     changes = changes | {"time.duration": "30min", "control.forecast": "noisy", "communication.groups": "bus"}
+    changes["control.branch_and_bound"] = False  # It would need the devices' models.
     apart = gridloop.run(made, changes=changes | {"communication.transport": "processes"})
-    assert_same_plans(apart, gridloop.run(made, changes=changes))
+    assert_same_plans(apart, gridloop.run(made, changes=changes), on_the_wire=agent != "own")
 
 
 def test_loss_and_outages_wrap_a_transport(tmp_path, monkeypatch):
@@ -103,7 +70,7 @@ def test_malformed_stale_and_repeated_messages_change_nothing(tmp_path, monkeypa
     def spoilt(data):
         packet = Packet.decoded(data)
         arrays = {key: np.zeros(3) for key in ("prices", "totals", "private", "schedules", "changed")}
-        yield from (b"\xff\x00", b"[]", b"[" * 5000, data[:-5], data.replace(b'"version":1', b'"version":2'))
+        yield from (b"\xff\x00", b"[]", b"[" * 5000, data[:-5], data.replace(b'"version":2', b'"version":1'))
         yield packet.model_copy(update={"run": "another", "kind": "prox"}).encoded()
         if packet.body.keys() & {"totals", "penalty"}:
             yield packet.model_copy(
@@ -151,50 +118,6 @@ def test_groups_follow_the_grid(tmp_path):
 def test_unsafe_or_unclear_settings_are_refused_as_they_are_read(table, words):
     with pytest.raises(gridloop.InputError, match=words):
         CommunicationTable.parse(table, "communication")
-
-
-class Loop:
-    """A controller of eight vehicles, whose set-points pandapower judges."""
-
-    def __init__(self, made):
-        self.controller = gridloop.GridController({key: value for key, value in made.items() if key != "ev"})
-        self.transport = self.controller.horizon.channel.transport
-        self.time = START
-        self.need = {name: kwh for name, _, _, _, kwh, _ in SESSIONS}
-
-    def step(self, at_first_round=None):
-        call = self.transport.call
-        pending = [at_first_round] if at_first_round else []
-
-        def interrupted(kind, *arguments):
-            if kind == "prox" and pending:
-                pending.pop()()
-            return call(kind, *arguments)
-
-        self.transport.call = interrupted
-        leave = START + pd.Timedelta(hours=2)
-        cars = [
-            gridloop.EvState(name=name, bus=bus, max_kw=11, remaining_kwh=self.need[name], departure=leave)
-            for name, bus, *_ in SESSIONS
-        ]
-        result = self.controller.step(self.time, devices=cars)
-        del self.transport.call
-        net = feeder()
-        for car in cars:
-            p_kw = result.set_points[car.name].p_kw
-            pp.create_load(net, car.bus, p_kw / 1e3)
-            self.need[car.name] = max(self.need[car.name] - p_kw / 4, 0.0)
-        pp.runpp(net, numba=False)
-        assert net.res_bus.vm_pu.min() >= 0.95
-        assert net.res_trafo.loading_percent.max() <= 100
-        self.time += pd.Timedelta(minutes=15)
-        return result
-
-
-def assert_partial(result, group):
-    assert result.status == "partial"
-    assert np.isnan(result.figures["gap_percent"] or np.nan)
-    assert group in result.notices["silent-group"]
 
 
 @pytest.mark.slow
@@ -280,13 +203,18 @@ def test_agents_behind_a_broker(tmp_path, ending):
     assert len({each["number"] for each in messages if "prices" in each["body"]}) == apart.summary["rounds"] > 20
     talk = sum(len(text) for text in heard if '"kind":"hello"' not in text) - 2
     assert talk <= apart.summary["wire_bytes"] <= sum(map(len, heard))
-    assert {key for each in messages for key in each["body"]} <= {
-        *("groups", "key", "sealed", "prices", "penalty", "shortfall_penalty", "halpern_weight", "restart"),
-        *("totals", "step", "drift", "private", "least", "changed", "schedules"),
+    assert {key.split()[0] for each in messages for key in each["body"]} <= {
+        *("groups", "key", "window", "nodes", "fleets", "devices", "contexts", "components", "lost", "starts"),
+        *("prices", "penalty", "shortfall_penalty", "halpern_weight", "restart", "label"),
+        *("totals", "step", "drift", "private", "least", "changed", "ratings", "bounds", "sums"),
+        *("schedules", "headroom", "keep", "valid_slots"),
     }
-    opened = b"".join(b64decode(each["body"].get("sealed", "")) for each in messages)
-    assert opened
-    assert not re.search(rb"remaining_kwh|departure|stored_kwh|8\.765", opened)
+    committed = [each["body"]["schedules"] for each in messages if each["kind"] == "commit"]
+    assert {type(label) for labels in committed for label in labels.values()} == {str}
+    sealed = [each["body"]["devices"] for each in messages if "devices" in each["body"]]
+    assert [part.keys() for part in sealed] == [{"key", "sealed"}] * 16, "states and set-points, of 2 groups in 4 steps"
+    readable = b"".join([*map(str.encode, heard), *(b64decode(part["sealed"]) for part in sealed)])
+    assert not re.search(f"{PRIVATE}|p_kw|car0".encode(), re.sub(rb'"(sealed|float64|key)":"[^"]*"', b"", readable))
 
     del made["battery"]
     loop = Loop(made)

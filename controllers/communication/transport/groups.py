@@ -8,12 +8,14 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, mo
 from scipy.sparse import csgraph
 
 from controllers.communication.graphs import adjacency
-from controllers.communication.members import Members, vehicle_of
+from controllers.communication.members import vehicle_of
+from grid_models.arrays import Ints
 from grid_models.errors import InputError
 from grid_models.tables.table import Table, Text, Whole
 
 if TYPE_CHECKING:
     from grid_models.power_flow import Network
+    from grid_models.sites.sites import Sites
 
 NAME = r"^[A-Za-z0-9_.-]{1,64}$"
 """Of a group or a topic. It is one level of an MQTT topic."""
@@ -65,9 +67,13 @@ Groups = Annotated[Rule, PlainValidator(_rule), PlainSerializer(_written, return
 
 
 class Grouping:
-    """A device's group follows from its name and its bus alone, so it holds through a run."""
+    """A device's group follows from its name and its bus alone, so it holds through a run.
 
-    def __init__(self, rule: Rule, network: "Network") -> None:
+    The devices of one of the `sites` all count as standing at its lowest bus.
+    """
+
+    def __init__(self, rule: Rule, network: "Network", sites: "Sites | None" = None) -> None:
+        self._sites = sites
         labels = sorted(set(network.buses.tolist()))
         self._by_device: dict[str, str] = {}
         if isinstance(rule, list):
@@ -82,11 +88,19 @@ class Grouping:
         """Of all groups, with devices or not."""
         return list(dict.fromkeys([*self._by_device.values(), *self._by_bus.values()]))
 
-    def of(self, members: Members) -> Sequence[str]:
-        """Each member's group."""
+    def of(self, names: Sequence[str], buses: Ints) -> Sequence[str]:
+        """The group of each of these devices, which stand at the buses with these labels."""
+        labels = buses.tolist()
+        if unknown := set(labels) - self._by_bus.keys():
+            raise InputError(f"The grid has no bus {min(unknown)}. Use a label of net.bus.")
+        if self._sites is not None:
+            homes = {site: int(own[0]) for site, own in enumerate(self._sites.buses) if len(own)}
+            labels = list(map(homes.get, self._sites.site_of(names, buses).tolist(), labels))
+        if not self._by_device:
+            return [self._by_bus[bus] for bus in labels]
         return [
             self._by_device.get(name) or self._by_device.get(vehicle_of(str(name))) or self._by_bus[bus]
-            for name, bus in zip(members.names, members.bus_labels.tolist(), strict=True)
+            for name, bus in zip(names, labels, strict=True)
         ]
 
 

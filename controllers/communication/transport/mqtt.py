@@ -13,7 +13,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from controllers.communication.transport.groups import Grouping
-from controllers.communication.transport.packets import Body, Packet
+from controllers.communication.transport.packets import DEVICES, Body, Packet
 from controllers.communication.transport.sealing import KeyPair, seal
 from controllers.communication.transport.server import Handler, Server
 from controllers.communication.transport.settings import PASSWORD, Broker, TransportTable
@@ -106,13 +106,18 @@ class MqttTransport(Transport):
         self._link.close()
 
     def _send(self, packet: Packet) -> int:
-        if packet.kind == "open":
-            packet = packet.model_copy(update={"body": seal(packet.body, self._hosts[packet.group].key)})
+        if DEVICES in packet.body:
+            sealed = seal(packet.body[DEVICES] | {"reply_key": self._keys.public}, self._hosts[packet.group].key)
+            packet = packet.model_copy(update={"body": packet.body | {DEVICES: sealed}})
         data = packet.encoded()
         return 0 if self._link.client.publish(f"{self._topic}/{packet.group}/call", data).rc else len(data)
 
     def _repeat(self, packet: Packet) -> int:
         return self._send(packet)
+
+    def _unseal(self, body: Body) -> None:
+        if DEVICES in body:
+            body[DEVICES] = self._keys.unseal(body[DEVICES])
 
     def _known(self, names: list[str], key: str | None) -> list[str]:
         if key is not None:
@@ -126,8 +131,24 @@ class MqttTransport(Transport):
         log.warning("Waiting for agents. Start them with: gridloop agent SCENARIO %s", options)
 
 
+class _SealedGroup:
+    """Decrypts what comes from the group's devices, and encrypts what goes to them."""
+
+    def __init__(self, group: Handler, keys: KeyPair) -> None:
+        self._group = group
+        self._keys = keys
+        self._reply_key = ""
+
+    def __call__(self, kind: str, body: Body) -> Body:
+        if DEVICES in body:
+            body[DEVICES] = self._keys.unseal(body[DEVICES])
+            self._reply_key = body[DEVICES]["reply_key"]
+        answer = self._group(kind, body)
+        return answer | {DEVICES: seal(answer[DEVICES], self._reply_key)} if DEVICES in answer else answer
+
+
 def serve_broker(
-    table: TransportTable, groups: Sequence[str], open_group: Callable[[Body], Handler], ready: Callable[[], None]
+    table: TransportTable, groups: Sequence[str], new_group: Callable[[], Handler], ready: Callable[[], None]
 ) -> Server:
     """Serve these groups to one run after another, until Ctrl-C. The result has the counts."""
     keys = KeyPair()
@@ -136,7 +157,7 @@ def serve_broker(
         if group in groups:
             link.client.publish(f"{table.topic}/{group}/answer", data)
 
-    server = Server(groups, lambda body: open_group(keys.unseal(body)), send, keys.public)
+    server = Server(groups, lambda: _SealedGroup(new_group(), keys), send, keys.public)
     link = BrokerClient(table, [f"{table.topic}/{group}/call" for group in groups], server.receive)
     link.client.will_set(f"{table.topic}/{groups[0]}/answer", server.presence("gone"))
     link.open()

@@ -9,6 +9,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 MOST_BYTES = 64 * 2**20
+DEVICES = "devices"
+"""The key of the part of a body that passes between a group and its devices, and not the coordinator."""
+ANY = -1
+"""In a shape: any length but zero."""
 
 Body = dict[str, Any]
 Shapes = Mapping[str, tuple[int, ...]]
@@ -17,7 +21,7 @@ Shapes = Mapping[str, tuple[int, ...]]
 class Packet(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid")
 
-    version: Literal[1] = 1
+    version: Literal[2] = 2
     kind: str
     group: str
     run: str = ""
@@ -65,10 +69,16 @@ def require(body: Body, shapes: Shapes) -> None:
     """Raises `ValueError` unless `body` has finite numbers in these shapes, which compiled code takes on trust."""
     for key, shape in shapes.items():
         value = body.get(key)
-        if not isinstance(value, np.ndarray if shape else float) or np.shape(value) != shape:
+        if not isinstance(value, np.ndarray if shape else float) or not _fits(np.shape(value), shape):
             raise ValueError(f"{key} must be numbers in the shape {shape}")
         if not np.isfinite(value).all():
             raise ValueError(f"{key} must be finite")
+
+
+def _fits(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    return shape == wanted or (
+        len(shape) == len(wanted) and all(a == b or (a and b == ANY) for a, b in zip(shape, wanted, strict=True))
+    )
 
 
 def _plain(value: np.ndarray | np.generic) -> Any:

@@ -13,11 +13,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from controllers.communication.transport.groups import Grouping
-from controllers.communication.transport.packets import Body, Packet
+from controllers.communication.transport.packets import Packet
 from controllers.communication.transport.server import Handler, Server
 from controllers.communication.transport.transport import Presence, Transport
 
-HOST_MODULE = "controllers.methods.admm.hosted"
+HOST_MODULE = "controllers.mpc.groups.hosted"
 
 
 class Worker:
@@ -102,7 +102,7 @@ class ProcessTransport(Transport):
         return len(data) + 1
 
 
-def serve_pipes(name: str, open_group: Callable[[Body], Handler]) -> None:
+def serve_pipes(name: str, new_group: Callable[[], Handler]) -> None:
     """Be a `Worker`'s process, until its parent closes the pipe or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     pipe = os.fdopen(os.dup(1), "wb")
@@ -120,6 +120,6 @@ def serve_pipes(name: str, open_group: Callable[[Body], Handler]) -> None:
             server.receive(line)
         os._exit(0)
 
-    server = Server([name], open_group, send)
+    server = Server([name], new_group, send)
     threading.Thread(target=read, daemon=True).start()
     server.serve()

@@ -11,10 +11,14 @@ from controllers.communication.transport.packets import Body, Packet
 from controllers.communication.transport.transport import HELLO_EVERY_S
 
 Handler = Callable[[str, Body], Body]
-"""One group during one plan. It takes a call's kind and body, and gives the answer's body."""
+"""One group during one run. It takes a call's kind and body, and gives the answer's body."""
 MOST_WAITING = 20_000
 
 log = logging.getLogger("gridloop")
+
+
+class ForgottenError(Exception):
+    """A call builds on what the group does not hold, as after a restart. The caller then sends everything."""
 
 
 @dataclass
@@ -28,18 +32,18 @@ class _Session:
 class Server:
     """Answers calls one after another, and says hello meanwhile under `names`.
 
-    `open_group` takes the body of a call of the kind "open". `send` takes a group's name and a message.
+    `new_group` makes a group when a run first calls it. `send` takes a group's name and a message.
     """
 
     def __init__(
         self,
         names: Sequence[str],
-        open_group: Callable[[Body], Handler],
+        new_group: Callable[[], Handler],
         send: Callable[[str, bytes], object],
         key: str = "",
     ) -> None:
         self._names = list(names)
-        self._open_group = open_group
+        self._new_group = new_group
         self._send = send
         self._key = key
         self._inbox = queue.SimpleQueue[bytes | None]()
@@ -99,13 +103,13 @@ class Server:
             raise ValueError("it is of another run")
         self._working_for = call.run
         try:
-            if session is None or call.kind == "open":
-                session = _Session(self._open_group(call.body), call.run)
-            body = {} if call.kind == "open" else session.handler(call.kind, call.body)
+            session = session or _Session(self._new_group(), call.run)
+            body = session.handler(call.kind, call.body)
             session.answer = call.model_copy(update={"kind": "answer", "body": body}).encoded()
         except Exception as error:  # Whatever a call holds, the group must live to answer the next.
-            log.warning("Group %.64r cannot answer a call: %s: %.300s", call.group, type(error).__name__, error)
-            self.dropped += 1
+            if not isinstance(error, ForgottenError):
+                log.warning("Group %.64r cannot answer a call: %s: %.300s", call.group, type(error).__name__, error)
+                self.dropped += 1
             self._send(call.group, call.model_copy(update={"kind": "failed", "body": {}}).encoded())
             return
         if known is not None and known.run != call.run:

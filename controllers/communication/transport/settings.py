@@ -1,6 +1,8 @@
 """The keys of `[communication]` that say where the agents run."""
 
 import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self
 
@@ -8,12 +10,15 @@ from pydantic import AfterValidator, Field, model_validator
 
 from controllers.communication.transport.groups import NAME, Grouping, Groups
 from controllers.communication.transport.loopback import is_loopback
-from controllers.communication.transport.transport import Transport
+from controllers.communication.transport.transport import Carrier
 from grid_models.errors import InputError
 from grid_models.tables.table import File, Lowered, Seconds, Table, Text
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from grid_models.power_flow import Network
+    from grid_models.sites.sites import Sites
 
 PASSWORD = "GRIDLOOP_MQTT_PASSWORD"
 """The environment variable. A scenario is copied into its results, so it holds no password."""
@@ -44,7 +49,7 @@ def _address(address: str) -> str:
 
 
 class TransportTable(Table):
-    transport: Annotated[Literal["simulated", "processes", "mqtt"], Lowered] = "simulated"
+    transport: Annotated[Literal["simulated", "processes", "mqtt", "dask"], Lowered] = "simulated"
     groups: Groups = "feeder"
     timeout: Annotated[Seconds, Field(ge=1, le=3600)] = 10.0
     join_timeout: Annotated[Seconds, Field(ge=0, le=86_400)] = 60.0
@@ -70,11 +75,26 @@ class TransportTable(Table):
             )
         return self
 
-    def transport_on(self, network: "Network") -> Transport | None:
-        """Not yet connected. None if the agents stay in this process."""
+    def transport_on(
+        self,
+        network: "Network",
+        sites: "Sites | None" = None,
+        cluster: Callable[[], AbstractContextManager["Client"]] | None = None,
+    ) -> Carrier | None:
+        """Not yet connected. None if the agents stay in this process.
+
+        `cluster` opens a dask client. Given without the transport `dask`, it takes only the fleets that are divisible.
+        """
+        if cluster is not None:
+            from controllers.communication.transport.cluster import ClusterTransport
+
+            def for_workers(count: int) -> Grouping:
+                return Grouping(self.groups if "groups" in self.model_fields_set else count, network, sites)
+
+            return ClusterTransport(cluster, for_workers, only_divisible=self.transport != "dask")
         if self.transport == "simulated":
             return None
-        grouping = Grouping(self.groups, network)
+        grouping = Grouping(self.groups, network, sites)
         if self.transport == "processes":
             from controllers.communication.transport.processes import ProcessTransport
 

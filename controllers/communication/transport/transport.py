@@ -1,4 +1,4 @@
-"""The coordinator's end of a transport: calls, their answers, and knowing who is there."""
+"""The calling end of a transport: calls, their answers, and knowing who is there."""
 
 import logging
 import math
@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from controllers.communication.transport.groups import Grouping
 from controllers.communication.transport.packets import Body, Packet, Shapes, require
@@ -20,6 +21,26 @@ LONGEST_CALL_S = 300.0
 """For a group that says that it is still working, as while it compiles."""
 
 log = logging.getLogger("gridloop")
+
+
+class Carrier(Protocol):
+    """What carries calls to groups in other processes. `Transport` describes the methods."""
+
+    only_divisible: bool
+    """Whether fleets that are not `divisible` stay with the controller."""
+
+    @property
+    def grouping(self) -> Grouping: ...
+
+    def gather(self, groups: Sequence[str], until: float) -> list[str]: ...
+
+    def call(
+        self, kind: str, bodies: Mapping[str, Body], shapes: Mapping[str, Shapes], step: int, round: int
+    ) -> Callable[[float], dict[str, Body | None]]: ...
+
+    def take_counts(self) -> tuple[int, int]: ...
+
+    def close(self) -> None: ...
 
 
 @dataclass
@@ -49,6 +70,8 @@ class Transport(ABC):
     A group is given up on after `timeout_s` without a sign of life. One that has never been heard of is waited for
     until `join_s` after connecting.
     """
+
+    only_divisible = False
 
     def __init__(self, grouping: Grouping, timeout_s: float, join_s: float) -> None:
         self.grouping = grouping
@@ -86,6 +109,9 @@ class Transport(ABC):
         """Send a call again that may have been lost. Returns its bytes."""
         return 0
 
+    def _unseal(self, body: Body) -> None:  # noqa: B027
+        """Decrypt, in place, what an answer holds for the devices. Raises `ValueError` if that fails."""
+
     def _announce_wait(self, groups: Sequence[str]) -> None:  # noqa: B027
         """Tell the user which groups have yet to be started."""
 
@@ -115,8 +141,11 @@ class Transport(ABC):
 
     def call(
         self, kind: str, bodies: Mapping[str, Body], shapes: Mapping[str, Shapes], step: int, round: int
-    ) -> Callable[[float], dict[str, Body]]:
-        """Send each group its body. The result takes a deadline, and gives the answers that came, in their `shapes`."""
+    ) -> Callable[[float], dict[str, Body | None]]:
+        """Send each group its body. The result takes a deadline, and gives the answers that came, in their `shapes`.
+
+        A group that says that it cannot answer gives None.
+        """
         self._number += 1
         now = time.monotonic()
         calls = {}
@@ -145,14 +174,14 @@ class Transport(ABC):
     def _present(self, host: Presence, now: float) -> bool:
         return host.heard_at > max(host.left_at, now - self._timeout_s)
 
-    def _answers(self, calls: Mapping[str, _Call], until: float) -> dict[str, Body]:
+    def _answers(self, calls: Mapping[str, _Call], until: float) -> dict[str, Body | None]:
         while True:
             with self._changed:
                 now = time.monotonic()
                 waiting = [call for call in calls.values() if call.answer is None and self._hopeful(call, now)]
                 if not waiting or now >= until:
                     answers = {group: call.answer for group, call in calls.items() if call.answer is not None}
-                    return {group: answer.body for group, answer in answers.items() if answer.kind == "answer"}
+                    return {group: came.body if came.kind == "answer" else None for group, came in answers.items()}
                 due = [call for call in waiting if now - max(call.repeated_at, self._sign(call)) > REPEAT_AFTER_S]
                 if not due:
                     self._changed.wait(min(LOOK_EVERY_S, until - now))
@@ -193,6 +222,7 @@ class Transport(ABC):
             raise ValueError("it is stale or repeated")
         if packet.kind == "answer":
             require(packet.body, call.shapes)
+            self._unseal(packet.body)
         elif packet.kind != "failed":
             raise ValueError("its kind is unknown")
         call.answer = packet

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from controllers.communication.channel import Channel
-from controllers.communication.members import Outage, by_fleet
+from controllers.communication.members import by_fleet
 from controllers.communication.transport.packets import Body, Shapes
 from controllers.fleets.fleet import Fleet
+from controllers.fleets.stand_ins import stand_ins
 from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Problem
 from controllers.methods.admm.faults import Faults, device_costs
-from controllers.methods.admm.group import AgentGroup, with_fallback
-from controllers.methods.admm.placement import Placement, Share
+from controllers.methods.admm.group import AgentGroup
+from controllers.methods.admm.shares import Share, shares_of
 from grid_models.arrays import Floats
 
 SHARE_BEFORE_ROUNDING = 0.6
@@ -31,21 +32,20 @@ class SilenceError(Exception):
 
 
 class Agents:
-    """One group runs in this process, with the fleets that `placement` leaves. On a perfect channel messages need
+    """One group runs in this process, with the fleets that are no stand-ins. On a perfect channel messages need
     only be counted; on any other, `Faults` decides whose answers the groups may use.
 
     A device that stays silent, or whose group does, is `unresponsive` for the rest of the step. The others plan around
     its fallback.
     """
 
-    def __init__(self, problem: Problem, channel: Channel, placement: Placement | None = None) -> None:
+    def __init__(self, problem: Problem, channel: Channel) -> None:
         self.whole = self.problem = problem
         self.channel = channel
         self.shortfall_penalty = problem.shortfall_penalty
         """Sent with the prices. It is lower while only the violation counts."""
         self.fleets = problem.fleets
         self.unresponsive = np.zeros(sum(map(len, self.fleets)), bool)
-        self.silent_groups: list[str] = []
         self.replaced = 0
         """How many answers had to be replaced by earlier ones."""
         self._budget = channel.conditions.rounds
@@ -55,10 +55,10 @@ class Agents:
         lost = self._faults is not None
         self._starts = list(problem.start or [fleet.safe() if lost else fleet.idle() for fleet in self.fleets])
         self._anchors = self._starts
-        self._placement = placement
-        self._shares = dict(placement.shares) if placement else {}
+        self._away = away = stand_ins(self.fleets)
+        self._calls = next((fleet.calls for fleet in away.values()), None)
+        self._shares = shares_of(self.fleets)
         self._restart_due = False
-        away = {k for share in self._shares.values() for k in share.rows}
         here = [k for k in range(len(self.fleets)) if k not in away]
         self._local = AgentGroup([self.fleets[k] for k in here], [self._starts[k] for k in here], problem.nodes, lost)
         self._local_devices: Any = slice(None)
@@ -69,9 +69,17 @@ class Agents:
         self.threaded = self._local.threaded
         local = dict(zip(here, self._local.schedules, strict=True))
         self.schedules = [local[k] if k in local else x.copy() for k, x in enumerate(self._starts)]
-        """Those of other processes are fetched by `free_directions`."""
-        if placement is not None and self._shares:
-            self._give_up(self._shares.keys() - set(placement.open(self._starts, lost)))
+        """Those of stand-ins are brought up to date by `free_directions`."""
+        if self._calls is not None:
+            self._give_up()
+            begin = {"components": problem.ports // problem.nodes, "lost": lost}
+            bodies = {
+                name: begin
+                | {"starts": {fleet.key: fleet.named(self._starts[k], name) for k, fleet in share.fleets.items()}}
+                for name, share in self._shares.items()
+            }
+            self._calls.send("begin", bodies, {name: {} for name in bodies})()
+            self._give_up()
 
     def reduced(self) -> Problem:
         """The problem of the devices that still answer. Their next iteration starts where the last one ended."""
@@ -79,13 +87,13 @@ class Agents:
             return self.problem
         whole = self.whole
         masks = by_fleet(self.unresponsive, self.fleets)
-        fixed = whole.totals([x * mask[:, None, None] for x, mask in zip(self._starts, masks, strict=True)])
+        fixed = whole.totals(
+            [fleet.merged(mask, x) for fleet, mask, x in zip(self.fleets, masks, self._starts, strict=True)]
+        )
         self.problem = replace(
             whole, objective=whole.objective.with_fixed(fixed), limits=ResidualLimits(whole.limits, fixed)
         )
-        self._keep(self._ask("exclude", {"silent": self.unresponsive}, self._schedules_shape))
-        for schedule, mask in zip(self.schedules, masks, strict=True):
-            schedule[mask] = 0.0
+        self._update_schedules("exclude", {"silent": self.unresponsive})
         self._anchors = self.schedules
         return self.problem
 
@@ -93,7 +101,8 @@ class Agents:
         """The schedules last heard, with the unresponsive devices at their fallback."""
         if not self.unresponsive.any():
             return self.schedules
-        return with_fallback(self.schedules, self._starts, by_fleet(self.unresponsive, self.fleets))
+        parts = zip(self.fleets, by_fleet(self.unresponsive, self.fleets), self._starts, self.schedules, strict=True)
+        return [fleet.merged(mask, start, x) for fleet, mask, start, x in parts]
 
     def introduce(self) -> tuple[Floats, Floats]:
         """The sum of the ratings at each port, and the totals that the agents start from.
@@ -148,13 +157,14 @@ class Agents:
 
     def fix_directions(self) -> bool:
         """Make each store choose one direction where it uses both in a slot. True if any did."""
-        if all(type(fleet).fix_directions is Fleet.fix_directions for fleet in self.fleets):
+        kinds = (self._away[k].model if k in self._away else type(fleet) for k, fleet in enumerate(self.fleets))
+        if all(kind.fix_directions is Fleet.fix_directions for kind in kinds):
             return False
         return _sum(self._ask("fix", {}, lambda _: {"changed": ()}), "changed") > 0
 
     def free_directions(self) -> None:
         """Undo `fix_directions`, and bring `schedules` up to date."""
-        self._keep(self._ask("finish", {}, self._schedules_shape))
+        self._update_schedules("finish", {})
 
     def _faulty_round(self, faults: Faults, step: Body, halpern_weight: float) -> dict[str | None, Body]:
         answers: dict[str | None, Body]
@@ -171,51 +181,43 @@ class Agents:
             raise SilenceError
         return answers
 
-    def _ask(self, kind: str, body: Body, shapes: Callable[[Share], Shapes]) -> dict[str | None, Body]:
-        """Every group's answer, by its name. That of this process goes by None."""
+    def _ask(self, kind: str, body: Body, shapes: Callable[[Share], Shapes], **rest: Any) -> dict[str | None, Body]:
+        """Every group's answer, by its name. That of this process goes by None, and does not get the `rest`."""
         ask_local = getattr(self._local, kind)
-        if self._placement is None:
+        if self._calls is None:
             return {None: ask_local(**body)}
-        bodies = {name: self._body_for(share, kind, body) for name, share in self._shares.items()}
+        bodies = {name: self._body_for(share, body) | rest for name, share in self._shares.items()}
         self._restart_due = False
-        coming = self._placement.call(kind, bodies, {name: shapes(share) for name, share in self._shares.items()})
+        coming = self._calls.send(kind, bodies, {name: shapes(share) for name, share in self._shares.items()})
         local = ask_local(**body | {key: body[key][self._local_devices] for key in body.keys() & {"heard", "silent"}})
         came = coming()
-        if missing := self._shares.keys() - came.keys():
-            self._give_up(missing)
+        if self._give_up():
             raise SilenceError
         return {None: local, **{name: came[name] for name in self._shares}}
 
-    def _body_for(self, share: Share, kind: str, body: Body) -> Body:
+    def _body_for(self, share: Share, body: Body) -> Body:
         own = body | {key: body[key][share.devices].astype(float) for key in body.keys() & {"heard", "silent"}}
         if "prices" in body:
             own["prices"] = body["prices"].take(share.nodes, axis=1)
-        if kind == "exclude":
-            own["context"] = share.context(self.problem)
         return own | {"restart": self._restart_due}
 
-    def _give_up(self, groups: set[str]) -> None:
-        """Their devices are cut off for the rest of the step, so their set-points do not reach them either."""
-        for name in sorted(groups):
-            devices = self._shares.pop(name).devices
-            names = self.whole.members().names
-            self.unresponsive[devices] = True
-            self.silent_groups.append(name)
-            self.channel.outages.append(Outage(devices=[names[device] for device in devices]))
+    def _give_up(self) -> bool:
+        """Leave out the groups that have fallen silent. True if there are any new ones."""
+        silent = self._shares.keys() & set(self._calls.silent if self._calls else ())
+        for name in silent:
+            self.unresponsive[self._shares.pop(name).devices] = True
+        return bool(silent)
 
     def _sums_shape(self, share: Share) -> Shapes:
-        return {"totals": share.shape(self.problem), "step": (), "drift": ()}
+        problem = self.problem
+        return {"totals": (problem.ports // problem.nodes, len(share.nodes), problem.slots), "step": (), "drift": ()}
 
-    def _schedules_shape(self, share: Share) -> Shapes:
-        return {"schedules": (sum(len(rows) * self.schedules[k][0].size for k, rows in share.rows.items()),)}
-
-    def _keep(self, answers: dict[str | None, Body]) -> None:
-        for name, share in self._shares.items():
-            flat = answers[name]["schedules"]
-            for k, rows in share.rows.items():
-                size = len(rows) * self.schedules[k][0].size
-                self.schedules[k][rows] = flat[:size].reshape(len(rows), -1, self.problem.slots)
-                flat = flat[size:]
+    def _update_schedules(self, kind: str, body: Body) -> None:
+        """Make a call after which each group keeps its schedules under a new label, and gives their sums."""
+        label = self._calls.new_label() if self._calls else ""
+        answers = self._ask(kind, body, Share.sums_shapes, label=label)
+        for k, fleet in self._away.items():
+            self.schedules[k] = fleet.gathered({name: answers[name] for name in self._shares}, label)
 
     def _count_round(self, per_slot: int) -> None:
         self.channel.begin_round()

@@ -2,22 +2,18 @@
 
 import math
 from contextlib import nullcontext, suppress
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field
 
-from controllers.cluster import INSTALL, has_dask, open_client
-from controllers.communication.channel import Channel
 from controllers.communication.members import some_names
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.relief import ReliefProblem, plan_in_stages
 from controllers.formulation.status import Status
 from controllers.methods.admm.agents import Agents, SilenceError
 from controllers.methods.admm.iteration import AdmmIteration
-from controllers.methods.admm.placement import OnCluster, OverTransport, Placement, WorkerPool
 from controllers.methods.admm.threads import one_blas_thread
 from controllers.methods.method import Method
-from grid_models.errors import InputError
 from grid_models.state import State
 from grid_models.tables.table import Table, Whole
 
@@ -30,7 +26,7 @@ RELIEF_SHARE = 0.3
 
 class AdmmOptions(Table):
     workers: Annotated[Whole, Field(ge=1, le=1024)] | None = None
-    """Processes of a local dask cluster, over which vehicles are split."""
+    """Processes of a local dask cluster, for the transport to groups of agents."""
     scheduler: str | None = None
     """In its place, the address of a running cluster."""
 
@@ -40,17 +36,6 @@ class Admm(Method):
 
     Options = AdmmOptions
     _stiffness = FIRST_STIFFNESS
-    _pool: WorkerPool | None = None
-
-    def __init__(self, channel: Channel | None = None, options: Any = None) -> None:
-        super().__init__(channel, options)
-        if (self.options.workers or self.options.scheduler) and not has_dask():
-            raise InputError(f"control.options: workers need dask. Install it with: {INSTALL}")
-        if (self.options.workers or self.options.scheduler) and self.channel.transport is not None:
-            raise InputError("control.options: dask workers and communication.transport both place agents. Remove one.")
-
-    def why_not_resumable(self) -> str | None:
-        return "it keeps a dask cluster" if self.options.workers or self.options.scheduler else None
 
     def state(self) -> State:
         return {"stiffness": self._stiffness}
@@ -63,30 +48,14 @@ class Admm(Method):
         if self.channel.transport is not None:
             self.channel.transport.close()
 
-    def _placement(self, problem: Problem) -> Placement | None:
-        """None if all agents answer in this process, as they must for a log of each one's messages."""
-        if self.channel.log is not None:
-            return None
-        if self.channel.transport is not None:
-            return OverTransport(problem, self.channel, self.channel.transport)
-        if not (self.options.workers or self.options.scheduler):
-            return None
-        if self._pool is None:
-            self._pool = WorkerPool(self.hold(open_client(self.options.scheduler, self.options.workers)))
-        return OnCluster(problem, self._pool)
-
     def plan(self, problem: Problem) -> Plan:
-        agents = Agents(problem, self.channel, self._placement(problem))
+        agents = Agents(problem, self.channel)
         plan = Plan([], Status.NO_CONTACT)
         with one_blas_thread() if agents.threaded else nullcontext():
             while not agents.unresponsive.all():
                 with suppress(SilenceError):
                     plan = self._plan_with(agents.reduced(), agents)
                     break
-        if agents.silent_groups:
-            self.channel.notices["silent-group"] = (
-                f"These groups of agents were not there, or did not answer in time: {', '.join(agents.silent_groups)}."
-            )
         plan.schedules = agents.outcome()
         if agents.unresponsive.any():
             # What was proven holds only beside the silent devices, and is no bound on what all could do together.

@@ -1,12 +1,16 @@
 """Vehicles in pieces, on threads and on dask workers, give the plan of one process."""
 
+import os
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from feeders import crowd, power, scenario
+from groups_apart import Loop, assert_partial
 
-from controllers.methods.admm import group, placement, shards
+from controllers.communication.transport.cluster import ClusterTransport
+from controllers.methods.admm import group, shards
 from scenarios import run
 
 
@@ -47,24 +51,33 @@ def test_fleets_side_by_side_change_no_bit(mixed, monkeypatch):
         assert threads._threads
 
 
-def test_workers_return_only_sums_until_the_plan_is_made(mixed, monkeypatch):
+def test_workers_keep_their_vehicles_and_return_sums(mixed, monkeypatch):
     pytest.importorskip("distributed")
     made, whole = mixed
-    shapes = []
-    call = placement.OnCluster.call
-
-    def watched(*arguments):
-        answers = call(*arguments)()
-        shapes.append([{key: np.shape(value) for key, value in answer.items()} for answer in answers.values()])
-        return lambda: answers
-
-    monkeypatch.setattr(placement.OnCluster, "call", watched)
+    calls = []
+    call = ClusterTransport.call
+    monkeypatch.setattr(ClusterTransport, "call", lambda *arguments: calls.append(arguments[1:3]) or call(*arguments))
     spread = run(made, changes={"control.options.workers": 2})
     assert not spread.summary["notices"]
     assert np.allclose(power(spread), power(whole), atol=1e-7)
     assert spread.steps.rounds.tolist() == whole.steps.rounds.tolist()
     assert set(spread.steps.status) == {"optimal"}
-    sums = shapes.count([{"totals": (1, 4, 16), "step": (), "drift": ()}] * 2)
-    costs = shapes.count([{"private": (), "least": ()}] * 2)
-    assert sums + costs == spread.summary["rounds"]
-    assert sum("schedules" in answers[0] for answers in shapes) == spread.summary["steps"], "schedules come once a step"
+    assert [len(bodies) for kind, bodies in calls if kind in ("prox", "costs")] == [2] * spread.summary["rounds"]
+    sent = [bodies["1"]["devices"]["states"] for kind, bodies in calls if kind == "open"]
+    assert [len(states) for states in sent] == [1] * 4, "the battery stays with the controller"
+    assert ["departure_s" in state for states in sent for state in states.values()] == [True, False, False, False]
+
+
+@pytest.mark.slow
+def test_the_groups_of_a_lost_worker_move_to_another(tmp_path):
+    pytest.importorskip("distributed")
+    loop = Loop(scenario(tmp_path, communication={"transport": "dask"}, control={"options": {"workers": 2}}))
+
+    def kill():
+        process_ids = loop.transport.client.run(os.getpid)
+        os.kill(process_ids[loop.transport._placed["1"]], signal.SIGKILL)
+
+    with loop.controller:
+        assert loop.step().status == "optimal"
+        assert_partial(loop.step(kill), "1")
+        assert loop.step().status == "optimal"
