@@ -167,6 +167,9 @@ class StandIn(Fleet):
         bodies = self._bodies({"schedule": schedule, "other": other}, {"unknown": unknown}, highest=highest)
         return self._made("extreme", bodies)
 
+    def at_shares(self, schedule: Floats, p_share: Floats, q_share: Floats) -> Floats:
+        return self._made("at_shares", self._bodies({"schedule": schedule}, {"p_share": p_share, "q_share": q_share}))
+
     def cut_back(self, schedule: Floats, share: Floats) -> None:
         cut = self._made("cut_back", self._bodies({"schedule": schedule}, {"share": share}))
         schedule[:] = cut

@@ -168,7 +168,8 @@ class RecedingHorizon:
             )
         handed_out, schedules = self.groups.hand_out()
         orders |= handed_out
-        self.schedules = dict(zip(fleets, plan.schedules, strict=True)) | schedules
+        planned = dict(zip(fleets, plan.schedules, strict=True))
+        self.schedules = planned | schedules
         set_points = {key: orders.get(key, FleetSetPoints()) for key in states} if self.method.sends_set_points else {}
         for message in set_points.values():
             message.zero_order_hold = grid_forecast.window.zero_order_hold
@@ -179,7 +180,7 @@ class RecedingHorizon:
             notices.pop("base-load", None)
             expect(replace(grid_forecast, network=idle_network), device_kva, self.estimator, notices)
         if self.enveloping is not None and envelopes is None:
-            outside_kva = self.enveloping.outside_kva(states, self.schedules, problem)
+            outside_kva = self.enveloping.outside_kva(states, planned, problem)
             coming = replace(grid_forecast, network=network)
             envelopes = self.enveloping.compute(step, states, coming, self.estimator.tightening(), outside_kva)
         if envelopes is not None:

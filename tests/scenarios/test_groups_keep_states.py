@@ -1,5 +1,6 @@
 """The control loop plans with stand-ins: what it learns, and that it loses nothing by it."""
 
+import inspect
 import re
 
 import numpy as np
@@ -11,6 +12,8 @@ from samples import SAMPLES
 import gridloop
 from controllers.communication.transport import processes
 from controllers.communication.transport.packets import Packet, dump
+from controllers.fleets.fleet import Fleet
+from controllers.fleets.stand_ins import StandIn
 from controllers.mpc.groups.gateway import Gateway
 
 APART = {"communication.transport": "processes"}
@@ -90,6 +93,16 @@ def test_a_group_may_die_at_any_call(tmp_path, kind):
         assert loop.step().status == "optimal"
 
 
+def test_a_stand_in_has_every_operation_on_a_schedule():
+    """One that it inherited would take the sums by node for devices, and tell no group."""
+    takes_a_schedule = {
+        name
+        for name, member in vars(Fleet).items()
+        if inspect.isfunction(member) and "schedule" in inspect.signature(member).parameters
+    }
+    assert takes_a_schedule - vars(StandIn).keys() == {"fix_directions", "free_directions"}, "admm asks the groups"
+
+
 def mix(tmp_path, **tables):
     rng = np.random.default_rng(0)
     devices = {"battery": [{"bus": 14}] * 2, **SAMPLES["pv"](rng)[0], "thermal": [{"count": 3, "on_off": True}]}
@@ -107,9 +120,22 @@ def mix(tmp_path, **tables):
         {"control": {"objective": "losses+cost"}},
         {"event": [{"kind": "line_out", "line": 2, "at": "2024-01-16 11:00"}]},
         pytest.param({"grid": {"unbalanced": True}}, marks=pytest.mark.slow),
-        {"site": [{"name": "farm", "buses": [13, 14, 23], "max_export_kw": 5, "export_per_mwh": 20}]},
+        {
+            "site": [{"name": "farm", "buses": [13, 14, 23], "max_export_kw": 5, "export_per_mwh": 20}],
+            "control": {"envelopes": True},
+        },
+        {"control": {"curtailment": "equal"}, "grid": {"vm_max_pu": 1.005}},
     ],
-    ids=["silent devices", "cut back", "sun within a step", "losses", "no supply", "by phase", "a site"],
+    ids=[
+        "silent devices",
+        "cut back",
+        "sun within a step",
+        "losses",
+        "no supply",
+        "by phase",
+        "a site",
+        "equal shares",
+    ],
 )
 def test_the_rest_of_the_loop_works_on_sums(tmp_path, tables):
     made = mix(tmp_path, **tables)

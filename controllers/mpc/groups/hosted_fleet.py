@@ -88,6 +88,9 @@ class HostedFleet:
             "uncontrolled": fleet.uncontrolled,
             "merged": lambda: fleet.merged(self._by_device(body, "chosen") > 0, *self._pair(body)),
             "extreme": lambda: fleet.extreme(body["highest"], *self._pair(body), self._by_device(body, "unknown") > 0),
+            "at_shares": lambda: fleet.at_shares(
+                self.schedule(body, "schedule"), self._by_device(body, "p_share"), self._by_device(body, "q_share")
+            ),
             "cut_back": cut_back,
         }.get(kind)
 
