@@ -7,6 +7,8 @@ Each caveat is a function of a run's summary that gives a sentence, or None wher
 from collections.abc import Mapping
 from typing import Any
 
+from grid_models.tables.table import duration_text
+
 
 def _noted(summary: Mapping[str, Any], *phrases: str) -> bool:
     """Folders of release 0.1.0 say only in their notes what their grid was."""
@@ -39,7 +41,17 @@ def _hunting(summary: Mapping[str, Any]) -> str | None:
     return f"A regulator hunted in {summary['hunting_steps']} step(s), of which only one position each was checked."
 
 
-CAVEATS = (_balanced_equivalent, _frozen_regulators, _hunting)
+def _no_correction(summary: Mapping[str, Any]) -> str | None:
+    slow = "control_step_s" in summary and "correct_every_s" not in summary
+    if not (slow and summary.get("violation_steps")) or "uncontrolled" in summary["statuses"]:
+        return None
+    return (
+        f"Set-points stood for {duration_text(summary['control_step_s'])} at a time, whatever was measured. "
+        f'Set control.correct_every = "{duration_text(summary["interval_s"])}" to correct them between plans.'
+    )
+
+
+CAVEATS = (_balanced_equivalent, _frozen_regulators, _hunting, _no_correction)
 
 
 def caveats(summary: Mapping[str, Any]) -> list[str]:

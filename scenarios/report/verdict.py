@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from grid_models.tables.table import duration_text
 from mosaik_adapters.recording.costs import counted_parts, stored_kwh
 from scenarios.figures import with_distances
 from scenarios.report.caveats import caveats
@@ -69,7 +68,7 @@ def _limits(summary: Mapping[str, Any]) -> Answer:
     if corrected := summary.get("corrected_steps"):
         detail += f" The plan was corrected in {corrected:,} step(s)."
     if broken := summary.get("violation_steps"):
-        return Answer(question, f"No, in {broken:,} of {summary['steps']:,} steps", detail + _slow(summary), "bad")
+        return Answer(question, f"No, in {broken:,} of {summary['steps']:,} steps", detail, "bad")
     if not detail:
         return Answer(question, "Unknown", "No power flow was recorded.")
     if caveats(summary) and summary["complete"]:
@@ -85,16 +84,6 @@ def _site_limits(summary: Mapping[str, Any]) -> Answer | None:
         return _held(summary, question, "No meter read more than its site's limit.")
     detail = f"{summary['site_limit_kwh']:,.2f} kWh beyond them; {worst_notice(summary['notices']['site-limit'])}"
     return Answer(question, f"No, in {steps:,.0f} of {summary['steps']:,} steps", detail, "bad")
-
-
-def _slow(summary: Mapping[str, Any]) -> str:
-    """The remedy, if a limit may have been broken for lack of a correction between plans."""
-    if "control_step_s" not in summary or "correct_every_s" in summary or "uncontrolled" in summary["statuses"]:
-        return ""
-    return (
-        f" Set-points stood for {duration_text(summary['control_step_s'])} at a time. To correct them between plans, "
-        f'set control.correct_every = "{duration_text(summary["interval_s"])}".'
-    )
 
 
 def shortfalls(summary: Mapping[str, Any]) -> list[str]:

@@ -20,7 +20,7 @@ from controllers.methods.admm.method import Admm
 from gridloop import InputError, run
 from mosaik_adapters.pacing.clock import Pace
 from scenarios.bundled import example_file
-from scenarios.report.verdict import verdict
+from scenarios.report.caveats import caveats
 
 OFF = {"control": {"step": "5min"}}
 
@@ -84,14 +84,15 @@ def test_a_correction_is_recorded_and_released(tmp_path):
     moved = results.table("corrections").merge(results.devices, on=["time", "device"])
     assert moved.p_kw_x.to_numpy() == pytest.approx(moved.p_kw_y.to_numpy())
     assert moved.planned_kw.to_numpy() == pytest.approx(drawn.iloc[0][moved.device].to_numpy())
-    assert results.summary["corrected_steps"] == 14
+    assert results.summary["corrected_steps"] == 14 and caveats(results.summary) == []
     assert results.summary["corrected_kwh"] == pytest.approx((drawn - drawn.iloc[0]).abs().sum().sum() / 3600)
 
 
 def test_without_the_key_the_limit_stays_broken_and_the_verdict_names_it(tmp_path):
     results = run(fast(tmp_path, seconds=10, **OFF))
     assert broken(results) == [3, 4, 5, 6, 7]
-    assert 'control.correct_every = "1s"' in verdict(results.summary)[0].detail
+    assert 'control.correct_every = "1s"' in caveats(results.summary)[0]
+    assert caveats(results.summary | {"violation_steps": 0}) == []
 
 
 @pytest.mark.slow
