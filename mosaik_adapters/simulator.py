@@ -9,7 +9,7 @@ from grid_models.errors import InputError
 from grid_models.grids import Grid
 from grid_models.grids.sources import load_as_asked
 from grid_models.tables.grid import GridTable
-from grid_models.tables.time import TimeTable
+from grid_models.tables.time import TimeTable, means_now
 
 Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]
 """By entity, attribute and source."""
@@ -39,6 +39,8 @@ class Simulator(mosaik_api_v3.Simulator):
         self.sid = sid
         self.seed = seed
         self.time_resolution = time_resolution
+        if means_now(time.get("start")):
+            raise InputError(f'{sid}: start: "now" would differ from simulator to simulator. Give all the same time.')
         self.time = TimeTable.parse(time, f"{sid}: ")
         self.step_every(self.time.step)
         return self.meta

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from grid_models.errors import InputError, Problems, RunError
+from grid_models.tables.time import one_now
 from mosaik_adapters.recording.folder import read_summary
 from mosaik_adapters.recording.lock import locked, require_free
 from scenarios.bundled import example_file
@@ -60,12 +61,14 @@ def compare(
     # What the folder of a method not yet begun holds is older, and the interrupted command was allowed to replace it.
     stale = set(index.get("planned", ())) - set(index.get("methods", ()))
     resumed = [name for name in names if resume and name not in stale]
-    for name in names:
-        with problems.collect():
-            changed = {**(changes or {}), "control.method": name}
-            studies[name] = checked_study(scenario, changed, folder / name, overwrite or resume)
-            if name in resumed:
-                resumable(studies[name], folder / name)
+    begun = filter(None, (read_summary(folder / name) for name in index.get("methods", ()) if resume))
+    with one_now(next(begun, {}).get("start")):
+        for name in names:
+            with problems.collect():
+                changed = {**(changes or {}), "control.method": name}
+                studies[name] = checked_study(scenario, changed, folder / name, overwrite or resume)
+                if name in resumed:
+                    resumable(studies[name], folder / name)
     problems.raise_any()
     with locked(folder):
         check_place(folder, COMPARISON, overwrite or resume)

@@ -25,6 +25,8 @@ class Case:
     tables: dict[str, Any] | None = None
     """The whole scenario, with absolute paths. None if these values make no valid one."""
     error: str = ""
+    now: str | None = None
+    """What `time.start = "now"` stood for, if the scenario says that."""
 
 
 def parse_vary(texts: Iterable[str]) -> dict[str, list[Any]]:
@@ -69,6 +71,7 @@ def make_cases(scenario: Source, vary: Mapping[str, Iterable[Any]], changes: Map
         try:
             read = read_scenario(scenario, {**changes, **case.values})
             case.tables = {key: value for key, value in read.plain().items() if value != []}
+            case.now = read.time.start if read.time.starts_now else None
             mark = fingerprint(read, hash_of)
         except InputError as error:
             case.error, mark = str(error), digest(case.values)
