@@ -111,8 +111,15 @@ class GridSimulator(Simulator):
                 phases, to_kva = _PHASE_INPUTS[attribute]
                 terminal = self.plant.buses.positions([self.plant.buses.labels[self._position[entity]]], [phases])
                 device_kva[terminal] += to_kva * sum(received(inputs, entity, attribute).values())
-        flow, power_kva = self.plant.solve(step, device_kva, self._ordered(inputs))
-        self._outputs["measurements"] = GridResults(
+        self._outputs["measurements"] = self._results(step, device_kva, self._ordered(inputs)).plain()
+        self._outputs["cut_off"] = self.plant.cut_off(step + 1).tolist()
+
+    def _results(self, step: int, device_kva: Complexes, ordered: Positions | None) -> GridResults:
+        """Of an interval in which the devices draw this at each terminal."""
+        return self._described(step, *self.plant.solve(step, device_kva, ordered))
+
+    def _described(self, step: int, flow: Flow, power_kva: Complexes) -> GridResults:
+        return GridResults(
             converged=bool(flow.converged[0]),
             **_by_bus(flow, power_kva),
             loading_percent=flow.loading_percent[:, 0],
@@ -121,8 +128,7 @@ class GridSimulator(Simulator):
             lines_out=sorted(self.plant.lines_out(step)),
             cut_off=self.plant.cut_off(step).tolist(),
             **self._positions(),
-        ).plain()
-        self._outputs["cut_off"] = self.plant.cut_off(step + 1).tolist()
+        )
 
     def _ordered(self, inputs: Inputs) -> Positions | None:
         positions = None

@@ -51,8 +51,8 @@ class ScenarioEnv(gymnasium.Env[dict[str, Any], Any]):
         self, scenario: Source, changes: Mapping[str, Any] | None, penalties: Mapping[str, float] | None
     ) -> None:
         given = read_scenario(scenario, changes)
-        if given.sunspec or given.ocpp:
-            raise InputError("An environment cannot wait for hardware. Remove the tables sunspec and ocpp.")
+        if given.has_hardware:
+            raise InputError("An environment cannot wait for hardware. Remove the tables sunspec, ocpp and plant.")
         control = ControlTable(method="uncontrolled", forecast=given.control.forecast, noise=given.control.noise)
         self._scenario = given.model_copy(update={"control": control})
         self._penalties = PENALTIES | dict(penalties or {})

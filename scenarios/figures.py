@@ -53,6 +53,7 @@ FIGURES = (
     Figure("above_hindsight_with_stores", "  with the stored energy counted", ",.2f"),
     Figure("steps", "Steps", ",.0f"),
     Figure("violation_steps", "Steps that break a limit", ",.0f"),
+    Figure("measured_violation_steps", "  of which by a measurement", ",.0f"),
     Figure("diverged_steps", "Steps with no power flow solution", ",.0f", always=False),
     Figure("vm_min_pu", "Lowest voltage (pu)", ".4f"),
     Figure("vm_max_pu", "Highest voltage (pu)", ".4f"),
@@ -94,6 +95,12 @@ FIGURES = (
     Figure("latency_s_p99", "Latency, 99th percentile (ms)", ",.1f", factor=1e3),
     Figure("jitter_s_p99", "Jitter, 99th percentile (ms)", ",.2f", factor=1e3),
     Figure("stale_readings", "Stale readings", ",.0f", always=False),
+    Figure("samples", "Samples used from the plant", ",.0f"),
+    Figure("lost_samples", "Samples lost", ",.0f", always=False),
+    Figure("late_samples", "Samples late", ",.0f", always=False),
+    Figure("reordered_samples", "Samples reordered", ",.0f", always=False),
+    Figure("unreadable_samples", "Samples unreadable", ",.0f", always=False),
+    Figure("stale_steps", "Steps with a stale plant", ",.0f", always=False),
     Figure("step_s_median", "Median time per step (ms)", ",.1f", factor=1e3),
 )
 

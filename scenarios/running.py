@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from grid_models.errors import InputError, RunError
+from grid_models.tables.time import one_now
 from mosaik_adapters.hardware.bench import Bench, open_bench
 from mosaik_adapters.hardware.bridge import LinkSettings
 from mosaik_adapters.recording.folder import check_folder, claim_folder, read_summary
@@ -54,7 +55,8 @@ def run(
         scratch = tempfile.TemporaryDirectory(prefix="gridloop-")
         return run_afresh(scenario, Path(scratch.name), changes, progress).owning(scratch)
     folder = Path(out).expanduser()
-    study = checked_study(scenario, changes, folder, overwrite or resume)
+    with one_now((read_summary(folder) or {}).get("start") if resume else None):
+        study = checked_study(scenario, changes, folder, overwrite or resume)
     if resume:
         return go_on(study, folder, progress, logging.WARNING)
     return execute(study, folder, overwrite, progress, level=logging.WARNING)
@@ -160,10 +162,10 @@ def execute(
 
 def _bench(study: Study) -> AbstractContextManager[Bench | None]:
     scenario = study.scenario
-    if not study.linked or scenario.realtime.speed is None:
+    if not scenario.has_hardware or scenario.realtime.speed is None:
         return nullcontext()
     terms = LinkSettings(scenario.hardware, scenario.time.step / scenario.realtime.speed)
-    return open_bench(study.devices, study.linked, study.plant, terms)
+    return open_bench(study.devices, study.linked, study.plant, terms, study.outside)
 
 
 def _facts(study: Study) -> dict[str, Any]:
@@ -179,7 +181,7 @@ def _facts(study: Study) -> dict[str, Any]:
         facts["correct_every_s"] = scenario.control.correct_every
     if pace := scenario.pace():
         facts |= {"speed": pace.speed, "period_s": pace.period_s, "deadline_s": pace.deadline_s}
-    if study.linked:
+    if scenario.has_hardware:
         facts["dry_run"] = scenario.hardware.dry_run
         if scenario.hardware.dry_run:
             facts["notes"] = [*study.notes, "This was a dry run: the hardware was read, and sent no set-points."]

@@ -15,6 +15,7 @@ from grid_models.readers import read_text
 from grid_models.tables.grid import LIBRARY_PREFIXES
 from grid_models.tables.table import Table
 from mosaik_adapters.builder import FORMAT, ControllerTables, Listed
+from mosaik_adapters.hardware.plant.settings import PlantTable
 from mosaik_adapters.hardware.settings import HardwareTable, OcppTable, SunspecTable
 from mosaik_adapters.pacing.clock import Pace
 from mosaik_adapters.pacing.settings import RealtimeTable
@@ -36,6 +37,16 @@ class Scenario(ControllerTables):
     hardware: HardwareTable = Field(default_factory=HardwareTable)
     sunspec: Annotated[list[SunspecTable], Listed] = Field(default_factory=list)
     ocpp: OcppTable | None = None
+    plant: PlantTable | None = None
+
+    @property
+    def has_hardware(self) -> bool:
+        return bool(self.sunspec or self.ocpp or self.plant)
+
+    @property
+    def has_outside_plant(self) -> bool:
+        """Whether the grid is measured outside, and not simulated here."""
+        return self.plant is not None or any(link.voltage for link in self.sunspec)
 
     def pace(self) -> Pace | None:
         steps_s = (self.time.step, self.control.correct_every or self.control.step or self.time.step)

@@ -19,10 +19,11 @@ from grid_models.sites.sites import Sites
 from grid_models.tables.events import place_events
 from mosaik_adapters.api.controller import GridController
 from mosaik_adapters.builder import build_horizon, planning_grid
-from mosaik_adapters.hardware.bench import Linked
 from mosaik_adapters.hardware.placing import connector_sessions, find_linked, single_device
-from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
+from mosaik_adapters.hardware.plant.layout import PlantLayout, lay_out
+from mosaik_adapters.hardware.settings import Linked, OcppTable, PlantDevice, SunspecTable
 from mosaik_adapters.recording.bills import Billing
+from mosaik_adapters.recording.outside import OutsideRecording
 from mosaik_adapters.recording.phases import PhaseLog
 from mosaik_adapters.recording.recording import Recording
 from mosaik_adapters.recording.taps import TapLog
@@ -48,6 +49,8 @@ class Study:
     """The fleets that are models of hardware, or are served to an outside controller."""
     sites: Sites | None = None
     """On the plant's grid and intervals. The controller has its own."""
+    outside: PlantLayout | None = None
+    """If the grid is outside. `plant` is then our model of it."""
 
     def recording(
         self, folder: Path, facts: Mapping[str, Any], on_step: Callable[[int], None] | None = None
@@ -55,7 +58,7 @@ class Study:
         plant = self.plant
         operating_limits = self.scenario.grid.operating_limits
         taps = TapLog(plant.grid.controls, self.scenario.grid)
-        return Recording(
+        return (Recording if self.outside is None else OutsideRecording)(
             folder,
             plant.timeline,
             plant.network,
@@ -73,7 +76,9 @@ def prepare(scenario: Scenario) -> Study:
     """Raises one `InputError` with every fault that can be found."""
     check_memory(scenario)
     start_compiling(scenario)
-    notes = list[str]()
+    if scenario.has_outside_plant and scenario.control.estimator is None:
+        scenario = scenario.model_copy(update={"control": scenario.control.model_copy(update={"estimator": "wls"})})
+    notes = scenario.time.notes()
     written = scenario
     if foresight := has_foresight(scenario):
         scenario = with_foresight(scenario, notes)
@@ -86,11 +91,8 @@ def prepare(scenario: Scenario) -> Study:
     with problems.collect():
         agents = [table.agent for tables in scenario.devices().values() for table in tables]
         method = control.spec(agents + ["ev"] * (scenario.ocpp is not None))
-    if scenario.sunspec or scenario.ocpp:
-        if scenario.realtime.speed is None:
-            problems.add("realtime.speed: it is missing, and hardware lives in wall time. Add it; 1 is real time.")
-        if control_line.step_s % time.step:
-            problems.add("control.step: with hardware it must be a whole number of time.step. Change one of them.")
+    if scenario.has_hardware:
+        _check_hardware(scenario, problems)
     grid = None
     with problems.collect("grid.source: "):
         grid = load_as_asked(scenario.grid, scenario.seed)
@@ -112,6 +114,10 @@ def prepare(scenario: Scenario) -> Study:
     if foresight:
         problems.raise_any()
         check_size(scenario, sum(map(len, fleets)))
+    outside = None
+    if scenario.has_outside_plant and not problems.found:
+        with problems.collect():
+            outside = lay_out(scenario.plant, grid, fleets, linked, scenario.hardware.dry_run, notes)
     # After a fault in a table of devices, the sites would only miss those.
     roster = Roster.of(fleets, context) if (scenario.site or foresight) and not problems.found else None
     if scenario.site and "connection" in scenario.devices():
@@ -136,7 +142,25 @@ def prepare(scenario: Scenario) -> Study:
     plant = Plant(grid, timeline, background, place_events(scenario.event, time, grid, []), scenario.grid.control_mode)
     controller = GridController.around(modelled, horizon, without)
     notes = list(dict.fromkeys(grid.notes_for(plant.mode) + notes))
-    return Study(written, plant, fleets, controller, prices, without, notes, linked, sites)
+    return Study(written, plant, fleets, controller, prices, without, notes, linked, sites, outside)
+
+
+def _check_hardware(scenario: Scenario, problems: Problems) -> None:
+    step_s = scenario.time.step
+    if (speed := scenario.realtime.speed) is None:
+        problems.add("realtime.speed: it is missing, and hardware lives in wall time. Add it; 1 is real time.")
+    elif (scenario.hardware.settle or 0.0) > step_s / speed / 2:
+        problems.add(f"hardware.settle: it leaves too little of a period of {step_s / speed:g} s. Give at most half.")
+    if (scenario.control.step or step_s) % step_s:
+        problems.add("control.step: with hardware it must be a whole number of time.step. Change one of them.")
+    if not scenario.has_outside_plant:
+        return
+    if scenario.metering is not None:
+        problems.add("metering: it simulates meters, and an outside plant has its own. Remove the table.")
+    if scenario.grid.control_mode == "planned":
+        problems.add('grid.controls: no set-point moves the taps of an outside plant. Choose "local" or "frozen".')
+    if scenario.simulators.place("grid") is not None:
+        problems.add("simulators.grid: the link to an outside plant stays in the run's own process. Remove the key.")
 
 
 def _fleets(
@@ -144,10 +168,10 @@ def _fleets(
 ) -> tuple[list[Devices], Linked]:
     """Tables keep their numbers when one of them is linked, so the others get the same seeds as before."""
     fleets = list[Devices]()
-    linked = dict[int, SunspecTable | OcppTable]()
+    linked = dict[int, SunspecTable | OcppTable | PlantDevice]()
     links = {}
     with problems.collect():
-        links = find_linked(scenario.sunspec, scenario.devices())
+        links = find_linked(scenario.sunspec, scenario.devices(), scenario.plant)
     for kind, tables in scenario.devices().items():
         for group in by_agent(tables).values():
             if simulated := {number: table for number, table in group.items() if (kind, number) not in links}:

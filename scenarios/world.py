@@ -2,8 +2,10 @@
 
 import gc
 import tempfile
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, nullcontext
+from datetime import datetime, timedelta
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,11 @@ from controllers.mpc.groups.gateway import Gateway
 from grid_models.devices.kinds import KINDS
 from mosaik_adapters import SIM_CONFIG, connect_loop
 from mosaik_adapters.hardware.bench import Bench
+from mosaik_adapters.hardware.plant.simulators import OutletSimulator, OutsideGridSimulator
 from mosaik_adapters.hardware.simulator import HardwareSimulator
 from mosaik_adapters.pacing.clock import ClockSimulator, Pace
 from mosaik_adapters.recording.recording import Recording
-from mosaik_adapters.simulator import NOT_PLANNED
+from mosaik_adapters.simulator import NOT_PLANNED, Simulator
 from scenarios.interruption import run_interruptibly
 from scenarios.remote.link import SimulatorLink
 from scenarios.remote.parcel import pack
@@ -55,6 +58,9 @@ async def _simulate(
         if pace is not None:
             warm_up(study, with_controller=gateway is not None or scenario.simulators.place("controller") is None)
         launcher = _Launcher(world, study, recording, ending)
+        outside = bench and bench.outside
+        if outside is not None:
+            await launcher.start_here("grid", OutsideGridSimulator, outside, study.plant, pace)
         grid = await launcher.create("grid", "Grid", study.plant, children=False)
         groups = []
         with world.group() if gateway else nullcontext():
@@ -70,6 +76,8 @@ async def _simulate(
         if bench is not None:
             ending.callback(bench.close)
             watchers.append(partial(_show_flow, bench))
+        if pace is not None:
+            watchers.append(partial(_note_wall_start, pace, recording))
         wiring: Any = world if pace is None else _Tapped(world, recorder, pace, watchers)
         if checkpoints is not None:
             wiring = checkpoints
@@ -77,6 +85,13 @@ async def _simulate(
         connect_loop(wiring, grid, fleets, controller, recorder, dict.fromkeys(groups, fleets))
         if pace is not None:
             clock = await (await world.start(PythonStarter(ClockSimulator), "Clock")).Clock(prepared=pace)
+            if bench is not None and outside is not None:
+                outlet = await (await launcher.start_here("outlet", OutletSimulator, outside, study.plant)).Outlet()
+                world.connect(controller, outlet, "set_points")
+                world.connect(outlet, grid, ("sent", "clock"))
+                for fleet in (fleet for number, fleet in enumerate(fleets) if number not in bench.bridges):
+                    world.connect(fleet, outlet, "power")
+                world.connect(clock, outlet, "clock")
             for entity in (controller, *fleets, grid, recorder):
                 world.connect(clock, entity, "clock")
             # A full collection among all that pandas and numba have loaded takes longer than many a period.
@@ -109,6 +124,13 @@ def _show_flow(bench: Bench, attribute: str, source: str, value: Any) -> None:
         bridge.see(value)
 
 
+def _note_wall_start(pace: Pace, recording: Recording, attribute: str, source: str, value: Any) -> None:
+    """So that the results can be laid beside a lab's own logs."""
+    if pace.origin is not None and "wall_start" not in recording.facts:
+        started = datetime.now(recording.timeline.start.tz) - timedelta(seconds=time.monotonic() - pace.origin)
+        recording.facts["wall_start"] = started.isoformat(timespec="milliseconds")
+
+
 class _Launcher:
     """Starts each simulator where the scenario wants it. `ending` gets what must be closed afterwards."""
 
@@ -126,6 +148,12 @@ class _Launcher:
         with tempfile.TemporaryDirectory(prefix="gridloop-") as scratch:
             return pack(self.study, Path(scratch))
 
+    async def start_here(self, part: str, simulator: type[Simulator], *arguments: Any) -> Any:
+        """Start a part in this process, by a simulator that takes `arguments`."""
+        starter = PythonStarter(simulator, args=arguments)
+        self._started[part] = await self.world.start(starter, f"{part.capitalize()}-0", **self.keys)
+        return self._started[part]
+
     async def create(self, part: str, model: str, prepared: Any, number: int = 0, **options: Any) -> Any:
         """A simulator elsewhere has prepared its own parts, and is told only the `number` of the one that is meant."""
         place = self.places.place(part)
@@ -141,7 +169,7 @@ class _Launcher:
         """Those with hardware stay in this process, which can leave it safe whatever becomes of the others."""
         entities = []
         if bridges:
-            linked = await self.world.start(PythonStarter(HardwareSimulator, args=(pace,)), "Hardware-0", **self.keys)
+            linked = await self.start_here("hardware", HardwareSimulator, pace)
         for number, fleet in enumerate(self.study.devices):
             model = KINDS[fleet.kind].model
             if number in bridges:

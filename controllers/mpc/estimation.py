@@ -46,6 +46,8 @@ class Measurement:
     """In the order of `Controls`. Where one is None or NaN, the position that the controller expected holds."""
     told_state: NetworkState | None = None
     """The switches and taps too, if a user has told them."""
+    stale: bool = False
+    """Whether an outside plant has given no reading for too long, so that devices must follow their safe rule."""
 
     @classmethod
     def none(cls, network: Network, lines_out: frozenset[int] = frozenset()) -> "Measurement":
@@ -69,8 +71,14 @@ class Measurement:
     @classmethod
     def of(cls, readings: GridReadings, network: Network, sender: str) -> "Measurement":
         """From a grid simulator's message. An interval that diverged has no voltages, and its loads are ignored."""
+        if readings.measured is not None:
+            real = cls.of(readings.measured, network, sender)
+            # Most places have no meter, and the links report those that fall silent.
+            expected = np.isfinite([real.vm_pu, real.power_kva.real, real.power_kva.imag])
+            return replace(real, expected=expected, stale=readings.stale)
         measurement = cls.none(network, frozenset(readings.lines_out))
         measurement = replace(measurement, taps=readings.taps, capacitor_steps=readings.capacitor_steps)
+        measurement = replace(measurement, stale=readings.stale)
         if not readings.converged:
             return measurement
         buses = len(network.buses if network.terminals is None else network.terminals.lookup)

@@ -50,6 +50,7 @@ class Observer:
     ) -> Measurement:
         """Update the estimator and the forecast. Returns what the meters let through, which may be of long ago."""
         self.estimate = None
+        self.estimator.stale = measurement.stale
         last_step = self.last_step
         self.last_step = step
         arrived = []

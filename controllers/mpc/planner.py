@@ -77,10 +77,18 @@ class Planner:
         grid_forecast: GridForecast,
         last: Attempt | None,
     ) -> Attempt:
-        """Plan the devices. After a `last` attempt in this step, the `rounding` goes back to how the step found it."""
+        """Plan the devices. After a `last` attempt in this step, the `rounding` goes back to how the step found it.
+
+        With stale readings the grid's condition is unknown, and no plan is made.
+        """
         if not fleets:
             return Attempt(grid_forecast, None, Plan([], Status.IDLE))
         problem = self.problem(step, fleets, grid_forecast, deadline, last)
+        if self.estimator.stale and self.method.sends_set_points:
+            self.last_plan = LastPlan()
+            notices = {"fallback": "The plant's readings are stale; devices follow their safe rule."}
+            safe = Plan(self.last_plan.shifted(step, fleets), Status.FALLBACK, notices=notices)
+            return Attempt(grid_forecast, problem, safe)
         if last is not None:
             self.rounding.restore(rounding)
         plan = self._plan(step, problem, fleets, [states[key] for key in fleets])

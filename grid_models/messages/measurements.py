@@ -1,6 +1,6 @@
 """The grid's `measurements` message: the last interval's voltages, powers and loadings."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from grid_models.messages.message import Message, Number, Readings
 
@@ -42,6 +42,22 @@ class GridReadings(Message):
     """Of an unbalanced grid: to earth, for each phase that a bus has, bus by bus."""
     unbalance_percent: Readings | None = None
     """Of an unbalanced grid, by bus. A bus with fewer than three phases has no reading."""
+    measured: "GridReadings | None" = None
+    """With an outside plant, what was really measured. The rest is our model's, and a controller does not use it."""
+    stale: bool = False
+    """Whether the outside plant has given no reading for too long."""
+
+
+class OutsideReport(Message):
+    """What the links to an outside plant tell the recorder about one interval."""
+
+    attribute: ClassVar[str] = "measurements"
+
+    readings: dict[str, list[Any]]
+    """Rows of the table `readings`, by column."""
+    counts: dict[str, int]
+    """Of samples, since the start of the run."""
+    notices: dict[str, str]
 
 
 class GridResults(GridReadings):
@@ -53,6 +69,7 @@ class GridResults(GridReadings):
     losses_kw: Number
     import_kw: Number
     cut_off: list[int]
+    outside: OutsideReport | None = None
 
 
 class OrderedPositions(Message):

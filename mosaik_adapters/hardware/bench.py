@@ -2,29 +2,36 @@
 
 import asyncio
 import threading
-from collections.abc import Coroutine, Iterator, Mapping, Sequence
+from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from grid_models.devices.devices import Devices
 from grid_models.errors import InputError
 from grid_models.plant import Plant
 from mosaik_adapters.hardware.bridge import Bridge, HardwareLink, LinkSettings
-from mosaik_adapters.hardware.settings import OcppTable, SunspecTable
+from mosaik_adapters.hardware.plant.layout import PlantLayout
+from mosaik_adapters.hardware.settings import Linked, OcppTable, PlantDevice, SunspecTable
 
-Linked = Mapping[int, SunspecTable | OcppTable]
-"""By the number of the fleet."""
+if TYPE_CHECKING:
+    from mosaik_adapters.hardware.plant.outside import OutsidePlant
 
 
-def require_libraries(linked: Linked) -> None:
-    needs = {SunspecTable: ("pymodbus",), OcppTable: ("ocpp", "websockets")}
-    if missing := sorted({name for table in linked.values() for name in needs[type(table)] if not find_spec(name)}):
+def require_libraries(linked: Linked, layout: PlantLayout | None = None) -> None:
+    needs = {SunspecTable: ("pymodbus",), OcppTable: ("ocpp", "websockets"), PlantDevice: ()}
+    names = {name for table in linked.values() for name in needs[type(table)]}
+    if layout is not None and layout.table is not None:
+        names |= {"pymodbus", "google.protobuf"} if layout.table.format == "protobuf" else {"pymodbus"}
+    # `find_spec` imports a module's parent, which may be missing too.
+    if missing := sorted(name for name in names if not (find_spec(name.partition(".")[0]) and find_spec(name))):
         raise InputError(f"Hardware links need {' and '.join(missing)}. Run: pip install 'gridloop[hardware]'")
 
 
 class Bench:
-    def __init__(self) -> None:
+    def __init__(self, layout: PlantLayout | None = None) -> None:
+        self._layout = layout
+        self.outside: OutsidePlant | None = None
         self.bridges: dict[int, Bridge] = {}
         self._links: list[HardwareLink] = []
         self._loop = asyncio.new_event_loop()
@@ -55,6 +62,12 @@ class Bench:
                 central = CentralSystem(table, terms)
                 self._links.append(central)
                 self.bridges[number] = PluggedVehicles(fleets[number], central)
+        if self._layout is not None:
+            from mosaik_adapters.hardware.plant.outside import OutsidePlant
+
+            self.outside = OutsidePlant(self._layout, fleets, linked, self.bridges, plant, terms)
+            self.bridges |= self.outside.devices
+            self._links += filter(None, [self.outside.link])
         self._opening = [asyncio.create_task(link.open()) for link in self._links]
         await asyncio.gather(*self._opening)
 
@@ -75,9 +88,11 @@ class Bench:
 
 
 @contextmanager
-def open_bench(fleets: Sequence[Devices], linked: Linked, plant: Plant, terms: LinkSettings) -> Iterator[Bench]:
-    require_libraries(linked)
-    bench = Bench()
+def open_bench(
+    fleets: Sequence[Devices], linked: Linked, plant: Plant, terms: LinkSettings, layout: PlantLayout | None = None
+) -> Iterator[Bench]:
+    require_libraries(linked, layout)
+    bench = Bench(layout)
     try:
         bench.open(fleets, linked, plant, terms)
         yield bench

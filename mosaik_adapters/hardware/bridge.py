@@ -3,11 +3,13 @@
 import asyncio
 import logging
 import time
+from abc import abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
+from grid_models.arrays import Complexes
 from grid_models.devices.devices import Devices, Orders
 from mosaik_adapters.hardware.settings import HardwareTable
 
@@ -48,6 +50,16 @@ class LinkSettings:
     def answer_s(self) -> float:
         """How long a device may take over one request."""
         return min(max(self.settings.stale_after, 1.0), 5.0)
+
+    @property
+    def late_s(self) -> float:
+        """How old a plant's sample may be when it arrives."""
+        return self.settings.late_after or min(self.period_s, self.settings.stale_after)
+
+    @property
+    def settle_s(self) -> float:
+        """How long a plant takes to answer its set-points."""
+        return min(self.period_s / 5, 1.0) if self.settings.settle is None else self.settings.settle
 
 
 class Order(Generic[Value]):
@@ -96,6 +108,10 @@ class Bridge(Devices):
 
     def send(self, step: int, orders: Orders) -> None:
         """Pass the set-points on."""
+
+    @abstractmethod
+    def drawing(self) -> Complexes:
+        """`(devices,)`: the latest that is known of each one's power, in kW + j kvar. Any thread may ask."""
 
     def see(self, measurements: Mapping[str, Any]) -> None:
         """Hear of the power flow of the interval that has ended."""

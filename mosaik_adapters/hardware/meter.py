@@ -1,7 +1,11 @@
-"""A device's readings, which come when they come, as one power per interval."""
+"""Readings, which come when they come, as one value per interval."""
 
 import threading
 import time
+
+import numpy as np
+
+from grid_models.arrays import Floats
 
 
 class Meter:
@@ -54,3 +58,40 @@ class Meter:
             total = self._sum + self.latest * (now - max(self._read_at, self._began))
             mean = total / (now - self._began) if now > self._began else self.latest
             return mean, max(self._gap_s, now - self._read_at)
+
+
+class Means:
+    """The plain mean of each of several values over an interval. No reading is held into a later interval."""
+
+    def __init__(self, size: int) -> None:
+        self._lock = threading.Lock()
+        self._sums = np.zeros(size)
+        self._counts = np.zeros(size)
+        self._from = self._read_at = time.monotonic()
+
+    @property
+    def age_s(self) -> float:
+        """Since any of the values was last read."""
+        return time.monotonic() - self._read_at
+
+    def begin(self, settle_s: float) -> None:
+        """Start an interval. What is taken in its first `settle_s` may still answer the set-points before."""
+        with self._lock:
+            self._from = time.monotonic() + settle_s
+            self._sums[:] = 0.0
+            self._counts[:] = 0.0
+
+    def add(self, values: Floats, taken_at: float) -> None:
+        """NaN is no reading. `taken_at` is on `time.monotonic`."""
+        read = ~np.isnan(values)
+        with self._lock:
+            if read.any():
+                self._read_at = time.monotonic()
+            if taken_at >= self._from:
+                self._sums[read] += values[read]
+                self._counts += read
+
+    def take(self) -> Floats:
+        """NaN for a value that had no reading."""
+        with self._lock:
+            return self._sums / np.where(self._counts, self._counts, np.nan)

@@ -13,14 +13,15 @@ from grid_models.devices.vehicles.on_off import SwitchedChargers
 from grid_models.errors import InputError, Problems, suggest
 from grid_models.messages.states.vehicles import HeldEvFleetState
 from grid_models.sessions import Sessions
-from mosaik_adapters.hardware.settings import LEAST_A, OcppTable, SunspecTable
+from mosaik_adapters.hardware.plant.settings import PlantTable
+from mosaik_adapters.hardware.settings import LEAST_A, OcppTable, PlantDevice, SunspecTable
 
 SUNSPEC_KINDS = ("battery", "pv")
 
 
 def find_linked(
-    links: Sequence[SunspecTable], devices: Mapping[str, Sequence[DeviceTable]]
-) -> dict[tuple[str, int], SunspecTable]:
+    links: Sequence[SunspecTable], devices: Mapping[str, Sequence[DeviceTable]], plant: PlantTable | None = None
+) -> dict[tuple[str, int], SunspecTable | PlantDevice]:
     """The links by the kind and number of the table that each names."""
     places = {
         getattr(table, "name", None) or f"{kind}{number}": (kind, number)
@@ -28,25 +29,33 @@ def find_linked(
         for number, table in enumerate(devices.get(kind, ()), 1)
     }
     problems = Problems()
-    found = dict[tuple[str, int], SunspecTable]()
-    for number, link in enumerate(links, 1):
+    found = dict[tuple[str, int], SunspecTable | PlantDevice]()
+    keyed: dict[SunspecTable | PlantDevice, str] = {}
+    for side in ("measurement", "set_point"):
+        for number, signal in enumerate(getattr(plant, side, ()), 1):
+            if signal.device is not None:
+                keyed.setdefault(PlantDevice(signal.device), f"plant.{side}[{number}]")
+    numbered = [(link, f"sunspec[{number}]") for number, link in enumerate(links, 1)]
+    for link, key in [*numbered, *keyed.items()]:
+        taken = [(other.address, other.unit) for other in found.values() if isinstance(other, SunspecTable)]
         if link.device not in places:
             remedy = suggest(link.device, places) if places else "Add one."
-            problems.add(f"sunspec[{number}].device: no [[battery]] or [[pv]] is named '{link.device}'. {remedy}")
+            problems.add(f"{key}.device: no [[battery]] or [[pv]] is named '{link.device}'. {remedy}")
         elif places[link.device] in found:
-            problems.add(f"sunspec[{number}].device: '{link.device}' is linked twice. Remove one table.")
-        elif any((other.address, other.unit) == (link.address, link.unit) for other in found.values()):
-            problems.add(f"sunspec[{number}]: unit {link.unit} at {link.address} is taken. Give another unit or port.")
+            problems.add(f"{key}.device: '{link.device}' is linked twice. Remove one table.")
+        elif isinstance(link, SunspecTable) and (link.address, link.unit) in taken:
+            problems.add(f"{key}: unit {link.unit} at {link.address} is taken. Give another unit or port.")
         else:
             found[places[link.device]] = link
     problems.raise_any()
     return found
 
 
-def single_device(table: DeviceTable, number: int, link: SunspecTable, context: StudyContext) -> Devices:
+def single_device(table: DeviceTable, number: int, link: SunspecTable | PlantDevice, context: StudyContext) -> Devices:
     model = table.build_connected({number: table}, context)
     if len(model) != 1:
-        raise InputError(f"sunspec: '{link.device}' is {len(model)} devices. Give the linked one a table of its own.")
+        key = "sunspec" if isinstance(link, SunspecTable) else "plant"
+        raise InputError(f"{key}: '{link.device}' is {len(model)} devices. Give the linked one a table of its own.")
     return model
 
 

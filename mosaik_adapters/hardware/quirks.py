@@ -27,15 +27,20 @@ OCPP = (
     "no-pongs",
     "watts-only",
 )
+PLANT = ("lost-samples", "late-samples", "reordered-samples", "outage", "frozen")
 
 
-def parse_quirks(texts: Sequence[str], kinds: Mapping[str, str], chargers: Sequence[str]) -> Mapping[str, set[str]]:
+def parse_quirks(
+    texts: Sequence[str], kinds: Mapping[str, str], chargers: Sequence[str], plant: bool = False
+) -> Mapping[str, set[str]]:
     """The quirks by device, from texts of the form `DEVICE=QUIRK,QUIRK`. `kinds` is by SunSpec device."""
     known = defaultdict[str, list[str]](list)
     for name, kind in kinds.items():
         known[name] += [quirk for quirk in SUNSPEC if kind == "battery" or quirk != "refuses-charging"]
     for name in chargers:
         known[name] += OCPP
+    if plant:
+        known["plant"] += PLANT
     problems = Problems()
     chosen = defaultdict[str, set[str]](set)
     for text in texts:

@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
@@ -30,6 +31,8 @@ class HardwareTable(Table):
     stale_after: Annotated[Seconds, Field(gt=0)] = 10.0
     follow_within: Annotated[Seconds, Field(gt=0)] = 10.0
     wait: Annotated[Seconds, Field(le=86_400)] = 30.0
+    late_after: Annotated[Seconds, Field(gt=0)] | None = None
+    settle: Seconds | None = None
 
 
 class SunspecTable(Table):
@@ -38,6 +41,8 @@ class SunspecTable(Table):
     listen: Address | None = None
     unit: Annotated[Whole, Field(ge=1, le=255)] = 1
     reversion: bool = True
+    voltage: bool = False
+    """Whether the voltage at its terminals is a measurement, which makes the grid an outside plant."""
 
     @model_validator(mode="after")
     def _one_direction(self) -> Self:
@@ -45,6 +50,8 @@ class SunspecTable(Table):
             raise ValueError("give either connect, a real device's address, or listen, to serve the simulated one")
         if self.listen is not None and not self.reversion:
             raise ValueError("reversion is for a real device; a served one always has its timers. Remove it")
+        if self.listen is not None and self.voltage:
+            raise ValueError("voltage is for a real device; a served one measures nothing. Remove it")
         return self
 
     @property
@@ -110,3 +117,13 @@ class OcppTable(Table):
         if (commonest := Counter(charger.id for charger in self.charger).most_common(1)[0])[1] > 1:
             raise ValueError(f"two chargers have the id '{commonest[0]}'. Give each its own")
         return self
+
+
+class PlantDevice(NamedTuple):
+    """A battery or inverter that the signals of `[plant]` name."""
+
+    device: str
+
+
+Linked = Mapping[int, SunspecTable | OcppTable | PlantDevice]
+"""By the number of the fleet."""

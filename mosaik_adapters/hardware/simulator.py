@@ -12,6 +12,11 @@ MOST_RESERVE_S = 1.0
 """The end of an interval is kept free for its power flow and its records, so that the next can start on time."""
 
 
+def end_of_readings(start_s: int, step_s: int, pace: Pace) -> float:
+    """The simulated time until which an interval is measured."""
+    return start_s + step_s - min(RESERVE_SHARE * step_s, MOST_RESERVE_S * pace.speed)
+
+
 class HardwareSimulator(DeviceSimulator):
     """Lives through each interval in wall time, so that the power it reports answers that interval's set-points."""
 
@@ -24,5 +29,5 @@ class HardwareSimulator(DeviceSimulator):
             assert isinstance(fleet.devices, Bridge)
             set_points, cut_off = self._received(eid, inputs)
             fleet.devices.send(time // self.ticks, fleet.orders(set_points, [], cut_off)[0])
-        yield self.pace.reach(time + self.ticks - min(RESERVE_SHARE * self.ticks, MOST_RESERVE_S * self.pace.speed))
+        yield self.pace.reach(end_of_readings(time, self.ticks, self.pace))
         return super().step(time, inputs, max_advance)  # type: ignore[return-value]

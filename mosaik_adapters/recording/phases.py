@@ -17,6 +17,13 @@ if TYPE_CHECKING:
 PHASE_COLUMNS = ("bus", "bus_name", "phase", "vm_pu")
 
 
+def measured_column(seen: GridResults, field: str, kept: Any = slice(None)) -> dict[str, Any]:
+    """For the table that shows `field`, in the rows `kept`. A run on our own power flow has no such column."""
+    if seen.measured is None:
+        return {}
+    return {"measured": np.isfinite(getattr(seen.measured, field))[kept]}
+
+
 class PhaseLog:
     """Turns the readings by phase into rows of the results."""
 
@@ -51,14 +58,16 @@ class PhaseLog:
         """A row for each energised phase."""
         vm_pu = cast(Floats, seen.phase_vm_pu)
         live = ~np.isnan(vm_pu)
-        return {key: values[live] for key, values in (self._columns | {"vm_pu": vm_pu}).items()}
+        columns = self._columns | {"vm_pu": vm_pu} | measured_column(seen, "phase_vm_pu")
+        return {key: values[live] for key, values in columns.items()}
 
     def violation_rows(self, seen: GridResults, limits: OperatingLimits) -> dict[str, Any]:
         """A row for each limited voltage that is outside the band."""
         vm_pu = self.limited_vm_pu(seen)
         beyond = self._limited[limits.outside_band(vm_pu[self._limited])]
         phases = [self.phases_at(terminal) for terminal in beyond]
-        return {"bus": self.network.buses[beyond], "phases": phases, "vm_pu": vm_pu[beyond]}
+        measured = measured_column(seen, "terminal_vm_pu", beyond)
+        return {"bus": self.network.buses[beyond], "phases": phases, "vm_pu": vm_pu[beyond], **measured}
 
     def bus_columns(self, seen: GridResults) -> dict[str, Any]:
         """Each bus's lowest and highest limited voltage, and its unbalance."""

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from grid_models.state import State
 
 _TEXT = {"device", "kind", "name", "element", "status", "code", "message", "worst_element"}
-_TEXT |= {"bus_name", "phase", "phases", "vm_min_phases", "vm_max_phases", "site", "billing_period"}
+_TEXT |= {"bus_name", "phase", "phases", "vm_min_phases", "vm_max_phases", "quantity", "site", "billing_period"}
 _WHOLE = {
     "bus",
     "index",
@@ -29,7 +29,7 @@ _WHOLE = {
 }
 _WHOLE |= {"unbalance_bus"}
 _TEXT |= {"limit"}
-_FLAGS = {"converged", "violated", "deadline_missed", "stale"}
+_FLAGS = {"converged", "violated", "deadline_missed", "stale", "measured", "measured_violated"}
 _INSTANTS = {"time": "time", "arrival_s": "arrival", "departure_s": "departure"}
 """Columns that are given in seconds since 1970 UTC, and their names as zone-aware times."""
 

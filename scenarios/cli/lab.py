@@ -31,7 +31,7 @@ def emulate(
         typer.Option("--quirk", metavar="DEVICE=QUIRK", help="Give a device a habit of real ones. May be repeated."),
     ] = None,
 ) -> None:
-    """Stand in for a scenario's inverters, batteries and chargers, until Ctrl-C."""
+    """Stand in for a scenario's inverters, batteries, chargers and grid, until Ctrl-C."""
     import asyncio
     from contextlib import suppress
 

@@ -7,6 +7,7 @@ from typing import Any
 from mosaik_adapters.recording.costs import counted_parts, stored_kwh
 from scenarios.figures import with_distances
 from scenarios.report.caveats import caveats
+from scenarios.report.outside import as_measured
 from scenarios.report.page import Answer
 
 # Below this, a shortfall rounds to zero where it is printed.
@@ -21,7 +22,7 @@ def verdict(summary: Mapping[str, Any]) -> list[Answer]:
     if not summary["steps"]:
         return [Answer("Did the limits hold?", "Unknown", "No step was finished.", "bad")]
     answers = [
-        _limits(summary),
+        as_measured(summary, _limits(summary)),
         _site_limits(summary),
         _service(summary),
         _cost(summary),

@@ -11,6 +11,7 @@ import pandas as pd
 
 from controllers.cluster import open_client
 from grid_models.errors import InputError, Problems
+from grid_models.tables.time import one_now
 from mosaik_adapters.recording.folder import check_folder
 from mosaik_adapters.recording.lock import LOCK, locked, require_free
 from scenarios.progress import progress_bar
@@ -55,7 +56,8 @@ def sweep(
         raise InputError("seed: it is given twice. Either vary it or list the seeds.")
     file = locate(scenario)
     folder = Path(out).expanduser().absolute()
-    cases = make_cases(scenario, {**vary, **({} if seeds is None else {"seed": seeds})}, changes or {})
+    with one_now(read_index(folder, SWEEP).get("now") if (folder / SWEEP).is_file() and not overwrite else None):
+        cases = make_cases(scenario, {**vary, **({} if seeds is None else {"seed": seeds})}, changes or {})
     require_free(folder)
     _outdated(folder, cases, overwrite, file)
     due = [case for case in cases if overwrite or not finished(folder, case.name)]
@@ -114,7 +116,7 @@ def check_cases(cases: Sequence[Case], file: Path | None, resumed: bool, paralle
             break
     if study is None and not resumed:
         problems.raise_any()
-    if study is not None and study.linked and parallel:
+    if study is not None and study.scenario.has_hardware and parallel:
         raise InputError("The scenario drives hardware, which runs cannot share. Ask for --workers 1.")
 
 
@@ -125,7 +127,8 @@ def _collect(
 
     def save() -> pd.DataFrame:
         index = {"scenario": title, "runs": [{"name": c.name, "values": c.values, "error": c.error} for c in cases]}
-        write_index(folder, SWEEP, index)
+        now = next((case.now for case in cases if case.now), None)
+        write_index(folder, SWEEP, index | ({"now": now} if now else {}))
         return write_table(folder, index)
 
     save()

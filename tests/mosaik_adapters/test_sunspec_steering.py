@@ -8,9 +8,9 @@ from rig import Inverter, QuickTerms, eventually, terms
 
 pytest.importorskip("pymodbus", reason="needs the extra `hardware`")
 
+from mosaik_adapters.hardware.following import Following
 from mosaik_adapters.hardware.settings import SunspecTable
 from mosaik_adapters.hardware.sunspec import steering
-from mosaik_adapters.hardware.sunspec.following import Following
 from mosaik_adapters.hardware.sunspec.link import DeviceLink
 from scenarios import RunError
 

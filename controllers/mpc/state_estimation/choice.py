@@ -34,6 +34,8 @@ class ChosenEstimator:
         self._new_wls = new_wls
         self._test = ScatterTest(len(bias_rule.vm_pu)) if kind is None else None
         self._advised = False
+        self.stale = False
+        """Whether what it believes is too old to plan on. Each step's measurement says so anew."""
 
     @property
     def vm_pu(self) -> Floats:

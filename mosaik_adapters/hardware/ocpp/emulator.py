@@ -22,9 +22,11 @@ from mosaik_adapters.hardware.bridge import Bell, quiet
 from mosaik_adapters.hardware.ocpp.central import SUBPROTOCOLS, credentials
 from mosaik_adapters.hardware.ocpp.currents import ENERGY
 from mosaik_adapters.hardware.ocpp.station import stamp
+from mosaik_adapters.hardware.plant.standing import Standing
 from mosaik_adapters.hardware.settings import LEAST_A, ChargerTable, OcppTable
 
 RETRY_S = 0.3
+TICK_S = 0.02
 SAMPLE_S = 1.0
 LONG_AGO_S = 7200
 """How old queued messages are, and how far a slow clock is behind."""
@@ -65,6 +67,14 @@ class EmulatedCharger:
                     limit_a = round(limit_a / 1e3 / self.charger.kw_per_a, 1)
                 return min(limit_a * self.charger.kw_per_a, self.charger.max_kw) * (limit_a >= LEAST_A)
         return self.charger.max_kw
+
+    async def stand_in(self, standings: Mapping[str, Standing]) -> None:
+        """Keep an emulated grid told of what each connector draws. `standings` are by the devices' names."""
+        while True:
+            for number, name in enumerate(self.charger.names, 1):
+                standings[name].power_kva = self.power_kw(number) * (number in self.transactions)
+                standings[name].steered = number in self.profiles
+            await asyncio.sleep(TICK_S)
 
     def count(self) -> None:
         """Bring the energy registers up to now."""

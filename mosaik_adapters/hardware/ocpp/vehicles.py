@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from grid_models.arrays import Complexes
 from grid_models.devices.devices import Orders, Outcome
 from grid_models.devices.vehicles.chargers import Chargers
 from grid_models.messages.states.vehicles import EvFleetState, HeldEvFleetState
@@ -82,6 +83,9 @@ class PluggedVehicles(Bridge, Chargers):
             connector.meter.begin()
             connector.order.give(limit_a)
         self.central.wake()
+
+    def drawing(self) -> Complexes:
+        return np.array([connector.meter.latest for connector in self._connectors])
 
     def _limit_a(self, at: int, now_s: float, orders: Orders) -> float:
         charger = self._connectors[at].charger

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from statistics import fmean
 
-from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
 from mosaik_adapters.addresses import Endpoint
+from mosaik_adapters.hardware.modbus import ModbusClient, RefusedError
 from mosaik_adapters.hardware.sunspec import models
 from mosaik_adapters.hardware.sunspec.models import POINTS
 
@@ -18,25 +19,14 @@ class UnfitError(ValueError):
     """The device answers, and lacks something that we need."""
 
 
-class RefusedError(ValueError):
-    """The device answered with a Modbus exception, or did not keep what was written. The connection is still good."""
-
-
-class Client:
+class Client(ModbusClient):
     """Values are in SunSpec's signs and units. After any fault but a refusal, it must `connect` again."""
 
     def __init__(self, address: Endpoint, unit: int, answer_s: float) -> None:
-        self._address = address
-        self._unit = unit
-        self._answer_s = answer_s
-        self._modbus: AsyncModbusTcpClient | None = None
+        super().__init__(address, unit, answer_s)
         self._bases: Sequence[int] = models.BASES
         self._spans: dict[int, range] = {}
         self._registers: dict[int, list[int]] = {}
-
-    @property
-    def connected(self) -> bool:
-        return self._modbus is not None
 
     async def connect(self) -> None:
         """Find the device's models."""
@@ -45,7 +35,7 @@ class Client:
         address = await self._find_marker() + len(models.MARKER)
         for _ in range(MOST_MODELS):
             try:
-                model, length = await self._read(address, 2)
+                model, length = await self.read_registers(address, 2)
             except RefusedError:  # Some devices end their map without the end model.
                 break
             if model in (models.END, 0):
@@ -57,25 +47,13 @@ class Client:
                 f"it has the models {sorted(self._spans)}, and none of 701, 101 to 103 and 111 to 113. Check its unit"
             )
 
-    def close(self) -> None:
-        if self._modbus is not None:
-            self._modbus.close()
-        self._modbus = None
-
-    async def _dial(self) -> None:
-        host, port = self._address
-        self._modbus = AsyncModbusTcpClient(host, port=port, timeout=self._answer_s, retries=0, reconnect_delay=0)
-        if not await self._modbus.connect():
-            raise ConnectionError("it takes no connection")
-
     async def _find_marker(self) -> int:
         """Asked for an address that they lack, some devices refuse, some stay silent and some hang up."""
         silence = None
         for base in self._bases:
-            if not self.connected:
-                await self._dial()
+            await self.dial()
             try:
-                if await self._read(base, len(models.MARKER)) == models.MARKER:
+                if await self.read_registers(base, len(models.MARKER)) == models.MARKER:
                     self._bases = [base]
                     return base
             except RefusedError:
@@ -85,21 +63,12 @@ class Client:
                 self.close()
         raise silence or ValueError(f"unit {self._unit} shows no SunSpec map")
 
-    async def _read(self, address: int, count: int) -> list[int]:
-        assert self._modbus is not None
-        answer = await self._modbus.read_holding_registers(address, count=count, device_id=self._unit)
-        if answer.isError():
-            raise RefusedError(f"it refuses to be read at {address}")
-        if len(answer.registers) != count:
-            raise ValueError(f"it sends {len(answer.registers)} registers for {count}")
-        return list(answer.registers)
-
     async def refresh(self, model: int) -> None:
         """Read a model up to our last point, in one request, so that values and scale factors belong together."""
         if (span := self._spans.get(model)) is None:
             return
         count = max(point.span.stop for point in POINTS.values() if point.model == model)
-        registers = await self._read(span.start, min(count, len(span)))
+        registers = await self.read_registers(span.start, min(count, len(span)))
         if registers[0] != model:
             raise ValueError(f"it sends model {registers[0]} in place of {model}")
         self._registers[model] = registers
@@ -136,6 +105,14 @@ class Client:
             raise ValueError(f"it reads a state of charge of {soc_percent:g} %")
         return complex(watts, 0.0 if math.isnan(var) else var), soc_percent
 
+    def voltages(self, line_to_line: bool) -> tuple[list[float], float]:
+        """In V, as of the last `measure`: that of each of its three phases, and their mean. NaN where it gives none."""
+        *phases, mean = next(names for model, names in models.VOLTAGES.items() if model in self._spans)[line_to_line]
+        # Some devices fill the phases that they lack with zeros.
+        volts = [self.value(name) or math.nan for name in phases if name]
+        given = [value for value in volts if not math.isnan(value)]
+        return volts, fmean(given) if given else self.value(mean) if mean else math.nan
+
     def stored(self, name: str, value: float) -> float:
         """What `write` makes of a value. Rounding never takes it past a rating."""
         registers = self._registers[POINTS[name].model].copy()
@@ -144,7 +121,6 @@ class Client:
 
     async def write(self, values: Mapping[str, float]) -> None:
         """In the order given, with neighbours in one request, under the scale factors of the last `refresh`."""
-        assert self._modbus is not None
         runs: list[tuple[int, list[int], list[str]]] = []
         for name, value in values.items():
             point = POINTS[name]
@@ -157,5 +133,4 @@ class Client:
             runs[-1][1].extend(words)
             runs[-1][2].append(f"{name} = {value:g}")
         for address, words, texts in runs:
-            if (await self._modbus.write_registers(address, words, device_id=self._unit)).isError():
-                raise RefusedError(f"it refuses {', '.join(texts)}")
+            await self.write_registers(address, words, ", ".join(texts))

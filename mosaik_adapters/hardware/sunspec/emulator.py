@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from grid_models.devices.devices import Devices
 from grid_models.timeline import Timeline
+from mosaik_adapters.hardware.plant.standing import Standing
 from mosaik_adapters.hardware.sunspec.image import Image
 from mosaik_adapters.hardware.sunspec.older_image import OlderImage
 
@@ -18,8 +19,11 @@ def emulated_image(model: Devices, unit: int, nominal_v: float, quirks: Collecti
     return (OlderImage if older else Image)(model, unit, nominal_v, quirks)
 
 
-async def emulate_device(image: Image, timeline: Timeline, speed: float) -> None:
-    """Its bus is at 1 pu. Its day starts whenever a set-point is enabled after none was, which is when a run starts."""
+async def emulate_device(image: Image, timeline: Timeline, speed: float, stands: Standing | None) -> None:
+    """Its day starts whenever a set-point is enabled after none was, which is when a run starts.
+
+    Its bus is at 1 pu, unless it `stands` in an emulated grid.
+    """
     model = image.model
     simulated_s = 0.0
     controlled = False
@@ -34,4 +38,9 @@ async def emulate_device(image: Image, timeline: Timeline, speed: float) -> None
         controlled = orders.controlled
         model.hours = passed_s / 3600
         step = min(int(simulated_s // timeline.step_s), timeline.steps - 1)
-        image.show(model.advance(step, orders), passed_s / 3600, 1.0)
+        outcome = model.advance(step, orders)
+        image.show(outcome, passed_s / 3600, 1.0 if stands is None else float(stands.vm_pu.mean()))
+        if stands is not None:
+            stands.power_kva = complex(outcome.p_kw[0], outcome.q_kvar[0])
+            stands.steered = controlled
+            image.show_phases(stands.vm_pu.tolist())

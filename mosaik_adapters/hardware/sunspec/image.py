@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from grid_models.devices.devices import Orders, Outcome
+from mosaik_adapters.hardware.real import rating_kva
 from mosaik_adapters.hardware.sunspec import models
 from mosaik_adapters.hardware.sunspec.models import BASES, COMMON, CONTROLS, MEASUREMENTS, POINTS, STORAGE
 
@@ -20,10 +21,6 @@ _HIGHEST = {"WSetMod": 1, "VarSetMod": 4, "123.VArPct_Mod": 1, "124.StorCtl_Mod"
 """Of the modes that are served. Other enumerations are 0 or 1."""
 _VAR_AVAILABLE = 2
 """The mode of `VarSet` in percent of what the present active power leaves."""
-
-
-def rating_kva(model: Any) -> float:
-    return float(model.values["max_kw"][0] if model.kind == "battery" else model.max_kva[0])
 
 
 class Image:
@@ -183,6 +180,13 @@ class Image:
             self._put(LLV=volts, LNV=volts / math.sqrt(3), TotWhInj=self._fed_wh, TotWhAbs=self._drawn_wh)
             if STORAGE in self._models:
                 self._show_charge()
+
+    def show_phases(self, vm_pu: Sequence[float]) -> None:
+        """Publish the voltage of each phase that it is on. Those between phases are taken to be as many per unit."""
+        with self._lock:
+            to_neutral, between = next(names for model, names in models.VOLTAGES.items() if model in self._models)
+            for names, base_v in ((to_neutral, self.nominal_v / math.sqrt(3)), (between, self.nominal_v)):
+                self._put(**{name: base_v * value for name, value in zip(names, vm_pu, strict=False)})
 
     def _show_charge(self) -> None:
         stored_kwh, capacity_kwh = (float(self.model.values[key][0]) for key in ("stored_kwh", "capacity_kwh"))

@@ -5,29 +5,23 @@ import math
 import time
 from collections.abc import Sequence
 
+import numpy as np
 from pymodbus.exceptions import ModbusException
 
 from grid_models.errors import RunError
-from mosaik_adapters.hardware.bridge import Bell, LinkSettings, Order, log
-from mosaik_adapters.hardware.meter import Meter
+from mosaik_adapters.hardware.bridge import LinkSettings, log
+from mosaik_adapters.hardware.meter import Means
+from mosaik_adapters.hardware.real import SteeredDevice
 from mosaik_adapters.hardware.settings import SunspecTable
 from mosaik_adapters.hardware.sunspec.client import Client, UnfitError
 from mosaik_adapters.hardware.sunspec.controls import ACTIVE, REACTIVE, Control
 from mosaik_adapters.hardware.sunspec.steering import Steering, choose_control
 
 
-class DeviceLink:
-    """Its `order` is kW + j kvar in our signs. Without one, the device is left to itself."""
-
+class DeviceLink(SteeredDevice):
     def __init__(self, table: SunspecTable, kind: str, rating_kva: float, terms: LinkSettings) -> None:
+        super().__init__(f"{table.device} at {table.address}", kind, rating_kva, terms)
         self.table = table
-        self.kind = kind
-        self.terms = terms
-        self.name = f"{table.device} at {table.address}"
-        self.meter = Meter(rating_kva)
-        self.order = Order[complex](terms)
-        self.bell = Bell()
-        self.soc = math.nan
         self.fault: str | None = None
         """The latest, until it has been reported."""
         self.steerings: list[Steering] = []
@@ -39,6 +33,23 @@ class DeviceLink:
         self._give_up = math.inf
         self._ready: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
         self._task: asyncio.Task[None] | None = None
+        self._voltages: tuple[Means, Sequence[str], float] | None = None
+
+    @property
+    def given_up(self) -> bool:
+        return any(steering.given_up for steering in self.steerings[:1])
+
+    def take_notices(self) -> dict[str, str]:
+        faults = [self.fault, *(steering.refusal for steering in self.steerings)]
+        self.fault = None
+        deviations = [steering.take_deviation() for steering in self.steerings]
+        texts = {"link": faults, "not-following": deviations}
+        return {code: f"{self.name}: {'; '.join(filter(None, some))}." for code, some in texts.items() if any(some)}
+
+    def read_voltages(self, phases: Sequence[str], line_v: float) -> Means:
+        """Also read the voltage on each of `phases`, in pu of `line_v` between phases. "" is the mean of all."""
+        self._voltages = Means(len(phases)), phases, line_v
+        return self._voltages[0]
 
     async def open(self) -> None:
         """Wait until the device is checked and read. An attempt that is under way at the end of `wait` is finished."""
@@ -122,11 +133,28 @@ class DeviceLink:
             await steering.steer(part)
         if order is not None and order.imag and self._no_reactive:
             self.fault = f"its reactive set-point is left out, since {self._no_reactive}"
+        asked = time.monotonic()
         power_va, soc_percent = await self._client.measure()
         self.meter.add(0 - power_va / 1e3)
         self.soc = soc_percent / 100
         for steering, measured in zip(self.steerings, (power_va.real, power_va.imag), strict=False):
             steering.see(measured)
+        if self._voltages is not None:
+            self._add_voltages(*self._voltages, asked)
+
+    def _add_voltages(self, means: Means, phases: Sequence[str], line_v: float, taken_at: float) -> None:
+        """The device's phases are taken to be connected in the order of the grid's."""
+        to_neutral, mean_v = self._client.voltages(line_to_line=False)
+        between, mean_between_v = self._client.voltages(line_to_line=True)
+        if len(phases[0]) == 2 or (not phases[0] and math.isnan(mean_v)):
+            vm_pu = np.array(between[: len(phases)] if len(phases) > 1 else [mean_between_v]) / line_v
+        else:
+            vm_pu = np.array(to_neutral[: len(phases)] if len(phases) > 1 else [mean_v]) * math.sqrt(3) / line_v
+        if not (possible := np.abs(vm_pu - 1) <= 0.5).all():
+            self.fault = f"its voltage reads {vm_pu[~possible][0]:.3g} pu of its bus's nominal one"
+            if not self._ready.done():
+                raise UnfitError(f"{self.fault}. Check its bus and phases, or remove voltage = true")
+        means.add(np.where(possible, vm_pu, np.nan), taken_at)
 
     async def _choose_controls(self) -> None:
         """Once in a run, since the checks would interrupt a set-point."""

@@ -95,13 +95,21 @@ def _scaled(model: int, name: str, offset: int, type: str, scale: str, at: int, 
     return _numbered(model, (name, offset, type, scale, writable), (scale, at, "sunssf", None, False))
 
 
+_OLDER_VOLTAGES = ("PPVphAB", "PPVphBC", "PPVphCA", "PhVphA", "PhVphB", "PhVphC")
+_PHASE_VOLTAGES = {"VL1L2": 46, "VL1": 47, "VL2L3": 69, "VL2": 70, "VL3L1": 92, "VL3": 93}
+
+
 def _older_measurements() -> dict[str, Point]:
     points: dict[str, Point] = {}
     for model in INTEGER_INVERTERS:
         points |= _scaled(model, "W", 14, "int16", "W_SF", 15, False)
         points |= _scaled(model, "VAr", 20, "int16", "VAr_SF", 21, False)
+        for offset, name in enumerate(_OLDER_VOLTAGES, 7):
+            points |= _scaled(model, name, offset, "uint16", "V_SF", 13, False)
     for model in FLOAT_INVERTERS:
         points |= _numbered(model, ("W", 22, "float32", None, False), ("VAr", 28, "float32", None, False))
+        for number, name in enumerate(_OLDER_VOLTAGES):
+            points |= _numbered(model, (name, 10 + 2 * number, "float32", None, False))
     return points
 
 
@@ -111,6 +119,7 @@ POINTS = {
     **{name: Point(MEASUREMENTS, at, "int16", f"{name}_SF") for at, name in enumerate(("W", "VA", "Var", "PF"), 10)},
     "LLV": Point(MEASUREMENTS, 15, "uint16", "V_SF"),
     "LNV": Point(MEASUREMENTS, 16, "uint16", "V_SF"),
+    **{name: Point(MEASUREMENTS, at, "uint16", "V_SF") for name, at in _PHASE_VOLTAGES.items()},
     "TotWhInj": Point(MEASUREMENTS, 19, "uint64", "TotWh_SF"),
     "TotWhAbs": Point(MEASUREMENTS, 23, "uint64", "TotWh_SF"),
     "V_SF": Point(MEASUREMENTS, 114, "sunssf"),
@@ -166,6 +175,17 @@ POWERS = {
     **{model: (f"{model}.W", f"{model}.VAr") for model in (*INTEGER_INVERTERS, *FLOAT_INVERTERS)},
 }
 """The active and the reactive power by model, the preferred one first."""
+VOLTAGES: dict[int, tuple[Sequence[str], Sequence[str]]] = {
+    MEASUREMENTS: (("VL1", "VL2", "VL3", "LNV"), ("VL1L2", "VL2L3", "VL3L1", "LLV")),
+    **{
+        model: (
+            [*(f"{model}.{name}" for name in _OLDER_VOLTAGES[3:]), ""],
+            [*(f"{model}.{name}" for name in _OLDER_VOLTAGES[:3]), ""],
+        )
+        for model in (*INTEGER_INVERTERS, *FLOAT_INVERTERS)
+    },
+}
+"""By model, to neutral and then line to line: the points of the three phases, and that of their mean or none."""
 CHARGES = ("SoC", "124.ChaState")
 """The state of charge in percent."""
 

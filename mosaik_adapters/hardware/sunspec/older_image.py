@@ -29,6 +29,8 @@ class OlderImage(Image):
         powers = [*models.POWERS[self._inverter], "121.WMax", *["124.WChaMax"] * battery]
         self._put(**{scale: models.finest_scale(self.rating_w) for name in powers if (scale := POINTS[name].scale)})
         self._put(**dict.fromkeys(powers[:2], 0), **dict.fromkeys(powers[2:], self.rating_w))
+        if scale := POINTS[f"{self._inverter}.PhVphA"].scale:
+            self._put(**{scale: models.finest_scale(1.5 * self.nominal_v, 65_534)})
         names = [name for control in self._controls for name in (control, *_POINTS[control])]
         self._put(**{scale: -2 for name in names if (scale := POINTS[name].scale)})
         self._put(**{name: 100 * name.endswith(("WRte", "LimPct")) for name in names})

@@ -11,9 +11,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from mosaik_adapters.hardware.bridge import LinkSettings
-from mosaik_adapters.hardware.sunspec.client import Client, RefusedError, UnfitError
+from mosaik_adapters.hardware.following import Following
+from mosaik_adapters.hardware.modbus import RefusedError
+from mosaik_adapters.hardware.sunspec.client import Client, UnfitError
 from mosaik_adapters.hardware.sunspec.controls import Control
-from mosaik_adapters.hardware.sunspec.following import Following
 from mosaik_adapters.hardware.sunspec.models import POINTS
 
 READ_BACK_PAUSES_S = (0.0, 0.1, 0.4)
