@@ -11,6 +11,8 @@ from grid_models.tables.table import Lowered, NonNegative, Table, Text, Whole
 
 BillingPeriod = Literal["run", "month"]
 
+_FORMS = 'Give a number, times of day as { "07:00" = 90 }, or { file = "prices.csv" }'
+
 
 def _as_price_table(value: Any) -> Any:
     """A number, a file's name and a table of times of day are short for the keys of `[price]`."""
@@ -20,10 +22,15 @@ def _as_price_table(value: Any) -> Any:
         if any(str(key)[:1].isdigit() for key in value):
             return {"tariff": value}
         if not value.keys() & {"file", "per_mwh", "tariff"} and value.keys() <= PriceTable.model_fields.keys():
-            raise ValueError('it names no price. Give a number, times of day as { "07:00" = 90 }, or { file = "…" }')
+            raise ValueError(f"it names no price. {_FORMS}")
         return value
-    is_file = isinstance(value, Path) or (isinstance(value, str) and Path(value).suffix[1:2].isalpha())
-    return {"file" if is_file else "per_mwh": value}
+    if isinstance(value, Path) or (isinstance(value, str) and Path(value).suffix[1:2].isalpha()):
+        return {"file": value}
+    try:
+        float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{value!r:.40} is no price. {_FORMS}") from None
+    return {"per_mwh": value}
 
 
 Price = Annotated[PriceTable, BeforeValidator(_as_price_table)]

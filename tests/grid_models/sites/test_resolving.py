@@ -81,6 +81,7 @@ def test_a_forecasts_error_is_shared_by_the_size_of_the_loads():
         ([{"each": "load_bus"}, {"each": "load_bus"}], "no supplied load is left"),
         ([{"each": "load_bus", "loads": [10]}], "Remove loads"),
         ([{"name": "a"}], "nothing behind its meter"),
+        ([{"loads": [10], "export_per_mwh": [1, 2]}], "is no price. Give a number"),
         ([{"loads": [10], "export_per_mwh": {}}], "names no price"),
         ([{"loads": [10], "import_fee_per_mwh": {"25:00": 1}}], "not a time of day"),
         ([{"loads": [10], "export_per_mwh": "missing.csv"}], r"site\[1\].export_per_mwh: .*missing.csv"),
