@@ -118,7 +118,9 @@ class LoadTable(SeriesTable):
                 with problems.collect():
                     values[name] = column(timeline, beyond, notes)
             problems.raise_any()
-            per_load = {load: self._factor(values[name], saved_kw[load]) for load, name in column_of.items()}
+            per_load: dict[Any, Floats] = {
+                load: self._factor(values[name], saved_kw[load]) for load, name in column_of.items()
+            }
             factor = None if common is None else self._factor(common(timeline, beyond, notes), total_kw)
             return (elements or grid).background(timeline.extended(beyond), factor, per_load, without)
 

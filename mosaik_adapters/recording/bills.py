@@ -102,7 +102,8 @@ class Billing:
         outside_kw = 0.0
         for record in records:
             columns = record.columns
-            site = sites.site_of(columns["device"], columns.get("bus") or [None] * len(columns["device"]))
+            buses: Any = columns.get("bus") or [None] * len(columns["device"])
+            site = sites.site_of(columns["device"], buses)
             p_kw = np.array(columns["p_kw"], float)
             inside = site != NO_SITE
             row = 0 if record.kind in GENERATING_KINDS else 2 if record.kind == "battery" else 1
