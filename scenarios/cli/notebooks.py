@@ -16,7 +16,7 @@ def labs(
     folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where the notebooks go.")] = Path("labs"),
     json: Json = False,
 ) -> None:
-    """Copy out the eight Jupyter labs. Notebooks that are there already are kept."""
+    """Copy out the nine Jupyter labs. Notebooks that are there already are kept."""
     written, kept = copy_labs(folder.expanduser())
     if json:
         print_json({"written": list(map(str, written)), "kept": list(map(str, kept))})

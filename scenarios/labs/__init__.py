@@ -1,4 +1,4 @@
-"""The labs: eight notebooks, and the self-check that they call. See docs/labs.md."""
+"""The labs: nine notebooks, and the self-check that they call. See docs/labs.md."""
 
 from typing import TYPE_CHECKING
 

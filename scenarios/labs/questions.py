@@ -1,6 +1,7 @@
 """The labs' questions. Each judges an answer by the student's own runs, so a changed scenario changes what is right."""
 
 import inspect
+import math
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -297,6 +298,36 @@ def _own_phases(mine: Results, by_phase: Results) -> None:
     require(extra <= 15, f"It costs {extra:.0f} % more than admm. Wait for the cheap hours.")
 
 
+def _on_a_plant(run: Results) -> None:
+    require("lost_samples" in run.summary, "This run's grid was simulated. Use the example outside-plant.")
+
+
+def _error_at_the_meters(answer: float, run: Results) -> None:
+    _on_a_plant(run)
+    right = run.summary["model_error_pu"]
+    number(answer, math.nan if right is None else right, "Take the size of the difference, and only of voltages.")
+
+
+def _number_on_the_wire(answer: float, run: Results) -> None:
+    _on_a_plant(run)
+    right = -1e3 * run.devices.query("device == 'store'").set_kw.max()
+    number(answer, right, "Divide by the scale, with its sign.")
+
+
+def _samples_lost(answer: float, run: Results) -> None:
+    _on_a_plant(run)
+    lost = run.summary["lost_samples"]
+    number(answer, _ratio(lost, lost + run.summary["samples"]), "The accepted samples do not include the lost ones.")
+
+
+def _own_patience(mine: Results, patient: Results) -> None:
+    _on_a_plant(mine)
+    same_study(mine, patient, "hardware.stale_after")
+    stale = mine.grid.stale
+    require(not stale[: len(stale) // 3].any(), "The plant counted as stale before its outage. Wait longer.")
+    require(stale.any(), "The safe rule never acted. The outage lasts a third of the run.")
+
+
 QUESTIONS: dict[str, Callable[..., None]] = {
     "1.1": _hours_beyond_limits,
     "1.2": _first_controller,
@@ -330,4 +361,8 @@ QUESTIONS: dict[str, Callable[..., None]] = {
     "8.2": _busiest_phase,
     "8.3": _losses_of_one_phase,
     "8.4": _own_phases,
+    "9.1": _error_at_the_meters,
+    "9.2": _number_on_the_wire,
+    "9.3": _samples_lost,
+    "9.4": _own_patience,
 }

@@ -122,6 +122,10 @@ RIGHT = {
     "busiest_share = max(cars.p_kw[cars.phases == phase].sum() for phase in 'abc') / by_phase.grid.device_kw.sum()",
     "8.3": "extra_losses_kwh = (by_phase.grid.losses_kw - three_phase.grid.losses_kw).sum() / 2",
     "8.4": careful("car.remaining_kwh / min(cheap_hours, car.hours_left) if cheap_hours else 0.0"),
+    "9.1": "error_pu = (readings.value - readings.model_value)[readings.quantity == 'vm_pu'].abs().max()",
+    "9.2": "on_the_wire = patient.devices.set_kw.max() / -0.001",
+    "9.3": "share_lost = 1 / (1 + patient.summary['samples'] / patient.summary['lost_samples'])",
+    "9.4": "stale_after = '0.5s'",
 }
 
 WRONG = {
@@ -178,4 +182,8 @@ WRONG = {
     "8.2": {"busiest_share = 1 / 3": "Count energy"},
     "8.3": {"extra_losses_kwh = (by_phase.grid.losses_kw - three_phase.grid.losses_kw).sum()": "kWh"},
     "8.4": {careful("car.remaining_kwh / car.hours_left"): "short"},
+    "9.1": {"error_pu = (readings.value - readings.model_value).abs().max()": "only of voltages"},
+    "9.2": {"on_the_wire = 1e3 * patient.devices.set_kw.max()": "with its sign"},
+    "9.3": {"share_lost = patient.summary['lost_samples'] / patient.summary['samples']": "do not include"},
+    "9.4": {"stale_after = '0.0001s'": "Wait longer"},
 }

@@ -31,7 +31,7 @@ def attempts(notebook):
 
 def test_every_question_has_a_model_answer():
     cells = [cell for lab in LABS for cell in nbformat.read(FOLDER / lab, 4).cells if cell.id.startswith("check-")]
-    assert len(LABS) == 8
+    assert len(LABS) == 9
     assert [cell.source.split('"')[1] for cell in cells] == list(RIGHT) == list(WRONG)
 
 
