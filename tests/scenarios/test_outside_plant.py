@@ -1,6 +1,7 @@
 """Whole runs in which the grid is outside. The test turns the clock, and is the plant or starts its emulator."""
 
 import struct
+import threading
 
 import numpy as np
 import pytest
@@ -124,6 +125,30 @@ def test_faulty_samples_are_counted_and_left_out_and_stale_ones_lead_to_the_safe
     safe_kw = (6.5 - power(results)[:3].sum() / 4) / 3.25
     assert np.allclose(power(results).iloc[3], safe_kw) and np.allclose(flows, safe_kw) and safe_kw.min() > 1
     assert "In 1 step(s) it also stood in" in caveats(summary)[0]
+
+
+def test_with_two_rates_the_safe_rule_does_not_wait_for_the_next_plan(rig, tmp_path, monkeypatch):
+    def script():
+        # Each plan is made beside the steps, and taken over by the next one.
+        until(lambda: not any(thread.name == "gridloop-plan" for thread in threading.enumerate()))
+        yield
+        with monkeypatch.context() as later:
+            later.setattr(Means, "age_s", 7200.0)
+            yield
+            yield
+        yield
+        until(lambda: not any(thread.name == "gridloop-plan" for thread in threading.enumerate()))
+        yield
+
+    with VillasPeer() as peer, peer.greeting(rig, [1, 1]):
+        plant = peer.table | {"measurement": [VOLTAGES], "set_point": [CARS]}
+        control = {"step": "2h", "correct_every": "15min"}
+        study = scenario(tmp_path, sessions=crowd(1, kwh=4), plant=plant, control=control, grid={"vm_min_pu": 0.9})
+        results = rig.run(study, script(), 6)
+    assert results.grid.stale.tolist() == [False, True, True, False, False, False]
+    assert results.steps.status.tolist()[1:] == ["optimal", "fallback", "fallback", "following", "optimal"]
+    # The plan waits for the cheap hours.
+    assert (power(results).car0[1:] > 0.5).tolist() == [False, True, True, True, False]
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ from grid_models.state import State
 SWITCH_INTERVAL_S = 2e-4
 """A step waits this long for the planning thread each time it needs the interpreter back. Python's default is 5 ms."""
 CLOSING_S = 5.0
-"""How long the end of a run waits for a plan that it has called off."""
+"""How long a plan that has been called off is waited for."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,7 @@ class TwoRates:
         self._allowed_s: float | None = None
         self._latest = Correction()
         self._slot = 0
+        self._stale = False
         self.correction_s = 0.0
         """The wall time of the latest correction."""
 
@@ -119,6 +120,12 @@ class TwoRates:
     ) -> tuple[dict[str, FleetSetPoints], StepReport]:
         """As `RecedingHorizon.step`, with `step` counted at the fast rate."""
         self._slot = step // self.ratio
+        if measurement.stale != self._stale:
+            # Neither the safe rule nor the first plan after it waits for the next slot.
+            self._stale = measurement.stale
+            self._begun = None
+            self._call_off()
+        beside = self._allowed_s is not None and not self._stale
         new = None
         if self._coming is not None and self._coming.done():
             new = self._coming.result()
@@ -126,7 +133,7 @@ class TwoRates:
         # A step that is repeated plans again if it planned before.
         due = self._coming is None and (self._begun is None or self._begun[0] != self._slot or self._begun[1] == step)
         make_plan = partial(self._make_plan, self._slot, states, measurement, fresh)
-        if due and self._allowed_s is None:
+        if due and not beside:
             new = make_plan(deadline)
         began = time.perf_counter()
         if new is not None:
@@ -144,7 +151,7 @@ class TwoRates:
         report = self._report(step, new, correction)
         if due:
             self._begun = self._slot, step
-            if self._allowed_s is not None:
+            if beside and self._allowed_s is not None:
                 self._plan_beside(partial(make_plan, self.horizon.watchdog.allow(self._allowed_s)))
         return set_points, report
 
@@ -184,6 +191,8 @@ class TwoRates:
         loop = self.corrector.loop
         moved = correction.moved
         fields: dict[str, Any] = {"status": Status.FOLLOWING if moved is None else Status.CORRECTED}
+        if self._stale:
+            fields["status"] = Status.FALLBACK
         fields |= dict.fromkeys(("gap_percent", "objective", "bound"), np.nan)
         sums = asdict(loop.channel.traffic) | {"rounds": 0, "unreached": correction.unreached}
         sums["solve_s"] = self.correction_s
@@ -209,11 +218,14 @@ class TwoRates:
             fields["estimate"] = loop.observer.estimate
         return StepReport(**fields)
 
-    def close(self) -> None:
-        """Call off a plan that is being made, and release both loops' methods."""
+    def _call_off(self) -> None:
         if self._thread is not None and self._thread.is_alive():
             self.horizon.watchdog.allow(0.0)
             self._thread.join(CLOSING_S)
+
+    def close(self) -> None:
+        """Call off a plan that is being made, and release both loops' methods."""
+        self._call_off()
         self.corrector.loop.close()
         self.horizon.close()
 
