@@ -9,7 +9,7 @@ import numpy as np
 from controllers.fleets.fleet import ConvexModel, Fleet, Window
 from controllers.fleets.vehicles.charging_kernels import add_most, cheapest_schedules, fill_presence, nearest_schedules
 from controllers.fleets.vehicles.tapering import taper_constraints, taper_of, tapered_bounds
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Floats, Ints, aligned_copy
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.vehicles import EvFleetState
 
@@ -46,16 +46,13 @@ class EvFleet(Fleet):
         self.names = names
         self.node = node
         self.hours = hours
-        self.upper_kw = np.ascontiguousarray(upper_kw, dtype=float)
+        self.upper_kw = aligned_copy(upper_kw)
         self.slots = upper_kw.shape[1]
         self.rating_kw = np.maximum(upper_kw.max(axis=1), 1e-3)
         self.need = np.maximum(need_kwh / hours, 0.0)
         """Energies are in kW-slots: the sum of the powers over the slots."""
         self.lost = np.maximum(self.need - upper_kw.sum(axis=1), 0.0)
         self.steepness = FAIRNESS * hours / np.maximum(need_kwh if requested_kwh is None else requested_kwh, 1e-3)
-        plugged = upper_kw > 0
-        self.first = plugged.argmax(axis=1)
-        self.last = self.slots - plugged[:, ::-1].argmax(axis=1)
         self._energy_value = np.zeros(len(node))
         """The multiplier of each energy constraint, kept as the warm start of `prox`."""
         self._rate = np.ones(len(node))
@@ -106,8 +103,6 @@ class EvFleet(Fleet):
         part.need = self.need[devices]
         part.lost = self.lost[devices]
         part.steepness = self.steepness[devices]
-        part.first = self.first[devices]
-        part.last = self.last[devices]
         part._energy_value = self._energy_value[devices]
         part._rate = self._rate[devices]
         return part
@@ -122,13 +117,10 @@ class EvFleet(Fleet):
             self.rating_kw / penalty,
             shortfall_penalty,
             self.upper_kw,
-            self.first,
-            self.last,
             self.node,
             self.need,
             self.steepness,
             self._energy_value,
-            np.empty(self.slots),
             out,
         )
 

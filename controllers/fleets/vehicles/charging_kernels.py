@@ -1,7 +1,8 @@
 """Compiled answers of charge-only vehicles.
 
-A vehicle draws between 0 and `upper[slot]` in the slots `first <= slot < last`, and wants `need` kW-slots in all.
-Missing `u` of them costs `shortfall_penalty * (u + steepness * u^2 / 2)`.
+A vehicle draws between 0 and `upper[slot]`, and wants `need` kW-slots in all. Missing `u` of them costs
+`shortfall_penalty * (u + steepness * u^2 / 2)`. The loops go over all slots, also those in which it is away: whole rows
+of equal length run half as fast again as the vehicles' own stays.
 """
 
 import numpy as np
@@ -14,88 +15,73 @@ VECTOR_MATH = {"reassoc", "contract", "nsz", "nnan", "arcp"}
 
 
 @subroutine(inline=True, fastmath=VECTOR_MATH)
-def _drawn(point: Floats, upper: Floats, level: float) -> tuple[float, float]:
-    """The sum of `clip(point + level, 0, upper)`, and its slope in `level`."""
+def _draw(wanted: Floats, price: Floats, step: float, level: float, upper: Floats, out: Floats) -> tuple[float, float]:
+    """Write `clip(wanted - step * price + level, 0, upper)` to `out`. Returns its sum, and the slope in `level`."""
     total = 0.0
     slope = 0.0
-    for slot in range(len(upper)):
-        value = point[slot] + level
+    for slot in range(len(out)):
+        value = wanted[slot] - step * price[slot] + level
         clipped = min(max(value, 0.0), upper[slot])
+        out[slot] = clipped
         total += clipped
         slope += 1.0 if clipped == value else 0.0
     return total, slope
 
 
-@subroutine(fastmath=VECTOR_MATH)
-def _fill_level(point: Floats, upper: Floats, need: float, level: float, knee: float, give: float) -> float:
-    """The level at which what is drawn, plus the shortfall `give * (level - knee)` above `knee`, equals `need`.
-
-    The sum is piecewise linear and rising, so Newton steps from the last level, guarded by a bracket, end exactly.
-    """
-    low = -np.inf
-    high = np.inf
-    stride = 1e-6
-    for _ in range(200):
-        total, slope = _drawn(point, upper, level)
-        if level > knee:
-            total = total + give * (level - knee)
-            slope = slope + give
-        missing = need - total
-        if abs(missing) <= 1e-11 * need:
-            break
-        if missing > 0:
-            low = level
-        else:
-            high = level
-        if slope > 0:
-            level += missing / slope
-        else:
-            stride = max(3 * stride, abs(missing))
-            level += stride if missing > 0 else -stride
-        if not low < level < high:
-            if np.isinf(low) or np.isinf(high):
-                break
-            level = 0.5 * (low + high)
-            if not low < level < high:
-                break
-    return level
-
-
-@kernel(allocates=False, fastmath=VECTOR_MATH, nogil=True)
+@kernel(allocates=False, fastmath=VECTOR_MATH, nogil=True, error_model="numpy")
 def nearest_schedules(
     target: Floats,
     prices: Floats,
     step: Floats,
     shortfall_penalty: float,
     upper: Floats,
-    first: Ints,
-    last: Ints,
     node: Ints,
     need: Floats,
     steepness: Floats,
     value: Floats,
-    scratch: Floats,
     out: Floats,
 ) -> None:
-    """Each vehicle's proximal step. `value`, its marginal value of energy, is the next call's starting point."""
+    """Each vehicle's proximal step. `value`, its marginal value of energy, is the next call's starting point.
+
+    What it draws and what it misses are together piecewise linear and rising in the *level*, `step * value`. So Newton
+    steps towards `need`, guarded by a bracket, end exactly.
+    """
     for vehicle in range(len(node)):
-        a = first[vehicle]
-        b = last[vehicle]
-        size = step[vehicle]
         if need[vehicle] <= 0:
             continue
-        point = scratch[: b - a]
-        most = upper[vehicle, a:b]
-        wanted = target[vehicle, 0, a:b]
-        price = prices[node[vehicle], a:b]
-        result = out[vehicle, 0, a:b]
-        for slot in range(b - a):
-            point[slot] = wanted[slot] - size * price[slot]
+        size = step[vehicle]
         knee = size * shortfall_penalty
-        level = _fill_level(point, most, need[vehicle], size * value[vehicle], knee, 1 / (knee * steepness[vehicle]))
+        level = size * value[vehicle]
+        low = -np.inf
+        high = np.inf
+        stride = 1e-6
+        for _ in range(200):
+            total, slope = _draw(
+                target[vehicle, 0], prices[node[vehicle]], size, level, upper[vehicle], out[vehicle, 0]
+            )
+            if level > knee:
+                give = 1 / (knee * steepness[vehicle])
+                total = total + give * (level - knee)
+                slope = slope + give
+            missing = need[vehicle] - total
+            if abs(missing) <= 1e-11 * need[vehicle]:
+                break
+            if missing > 0:
+                low = level
+            else:
+                high = level
+            if slope > 0:
+                level += missing / slope
+            else:
+                stride = max(3 * stride, abs(missing))
+                level += stride if missing > 0 else -stride
+            if not low < level < high:
+                if np.isinf(low) or np.isinf(high):
+                    break
+                level = 0.5 * (low + high)
+                if not low < level < high:
+                    break
         value[vehicle] = level / size
-        for slot in range(b - a):
-            result[slot] = min(max(point[slot] + level, 0.0), most[slot])
 
 
 @kernel(allocates=False, nogil=True)

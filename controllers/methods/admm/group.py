@@ -11,7 +11,7 @@ from controllers.communication.transport.packets import Body
 from controllers.fleets.fleet import Fleet
 from controllers.methods.admm.shards import Shard, advance_points, shard_count
 from controllers.methods.admm.threads import answers, threads
-from grid_models.arrays import Bools, Floats
+from grid_models.arrays import Bools, Floats, aligned_copy, aligned_zeros
 
 THREAD_DEVICES = 500
 """With two fleets of this size, each fleet answers on a thread of its own."""
@@ -29,9 +29,9 @@ class AgentGroup:
     def __init__(self, fleets: Sequence[Fleet], starts: Sequence[Floats], nodes: int, lost: bool) -> None:
         self.fleets = fleets
         self._starts = starts
-        self._anchors = [x.copy() for x in starts]
-        self._points = [x.copy() for x in starts]
-        self.steps = [fleet.idle() for fleet in fleets]
+        self._anchors = [aligned_copy(x) for x in starts]
+        self._points = [aligned_copy(x) for x in starts]
+        self.steps = [aligned_zeros(x.shape) for x in starts]
         self.schedules = [x.copy() for x in starts] if lost else self.steps
         self._silent: list[Bools] = []
         self._shards: list[Shard] = []

@@ -18,9 +18,9 @@ class Owners:
 
     def __init__(self, problem: Problem) -> None:
         fleets = cast(list[EvFleet], problem.fleets)
-        self.upper_kw, self.need, self._lost, self._steepness, self._first, self._last = (
+        self.upper_kw, self.need, self._lost, self._steepness = (
             np.concatenate([getattr(fleet, name) for fleet in fleets])
-            for name in ("upper_kw", "need", "lost", "steepness", "first", "last")
+            for name in ("upper_kw", "need", "lost", "steepness")
         )
         self.tariff = problem.objective.price[np.concatenate([fleet.node for fleet in fleets])]
         self._need_price = problem.shortfall_penalty
@@ -40,13 +40,10 @@ class Owners:
             np.full(len(who), step, float),
             self._need_price,
             self.upper_kw[who],
-            self._first[who],
-            self._last[who],
             np.arange(len(who)),
             self.need[who],
             self._steepness[who],
             value,
-            np.empty(schedules.shape[2]),
             schedules,
         )
         self._energy_value[who] = value
