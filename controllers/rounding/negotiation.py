@@ -80,6 +80,12 @@ class Negotiation:
             if not self.sweep(ledger, height, only_culprits=True) and height == HEIGHTS[-1]:
                 return
 
+    def withdraw(self) -> None:
+        """Count the devices that answer as drawing nothing, until each has made a new offer."""
+        for k, costs in self.costs.items():
+            self.schedules[k][~self.silent[k]] = 0.0
+            costs[~self.silent[k]] = np.inf
+
     def count_question(self, answer_size: int) -> bool:
         """Count a round in which every device is sent its prices and answers. False if it could not be relied on."""
         if not self.channel.perfect or self.over:

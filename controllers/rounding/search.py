@@ -85,6 +85,9 @@ def _negotiated(trials: Trials, bound: float) -> Trial:
             break
         last = trials.trial(thorough)
         best = min(best, last, key=lambda trial: trial.rank)
+    if best.broken_now and not trials.talks.over:
+        last = trials.from_rest()
+        best = min(best, last, key=lambda trial: trial.rank)
     if best is not last:
         trials.correct(best)
     return best

@@ -112,6 +112,26 @@ class Trials:
         bare = ledger.bare(limits.matrix @ self._movable() > limits.tolerance)
         talks.sweep(bare, HEIGHTS[-1], only_needy=not thorough)
         talks.clear(bare)
+        return self._mended()
+
+    def from_rest(self) -> Trial:
+        """A trial that starts from idle devices, asks for no relief, and lets none in that would break a limit.
+
+        Two large devices can offset each other at one limit and together break another. Then neither can back off.
+        """
+        problem = self.problem
+        self.talks.withdraw()
+        self.limits.ease(problem.idle_totals)
+        self.limits.correct(problem.totals(self.schedules))
+        ledger = self._ledger()
+        self.talks.sweep(ledger, HEIGHTS[-1])
+        self.talks.clear(ledger)
+        return self._mended()
+
+    def _mended(self) -> Trial:
+        """The best of the present switching and of what comes of it as the AC flow corrects the rows."""
+        limits = self.limits
+        talks = self.talks
         # Restart from the relaxed duals: the last trial's belong to another on/off plan, and high ones fall slowly.
         limits.multipliers[:] = self.multipliers()
         best = last = self._checked()

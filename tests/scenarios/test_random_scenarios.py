@@ -34,3 +34,9 @@ def test_the_invariants_can_fail(tmp_path):
     made["battery"] = [{"count": 20, "capacity_kwh": 200, "max_kw": 100}]
     blind = run(made, changes={"control.method": "price-only"})
     assert any("worse than idle" in fault for fault in faults(made, idle, blind))
+
+
+@pytest.mark.slow
+def test_large_on_off_vehicles_that_offset_each_other_are_planned_again_from_rest(tmp_path):
+    made, idle = random_scenario(192, tmp_path)
+    assert faults(made, idle, run(made)) == []
