@@ -28,6 +28,9 @@ SHORTFALL_FACTOR = 50.0
 """Needs come before cost: the first kW that a user misses costs this many times the dearest energy."""
 SOFT_LIMIT_FACTOR = 50.0
 """And a kW that would relieve a soft bound is worth this many times that again."""
+EASED_LIMIT_FACTOR = 2500.0
+"""In its place once the limits are eased. A soft bound can then be met, and must outbid the most urgent need of a
+device that hardly moves its row."""
 DEMAND_CHARGE_FACTOR = 2.0
 """A missed kW also costs this many times the highest demand charge, since serving it could raise the peak."""
 
@@ -115,8 +118,9 @@ class Problem:
         """`(rows, slots)`: the price of exceeding each soft bound by one unit. Infinite at the others."""
         if not self.limits.soft.any():
             return np.full(self.limits.soft.shape, np.inf)
+        factor = EASED_LIMIT_FACTOR if self.limits.eased else SOFT_LIMIT_FACTOR
         steepest = np.abs(self.limits.matrix).max(axis=1, initial=1e-12)
-        soft_limit_penalty = SOFT_LIMIT_FACTOR * (SHORTFALL_FACTOR * self.price_level) / steepest
+        soft_limit_penalty = factor * (SHORTFALL_FACTOR * self.price_level) / steepest
         return np.where(self.limits.soft, soft_limit_penalty[:, None], np.inf)
 
     def hold(self, totals: Floats) -> bool:
