@@ -27,6 +27,8 @@ AIM_BEYOND = 2.0
 RELIEF_GAP = 1e-4
 """The first stage ends within this share of the relief that it has found, or within one tolerance of its optimum.
 A slow iteration may stop further off: see `ReliefProblem.leniency`."""
+LOOSEST_PROOF = 0.01
+"""Of the squared violations at idle. A first stage that may be further from its optimum has not proven it."""
 
 
 class ReliefLimits(Limits):
@@ -134,6 +136,12 @@ class ReliefProblem(Problem):
 
     def leniency(self, rounds: int) -> float:
         return max(rounds / 60, 1.0) ** 3
+
+    def proves(self, totals: Floats, gap: float) -> bool:
+        """Whether a plan with this gap, in units of the objective, can be said to have the least violation."""
+        if self.limits.all_met(totals):
+            return True
+        return gap <= max(LOOSEST_PROOF * self.limits.penalty(self.whole.idle_totals), self.limits.unit_cost)
 
     def scale(self, cost: float, totals: Floats) -> float:
         if self.limits.all_met(totals) and self._connections_met(totals):

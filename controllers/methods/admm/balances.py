@@ -68,6 +68,11 @@ class Balances:
         self._anchor = self._net_kw + (self._weight / penalty)[:, None] * self._prices
         self._point = self._anchor.copy()
 
+    def reprice(self, prices: Floats) -> None:
+        """`prices` are those of all meters."""
+        self._prices = prices[self._own]
+        self.meters.prices[self._own] = self._prices
+
     def moved(self) -> tuple[float, float]:
         """The weighted squares of how far the powers and the prices are from the anchor."""
         powers = np.square(self._net_kw - self._anchor_kw).sum(axis=1) @ (1 / self._weight)

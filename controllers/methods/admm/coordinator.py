@@ -58,6 +58,14 @@ class AdmmCoordinator:
     def price_adder(self) -> Floats:
         return duality.price_adder(self.problem, self.limits.multipliers, self.duals)
 
+    def reprice(self, multipliers: Floats, duals: Floats) -> None:
+        """Go on from other multipliers and `duals`, at the next restart."""
+        factors = self.curvature.shape[0]
+        self.limits.multipliers[:] = multipliers
+        self.quadratic_dual = duals[:factors]
+        if self._balances is not None:
+            self._balances.reprice(duals[factors:])
+
     def project(
         self, totals: Floats, before: Floats, price_adder: Floats, penalty: float, halpern_weight: float
     ) -> Floats:

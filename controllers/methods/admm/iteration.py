@@ -1,7 +1,8 @@
 """The coordinator's loop: rounds, restarts, corrections of the limits, and the certificate.
 
 Additions to plain ADMM: steps are scaled by ratings; each step is reflected and drawn back towards an anchor, with
-restarts (Halpern's iteration); the penalty adapts; and the limits are corrected by AC power flow as it runs.
+restarts (Halpern's iteration); the penalty adapts; the limits are corrected by AC power flow as it runs; and a plan
+that is cheap enough is polished until its rows hold.
 """
 
 import time
@@ -14,6 +15,14 @@ from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.coordinator import AdmmCoordinator
+from controllers.methods.admm.polishing import (
+    POLISH_EXCESS,
+    POLISH_GAP,
+    POLISH_ROUNDS,
+    POLISH_STIFFENING,
+    Certificate,
+    Polishing,
+)
 from grid_models.arrays import Floats
 from grid_models.compiling import kernel
 
@@ -37,6 +46,7 @@ class AdmmIteration:
     """`totals` and `price_adder` belong to the agents' latest schedules. Points and anchors are pairs of the same."""
 
     price_adder: Floats
+    _asked_prices: Floats
 
     def __init__(self, problem: Problem, agents: Agents, penalty: float, start: tuple[Floats, Floats]) -> None:
         """`start` is the sum of the ratings at each port, and the totals of the agents' anchors."""
@@ -51,8 +61,10 @@ class AdmmIteration:
         """The agents' answer to the latest call for their costs, while it holds."""
         # With P and Q to trade, the optimum moves a little with the rows' slopes, so part of the gap is kept for that.
         self._goal_percent = problem.gap_percent * (1.0 if problem.ports == problem.nodes else 0.8)
-        self._hull: tuple[Floats, Floats] | None = None
-        """The multipliers and the objective's duals from before batteries had to choose their directions."""
+        self._hull: Certificate | None = None
+        """From before batteries had to choose between charging and discharging."""
+        self._polishing: Polishing | None = None
+        self._polish_from = 0
         self._correct()
         self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
         self._count = 0
@@ -60,6 +72,8 @@ class AdmmIteration:
         self._ask_at = 0
         """The rounds at which the rows are next looked at, and at which the costs are next asked for at the latest."""
         self._allowed_gap = np.inf
+        self.last_gap = np.inf
+        """In units of the objective, when the costs were last asked for."""
         self._gap_per_residual = 0.0
         self._age = 0
         self._drift = 0.0
@@ -72,11 +86,15 @@ class AdmmIteration:
             with suppress(OutOfRoundsError):
                 status = self._iterate(most_rounds)
         finally:
+            if self._polishing is not None:
+                self._go_back(self._polishing)
             self._free_directions(status == Status.OPTIMAL and self._hull is None)
         return status
 
     def _iterate(self, most_rounds: int) -> Status:
-        correct_at = CHECK_EVERY
+        # With no prices, the first answers show which limits need rows. Slopes in Q are better taken later.
+        early = self.problem.ports == self.problem.nodes and not self.limits.multipliers.any()
+        correct_at = 1 if early else CHECK_EVERY
         for count in range(1, most_rounds + 1):
             self._count = count
             self._round()
@@ -90,12 +108,13 @@ class AdmmIteration:
             if converged or count >= correct_at:
                 # Each correction sets the iteration back, so a slow one gets ever longer runs between them.
                 correct_at = count + (int(np.clip(count // 2, *CORRECT_EVERY)) if count < FREE_ROUNDS else count // 2)
-                if self._correct() and converged and self._converged():
-                    if not self._fix_directions():
+                if self._correct() and converged:
+                    if not self._converged():
+                        self._start_polishing()
+                    elif not self._fix_directions():
                         return Status.OPTIMAL
-                    continue
             if count % CHECK_EVERY == 0:
-                if self._should_restart():
+                if self._should_restart() and not self._start_polishing():
                     self._restart()
                 self._checked_residual = self._residual
         return Status.ROUND_LIMIT
@@ -105,10 +124,7 @@ class AdmmIteration:
         problem = self.problem
         cost, bound = self._cost_and_bound()
         if self._hull is not None:
-            multipliers, duals = self._hull
-            multipliers = duality.fitted(multipliers, problem)
-            values = self.agents.costs(problem.objective.price + duality.price_adder(problem, multipliers, duals))[1]
-            bound = max(bound, values - duality.dual_constant(problem, multipliers, duals, self.totals))
+            bound = max(bound, self.agents.costs(self._hull.prices())[1] - self._hull.constant(self.totals))
         plan = Plan(self.agents.schedules, status, cost)
         if not np.isfinite(bound):
             return plan
@@ -122,9 +138,19 @@ class AdmmIteration:
     def _cost_and_bound(self) -> tuple[float, float]:
         """By weak duality, the agents' dual values less the dual constant bound the optimum from below."""
         problem = self.problem
-        self._costs = self._costs or self.agents.costs(problem.objective.price + self.price_adder)
-        constant = duality.dual_constant(problem, self.limits.multipliers, self.coordinator.duals, self.totals)
+        if self._costs is None:
+            self._asked_prices = self._proving_prices()
+            self._costs = self.agents.costs(self._asked_prices)
+        if self._polishing is None:
+            constant = duality.dual_constant(problem, self.limits.multipliers, self.coordinator.duals, self.totals)
+        else:
+            constant = self._polishing.certificate.constant(self.totals)
         return problem.shared_cost(self.totals) + self._costs[0], self._costs[1] - constant
+
+    def _proving_prices(self) -> Floats:
+        if self._polishing is None:
+            return self.problem.objective.price + self.price_adder
+        return self._polishing.certificate.prices()
 
     def _progress(self) -> tuple[float, float]:
         """The largest excess of a hard row in tolerances, and the worth of the room that priced rows leave unused."""
@@ -144,13 +170,19 @@ class AdmmIteration:
         cost, bound = self._cost_and_bound()
         share = self._goal_percent / 100 * self.problem.leniency(self._count)
         self._allowed_gap = share * self.problem.scale(cost, self.totals)
-        return cost - bound
+        self.last_gap = cost - bound
+        return self.last_gap
 
     def _converged(self) -> bool:
         excess, unused = self._progress()
         if excess > 1:
             self._look_at = self._count + (1 if excess < FAR_FROM_HOLDING or self._count < CHECK_EVERY else CHECK_EVERY)
             return False
+        if self._polishing is not None:
+            gap = self._gap()
+            if self._allowed_gap < gap < np.inf:
+                self._undo_polishing()
+            return gap <= self._allowed_gap
         # Asking for the costs takes a round, so it waits until the gap is likely to have closed.
         if self._costs is None and self._count < self._ask_at:
             likely_gap = unused + self._gap_per_residual * self._residual
@@ -182,11 +214,44 @@ class AdmmIteration:
         """Make each battery choose one direction where it uses both in a slot. True if any did."""
         if not self.agents.fix_directions():
             return False
-        if self._hull is None:
-            self._hull = self.limits.multipliers.copy(), self.coordinator.duals
+        self._hull = self._hull or self._certificate()
+        self._undo_polishing()
         self._costs = None
         self._anchor_here()
         return True
+
+    def _certificate(self) -> Certificate:
+        if self._polishing is not None:
+            return self._polishing.certificate
+        return Certificate(self.problem, self.limits.multipliers.copy(), self.coordinator.duals)
+
+    def _start_polishing(self) -> bool:
+        """True if it has begun now, since the gap is met and the rows nearly hold."""
+        if self._polishing is not None or self._count < self._polish_from:
+            return False
+        if not 1 < self._progress()[0] < POLISH_EXCESS or not self._gap() <= POLISH_GAP * self._allowed_gap:
+            return False
+        self._polishing = Polishing(self._certificate(), self.penalty, self._count)
+        self.penalty *= POLISH_STIFFENING[0]
+        self._anchor_here()
+        return True
+
+    def _end_polishing(self) -> None:
+        self._polishing = None
+        self._polish_from = round(1.5 * self._count)
+        self._costs = None
+
+    def _undo_polishing(self) -> None:
+        if self._polishing is not None:
+            self._go_back(self._polishing)
+            self._end_polishing()
+            self._anchor_here()
+
+    def _go_back(self, polishing: Polishing) -> None:
+        """To the prices and the penalty from before, which the next round or the next step starts from."""
+        self.coordinator.reprice(polishing.certificate.fitted(), polishing.certificate.duals)
+        self.price_adder = self.coordinator.price_adder()
+        self.penalty = polishing.penalty
 
     def _free_directions(self, unchanged: bool) -> None:
         self.agents.free_directions()
@@ -203,7 +268,8 @@ class AdmmIteration:
             return False
         shrunk = self._residual / max(self._first_residual, 1e-300)
         stalled = shrunk <= 0.8 and self._residual > self._checked_residual
-        return shrunk <= 0.2 or stalled or self._age >= min(0.36 * self._count, max(LONGEST_RUN, 0.12 * self._count))
+        count = self._count - (0 if self._polishing is None else self._polishing.first_round)
+        return shrunk <= 0.2 or stalled or self._age >= min(0.36 * count, max(LONGEST_RUN, 0.12 * count))
 
     def _restart(self) -> None:
         """Restart from the latest iterate, with a penalty that balances the distances that prices and powers moved."""
@@ -215,7 +281,13 @@ class AdmmIteration:
             factor = float(np.clip((repriced / drift) ** 0.5 / self.penalty, 0.01, 100)) ** 0.4
         elif repriced > 0 or drift > 0:
             factor = 5.0 if repriced > 0 else 0.2
-        self.penalty *= self._balanced(factor)
+        if self._polishing is None:
+            self.penalty *= self._balanced(factor)
+        else:
+            self.penalty *= max(factor**2, POLISH_STIFFENING[1])
+            if self._count > 2 * self._polishing.first_round + POLISH_ROUNDS:
+                # The prices had far to go, so the iteration goes on from where they have got to.
+                self._end_polishing()
         self.penalty = float(np.clip(self.penalty, *(self.problem.price_level * np.array(STIFFNESS_RANGE))))
         self._anchor_here()
 
@@ -250,10 +322,9 @@ class AdmmIteration:
             self._costs = None
         self.coordinator.ceiling = self.problem.excess_prices()
         np.minimum(self.limits.multipliers, self.coordinator.ceiling, out=self.limits.multipliers)
-        price_adder = self.coordinator.price_adder()
-        if self._costs is not None and not np.array_equal(price_adder, self.price_adder):
+        self.price_adder = self.coordinator.price_adder()
+        if self._costs is not None and not np.array_equal(self._proving_prices(), self._asked_prices):
             self._costs = None
-        self.price_adder = price_adder
         return exact
 
 

@@ -18,8 +18,9 @@ from grid_models.state import State
 from grid_models.tables.table import Table, Whole
 
 MOST_ROUNDS = 3000
-FIRST_STIFFNESS = 0.3
-"""The first penalty, over the price level."""
+FIRST_STIFFNESS = 0.1
+USUAL_STIFFNESS = 0.3
+"""Penalties over the price level. The first is low, since the devices have far to go when there is no last plan."""
 RELIEF_SHARE = 0.3
 """Of a budget of rounds: the most that the search for the least violation may take."""
 
@@ -79,8 +80,10 @@ class Admm(Method):
             most_rounds = max(usual_rounds // 2, 1) if budget is None else max(round(RELIEF_SHARE * budget), 1)
             agents.shortfall_penalty = relief.shortfall_penalty
             try:
-                iteration = AdmmIteration(relief, agents, FIRST_STIFFNESS * relief.price_level, (weight, totals))
+                iteration = AdmmIteration(relief, agents, USUAL_STIFFNESS * relief.price_level, (weight, totals))
                 status = iteration.run(most_rounds)
+                if status.solved and not relief.proves(iteration.totals, iteration.last_gap):
+                    status = Status.FEASIBLE
             finally:
                 agents.shortfall_penalty = problem.shortfall_penalty
             # The second stage starts where the first has ended.
@@ -92,7 +95,7 @@ class Admm(Method):
             iteration = AdmmIteration(problem, agents, self._stiffness * problem.price_level, (weight, totals))
             status = iteration.run(usual_rounds)
             # The next step is likely to be much like this one, but one odd step must not decide all later ones.
-            self._stiffness = FIRST_STIFFNESS**0.1 * (iteration.penalty / problem.price_level) ** 0.9
+            self._stiffness = USUAL_STIFFNESS**0.1 * (iteration.penalty / problem.price_level) ** 0.9
             return iteration.plan(status)
 
         return plan_in_stages(problem, least_violation, least_cost)

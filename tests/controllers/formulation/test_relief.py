@@ -12,6 +12,7 @@ from controllers.formulation.duality import set_bound
 from controllers.formulation.limits.linear import Limits
 from controllers.formulation.objectives import energy_cost
 from controllers.formulation.problem import Plan, Problem
+from controllers.formulation.relief import ReliefProblem
 from controllers.methods.admm.method import Admm
 from controllers.methods.central import CentralMethod
 from scenarios import run
@@ -153,3 +154,9 @@ def test_an_unchanged_situation_takes_only_a_few_rounds(tmp_path):
     assert results.steps.planned_vm_min_pu.min() < 0.9502
     assert results.steps.rounds[0] > 10
     assert results.steps.rounds[1:].max() <= 6
+
+
+def test_a_first_stage_that_stops_far_from_its_optimum_is_not_called_optimal(monkeypatch):
+    monkeypatch.setattr(ReliefProblem, "leniency", lambda self, rounds: 1e9)
+    plans = [Admm().plan(broken(seed)[0]) for seed in range(1, 4)]
+    assert any(plan.status == "feasible" and "relief" in plan.notices for plan in plans)
