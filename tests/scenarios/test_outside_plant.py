@@ -143,7 +143,9 @@ def test_with_two_rates_the_safe_rule_does_not_wait_for_the_next_plan(rig, tmp_p
     with VillasPeer() as peer, peer.greeting(rig, [1, 1]):
         plant = peer.table | {"measurement": [VOLTAGES], "set_point": [CARS]}
         control = {"step": "2h", "correct_every": "15min"}
-        study = scenario(tmp_path, sessions=crowd(1, kwh=4), plant=plant, control=control, grid={"vm_min_pu": 0.9})
+        study = scenario(
+            tmp_path, sessions=crowd(1, kwh=4, leave=4.5), plant=plant, control=control, grid={"vm_min_pu": 0.9}
+        )
         results = rig.run(study, script(), 6)
     assert results.grid.stale.tolist() == [False, True, True, False, False, False]
     assert results.steps.status.tolist()[1:] == ["optimal", "fallback", "fallback", "following", "optimal"]
