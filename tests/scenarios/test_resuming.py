@@ -165,10 +165,11 @@ def test_an_unbalanced_run_resumes(tmp_path, monkeypatch, broken_run):
     assert resumed_like_unbroken(made, broken_run(made, changes), changes, monkeypatch) == 3
 
 
-def test_bills_resume_with_their_peak(tmp_path, monkeypatch, broken_run):
+@pytest.mark.parametrize("method", ["uncontrolled", "admm"])
+def test_bills_resume_with_their_peak(tmp_path, monkeypatch, broken_run, method):
     sites = [{"each": "load_bus", "demand_charge_per_kw": 2, "max_import_kw": 12}]
     made = scenario(tmp_path, sessions=crowd(kwh=3.0), site=sites, time={"duration": "2h"})
-    changes = {"control.method": "uncontrolled"}
+    changes = {"control.method": method}
     assert resumed_like_unbroken(made, broken_run(made, changes), changes, monkeypatch) == 3
 
 
