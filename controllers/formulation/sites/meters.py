@@ -94,10 +94,10 @@ class SiteMeters:
         best = np.clip(best, lower, upper)
         return float((prices * (best - self.own_kw) - self._slot_costs(best)).sum()) - charges - self.own_cost
 
-    def mispricing(self, totals: Floats, power_bounds: tuple[Floats, Floats]) -> float:
+    def mispricing(self, prices: Floats, totals: Floats, power_bounds: tuple[Floats, Floats]) -> float:
         """The meters' part of the duality gap. It is zero if `prices` are their marginal costs at `totals`."""
-        paid = float(np.vdot(self.prices, self.gather @ totals))
-        return self.value(totals) + self.conjugate(self.prices, totals, power_bounds) - paid
+        paid = float(np.vdot(prices, self.gather @ totals))
+        return self.value(totals) + self.conjugate(prices, totals, power_bounds) - paid
 
     def convex_model(self, device_kw: Any) -> tuple[Any, list[Any]]:
         """`value` in cvxpy and its constraints, from an expression for `gather @ totals`."""

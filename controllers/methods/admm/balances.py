@@ -78,6 +78,16 @@ class Balances:
         powers = np.square(self._net_kw - self._anchor_kw).sum(axis=1) @ (1 / self._weight)
         return float(powers), float(np.square(self._prices - self._anchor_prices).sum(axis=1) @ self._weight)
 
+    def marginal_costs(self, penalty: float) -> Floats:
+        """`SiteMeters.prices`, moved to what is the marginal cost of each meter's next step."""
+        step_size = self._weight / penalty
+        point = self._net_kw + step_size[:, None] * self._prices
+        net_kw = np.empty_like(point)
+        _meter_steps(point, step_size, *self._terms, net_kw)
+        prices = self.meters.prices.copy()
+        prices[self._own] = (point - net_kw) / step_size[:, None]
+        return prices
+
     @cached_property
     def yielding(self) -> sp.csr_array:
         """`(ports, ports)`, times the penalty: how the projected totals yield to a price while the balances hold."""

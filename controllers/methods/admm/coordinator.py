@@ -47,6 +47,17 @@ class AdmmCoordinator:
         """The meters' part of the squared length of the last step."""
         return 0.0 if self._balances is None else self._balances.residual
 
+    def imbalance_cost(self, totals: Floats, penalty: float) -> float:
+        """The part of the gap that comes from meters whose balances are off. A higher penalty closes it sooner.
+
+        The rest of the meters' part comes from prices that overshoot while devices are still moving.
+        """
+        if self._balances is None:
+            return 0.0
+        return self._balances.meters.mispricing(
+            self._balances.marginal_costs(penalty), totals, self.problem.power_bounds
+        )
+
     def meters_moved(self) -> tuple[float, float]:
         """Their part of the weighted squares of how far the powers and the prices are from the anchor."""
         return (0.0, 0.0) if self._balances is None else self._balances.moved()

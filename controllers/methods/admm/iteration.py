@@ -301,8 +301,7 @@ class AdmmIteration:
         if self._count < 3 * SHORTEST_RUN or not np.isfinite(gap := self._gap()):
             # Prices that came from the last step may be about to move, and a penalty is slow to climb back.
             return max(factor, 1.0 if excess > 1 else 0.45 if self.limits.multipliers.any() else 0.0)
-        if (meters := self.problem.objective.meters) is not None:
-            unused += meters.mispricing(self.totals, self.problem.power_bounds)
+        unused += self.coordinator.imbalance_cost(self.totals, self.penalty)
         of_prices = max(excess, unused / self._allowed_gap, 0.3)
         of_devices = max((gap - unused) / self._allowed_gap, 0.3)
         factor *= float(np.clip(of_prices / of_devices, 0.01, 100)) ** 0.25
