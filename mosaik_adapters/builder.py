@@ -216,8 +216,6 @@ def build_horizon(
     detail = None
     if timeline.step_s > time.step:
         detail = Rolling(background.play, time.timeline(), timeline.step_s // time.step + 1)
-    if tables.control.correct_every and tables.control.method == "uncontrolled":
-        notes.append("uncontrolled sends no set-points, so control.correct_every is not used.")
     mode = tables.grid.control_mode
     # The balanced equivalent of an OpenDSS feeder has one tap changer for a whole bank of the plant's.
     same_actuators = grid.unbalanced == tables.grid.unbalanced or SAVED_CIRCUIT not in grid.net
@@ -245,6 +243,8 @@ def build_horizon(
         sites=sites,
     )
     horizon = RecedingHorizon(model, tables.control, channel, meters)
+    if tables.control.correct_every and not horizon.method.sends_set_points:
+        notes.append(f"{tables.control.method} sends no set-points, so control.correct_every is not used.")
     if model.control_mode == "planned" and not horizon.spec.ac_checked:
         notes.append(
             f"{tables.control.method} does not check the grid's limits, so it plans no taps. Local controls act."

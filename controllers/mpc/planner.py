@@ -35,6 +35,8 @@ from grid_models.state import State, Stateful
 
 log = logging.getLogger("gridloop")
 
+STALE_NOTICE = "The plant's readings are stale; devices follow their safe rule."
+
 
 class Planner:
     """Plans by the method that `settings` names, whose messages cross `channel`, and keeps the warm starts."""
@@ -86,7 +88,7 @@ class Planner:
         problem = self.problem(step, fleets, grid_forecast, deadline, last)
         if self.estimator.stale and self.method.sends_set_points:
             self.last_plan = LastPlan()
-            notices = {"fallback": "The plant's readings are stale; devices follow their safe rule."}
+            notices = {"fallback": STALE_NOTICE}
             safe = Plan(self.last_plan.shifted(step, fleets), Status.FALLBACK, notices=notices)
             return Attempt(grid_forecast, problem, safe)
         if last is not None:

@@ -135,6 +135,7 @@ def test_with_two_rates_the_safe_rule_does_not_wait_for_the_next_plan(rig, tmp_p
         with monkeypatch.context() as later:
             later.setattr(Means, "age_s", 7200.0)
             yield
+            until(lambda: not any(thread.name == "gridloop-plan" for thread in threading.enumerate()))
             yield
         yield
         until(lambda: not any(thread.name == "gridloop-plan" for thread in threading.enumerate()))

@@ -4,6 +4,7 @@ import json
 import threading
 import time
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -17,6 +18,7 @@ from three_phase import replayed, village
 
 import gridloop
 from controllers.methods.admm.method import Admm
+from controllers.mpc.correction.two_rates import TwoRates
 from gridloop import InputError, run
 from mosaik_adapters.pacing.clock import Pace
 from scenarios.bundled import example_file
@@ -214,6 +216,21 @@ def test_a_method_that_ignores_the_grid_is_corrected_and_one_without_set_points_
     assert broken(run(made, changes={"control.method": "price-only"})) == [3]
     summary = run(made, changes={"control.method": "uncontrolled"}).summary
     assert summary["violation_steps"] == 5 and "correct_every is not used" in " ".join(summary["notes"])
+
+
+def test_stale_readings_bring_the_safe_rule_at_once_and_fresh_ones_a_new_plan(tmp_path, monkeypatch):
+    step = TwoRates.step
+
+    def stale_for_a_while(self, number, states, measurement, *rest):
+        return step(self, number, states, replace(measurement, stale=number in (2, 3)), *rest)
+
+    monkeypatch.setattr(TwoRates, "step", stale_for_a_while)
+    results = run(
+        fast(tmp_path, sessions=crowd(1, kwh=6, leave=2), event=[], seconds=6), changes={"time.horizon": "2h"}
+    )
+    assert results.steps.status.tolist() == ["optimal", "following", "fallback", "fallback", "optimal", "following"]
+    # The first hour is the dearer one. The safe rule spreads 6 kWh over both.
+    assert power(results).car0.tolist() == pytest.approx([0, 0, 3, 3, 0, 0], abs=0.2)
 
 
 def test_corrections_may_be_slower_than_the_grid(tmp_path):

@@ -24,6 +24,7 @@ from controllers.mpc.estimation import Measurement
 from controllers.mpc.expectation import expect
 from controllers.mpc.fresh_forecast import FreshForecast
 from controllers.mpc.report import Corrections
+from controllers.mpc.safety_filter import enforce_first_slot
 from grid_models.arrays import Complexes, Floats
 from grid_models.controls.controls import Positions
 from grid_models.messages.set_points import FleetSetPoints
@@ -105,7 +106,10 @@ class Corrector:
         planned: Mapping[str, FleetSetPoints],
         positions: Positions | None,
     ) -> Correction:
-        """`planned` are the plan's set-points, and `positions` those of the taps, if it has ordered any."""
+        """`planned` are the plan's set-points, and `positions` those of the taps, if it has ordered any.
+
+        While the readings are stale, a device that is not in `planned` follows its safe rule, and none is adjusted.
+        """
         loop = self.loop
         result = Correction()
         # A grid connection draws no power of its own, so its set-point passes as it is.
@@ -162,7 +166,7 @@ class Corrector:
     ) -> Complexes:
         """Fill in `result`, and give what the devices will draw at each bus."""
         members = list(fleets.values())
-        orders = [merged(fleet, planned.get(key)) for key, fleet in fleets.items()]
+        orders = [merged(fleet, planned.get(key), self.loop.estimator.stale) for key, fleet in fleets.items()]
         boxes = []
         wanted = []
         standing = []
@@ -214,6 +218,11 @@ class Corrector:
             if (network := settled) is not limits.network:
                 limits = IntraStepLimits(replace(cases, network=network), power_bounds, tightening)
                 problem.limits = limits
+            if self.loop.estimator.stale:
+                # As with any fallback, what the model knows to be too much is cut back, and no more is asked.
+                schedules = [x.copy() for x in wanted]
+                enforce_first_slot(problem, schedules)
+                continue
             restoration = Restoration(problem, wanted, boxes)
             holds = restoration.run(standing)
             schedules = restoration.schedules

@@ -17,11 +17,11 @@ def rows_among(names: Sequence[str], among: Sequence[str]) -> Ints:
     return np.fromiter(map(position.get, names, repeat(-1)), np.int64, len(names))
 
 
-def merged(fleet: Fleet, planned: FleetSetPoints | None) -> FleetSetPoints:
+def merged(fleet: Fleet, planned: FleetSetPoints | None, stale: bool) -> FleetSetPoints:
     """For the devices that are there now: the plan's set-point, or what one does that the plan does not know."""
     if planned is not None and planned.name == list(fleet.names):
         return planned.model_copy()
-    order = fleet.set_points(fleet.unplanned())
+    order = fleet.set_points(fleet.safe() if stale else fleet.unplanned())
     if planned is None or not planned.name:
         return order
     rows = rows_among(fleet.names, planned.name)

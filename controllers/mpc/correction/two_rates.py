@@ -20,6 +20,7 @@ from controllers.mpc.correction.orders import rows_among
 from controllers.mpc.estimation import Measurement
 from controllers.mpc.fresh_forecast import FreshForecast
 from controllers.mpc.model import ControllerModel
+from controllers.mpc.planner import STALE_NOTICE
 from controllers.mpc.regulation.regulation import Regulation
 from controllers.mpc.report import StepReport
 from grid_models.arrays import Floats
@@ -32,7 +33,7 @@ from grid_models.state import State
 SWITCH_INTERVAL_S = 2e-4
 """A step waits this long for the planning thread each time it needs the interpreter back. Python's default is 5 ms."""
 CLOSING_S = 5.0
-"""How long a plan that has been called off is waited for."""
+"""How long the end of a run waits for a plan that it has called off."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class FinishedPlan:
     schedules: dict[str, Floats]
     positions: Positions | None
     report: StepReport
+    stale: bool
+    """Whether the readings were, so that it is the devices' safe rule."""
 
 
 class TwoRates:
@@ -55,14 +58,13 @@ class TwoRates:
         self.corrector = Corrector(one_slot_loop(horizon, period_s))
         self.ratio = horizon.model.step_s // period_s
         self._plan: FinishedPlan | None = None
-        self._begun: tuple[int, int] | None = None
-        """The slow and the fast step at which the latest plan was begun."""
+        self._begun: tuple[int, int, bool] | None = None
+        """The slow and the fast step at which the latest plan was begun, and whether the readings were stale."""
         self._coming: Future[FinishedPlan] | None = None
         self._thread: threading.Thread | None = None
         self._allowed_s: float | None = None
         self._latest = Correction()
         self._slot = 0
-        self._stale = False
         self.correction_s = 0.0
         """The wall time of the latest correction."""
 
@@ -120,27 +122,23 @@ class TwoRates:
     ) -> tuple[dict[str, FleetSetPoints], StepReport]:
         """As `RecedingHorizon.step`, with `step` counted at the fast rate."""
         self._slot = step // self.ratio
-        if measurement.stale != self._stale:
-            # Neither the safe rule nor the first plan after it waits for the next slot.
-            self._stale = measurement.stale
-            self._begun = None
-            self._call_off()
-        beside = self._allowed_s is not None and not self._stale
         new = None
         if self._coming is not None and self._coming.done():
             new = self._coming.result()
             self._coming = None
-        # A step that is repeated plans again if it planned before.
-        due = self._coming is None and (self._begun is None or self._begun[0] != self._slot or self._begun[1] == step)
+        if self._coming is not None and measurement.stale and self._begun is not None and not self._begun[2]:
+            # The plan that is being made is of no use now. It is called off, and the step does not wait for that.
+            self.horizon.watchdog.allow(0.0)
+        due = self._coming is None and self._is_due(step, measurement.stale)
         make_plan = partial(self._make_plan, self._slot, states, measurement, fresh)
-        if due and not beside:
+        if due and self._allowed_s is None:
             new = make_plan(deadline)
         began = time.perf_counter()
         if new is not None:
             self._plan = new
             self.corrector.forget()
         plan = self._plan
-        planned = plan.set_points if plan else {}
+        planned = plan.set_points if plan and (plan.stale or not measurement.stale) else {}
         correction = self._latest = self.corrector.step(
             step, states, measurement, fresh or FreshForecast(), planned, plan.positions if plan else None
         )
@@ -150,10 +148,17 @@ class TwoRates:
         self.correction_s = time.perf_counter() - began
         report = self._report(step, new, correction)
         if due:
-            self._begun = self._slot, step
-            if beside and self._allowed_s is not None:
+            self._begun = self._slot, step, measurement.stale
+            if self._allowed_s is not None:
                 self._plan_beside(partial(make_plan, self.horizon.watchdog.allow(self._allowed_s)))
         return set_points, report
+
+    def _is_due(self, step: int, stale: bool) -> bool:
+        """In a new slot, when readings fail or return, and when a step that planned is repeated."""
+        if self._begun is None:
+            return True
+        slot, begun_step, was_stale = self._begun
+        return slot != self._slot or was_stale != stale or begun_step == step
 
     def _make_plan(
         self,
@@ -166,7 +171,7 @@ class TwoRates:
         horizon = self.horizon
         set_points, report = horizon.step(step, states, measurement, deadline, fresh)
         positions = horizon.regulation.positions if horizon.regulation.orders else None
-        return FinishedPlan(step, set_points, horizon.schedules, positions, report)
+        return FinishedPlan(step, set_points, horizon.schedules, positions, report, measurement.stale)
 
     def _plan_beside(self, make_plan: Callable[[], FinishedPlan]) -> None:
         coming = self._coming = Future[FinishedPlan]()
@@ -191,8 +196,6 @@ class TwoRates:
         loop = self.corrector.loop
         moved = correction.moved
         fields: dict[str, Any] = {"status": Status.FOLLOWING if moved is None else Status.CORRECTED}
-        if self._stale:
-            fields["status"] = Status.FALLBACK
         fields |= dict.fromkeys(("gap_percent", "objective", "bound"), np.nan)
         sums = asdict(loop.channel.traffic) | {"rounds": 0, "unreached": correction.unreached}
         sums["solve_s"] = self.correction_s
@@ -201,6 +204,9 @@ class TwoRates:
             fields = {key: value for key, value in new.report.given().items() if key != "estimate"}
             sums = {key: value + fields.get(key, 0) for key, value in sums.items()}
             notices = new.report.notices | notices
+        if loop.estimator.stale:
+            fields["status"] = Status.FALLBACK
+            notices["fallback"] = STALE_NOTICE
         fields |= sums | correction.figures
         fields |= {"method": self.horizon.settings.method, "start_s": step * loop.model.step_s}
         fields |= {"step_s": loop.model.step_s, "notices": notices, "corrected_kw": 0.0, "corrected_kvar": 0.0}
@@ -218,14 +224,11 @@ class TwoRates:
             fields["estimate"] = loop.observer.estimate
         return StepReport(**fields)
 
-    def _call_off(self) -> None:
+    def close(self) -> None:
+        """Call off a plan that is being made, and release both loops' methods."""
         if self._thread is not None and self._thread.is_alive():
             self.horizon.watchdog.allow(0.0)
             self._thread.join(CLOSING_S)
-
-    def close(self) -> None:
-        """Call off a plan that is being made, and release both loops' methods."""
-        self._call_off()
         self.corrector.loop.close()
         self.horizon.close()
 
