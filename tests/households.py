@@ -101,12 +101,15 @@ def bill(house, price_per_mwh, net_kw):
     return energy + house.site.get("demand_charge_per_kw", 0) * max(net_kw.max(), 0)
 
 
-def least_bills(houses, price_per_mwh, cap_kw=np.inf):
-    """Batteries begin and end half full, have 95 % each way, and fill in two hours. `cap_kw` bounds all devices."""
+def least_bills(houses, price_per_mwh, cap_kw=np.inf, end_soc=None):
+    """Batteries begin half full, have 95 % each way, and fill in two hours. `cap_kw` bounds all devices.
+
+    They end at least half full, or at their `end_soc`.
+    """
     cost = 0
     rules = []
     all_devices = 0
-    for house in houses:
+    for house, soc in zip(houses, end_soc or [0.5] * len(houses), strict=True):
         bought, sold, charge, discharge, solar, car = (cp.Variable(24, nonneg=True) for _ in range(6))
         stored = house.battery_kwh / 2 + cp.cumsum(0.95 * charge - discharge / 0.95)
         arrival, departure, need_kwh = house.car or (0, 0, 0)
@@ -119,7 +122,7 @@ def least_bills(houses, price_per_mwh, cap_kw=np.inf):
             charge + discharge <= house.battery_kwh / 2,
             stored >= 0,
             stored <= house.battery_kwh,
-            stored[-1] >= house.battery_kwh / 2,
+            stored[-1] >= soc * house.battery_kwh,
             solar <= house.pv_kw,
             car <= 11 * ((arrival <= HOURS) & (departure > HOURS)),
             cp.sum(car) == need_kwh,

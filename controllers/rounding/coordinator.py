@@ -129,10 +129,10 @@ def open_ledger(
     # Where the base load breaks a limit, the excess that even the relaxed plan leaves is priced but not walled off.
     unmet = np.where(limits.bound < 0, np.maximum(limits.excess(relaxed), 0.0), 0.0)
     give = np.maximum(limits.matrix @ movable, 0.0) + unmet + 0.5 * limits.tolerance
-    rows = (limits.matrix / steepest, multipliers * steepest, limits.excess(totals) / steepest, give / steepest)
-    slopes, prices, excess, give = map(
-        np.vstack, zip(rows, site_rows(problem, totals, movable, rating_kw), strict=True)
-    )
+    prices = multipliers * steepest
+    rows = (limits.matrix / steepest, prices, limits.excess(totals) / steepest, give / steepest, prices + level)
+    at_sites = site_rows(problem, totals, movable, rating_kw)
+    slopes, prices, excess, give, toll = map(np.vstack, zip(rows, at_sites, strict=True))
     elastic_kw = np.maximum(ELASTIC_SHARE * np.abs(slopes) @ rating_kw, ELASTIC_DEVICES * usual_kw)
     # The losses have no explicit Hessian. One device's move is small, so their gradient is enough.
     squares = objective.curvature if isinstance(objective.curvature, np.ndarray) else np.zeros((0, problem.ports))
@@ -151,7 +151,7 @@ def open_ledger(
         np.vstack([prices, nothing]),
         np.vstack([(prices + level) / elastic_kw[:, None], nothing + PEAKING * guide / GUIDES]),
         np.vstack([give, np.minimum(REBOUND_SHARES * ceiling_kw - peak_kw, 1e100)]),
-        np.vstack([prices + level, nothing + level * REBOUND_TOLLS]),
+        np.vstack([toll, nothing + level * REBOUND_TOLLS]),
         0.5 * float(usual_kw),
         *site_bills(problem, totals, relaxed),
     )

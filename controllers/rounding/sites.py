@@ -8,22 +8,27 @@ from grid_models.arrays import Floats, Ints
 
 PEAK_TOLL = 10.0
 """In price levels: the most that a kW above a site's peak costs in each slot. A need is worth more than that."""
+RELIEF_TOLL = 0.01
+"""In price levels: the toll on a bound that asks for less than the site's own load. Such relief must not cost
+another limit."""
 
 
 def site_rows(problem: Problem, totals: Floats, movable: Floats, rating_kw: Floats) -> tuple[Floats, ...]:
-    """The slopes, prices, excess and give of one row for each limit of a site that has on/off devices.
+    """The slopes, prices, excess, give and toll of one row for each limit of a site that has on/off devices.
 
     The arguments are those of `open_ledger`, and the on/off ratings at each port.
     """
     meters = problem.objective.meters
     if meters is None:
-        return np.zeros((0, problem.ports)), *np.zeros((3, 0, problem.slots))
+        return np.zeros((0, problem.ports)), *np.zeros((4, 0, problem.slots))
     limits = meters.limits
     side, meter = np.nonzero(np.isfinite(limits.bound).any(axis=2) & (meters.gather @ rating_kw > 0))
     prices = np.stack([meters.prices, -meters.prices - meters.spread]).clip(0.0)
     excess = limits.excess(meters.net_kw(totals))
     give = (SIDES * (meters.gather @ movable)).clip(0.0) + 0.5 * limits.tolerance
-    return SIDES[side, 0] * meters.gather[meter].toarray(), prices[side, meter], excess[side, meter], give[side, meter]
+    relieved = limits.required + limits.idle_excess > limits.bound + limits.tolerance
+    toll = np.where(relieved, RELIEF_TOLL * problem.price_level, prices + problem.price_level)
+    return SIDES[side, 0] * meters.gather[meter].toarray(), *(x[side, meter] for x in (prices, excess, give, toll))
 
 
 def site_bills(problem: Problem, totals: Floats, relaxed: Floats) -> tuple[Ints, Floats, Floats, Floats, Floats]:
