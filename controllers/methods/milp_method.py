@@ -12,7 +12,7 @@ from pydantic import Field
 from controllers.communication.channel import Channel
 from controllers.methods.milp_registry import MILP_METHODS
 from controllers.milp.problem import BlockProblem
-from controllers.milp.result import BlockResult
+from controllers.milp.result import SOLVER_ACCURACY, BlockResult
 from grid_models.errors import InputError, RunError, suggest
 from grid_models.tables.table import NonNegative, Positive, Share, Table, Whole
 
@@ -76,7 +76,7 @@ def checked_run(problem: BlockProblem, method: BlockMethod) -> BlockResult:
         result = replace(result, objective=math.inf, status="infeasible" if result.bound == math.inf else "unsolved")
     else:
         objective = problem.cost(result.solution)
-        if result.bound > objective + 1e-4 * max(abs(objective), 1):
+        if result.bound > objective + SOLVER_ACCURACY * max(abs(objective), 1):
             raise RunError(f"The bound {result.bound:g} exceeds a feasible cost, {objective:g}. Check the scaling.")
         result = replace(result, objective=objective, bound=min(float(result.bound), objective))
         result = replace(result, status="optimal" if result.gap_percent <= method.gap_percent + 1e-6 else "feasible")

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 from controllers.milp.problem import Solution
 
+SOLVER_ACCURACY = 1e-4
+"""Of the objective, or of 1 if that is more."""
+
 
 class Progress(NamedTuple):
     """The best objective and bound known after a round. They are infinite until there is one."""
@@ -17,11 +20,16 @@ class Progress(NamedTuple):
 
 
 def gap_percent(objective: float, bound: float) -> float:
-    """The distance between the two, as a share of the objective. Infinite if either is missing."""
+    """The distance between the two, as a share of the objective. Infinite if either is missing.
+
+    A bound above the objective, by more than the solvers' accuracy, is a fault and shows as a negative gap.
+    """
     if not (math.isfinite(objective) and math.isfinite(bound)):
         return math.inf
     distance = objective - bound
-    return 0.0 if distance <= 1e-9 else 100 * distance / abs(objective) if objective else math.inf
+    if -SOLVER_ACCURACY * max(abs(objective), 1) <= distance <= 1e-9:
+        return 0.0
+    return 100 * distance / abs(objective) if objective else math.copysign(math.inf, distance)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from scipy import sparse
 from controllers import Block, BlockProblem, BlockResult, solve
 from controllers.methods.milp_method import BlockMethod, checked_run
 from controllers.milp.highs import HighsModel
+from controllers.milp.result import gap_percent
 from grid_models.errors import InputError
 
 
@@ -111,3 +112,8 @@ def test_a_kept_model_changes_in_place():
     assert model.row_prices()[rows] == pytest.approx(0.8)
     model.set_row_bounds(rows, 6, 7)
     assert model.solve().status == "infeasible"
+
+
+def test_a_bound_above_the_objective_shows_as_a_negative_gap():
+    assert gap_percent(100.0, 100.0 + 1e-6) == 0
+    assert gap_percent(100.0, 101.0) == pytest.approx(-1.0)
