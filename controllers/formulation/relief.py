@@ -139,9 +139,9 @@ class ReliefProblem(Problem):
 
     def proves(self, totals: Floats, gap: float) -> bool:
         """Whether a plan with this gap, in units of the objective, can be said to have the least violation."""
-        if self.limits.all_met(totals):
+        if self.limits.all_met(totals) and self._connections_met(totals):
             return True
-        return gap <= max(LOOSEST_PROOF * self.limits.penalty(self.whole.idle_totals), self.limits.unit_cost)
+        return gap <= max(LOOSEST_PROOF * self.shared_cost(self.whole.idle_totals), self.limits.unit_cost)
 
     def scale(self, cost: float, totals: Floats) -> float:
         if self.limits.all_met(totals) and self._connections_met(totals):

@@ -141,6 +141,16 @@ class Limits:
             self.soft = self.bound < 0
             """`(rows, slots)`: the bounds that no plan is known to meet. Their multipliers have a ceiling."""
             return
+        self._ease_bounds(room, guard)
+        known = self._times(self._idle if self._reference is None else self._reference)
+        if self._settled is not None:
+            matrix, bound = self._settled
+            same = np.flatnonzero((self.matrix[: len(matrix)] == matrix).all(axis=1))
+            self.bound[same] = np.minimum(self.bound[same], np.maximum(bound[same], known[same]))
+            self.settle()
+        self._let_in(known)
+
+    def _ease_bounds(self, room: Floats, guard: Floats | float) -> None:
         idle_use, reference_use = self._uses()
         limit = room + self._margin
         required = self.required = np.maximum(room - guard, np.where(idle_use <= limit, idle_use, limit - guard))
@@ -150,14 +160,13 @@ class Limits:
             slack = np.minimum(left, np.maximum(RELIEF_SLACK * (easing - left), self.tolerance))
             easing = np.minimum(easing, left + slack)
         self.bound = np.maximum(required + easing, self._least_reachable)
-        known = self._times(self._idle if self._reference is None else self._reference)
-        if self._settled is not None:
-            matrix, bound = self._settled
-            same = np.flatnonzero((self.matrix[: len(matrix)] == matrix).all(axis=1))
-            self.bound[same] = np.minimum(self.bound[same], np.maximum(bound[same], known[same]))
-            self.settle()
-        # Far from the plan, a row's linear model can shut out totals that the grid itself would take. Later slots let
-        # them in, so that the problem has a solution. The first must be exact, and its bound becomes soft instead.
+
+    def _let_in(self, known: Floats) -> None:
+        """Widen the bounds around the rows' values at a plan that is `known` to be possible.
+
+        Far from the plan, a row's linear model can shut out totals that the grid itself would take. Later slots let
+        them in, so that the problem has a solution. The first must be exact, and its bound becomes soft instead.
+        """
         tolerance = np.broadcast_to(self.tolerance, known.shape)
         inside = known + INTERIOR * tolerance
         inside[:, 0] = np.minimum(

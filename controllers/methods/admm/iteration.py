@@ -15,6 +15,7 @@ from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.coordinator import AdmmCoordinator
+from controllers.methods.admm.halpern import SHORTEST_RUN, HalpernRun
 from controllers.methods.admm.polishing import (
     POLISH_EXCESS,
     POLISH_GAP,
@@ -24,7 +25,6 @@ from controllers.methods.admm.polishing import (
     Polishing,
 )
 from grid_models.arrays import Floats
-from grid_models.compiling import kernel
 
 CHECK_EVERY = 3
 CORRECT_EVERY = (12, 60)
@@ -36,14 +36,11 @@ FAR_FROM_HOLDING = 3.0
 WORTH_ASKING = 1.05
 ASK_EVERY = 12
 """The costs are asked for when the gap is expected within so many times its goal, or else after so many rounds."""
-SHORTEST_RUN = 6
-LONGEST_RUN = 50
-"""Rounds between restarts. Late in a slow iteration runs grow longer again, to outlast its oscillations."""
 STIFFNESS_RANGE = (1e-4, 1e6)
 
 
 class AdmmIteration:
-    """`totals` and `price_adder` belong to the agents' latest schedules. Points and anchors are pairs of the same."""
+    """`totals` and `price_adder` belong to the agents' latest schedules."""
 
     price_adder: Floats
     _asked_prices: Floats
@@ -66,7 +63,7 @@ class AdmmIteration:
         self._polishing: Polishing | None = None
         self._polish_from = 0
         self._correct()
-        self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
+        self._run = HalpernRun(self.totals, self.price_adder, self.weight)
         self._count = 0
         self._look_at = 0
         self._ask_at = 0
@@ -75,9 +72,8 @@ class AdmmIteration:
         self.last_gap = np.inf
         """In units of the objective, when the costs were last asked for."""
         self._gap_per_residual = 0.0
-        self._age = 0
         self._drift = 0.0
-        self._residual = self._first_residual = self._checked_residual = np.inf
+        self._residual = np.inf
 
     def run(self, most_rounds: int) -> Status:
         """Iterate until the plan is optimal for the directions that the batteries have chosen."""
@@ -113,10 +109,9 @@ class AdmmIteration:
                         self._start_polishing()
                     elif not self._fix_directions():
                         return Status.OPTIMAL
-            if count % CHECK_EVERY == 0:
-                if self._should_restart() and not self._start_polishing():
-                    self._restart()
-                self._checked_residual = self._residual
+            began = 0 if self._polishing is None else self._polishing.first_round
+            if count % CHECK_EVERY == 0 and self._run.is_over(count - began) and not self._start_polishing():
+                self._restart()
         return Status.ROUND_LIMIT
 
     def plan(self, status: Status) -> Plan:
@@ -194,20 +189,14 @@ class AdmmIteration:
         return bool(np.isfinite(gap) and gap <= self._allowed_gap)
 
     def _round(self) -> None:
-        totals, price_adder = self._point
-        halpern_weight = 1 / (self._age + 2)
-        prices = self.problem.objective.price + price_adder
-        self.totals, step, self._drift = self.agents.answer(prices, self.penalty, halpern_weight)
-        self.price_adder = self.coordinator.project(self.totals, totals, price_adder, self.penalty, halpern_weight)
-        crossed, size = _advance_point(
-            self.totals, self.price_adder, *self._point, *self._anchor, halpern_weight, self.weight
+        run = self._run
+        prices = self.problem.objective.price + run.price_adder
+        self.totals, step, self._drift = self.agents.answer(prices, self.penalty, run.halpern_weight)
+        self.price_adder = self.coordinator.project(
+            self.totals, run.totals, run.price_adder, self.penalty, run.halpern_weight
         )
-        # The length of the step, in the norm in which the iteration does not expand.
-        square = self.penalty * step - 2 * crossed + size / self.penalty + self.coordinator.meter_residual
-        self._residual = max(square, 0.0) ** 0.5
-        if not self._age:
-            self._first_residual = self._checked_residual = self._residual
-        self._age = self._age + 1
+        agents_square = self.penalty * step + self.coordinator.meter_residual
+        self._residual = run.advance(self.totals, self.price_adder, self.penalty, agents_square)
         self._costs = None
 
     def _fix_directions(self) -> bool:
@@ -259,23 +248,11 @@ class AdmmIteration:
             self.totals = self.problem.totals(self.agents.schedules)
             self._costs = None
 
-    def _size(self, prices: Floats) -> float:
-        return float(np.vdot(prices * self.weight[:, None], prices))
-
-    def _should_restart(self) -> bool:
-        """Whether the steps have shrunk enough, have stopped shrinking, or have gone on too long from one anchor."""
-        if self._age < SHORTEST_RUN:
-            return False
-        shrunk = self._residual / max(self._first_residual, 1e-300)
-        stalled = shrunk <= 0.8 and self._residual > self._checked_residual
-        count = self._count - (0 if self._polishing is None else self._polishing.first_round)
-        return shrunk <= 0.2 or stalled or self._age >= min(0.36 * count, max(LONGEST_RUN, 0.12 * count))
-
     def _restart(self) -> None:
         """Restart from the latest iterate, with a penalty that balances the distances that prices and powers moved."""
         drift, repriced = self.coordinator.meters_moved()
         drift += self._drift
-        repriced += self._size(self.price_adder - self._anchor[1])
+        repriced += self._run.repriced(self.price_adder)
         factor = 1.0
         if drift > 0 and repriced > 0:
             factor = float(np.clip((repriced / drift) ** 0.5 / self.penalty, 0.01, 100)) ** 0.4
@@ -312,8 +289,7 @@ class AdmmIteration:
     def _anchor_here(self) -> None:
         self.agents.restart()
         self.coordinator.restart(self.penalty)
-        self._anchor, self._point = (self.totals, self.price_adder), (self.totals.copy(), self.price_adder.copy())
-        self._age = 0
+        self._run = HalpernRun(self.totals, self.price_adder, self.weight)
 
     def _correct(self) -> bool:
         exact = self.limits.correct(self.totals)
@@ -325,36 +301,3 @@ class AdmmIteration:
         if self._costs is not None and not np.array_equal(self._proving_prices(), self._asked_prices):
             self._costs = None
         return exact
-
-
-@kernel(allocates=False, fastmath={"reassoc", "contract"})
-def _advance_point(
-    totals: Floats,
-    price_adder: Floats,
-    point_totals: Floats,
-    point_adder: Floats,
-    anchor_totals: Floats,
-    anchor_adder: Floats,
-    halpern_weight: float,
-    weight: Floats,
-) -> tuple[float, float]:
-    """Mirror the point in place. Returns the product of both changes, and the weighted square of the price adder's."""
-    crossed = 0.0
-    size = 0.0
-    for port in range(len(weight)):
-        powers = point_totals[port]
-        prices = point_adder[port]
-        square = 0.0
-        for slot in range(len(powers)):
-            moved = totals[port, slot] - powers[slot]
-            repriced = price_adder[port, slot] - prices[slot]
-            crossed += moved * repriced
-            square += repriced * repriced
-            powers[slot] = (1 - halpern_weight) * (totals[port, slot] + moved) + halpern_weight * anchor_totals[
-                port, slot
-            ]
-            prices[slot] = (1 - halpern_weight) * (price_adder[port, slot] + repriced) + halpern_weight * anchor_adder[
-                port, slot
-            ]
-        size += weight[port] * square
-    return crossed, size
