@@ -20,7 +20,7 @@ def with_foresight(scenario: Scenario, notes: list[str]) -> Scenario:
     """The same plant, under a controller with a horizon as long as the run and nothing that is imperfect."""
     control = scenario.control
     time = scenario.time
-    if scenario.sunspec or scenario.ocpp:
+    if scenario.has_hardware:
         raise InputError(f"control.method: {control.method} cannot know what hardware will do. Choose another.")
     if (steps := time.timeline().steps) > MOST_SLOTS:
         raise InputError(

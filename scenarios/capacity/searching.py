@@ -12,6 +12,7 @@ import pandas as pd
 
 from controllers.cluster import open_client
 from grid_models.errors import InputError, Problems
+from grid_models.tables.time import one_now
 from mosaik_adapters.recording.folder import check_folder
 from mosaik_adapters.recording.lock import locked, require_free
 from scenarios.archive import digest, fingerprint
@@ -32,6 +33,7 @@ MOST_CONFIRMED = 1000
 Runner = Callable[[Sequence[Case], Path], Iterator[tuple[Case, str]]]
 
 
+@one_now()
 def hosting(
     scenario: Source,
     vary: str,

@@ -13,7 +13,7 @@ from grid_models.tables import time as time_table
 from grid_models.tables.time import TimeTable
 from mosaik_adapters.grid import GridSimulator
 from mosaik_adapters.recording.recording import Recording
-from scenarios import RunError, compare, run, sweep
+from scenarios import RunError, compare, hosting, run, sweep
 
 # The second of the two times that Berlin's clocks showed 02:30 that night.
 FIRST = pd.Timestamp("2024-10-27 02:30:07+01:00")
@@ -69,6 +69,12 @@ def test_a_sweep_keeps_its_start_until_it_is_overwritten(clock, tmp_path):
 
     assert starts([1, 2]) == [str(FIRST)] * 2 and starts([1, 2, 3]) == [str(FIRST)] * 3
     assert pd.Timestamp(*starts([1], overwrite=True)) > FIRST
+
+
+def test_the_runs_of_a_hosting_search_share_one_start(clock, tmp_path):
+    hosting(now(tmp_path, ev=[{"count": 1}]), "ev.count", tmp_path / "out", between=[1, 2], seeds=[1, 2], workers=1)
+    files = list((tmp_path / "out").glob("runs/*/scenario.toml"))
+    assert {tomllib.loads(file.read_text())["time"]["start"] for file in files} == {str(FIRST)} and len(files) > 1
 
 
 def test_a_file_that_does_not_cover_today_is_refused_unless_it_is_shifted(clock, tmp_path):
