@@ -79,9 +79,10 @@ class PlantLink:
         released = self._releases_due < RELEASES
         self.order.give(None)
         while self._releases_due:
-            if not await self._steer():
+            if await self._steer():
+                released = True
+            else:
                 self._releases_due -= 1
-            released |= "write" not in self._faults
         self._wire.close()
         if not released:
             log.warning("%s could not be sent idle set-points, and may keep its last ones.", self.name)
