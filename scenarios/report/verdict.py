@@ -116,6 +116,8 @@ def _service(summary: Mapping[str, Any]) -> Answer:
         remarks.insert(
             0, f"In {diverged:,} step(s) the power flow has no solution, so the grid may not have delivered."
         )
+    if missed and "no-voltage-meter" in summary.get("notices", {}):
+        remarks.append("No voltage was read, so the plans kept wide margins, which may be the cause.")
     if missed:
         return Answer(question, "No", " ".join([f"{'; '.join(missed)}.", *remarks]), "bad")
     if diverged:

@@ -22,6 +22,13 @@ FEW_METERS_NOTICE = (
     "The model is {off_pu:.3f} pu off at a metered bus, and is not corrected at the {count} buses without a voltage "
     'reading, where limits may break. Set control.estimator = "wls" to carry the readings to them.'
 )
+NO_METER_NOTICE = (
+    "No voltage is read, so the state estimator cannot learn how wrong the model is, and plans keep up to "
+    "{margin_pu:.3f} pu away from the voltage limits. Devices may go short although the grid has room. Meter a bus "
+    'near a feeder\'s end, or set control.estimator = "bias" to trust the model.'
+)
+UNREAD_INTERVALS = 3
+"""A run that has read no voltage in its first so many intervals is taken to have no meter for one."""
 
 
 class ChosenEstimator:
@@ -34,6 +41,8 @@ class ChosenEstimator:
         self._new_wls = new_wls
         self._test = ScatterTest(len(bias_rule.vm_pu)) if kind is None else None
         self._advised = False
+        self._unread = 0
+        """The intervals before the first voltage reading, or -1 once there has been one."""
         self.stale = False
         """Whether what it believes is too old to plan on. Each step's measurement says so anew."""
 
@@ -52,6 +61,7 @@ class ChosenEstimator:
     def update(self, seen: Observation, notices: dict[str, str]) -> Complexes:
         """The uncontrolled power at each bus, NaN where it is not measured."""
         background_kva = self.active.update(seen, notices)
+        self._miss_meters(seen, notices)
         if self._test is None or not isinstance(self.active, Estimator):
             return background_kva
         if not self._test.scatters(seen.network, seen.measurement.vm_pu, self.active.modelled_pu):
@@ -61,6 +71,14 @@ class ChosenEstimator:
         notices.pop("measurement", None)
         notices["noisy-readings"] = SCATTER_NOTICE
         return self.active.update(seen, notices)
+
+    def _miss_meters(self, seen: Observation, notices: dict[str, str]) -> None:
+        """Say once why the margins stay wide."""
+        read = self._unread < 0 or np.isfinite(seen.measurement.vm_pu).any()
+        self._unread = -1 if read else self._unread + 1
+        if self._unread == UNREAD_INTERVALS and isinstance(self.active, StateEstimator):
+            margin_pu = float(np.nanmax(np.array(self.tightening().now[:2])[:, seen.network.supplied]))
+            notices["no-voltage-meter"] = NO_METER_NOTICE.format(margin_pu=margin_pu)
 
     def _advise(self, rule: Estimator, seen: Observation, notices: dict[str, str]) -> None:
         """Say once that the state estimator would matter."""
@@ -92,6 +110,7 @@ class ChosenEstimator:
         return {
             "wls": isinstance(self.active, StateEstimator),
             "advised": self._advised,
+            "unread": self._unread,
             "active": self.active.state(),
             "test": self._test and self._test.state(),
         }
@@ -100,6 +119,7 @@ class ChosenEstimator:
         if state["wls"] and not isinstance(self.active, StateEstimator):
             self.active = self._new_wls()
         self._advised = state["advised"]
+        self._unread = state.get("unread", -1)
         self.active.restore(state["active"])
         if self._test is not None:
             self._test.restore(state["test"])
