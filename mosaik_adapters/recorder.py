@@ -102,6 +102,7 @@ class RecorderSimulator(Simulator):
                 phases=PhaseLog.of(opened),
                 billing=None if billed is None else Billing(billed, self.timeline.hours),
             )
+            prepared.name_buses = opened.name_buses
         self.recording = prepared
         return [{"eid": "Recorder", "type": model}]
 

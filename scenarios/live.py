@@ -66,15 +66,17 @@ class LiveView:
         high, at_high = max(voltages)
         buses = self.plant.network.buses
         loading = max((value or 0.0 for value in seen["loading_percent"]), default=0.0)
+        # An outside plant has voltages even where our model of it has no solution.
+        imported = "" if seen["import_kw"] is None else f", import {seen['import_kw']:.1f} kW"
         styles = ["red" if broken else "green" for broken in self.band.broken(low, high, loading)]
         return {
             "Voltage": Text.assemble(
                 (f"{low:.4f} pu", styles[0]),
-                f" at bus {buses[at_low]} to ",
+                self.plant.grid.name_buses(f" at bus {buses[at_low]} to "),
                 (f"{high:.4f} pu", styles[1]),
-                f" at bus {buses[at_high]}",
+                self.plant.grid.name_buses(f" at bus {buses[at_high]}"),
             ),
-            "Loading": Text.assemble((f"{loading:.1f} %", styles[2]), f", import {seen['import_kw']:.1f} kW"),
+            "Loading": Text.assemble((f"{loading:.1f} %", styles[2]), imported),
         }
 
     def _timing(self) -> dict[str, Text]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from grid_models.arrays import Ints
+from grid_models.errors import InputError
 from grid_models.labels import Labels
 from grid_models.phases import WHOLE_BUS, phase_code
 
@@ -60,7 +61,10 @@ class Connections:
             self._notes.append(
                 f"Devices of up to {SINGLE_PHASE_KW:g} kW that name no phases are on the phase of their house."
             )
-        terminal = self._labels.connected(bus, np.maximum(codes, WHOLE_BUS), names)
+        try:
+            terminal = self._labels.connected(bus, np.maximum(codes, WHOLE_BUS), names)
+        except InputError as error:
+            raise InputError(*map(self._grid.name_buses, error.problems)) from None
         self._phases.update(zip(names, self._labels.phases[terminal].tolist(), strict=True))
 
     def of(self, names: Sequence[str]) -> Ints | None:

@@ -1,5 +1,6 @@
 """A checked pandapower net with its profiles: the source of networks and of background power."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 
 MOST_TOPOLOGIES_KEPT = 32
 MOST_POSITIONS_KEPT = 32
+
+_BUS_LABEL = re.compile(r"\bbus (\d+)\b")
 
 
 class Grid:
@@ -88,6 +91,16 @@ class Grid:
         if len(labels) > 1:
             raise InputError(f"'{name[:60]}' is the name of {checks.named('bus', labels)}. Give one's label as bus.")
         return labels[0]
+
+    def name_buses(self, text: str) -> str:
+        """`text` with the name of each bus that it gives by label, if the labels are only ours, as for OpenDSS."""
+        if SAVED_CIRCUIT not in self.net:
+            return text
+        return _BUS_LABEL.sub(lambda found: self._shown_buses.get(found[1], found[0]), text)
+
+    @cached_property
+    def _shown_buses(self) -> dict[str, str]:
+        return {str(label): f"bus '{name}' (label {label})" for label, name in self.net.bus["name"].dropna().items()}
 
     @cached_property
     def _bus_names(self) -> dict[str, list[int]]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from grid_models.errors import InputError, suggest
 from grid_models.grids.grid import Grid
 from grid_models.grids.profiles import Profiles
+from grid_models.grids.saved_notes import with_saved_notes
 from grid_models.grids.simbench_cache import PROFILE_SOURCE, load_simbench
 from grid_models.grids.tap_types import apply_simbench_taps, notes_on_ignored_taps
 
@@ -53,7 +54,7 @@ def load_grid(source: "str | Path | pandapowerNet | Grid") -> Grid:
             raise InputError(f"grid: a {type(source).__name__} is not a grid. {_FORMS}")
         net = copy.deepcopy(source)
         name = str(source.get("name") or "the pandapower net")
-    notes = [*notes, *apply_simbench_taps(net), *notes_on_ignored_taps(net)]
+    notes = [*with_saved_notes(net, [*notes, *apply_simbench_taps(net)]), *notes_on_ignored_taps(net)]
     return Grid(net, name, notes, _profiles(net, name))
 
 

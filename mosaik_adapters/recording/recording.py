@@ -88,6 +88,8 @@ class Recording:
         """The columns of those in force."""
         self.facts = {"method": "uncontrolled", **facts}
         self.on_step = on_step
+        self.name_buses: Callable[[str], str] = str
+        """What a notice's text passes through, such as `Grid.name_buses`."""
         self._start_s = timeline.start.timestamp()
         self._zone = str(timeline.start.tz)
         self.tables = {name: self._writer(name, columns) for name, columns in _COLUMNS.items()}
@@ -329,7 +331,8 @@ class Recording:
 
     def _note(self, time_s: float, notices: Mapping[str, str], size: float | None = None) -> None:
         """The summary keeps the first notice of each code, and the one of the greatest `size` if they have one."""
-        for code, message in notices.items():
+        for code, text in notices.items():
+            message = self.name_buses(text)
             self.tables["notices"].add(1, {"time": time_s, "code": code, "message": message})
             if code not in self.notices:
                 self.notices[code] = {"count": 0, "first": self._stamp(time_s), "message": message}

@@ -84,7 +84,8 @@ class PlacedTable(ConnectedTable):
         if self.count is None and self.buses is None:
             name = self.name or f"{self.agent}{number}"
             if wanted is None:
-                context.notes.append(f"{name} names no bus, so it stands at bus {buses[0]}, which the seed chose.")
+                place = context.grid.name_buses(f"bus {buses[0]}")
+                context.notes.append(f"{name} names no bus, so it stands at {place}, which the seed chose.")
             return [name], buses
         prefix = self.name or (self.agent if number == 1 else f"{self.agent}{number}-")
         return [f"{prefix}{index:03d}" for index in range(count)], buses
