@@ -125,6 +125,7 @@ def test_an_idle_battery_steps_in_for_as_long_as_it_has_energy(tmp_path):
     assert "correction-exhausted" in results.summary["notices"]
 
 
+@pytest.mark.slow
 def test_on_off_chargers_are_switched_once_and_do_not_take_turns(tmp_path):
     results = run(fast(tmp_path, event=[surprise(14, until=12)], seconds=26), changes={"ev.on_off": True})
     drawn = power(results)
@@ -179,6 +180,7 @@ def test_taps_and_corrections_work_together(tmp_path, controls):
     assert not results.steps.corrected_kw[:4].any()
 
 
+@pytest.mark.slow
 def test_noisy_late_readings_do_not_shake_the_set_points(tmp_path, monkeypatch):
     metering = {"voltage_noise": 0.002, "power_noise": 0.03, "delay": "1s"}
     made = fast(tmp_path, event=[surprise(19, until=50)], seconds=66, metering=metering)
