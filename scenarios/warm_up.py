@@ -44,10 +44,10 @@ MOST_TIMED_S = 3.0
 """A plan that is timed is stopped after this long."""
 
 
-def warm_up(study: Study, with_controller: bool = True) -> str | None:
+def warm_up(study: Study, with_controller: bool = True) -> None:
     """Rehearse the steps at which fleets first appear. The study's own parts stay as they were.
 
-    If the deadline cannot be met, it logs a warning and returns its text.
+    If the deadline cannot be met, it logs a warning.
     """
     plant = copy.copy(study.plant)
     scenario = study.scenario
@@ -92,8 +92,6 @@ def warm_up(study: Study, with_controller: bool = True) -> str | None:
     times = _time_controller(study, busiest, plant_s) if with_controller else None
     if times is not None and (warning := deadline_warning(scenario, times)):
         log.warning("%s", warning)
-        return warning
-    return None
 
 
 @dataclass(frozen=True)

@@ -50,5 +50,5 @@ def test_the_rehearsal_times_the_step_with_the_most_devices(tmp_path, monkeypatc
 
     monkeypatch.setattr(Admm, "plan", slow_in_a_crowd)
     made = scenario(tmp_path, sessions=[*crowd(1), ("late", 12, 2, 4, 5, 11)], realtime={"speed": speed})
-    warning = warm_up(prepare(read_scenario(made)))
-    assert bool(warning) == ("Lower realtime.speed to" in caplog.text) == warns
+    warm_up(prepare(read_scenario(made)))
+    assert ("Lower realtime.speed to" in caplog.text) == warns
