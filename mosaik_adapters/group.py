@@ -69,7 +69,7 @@ class GroupSimulator(Simulator):
             messages = sorted(received(inputs, "Group", "state").items())
             states = {sender: parse_state(message, sender, first=not step) for sender, message in messages}
             census = Census(
-                start_s=float(self.timeline.edges_s[step]),
+                start_s=self.timeline.start.timestamp() + step * self.timeline.step_s,
                 step_s=self.timeline.step_s,
                 address=self._server.address,
                 key=self._server.key,

@@ -52,6 +52,15 @@ class Study:
     outside: PlantLayout | None = None
     """If the grid is outside. `plant` is then our model of it."""
 
+    @property
+    def gateway_apart(self) -> bool:
+        """Whether the run's process keeps the transport, and so the states, from a controller that it starts."""
+        place = self.scenario.simulators.place("controller")
+        transport = self.controller.horizon.channel.transport
+        if place is None or transport is None or self.scenario.control.correct_every:
+            return False
+        return place.cmd and not transport.only_divisible
+
     def recording(
         self, folder: Path, facts: Mapping[str, Any], on_step: Callable[[int], None] | None = None
     ) -> Recording:

@@ -54,7 +54,7 @@ async def _simulate(
     async with AsyncExitStack() as ending:
         world = mosaik.AsyncWorld(SIM_CONFIG, config, cache=False, **quiet)
         ending.push_async_callback(world.shutdown)
-        gateway = _gateway(study)
+        gateway = Gateway(study.controller.horizon.channel.transport) if study.gateway_apart else None
         if pace is not None:
             warm_up(study, with_controller=gateway is not None or scenario.simulators.place("controller") is None)
         launcher = _Launcher(world, study, recording, ending)
@@ -101,22 +101,6 @@ async def _simulate(
         await world.run(until=scenario.time.duration)
         if pace is not None and recording.counts["steps"] == study.plant.timeline.steps:
             await pace.reach(scenario.time.duration)
-
-
-def _gateway(study: Study) -> Gateway | None:
-    """One that keeps the states from a controller which the run starts in another process, if it can do without."""
-    scenario = study.scenario
-    place = scenario.simulators.place("controller")
-    transport = study.controller.horizon.channel.transport
-    if (
-        place is None
-        or not place.cmd
-        or transport is None
-        or transport.only_divisible
-        or scenario.control.correct_every
-    ):
-        return None
-    return Gateway(transport)
 
 
 def _show_flow(bench: Bench, attribute: str, source: str, value: Any) -> None:

@@ -171,6 +171,8 @@ class StandIn(Fleet):
         return self._made("at_shares", self._bodies({"schedule": schedule}, {"p_share": p_share, "q_share": q_share}))
 
     def cut_back(self, schedule: Floats, share: Floats) -> None:
+        if not self.discrete and (share == 1).all():
+            return
         cut = self._made("cut_back", self._bodies({"schedule": schedule}, {"share": share}))
         schedule[:] = cut
         if isinstance(cut, Sums):

@@ -43,6 +43,9 @@ class SimulatorHost(mosaik_api_v3.Simulator):
 
     def load(self, parcel: Mapping[str, Any], facts: Mapping[str, Any]) -> None:
         study = prepare(unpack(parcel, self.folder / "inputs"))
+        if study.gateway_apart:
+            # A rehearsal from here would look like a newer run to the agents, and they would drop the real one's calls.
+            study.controller.horizon.channel.transport = None
         parts: dict[str, list[Any]] = {
             "grid": [study.plant],
             "controller": [study.controller],

@@ -5,8 +5,9 @@ import re
 
 import numpy as np
 import pytest
-from feeders import scenario
+from feeders import crowd, scenario
 from groups_apart import PRIVATE, SESSIONS, Loop, Threaded, assert_partial, assert_same_plans
+from regulated import regulated_feeder
 from samples import SAMPLES
 
 import gridloop
@@ -14,6 +15,7 @@ from controllers.communication.transport import processes
 from controllers.communication.transport.packets import Packet, dump
 from controllers.fleets.fleet import Fleet
 from controllers.fleets.stand_ins import StandIn
+from controllers.methods.admm.method import Admm
 from controllers.mpc.groups.gateway import Gateway
 
 APART = {"communication.transport": "processes"}
@@ -141,3 +143,31 @@ def test_the_rest_of_the_loop_works_on_sums(tmp_path, tables):
     made = mix(tmp_path, **tables)
     changes = {"control.branch_and_bound": False}
     assert_same_plans(gridloop.run(made, changes=changes | APART), gridloop.run(made, changes=changes))
+
+
+def test_planned_taps_compare_several_plans_of_one_step(tmp_path):
+    grid = {"controls": "planned", "tap_move_cost": 0.01}
+    made = scenario(tmp_path, regulated_feeder(0.99, 1.01), crowd(leave=1), grid=grid, time={"duration": "30min"})
+    apart = gridloop.run(made, changes=APART)
+    whole = gridloop.run(made)
+    assert_same_plans(apart, whole)
+    assert apart.table("taps").position.tolist() == whole.table("taps").position.tolist() != [0, 0]
+
+
+def test_a_method_that_fails_leaves_the_groups_their_last_plan(tmp_path, monkeypatch):
+    plan = Admm.plan
+    monkeypatch.setattr(
+        Admm, "plan", lambda method, problem: plan(method, problem) if not method.channel.step else 1 / 0
+    )
+    made = scenario(
+        tmp_path, sessions=SESSIONS, time={"duration": "45min"}, price={"tariff": {"18:00": 9, "19:00": 90}}
+    )
+    apart = gridloop.run(made, changes=APART)
+    assert_same_plans(apart, gridloop.run(made))
+    assert apart.steps.status.tolist() == ["optimal", "fallback", "fallback"]
+
+
+def test_a_sites_devices_share_a_group(tmp_path):
+    made = scenario(tmp_path, site=[{"name": "farm", "buses": [14, 23]}], communication={"transport": "processes"})
+    grouping = gridloop.GridController(made).horizon.channel.transport.grouping
+    assert grouping.of(["a", "b", "c"], np.array([14, 23, 22])) == ["feeder-12", "feeder-12", "feeder-22"]

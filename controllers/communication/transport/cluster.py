@@ -73,7 +73,7 @@ class ClusterTransport:
 
     @cached_property
     def grouping(self) -> Grouping:
-        return self._grouping(max(len(self.client.nthreads()), 1))
+        return self._grouping(max(len(self._workers()), 1))
 
     def close(self) -> None:
         self._actors = {}
@@ -81,8 +81,9 @@ class ClusterTransport:
         self._held.close()
 
     def gather(self, groups: Sequence[str], until: float) -> list[str]:
-        workers = sorted(self.client.nthreads())
-        self._actors = {worker: self._actors.get(worker) or self._actor(worker) for worker in workers}
+        found = {worker: self._actors.get(worker) or self._actor(worker) for worker in self._workers()}
+        self._actors = {worker: actor for worker, actor in found.items() if actor is not None}
+        workers = list(self._actors)
         self._placed = {group: worker for group, worker in self._placed.items() if worker in workers}
         for group in groups if workers else ():
             if group not in self._placed:
@@ -102,7 +103,7 @@ class ClusterTransport:
             try:
                 coming[worker] = self._actors[worker].call(kind, data)
             except ValueError as error:  # What dask raises for an actor that it knows to be lost.
-                log.debug("The worker %s is lost: %.200s", worker, error)
+                log.debug("The dask worker %s is lost: %.200s", worker, error)
 
         def answers(until: float) -> dict[str, Body | None]:
             until = min(until, time.monotonic() + LONGEST_CALL_S)
@@ -125,15 +126,30 @@ class ClusterTransport:
             try:
                 return answer.result(max(min(until - time.monotonic(), LOOK_EVERY_S), 1e-3))
             except TimeoutError:
-                if time.monotonic() >= until or worker not in self.client.nthreads():
+                if time.monotonic() >= until or worker not in self._workers():
                     return None
             except Exception as error:  # The worker's own, or one of many for a connection that has broken.
                 log.warning("The dask worker %s gave no answer: %s: %.300s", worker, type(error).__name__, error)
                 return None
 
+    def _workers(self) -> list[str]:
+        """No worker, if the scheduler has been lost."""
+        client = self.client
+        try:
+            return sorted(client.nthreads())
+        except Exception as error:  # dask has many for a connection that has broken.
+            log.warning("The dask scheduler gave no answer: %s: %.300s", type(error).__name__, error)
+            return []
+
     def _actor(self, worker: str) -> Any:
-        # An actor's handle binds to the current client when it is first used, and ours is not the default one.
-        with self.client.as_current():
-            actor = self.client.submit(_WorkerState, actor=True, workers=[worker], pure=False).result(LONGEST_CALL_S)
-            actor.call("hello", pickle.dumps({})).result(LONGEST_CALL_S)
+        """None if it cannot be made."""
+        try:
+            # An actor's handle binds to the current client when it is first used, and ours is not the default one.
+            with self.client.as_current():
+                making = self.client.submit(_WorkerState, actor=True, workers=[worker], pure=False)
+                actor = making.result(LONGEST_CALL_S)
+                actor.call("hello", pickle.dumps({})).result(LONGEST_CALL_S)
+        except Exception as error:
+            log.warning("The dask worker %s cannot hold agents: %s: %.300s", worker, type(error).__name__, error)
+            return None
         return actor

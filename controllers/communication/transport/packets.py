@@ -8,6 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from grid_models.errors import InputError
+
 MOST_BYTES = 64 * 2**20
 DEVICES = "devices"
 """The key of the part of a body that passes between a group and its devices, and not the coordinator."""
@@ -33,10 +35,12 @@ class Packet(BaseModel):
     body: Body
 
     def encoded(self) -> bytes:
-        """Raises `ValueError` if it is too large."""
+        """Raises `InputError` if it is too large."""
         data = dump(dict(self))
         if len(data) > MOST_BYTES:
-            raise ValueError(f"a message of group {self.group} passes {MOST_BYTES >> 20} MB. Make the groups smaller")
+            raise InputError(
+                f"communication.groups: a message of {self.group} passes {MOST_BYTES >> 20} MB. Make smaller groups."
+            )
         return data
 
     @classmethod
