@@ -24,10 +24,12 @@ def made(tmp_path):
     return scenario(tmp_path, sessions=SESSIONS, battery=[{"bus": 14}], time={"duration": "45min"})
 
 
-def run_by_hand(made, out, control=None, group=None, together=True, devices_too=False, grouped=2):
+def run_by_hand(made, out, control=None, group=None, together=True, devices_too=False, grouped=2, config=None):
     clock = made["time"]
     shared = {"grid": made["grid"], "price": made["price"]}
-    with mosaik.World(gridloop.SIM_CONFIG, skip_greetings=True, configure_logging=False) as world:
+    with mosaik.World(
+        gridloop.SIM_CONFIG | (config or {}), {"start_timeout": 120}, skip_greetings=True, configure_logging=False
+    ) as world:
         with world.group() if together else nullcontext():
             controller = world.start("Controller", **clock).Controller(**shared, **control or {})
             groups = [world.start("Group", **clock).Group(**group or {}) for _ in range(grouped)]
@@ -117,3 +119,11 @@ def test_a_controller_in_its_own_process_is_sent_no_state(made, monkeypatch):
     inputs = [request[1][1]["Controller"] for request in steps if request[0] == "step"]
     assert [each.keys() for each in inputs] == [{"census", "measurements"}] * 3
     assert not re.search(PRIVATE, json.dumps(inputs))
+
+
+@pytest.mark.slow
+def test_a_group_in_a_process_of_its_own(made, tmp_path):
+    script = tmp_path / "group.py"
+    script.write_text("import gridloop, mosaik_api_v3\nmosaik_api_v3.start_simulation(gridloop.GroupSimulator())")
+    config = {"Group": {"cmd": f"%(python)s {script} %(addr)s"}}
+    assert_same_plans(run_by_hand(made, tmp_path / "out", grouped=1, config=config), gridloop.run(made))

@@ -126,7 +126,13 @@ def mix(tmp_path, **tables):
             "site": [{"name": "farm", "buses": [13, 14, 23], "max_export_kw": 5, "export_per_mwh": 20}],
             "control": {"envelopes": True},
         },
-        {"control": {"curtailment": "equal"}, "grid": {"vm_max_pu": 1.005}},
+        {
+            "control": {"curtailment": "equal"},
+            "ev": [],
+            "battery": [],
+            "thermal": [],
+            "event": [{"kind": "power_floor", "p_kw": -1, "until": "2024-01-16 14:00"}],
+        },
     ],
     ids=[
         "silent devices",
