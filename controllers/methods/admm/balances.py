@@ -91,9 +91,9 @@ class Balances:
     @cached_property
     def yielding(self) -> sp.csr_array:
         """`(ports, ports)`, times the penalty: how the projected totals yield to a price while the balances hold."""
-        across = self._gather @ sp.diags_array(self._port_weight)
-        held = across.T @ sp.diags_array(self._stiffness) @ across
-        return sp.csr_array(sp.diags_array(self._port_weight) - held)
+        across = self._gather.copy()
+        across.data = self._port_weight[across.indices] * np.sqrt(self._stiffness).repeat(np.diff(across.indptr))
+        return sp.csr_array(sp.diags_array(self._port_weight, format="csr") - across.T @ across)
 
     def project(self, point: Floats, penalty: float) -> None:
         """Take the meters' proximal steps, and move the reflected totals `point` so that the balances hold."""
