@@ -41,7 +41,13 @@ def deliver(
     failed = plan.status == Status.FALLBACK
     # Peers have made their schedules themselves, and after a failure each has its old one. Only cut-backs are sent.
     local = [x.copy() for x in plan.schedules] if failed or plan.made_locally else None
-    if checked and not plan.status.keeps_limits:
+    # A method that knows only the sites' limits must keep them too, if it was stopped early.
+    stopped = problem.objective.meters is not None and plan.status in (
+        Status.ROUND_LIMIT,
+        Status.DEADLINE,
+        Status.FALLBACK,
+    )
+    if (checked and not plan.status.keeps_limits) or stopped:
         cut_kw = enforce_first_slot(problem, plan.schedules)
         if cut_kw > NEGLIGIBLE_KW:
             plan.notices["cut-back"] = f"The plan ({plan.status}) was cut by {cut_kw:.2f} kW to keep the limits."

@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from controllers.formulation.envelopes.corners import Corners
+from controllers.communication.members import some_names
 from controllers.formulation.envelopes.cuts import Cuts
 from controllers.formulation.envelopes.responses import Responses
 from controllers.formulation.envelopes.search import ALLOWED, EnvelopeSearch
@@ -19,6 +19,8 @@ from controllers.mpc.intra_step import intervals
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.report import Envelopes
 from controllers.mpc.settings import ControlTable
+from controllers.mpc.site_outlook import SiteOutlook
+from controllers.mpc.site_tracking import NOTICEABLE_KW
 from grid_models.arrays import Bools, Complexes, Floats, Ints
 from grid_models.controls.controls import Positions
 from grid_models.labels import Labels
@@ -59,22 +61,6 @@ class StepEnvelopes:
         )
 
 
-@dataclass(frozen=True)
-class _Outlook:
-    """The sites and the rest of the grid over some slots."""
-
-    corners: Corners
-    """Of the first slot."""
-    background_kva: Complexes
-    fixed_kva: Complexes
-    """`(terminals, slots)`: all but the sites' active power. The second does not depend on the voltage."""
-    own_kw: Floats
-    """`(sites, slots)`."""
-    has_devices: Bools
-    placed: Bools
-    """`(sites,)`. A site that has no element and waits for its first device stands nowhere yet."""
-
-
 class Enveloping:
     """Works out the envelopes of `sites`. No step depends on an earlier one."""
 
@@ -111,24 +97,27 @@ class Enveloping:
             outside_kva = np.zeros(len(network.buses), complex)
             if self._local_controls:
                 network = self._at_rest(network, lambda at: at.solve(grid_forecast.background_kva[:, :1]))
-        outlook = self._outlook(states, grid_forecast, slots, outside_kva)
+        background_kva = grid_forecast.background_kva[:, :slots]
+        own_kva = self._own_kva(grid_forecast.window.start_s, background_kva)
+        terminals, has_devices = self._devices(states)
+        outlook = SiteOutlook.of(self.sites, terminals, background_kva, own_kva, outside_kva, self._kvar_per_kw)
         corners = outlook.corners
-        idle = network.solve(outlook.background_kva, outlook.fixed_kva)
-        if not idle.converged[0]:
+        limits = [ceiling[:, 0] for ceiling in limit_ceilings(grid_forecast, tightening)]
+        search = self._search(step, network, outlook, limits)
+        if self._local_controls and (search is None or search.broken):
+            # Taps that are set for a heavy load would not stay there if it went away.
+            unloaded = self._at_rest(
+                network, lambda at: at.solve(outlook.background_kva[:, :1], outlook.fixed_kva[:, :1])
+            )
+            search = self._search(step, unloaded, outlook, limits)
+        if search is None:
             notice = "The power flow has no solution even with every meter at zero, so all envelopes are zero."
             return StepEnvelopes(self.sites.names, np.zeros((2, len(self.sites), slots)), {"envelopes": notice})
-        ceilings = [ceiling[:, 0] for ceiling in limit_ceilings(grid_forecast, tightening)]
-        ceilings = self._within_step(step, network, outlook, idle, ceilings)
-        terminals = tuple(np.unique(corners.terminal).tolist())
-        responses = _responses(
-            self.model.network(network.state.topology), terminals, len(ceilings), self._kvar_per_kw > 0
+        caps = np.minimum([self.sites.max_import_kw, self.sites.max_export_kw], MOST_KW)
+        caps *= outlook.supplied(network.supplied)
+        announced, announced_room = _announced(
+            grid_forecast, outlook.own_kw, has_devices, float(outside_kva.real.sum())
         )
-        search = EnvelopeSearch(
-            network, outlook.background_kva[:, 0], outlook.fixed_kva[:, 0], ceilings, corners, responses
-        )
-        supplied = outlook.placed & (np.bincount(corners.site, network.supplied[corners.terminal]) > 0)
-        caps = np.minimum([self.sites.max_import_kw, self.sites.max_export_kw], MOST_KW) * supplied
-        announced, announced_room = _announced(grid_forecast, outlook, float(outside_kva.real.sum()))
 
         def widths_in(slot: int, cuts: Cuts, room: Floats) -> Floats:
             given = np.isfinite(announced_room[:, slot])
@@ -138,18 +127,27 @@ class Enveloping:
 
         first, worst = search.widest(lambda cuts: widths_in(0, cuts, cuts.room))
         if self._local_controls:
-            first = first * self._held_by_regulators(search, first, np.vstack([corners.alike, worst[:MOST_SETTLED]]))
+            first = first * self._held_by_regulators(
+                search, network, first, np.vstack([corners.alike, worst[:MOST_SETTLED]])
+            )
         widths = [first]
         if slots > 1:
             cuts = search.cuts
             # What the cuts do not know of, such as a regulator's move, is taken to last.
             kept = min(first.sum() / max(widths_in(0, cuts, cuts.room).sum(), 1e-9), 1.0)
-            rooms = LATER_SHARE * kept * cuts.rooms(idle)
+            rooms = LATER_SHARE * kept * cuts.rooms(search.network.solve(outlook.background_kva, outlook.fixed_kva))
             widths += [widths_in(slot, cuts, rooms[:, slot]) for slot in range(1, slots)]
         notices = {}
         if search.broken:
             notices["envelopes"] = (
                 "A limit is broken even with every meter at zero. The envelopes add nothing to it, and cannot mend it."
+            )
+        elif (
+            short := (np.minimum(np.outer([1, -1], corners.site_kw), caps) > first + NOTICEABLE_KW).any(axis=0)
+        ).any():
+            notices["narrow-envelopes"] = (
+                f"The envelopes of {some_names(self.sites.names, short)} are narrower than their own loads, since the "
+                "grid cannot carry every mix of those."
             )
         return StepEnvelopes(self.sites.names, np.stack(widths, axis=2), notices)
 
@@ -172,37 +170,43 @@ class Enveloping:
             np.add.at(kva, terminal, (site == NO_SITE) * (powers @ np.array([1, 1j])[: powers.shape[1]]))
         return kva
 
-    def _outlook(
-        self, states: Mapping[str, FleetState], grid_forecast: GridForecast, slots: int, outside_kva: Complexes
-    ) -> _Outlook:
+    def _devices(self, states: Mapping[str, FleetState]) -> tuple[dict[int, set[int]], Bools]:
+        """The terminals of each site's devices, present or announced, and which sites have a device now."""
         sites = self.sites
-        own = sites.own
-        start_s = grid_forecast.window.start_s
-        background_kva = grid_forecast.background_kva[:, :slots].copy()
-        error_kva = background_kva - self.model.background.window(start_s, slots)
-        own_kva = own.kva.window(start_s, slots) + own.share[:, None] * error_kva[own.terminal]
-        np.subtract.at(background_kva, own.terminal, own_kva)
-        fixed_kva = np.repeat(outside_kva[:, None], slots, axis=1)
-        np.add.at(fixed_kva, own.terminal, 1j * own_kva.imag)
-        count = len(background_kva)
-        outlets = [count * site + terminals for site, terminals in enumerate(sites.terminals)]
-        has_devices = np.zeros(len(sites), bool)
+        terminals: dict[int, set[int]] = {site: set(at.tolist()) for site, at in enumerate(sites.device_terminals)}
+        present = np.zeros(len(sites), bool)
         for state in (state for state in states.values() if state.name):
-            site = sites.site_of(state.name, state.bus)
-            inside = site != NO_SITE
-            has_devices[site[inside]] = True
-            outlets.append((count * site + self._labels.positions(state.bus, state.phases))[inside])
-        keys = np.unique(np.concatenate(outlets)).astype(np.int64)
-        placed = np.isin(np.arange(len(sites)), keys // count)
-        keys = np.union1d(keys, count * np.flatnonzero(~placed))
-        outlet_kw = np.bincount(np.searchsorted(keys, count * own.site + own.terminal), own_kva[:, 0].real, len(keys))
-        own_kw = np.zeros((len(sites), slots))
-        np.add.at(own_kw, own.site, own_kva.real)
-        corners = Corners(keys // count, keys % count, outlet_kw.astype(float), self._kvar_per_kw)
-        return _Outlook(corners, background_kva, fixed_kva, own_kw, has_devices, placed)
+            pairs = np.column_stack(
+                [sites.site_of(state.name, state.bus), self._labels.positions(state.bus, state.phases)]
+            )
+            for site, terminal in np.unique(pairs[pairs[:, 0] != NO_SITE], axis=0).tolist():
+                terminals[site].add(terminal)
+                present[site] = True
+        return terminals, present
+
+    def _own_kva(self, start_s: float, background_kva: Complexes) -> Complexes:
+        """For each row of `Sites.own`, its profile and its share of how far the forecast is from the profiles."""
+        own = self.sites.own
+        slots = background_kva.shape[1]
+        error_kva = background_kva - self.model.background.window(start_s, slots)
+        return own.kva.window(start_s, slots) + own.share[:, None] * error_kva[own.terminal]
+
+    def _search(self, step: int, network: Network, outlook: SiteOutlook, limits: list[Floats]) -> EnvelopeSearch | None:
+        """For the first slot. None if its power flow has no solution with every meter at zero."""
+        background_kva = outlook.background_kva[:, 0]
+        fixed_kva = outlook.fixed_kva[:, 0]
+        idle = network.solve(background_kva[:, None], fixed_kva[:, None])
+        if not idle.converged[0]:
+            return None
+        ceilings = self._within_step(step, network, outlook, idle, limits)
+        terminals = tuple(np.unique(outlook.corners.spread.indices).tolist())
+        responses = _responses(
+            self.model.network(network.state.topology), terminals, len(limits), self._kvar_per_kw > 0
+        )
+        return EnvelopeSearch(network, background_kva, fixed_kva, ceilings, outlook.corners, responses)
 
     def _within_step(
-        self, step: int, network: Network, outlook: _Outlook, idle: Flow, ceilings: list[Floats]
+        self, step: int, network: Network, outlook: SiteOutlook, idle: Flow, ceilings: list[Floats]
     ) -> list[Floats]:
         """The ceilings, less what the rest of the grid adds in the worst of the intervals that a step spans."""
         model = self.model
@@ -219,9 +223,9 @@ class Enveloping:
         np.subtract.at(kva, own.terminal, own_kva.real)
         flow = network.solve(outlook.background_kva[:, :1] + kva, outlook.fixed_kva[:, [0] * len(within)])
         rises = (
-            limited(flow, kind) - limited(idle, kind)[:, :1]
+            limited(flow, kind) - limited(idle, kind)
             if kind < CURRENT
-            else abs(phasors(flow, kind) - phasors(idle, kind)[:, :1])
+            else abs(phasors(flow, kind) - phasors(idle, kind))
             for kind in range(len(ceilings))
         )
         return [
@@ -239,12 +243,12 @@ class Enveloping:
         settled = controls.settle(controls.positions(network.state), lambda positions: solve(moved(positions)))[0]
         return moved(settled.positions)
 
-    def _held_by_regulators(self, search: EnvelopeSearch, widths: Floats, corners: Ints) -> float:
-        """The part of the widths at which the corners also hold after the regulators have answered them."""
+    def _held_by_regulators(self, search: EnvelopeSearch, start: Network, widths: Floats, corners: Ints) -> float:
+        """The part of the widths at which the corners also hold once the regulators have moved on from `start`."""
 
         def holds(part: float) -> bool:
             for kva in search.corners.powers(corners, part * widths).T[:, :, None]:
-                network = self._at_rest(search.network, partial(search.flow, kva))
+                network = self._at_rest(start, partial(search.flow, kva))
                 if network.state != search.network.state and search.greatest_use(search.flow(kva, network)) > ALLOWED:
                     return False
             return True
@@ -262,10 +266,12 @@ def _responses(network: Network, terminals: tuple[int, ...], kinds: int, reactiv
     return Responses(network, np.array(terminals), kinds, reactive)
 
 
-def _announced(grid_forecast: GridForecast, outlook: _Outlook, outside_kw: float) -> tuple[Floats, Floats]:
+def _announced(
+    grid_forecast: GridForecast, own_kw: Floats, has_devices: Bools, outside_kw: float
+) -> tuple[Floats, Floats]:
     """The cap and the floor on all devices as cuts: their slopes, and their room in each slot."""
-    slopes = np.eye(2)[:, :, None] * outlook.has_devices
-    slots = outlook.own_kw.shape[1]
-    rest_kw = outlook.has_devices @ outlook.own_kw - outside_kw
+    slopes = np.eye(2)[:, :, None] * has_devices
+    slots = own_kw.shape[1]
+    rest_kw = has_devices @ own_kw - outside_kw
     room = [grid_forecast.cap_kw[:slots] + rest_kw, -grid_forecast.floor_kw[:slots] - rest_kw]
     return slopes, np.maximum(room, 0.0)

@@ -117,17 +117,22 @@ class Sites:
     @cached_property
     def terminals(self) -> list[Ints]:
         """For each site, the positions in the network of its elements and of the devices that are known beforehand."""
-        site = [self.own.site]
-        terminal = [self.own.terminal]
-        if (roster := self._roster) is not None:
-            site.append(self.site_of(roster.names, roster.bus))
-            terminal.append(self._labels.terminals(roster.bus, roster.phases))
-        pairs = np.unique([np.concatenate(site), np.concatenate(terminal)], axis=1)
-        found = np.split(pairs[1], np.searchsorted(pairs[0], np.arange(len(self))))[1:]
+        pairs = np.unique([self.own.site, self.own.terminal], axis=1)
+        own = np.split(pairs[1], np.searchsorted(pairs[0], np.arange(len(self))))[1:]
+        found = list(map(np.union1d, own, self.device_terminals))
         for bus, at in self.members.by_bus.items():
             if not len(found[at]):
                 found[at] = self._labels.positions([bus])
         return found
+
+    @cached_property
+    def device_terminals(self) -> list[Ints]:
+        """For each site, the positions in the network of the devices that are known beforehand."""
+        pairs = np.zeros((2, 0), np.int64)
+        if (roster := self._roster) is not None and roster.names:
+            site = self.site_of(roster.names, roster.bus)
+            pairs = np.unique([site, self._labels.terminals(roster.bus, roster.phases)], axis=1)
+        return np.split(pairs[1], np.searchsorted(pairs[0], np.arange(len(self))))[1:]
 
     @cached_property
     def buses(self) -> list[Ints]:

@@ -87,10 +87,10 @@ def find_axis(
             return read(value) is not None
         return False
 
-    own = None
+    own: Any = None
     with suppress(InputError):
         own = _value_at(read_scenario(scenario, changes), key)
-    start = own if _is_number(own) and own > 0 else FIRST_VALUE if takes(FIRST_VALUE) else 1
+    start: float = own if _is_number(own) and own > 0 else FIRST_VALUE if takes(FIRST_VALUE) else 1
     if low is not None and high is not None and not low < start <= high:
         start = math.ceil((low + high) / 2) if high - low >= 2 else high
     if not _is_number(sample := read(start)):

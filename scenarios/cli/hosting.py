@@ -1,7 +1,7 @@
 """The command that searches for a hosting capacity."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -64,7 +64,7 @@ def hosting(
             progress=not json,
         )
     found = Findings.read(folder.expanduser())
-    rows = [found.row(method) | {"seeds": found.by_seed(method)} for method in found.methods]
+    rows: list[dict[str, Any]] = [found.row(method) | {"seeds": found.by_seed(method)} for method in found.methods]
     if json:
         print_json({"key": key, "rows": rows, "caveats": study_caveats(found)})
     else:

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from three_phase import HOUSES, opendss, runpp_3ph, village
 
 from controllers.formulation.envelopes.sharing import share
-from gridloop import BatteryState, GridController, InputError, run
+from gridloop import BatteryState, EvState, GridController, InputError, run
 from scenarios.report.folders import page_of
 from tests.households import bill, controller_for, least_bills, metered_kw, plan, seeded_houses
 
@@ -117,6 +117,21 @@ def test_corners_hold_where_they_leave_the_regulator():
     assert len(positions) > 1
 
 
+def test_taps_that_are_set_for_a_heavy_load_do_not_close_the_envelopes():
+    net = regulated_feeder(1.03, 1.045)
+    net.line.length_km = 0.01
+    net.load[["p_mw", "q_mvar"]] = [0.016, 0.0]
+    net.trafo[["vkr_percent", "tap_pos"]] = [3.5, -4]
+    assert by_runpp(net, np.zeros(5)) > 1
+    net.load.p_mw = 0.016
+    result = step(net, grid={"controls": "local"})
+    assert "envelopes" not in result.notices
+    assert result.envelopes.min().min() > 1
+    for sides in SIDES[[0, 3, 31]]:
+        net.trafo.tap_pos = -4
+        assert by_runpp(net, corner_kw(result.envelopes, sides), control.run_control) <= 1
+
+
 def test_on_an_unbalanced_grid_the_worst_corner_is_mixed():
     net = village()
     envelopes = step(net, grid={"unbalanced": True}).envelopes
@@ -130,6 +145,18 @@ def test_on_an_unbalanced_grid_the_worst_corner_is_mixed():
     assert max(stresses) <= 1
     assert max(stresses[0], stresses[-1]) < 0.9
     assert by_phase(SIDES[np.argmax(stresses)], 1.1) > 1.05
+
+
+def test_a_site_on_several_buses_is_covered_at_its_loads_together_and_at_its_device():
+    net = feeder()
+    net.load.loc[0, "p_mw"] = 0.012
+    site = {"loads": [0, 1], "devices": "store"}
+    store = BatteryState(name="store", bus=23, capacity_kwh=10, soc=0.5)
+    alone, both = (step(net, site, devices).envelopes.import_kw.item() for devices in ([], [store]))
+    assert both < alone
+    for wider in (1.0, 1.1):
+        assert (by_runpp(net, np.array([0.75, 0.25, 0, 0, 0]) * wider * alone + [0, 0, 4, 4, 4]) <= 1) == (wider == 1)
+        assert (by_runpp(net, np.array([12, 4, 4, 4, 4 + wider * both - 16])) <= 1) == (wider == 1)
 
 
 @pytest.mark.parametrize("sharing", ["equal", pytest.param("total", marks=pytest.mark.slow)])
@@ -257,3 +284,12 @@ def test_the_method_refuses_devices_without_a_site_or_else_names_them(tmp_path):
         run(made)
     store = BatteryState(name="store", bus=11, capacity_kwh=10, soc=0.5)
     assert "store" in step(feeder(), devices=[store], method="envelopes").notices["no-envelope"]
+
+
+def test_a_site_that_is_stopped_early_still_keeps_its_envelope(monkeypatch):
+    monkeypatch.setattr("controllers.methods.admm.method.MOST_ROUNDS", 1)
+    leaving = START + pd.Timedelta(hours=2)
+    car = EvState(name="car", bus=14, max_kw=50, remaining_kwh=90, departure=leaving)
+    result = step(feeder(), devices=[car], method="envelopes")
+    assert (result.status, "cut-back" in result.notices) == ("round limit", True)
+    assert 4 + result.set_points["car"].p_kw == pytest.approx(result.envelopes.import_kw["bus14"], rel=1e-3)

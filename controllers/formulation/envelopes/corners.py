@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from grid_models.arrays import Complexes, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Corners:
-    """An *outlet* is a terminal at which a site draws. Arrays are `(outlets,)`, ordered by site; each site has one.
+    """An *outlet* is a place where a site draws. Arrays are `(outlets,)`, ordered by site; each site has one.
 
     At a corner, each site's meter is at one of its two limits. Its own loads stay as forecast, the difference flows at
     one of its outlets, and its reactive power is at one end of its range. A corner is `(sites,)` of codes:
@@ -18,7 +19,8 @@ class Corners:
     """
 
     site: Ints
-    terminal: Ints
+    spread: sparse.csr_array
+    """`(outlets, terminals)`: the share of its power that flows at each terminal."""
     own_kw: Floats
     kvar_per_kw: float
     """How far a site's reactive power may stray from its forecast, per kW that pass its meter."""

@@ -75,7 +75,7 @@ class EnvelopeSearch:
         self._background_kva = background_kva
         self._fixed_kva = fixed_kva
         self._responses = responses
-        self._column = np.searchsorted(responses.terminals, corners.terminal)
+        self._spread = corners.spread[:, responses.terminals].astype(np.float32)
         self._kinds = range(len(ceilings))
         self.idle = self.flow(np.zeros((len(corners.site), 1), complex))
         self._idle = [limited(self.idle, kind)[:, 0] for kind in self._kinds]
@@ -86,8 +86,7 @@ class EnvelopeSearch:
 
     def flow(self, outlet_kva: Complexes, network: Network | None = None) -> Flow:
         """With the powers `(outlets, cases)`."""
-        kva = np.repeat(self._fixed_kva[:, None], outlet_kva.shape[1], axis=1)
-        np.add.at(kva, self.corners.terminal, outlet_kva)
+        kva = self._fixed_kva[:, None] + self.corners.spread.T @ outlet_kva
         background_kva = np.broadcast_to(self._background_kva[:, None], kva.shape)
         return (network or self.network).solve(background_kva, kva, None, FLOW_TOLERANCE)
 
@@ -131,8 +130,15 @@ class EnvelopeSearch:
     def _linear_slopes(self, kind: int, elements: Ints | slice, directions: Complexes) -> Floats:
         """`(rows, 2, outlets)`, along a direction for each element."""
         slopes = (self._responses.slopes[kind][elements] * directions.conj().astype(np.complex64)[:, None, None]).real
-        slopes = slopes[:, :, self._column]
+        slopes = self._at_outlets(slopes)
         return slopes if slopes.shape[1] == 2 else np.broadcast_to(slopes, (len(slopes), 2, slopes.shape[2]))
+
+    def _at_outlets(self, slopes: Floats) -> Floats:
+        """From slopes `(rows, components, terminals of the responses)`."""
+        spread = self._spread
+        if (np.diff(spread.indptr) == 1).all():
+            return slopes[:, :, spread.indices] * spread.data
+        return (slopes.reshape(-1, spread.shape[1]) @ spread.T).reshape(*slopes.shape[:2], spread.shape[0])
 
     def _linear_offsets(self, kind: int, elements: Ints, directions: Complexes) -> Floats:
         """By how much the idle flow's part along each direction falls short of its size."""
@@ -158,12 +164,12 @@ class EnvelopeSearch:
         circling_kw = abs(corners.own_kw) + abs(corners.site_kw)[corners.site]
         reach = np.zeros(self._responses.sizes[kind].shape[1:], np.float32)
         for part, kw in zip(reach, (reach_kw + circling_kw, corners.kvar_per_kw * reach_kw), strict=False):
-            np.add.at(part, self._column, kw)
+            part += kw @ self._spread
         suspects = np.flatnonzero(np.tensordot(self._responses.sizes[kind], reach) > least * headroom)
         uses = np.zeros((len(headroom), len(directions)))
-        for column, direction in enumerate(directions[:, None] if len(suspects) else ()):
+        for turn, direction in enumerate(directions[:, None] if len(suspects) else ()):
             rise = corners.greatest(self._linear_slopes(kind, suspects, direction), widths)
-            uses[suspects, column] = (rise + self._linear_offsets(kind, suspects, direction)) / headroom[suspects]
+            uses[suspects, turn] = (rise + self._linear_offsets(kind, suspects, direction)) / headroom[suspects]
         elements = self._responses.peaks(kind, uses.max(axis=1), least)
         uses = uses[elements]
         chosen = (uses >= np.roll(uses, 1, axis=1)) & (uses >= np.roll(uses, -1, axis=1))
@@ -236,11 +242,11 @@ class EnvelopeSearch:
             here = [peak for peak in peaks if (peak.batch, peak.case) == (batch, case)]
             kind, element = np.array([(peak.kind, peak.element) for peak in here]).T
             direction = np.ones(len(here), complex)
-            for row in np.flatnonzero(kind >= CURRENT):
+            for row in np.flatnonzero(kind >= CURRENT).tolist():
                 direction[row] = np.sign(phasors(flow, kind[row])[element[row], case])
             rows = LinearRows.none(len(self.network.buses)).extended(kind, element, direction)
             rows.linearise(np.arange(len(rows)), case, self.network, flow)
-            slopes = rows.slope[:, :, self.corners.terminal]
+            slopes = self._at_outlets(rows.slope[:, :, self._responses.terminals])
             pointed = self.corners.worst(slopes, widths)
             for row, peak in enumerate(here):
                 one = slice(row, row + 1)

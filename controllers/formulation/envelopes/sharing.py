@@ -62,7 +62,8 @@ def _equal(slopes: Floats, room: Floats, floors: Floats, caps: Floats) -> Floats
     for _ in range(REFINEMENTS):
         levels = np.linspace(low, high, GRID_POINTS)
         others = exports.highest(room - imports.use(levels))
-        best = np.argmax((imports.widths(levels).sum(axis=0) + 1e-9) * (exports.widths(others).sum(axis=0) + 1e-9))
+        product = (imports.widths(levels).sum(axis=0) + 1e-9) * (exports.widths(others).sum(axis=0) + 1e-9)
+        best = int(product.argmax())
         low = levels[max(best - 1, 0)]
         high = levels[min(best + 1, GRID_POINTS - 1)]
     return np.stack([imports.widths(levels)[:, best], exports.widths(others)[:, best]])
