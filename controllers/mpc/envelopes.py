@@ -138,13 +138,13 @@ class Enveloping:
             rooms = LATER_SHARE * kept * cuts.rooms(search.network.solve(outlook.background_kva, outlook.fixed_kva))
             widths += [widths_in(slot, cuts, rooms[:, slot]) for slot in range(1, slots)]
         notices = {}
+        needs = np.minimum(np.outer([1, -1], corners.site_kw), caps)
+        short = (needs - first).max(axis=0) > NOTICEABLE_KW
         if search.broken:
             notices["envelopes"] = (
                 "A limit is broken even with every meter at zero. The envelopes add nothing to it, and cannot mend it."
             )
-        elif (
-            short := (np.minimum(np.outer([1, -1], corners.site_kw), caps) > first + NOTICEABLE_KW).any(axis=0)
-        ).any():
+        elif short.any():
             notices["narrow-envelopes"] = (
                 f"The envelopes of {some_names(self.sites.names, short)} are narrower than their own loads, since the "
                 "grid cannot carry every mix of those."

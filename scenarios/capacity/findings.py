@@ -38,6 +38,8 @@ class Findings:
     scenario: str
     fingerprint: str
     """Of the scenario, apart from the varied key, the method and the seed."""
+    now: str
+    """What `time.start = "now"` means in all its runs."""
     axis: Axis
     methods: list[str]
     seeds: list[int]
@@ -133,7 +135,7 @@ class Findings:
         return "Int64" if self.axis.whole else "float64"
 
 
-_SETTINGS = ("scenario", "fingerprint", "methods", "seeds", "max_curtailed_percent", "confirm", "folders")
+_SETTINGS = ("scenario", "fingerprint", "now", "methods", "seeds", "max_curtailed_percent", "confirm", "folders")
 
 
 def _rank(capacity: float | None) -> float:

@@ -82,14 +82,17 @@ def hosting(
     for key, given in (("control.method", methods), ("seed", seeds)):
         if given is not None and key in changes:
             raise InputError(f"{key}: it is both set and listed. Leave out one of the two.")
-    own = read_scenario(scenario, {**changes, vary: axis.start})
+    with one_now(None if overwrite else _earlier_now(out)) as now:
+        own = read_scenario(scenario, {**changes, vary: axis.start})
+        mark = _study_mark(scenario, vary, changes, own)
     methods = [own.control.method] if methods is None else [methods] if isinstance(methods, str) else methods
     if max_curtailed_percent is None and vary.partition(".")[0].partition("[")[0] in ("pv", "wind"):
         max_curtailed_percent = MAX_CURTAILED_PERCENT
     file = locate(scenario)
     found = Findings(
         scenario=file.stem if file else "a scenario",
-        fingerprint=_study_mark(scenario, vary, changes, own),
+        fingerprint=mark,
+        now=now,
         axis=axis,
         methods=_distinct("methods", methods, str),
         seeds=_distinct("seeds", [own.seed] if seeds is None else seeds, int),
@@ -99,7 +102,8 @@ def hosting(
     changes = {key: value for key, value in changes.items() if key not in ("control.method", "seed")}
 
     def case_of(method: str, seed: int, value: float) -> Case:
-        return make_cases(scenario, {vary: [value], "control.method": [method], "seed": [seed]}, changes)[0]
+        with one_now(found.now):
+            return make_cases(scenario, {vary: [value], "control.method": [method], "seed": [seed]}, changes)[0]
 
     with ExitStack() as stack:
         if out is None:
@@ -128,6 +132,11 @@ def hosting(
             write_frame(found.runs_table(), folder / RUNS_TABLE)
             write_report(folder)
     return found.table()
+
+
+def _earlier_now(out: str | Path | None) -> str | None:
+    folder = Path(out or "").expanduser()
+    return read_index(folder, HOSTING).get("now") if out is not None and (folder / HOSTING).is_file() else None
 
 
 def _study_mark(scenario: Source, key: str, changes: Mapping[str, Any], own: Scenario) -> str:

@@ -132,6 +132,7 @@ def test_taps_that_are_set_for_a_heavy_load_do_not_close_the_envelopes():
         assert by_runpp(net, corner_kw(result.envelopes, sides), control.run_control) <= 1
 
 
+@pytest.mark.slow
 def test_on_an_unbalanced_grid_the_worst_corner_is_mixed():
     net = village()
     envelopes = step(net, grid={"unbalanced": True}).envelopes
@@ -266,6 +267,7 @@ def test_within_envelopes_each_site_has_its_own_least_bill():
     assert max(dearer) > 0.1
 
 
+@pytest.mark.slow
 def test_the_method_keeps_the_limits_that_prices_alone_break_and_costs_more_than_admm(tmp_path):
     made = scenario(tmp_path, sessions=crowd(kwh=8), site=EACH, time={"step": "30min"})
     runs = {name: run(made, changes={"control.method": name}) for name in ("price-only", "envelopes", "admm")}

@@ -1,5 +1,7 @@
+import itertools
 import json
 import random
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ import tomli_w
 from feeders import feeder, scenario
 from typer.testing import CliRunner
 
-from scenarios import InputError, RunError, export, hosting, run
+from scenarios import InputError, Results, RunError, export, hosting, run
 from scenarios.capacity.axis import Axis, find_axis
 from scenarios.capacity.search import bracket, next_values
 from scenarios.capacity.trials import Trial
@@ -160,6 +162,16 @@ def test_an_interrupted_search_resumes_and_other_results_are_kept(noon, tmp_path
     hosting(noon, "pv.2.peak_kw", out, overwrite=True, **other)
     assert {folder.name for folder in (out / "runs").iterdir()} == set(started[len(path) :])
     assert (out / "notes.txt").read_text() == "mine"
+
+
+def test_now_is_one_instant_for_all_runs_and_for_a_resumed_search(noon, tmp_path, started, monkeypatch):
+    clock = SimpleNamespace(time=itertools.count(1_718_539_200, 60).__next__)
+    monkeypatch.setattr("grid_models.tables.time.time", clock)
+    noon["time"]["start"] = "now"
+    for _ in range(2):
+        hosting(noon, "pv.2.peak_kw", tmp_path / "o", methods=["uncontrolled"], between=(0, 2))
+    assert len(started) == 2
+    assert len({Results(tmp_path / "o" / "runs" / name).summary["start"] for name in started}) == 1
 
 
 def test_a_run_that_fails_is_no_limit(noon, tmp_path, started, monkeypatch):
