@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from grid_models.tables.table import duration_text
-from scenarios.report.outside import partly_measured
+from scenarios.report.outside import not_steered, partly_measured
 
 
 def _noted(summary: Mapping[str, Any], *phrases: str) -> bool:
@@ -52,7 +52,7 @@ def _no_correction(summary: Mapping[str, Any]) -> str | None:
     )
 
 
-CAVEATS = (partly_measured, _balanced_equivalent, _frozen_regulators, _hunting, _no_correction)
+CAVEATS = (partly_measured, not_steered, _balanced_equivalent, _frozen_regulators, _hunting, _no_correction)
 
 
 def caveats(summary: Mapping[str, Any]) -> list[str]:

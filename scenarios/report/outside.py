@@ -63,3 +63,14 @@ def partly_measured(summary: Mapping[str, Any]) -> str | None:
         if summary[key] is not None
     ]
     return f"{text} At the meters, that model was off by up to {' and '.join(errors)}." if errors else text
+
+
+def not_steered(summary: Mapping[str, Any]) -> str | None:
+    """A caveat where the plant may have kept its limits only because it never felt the devices."""
+    if not is_outside(summary):
+        return None
+    if summary.get("dry_run"):
+        return "The plant was sent no set-points, so its measurements do not show what the plans would do."
+    if unsent := summary["notices"].get("unsent-set-points"):
+        return f"In {unsent['count']:,} step(s) set-points did not all reach the plant, so it may have carried less."
+    return None

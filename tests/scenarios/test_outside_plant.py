@@ -285,8 +285,22 @@ def test_a_hung_run_sends_idle_set_points_and_falls_silent_and_a_dry_run_sends_n
         with VillasPeer() as peer, peer.greeting(rig, [1, 1]):
             plant = peer.table | {"measurement": [VOLTAGES], "set_point": [CARS, ENABLE, {"quantity": "counter"}]}
             study = scenario(tmp_path, sessions=crowd(1), plant=plant, control=UNCONTROLLED)
-            rig.run(study, script, 1, dry_run=dry_run)
-            assert peer.drain() == []
+            summary = rig.run(study, script, 1, dry_run=dry_run).summary
+            assert peer.drain() == [] and any("sent no set-points" in text for text in caveats(summary)) == dry_run
+
+
+def test_power_that_the_signals_cannot_carry_is_flagged(rig, tmp_path):
+    def script():
+        link = link_of(rig)
+        link.order.give(link.order.standing + 1j)
+        assert asked(peer)[0] == 32_767
+        yield
+
+    with VillasPeer() as peer, peer.greeting(rig, [1, 1]):
+        plant = peer.table | {"measurement": [VOLTAGES], "set_point": [CARS | {"type": "int16", "scale": 1e-4}]}
+        results = rig.run(scenario(tmp_path, sessions=crowd(1), plant=plant, control=UNCONTROLLED), script(), 1)
+    message = results.summary["notices"]["unsent-set-points"]["message"]
+    assert "p_kw at bus 14 is 11, and was cut to fit its int16" in message and "no set-point of q_kvar" in message
 
 
 def test_a_modbus_plant_that_refuses_set_points_or_goes_away_is_flagged_and_read_again(rig, tmp_path, monkeypatch):
@@ -316,7 +330,8 @@ def test_a_modbus_plant_that_refuses_set_points_or_goes_away_is_flagged_and_read
             scenario(tmp_path, sessions=crowd(1), plant=plant, control=UNCONTROLLED), script(), 2, **AT_ONCE
         )
         assert device.raw("WSet") == 0
-    assert "refuses to be written" in results.summary["notices"]["plant-link"]["message"]
+    assert "refuses to be written" in results.summary["notices"]["unsent-set-points"]["message"]
+    assert "did not all reach the plant" in caveats(results.summary)[1]
     assert results.table("readings").value.tolist() == pytest.approx([225 * 3**0.5 / 400] * 2)
     assert results.summary["lost_samples"] > 0
 
@@ -374,6 +389,7 @@ def test_a_linked_devices_voltage_is_a_measurement(rig, tmp_path, model, points,
     assert phases or results.table("estimates").read_vm_pu.dropna().tolist() == rows.value.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forward", [False, True])
 def test_an_emulated_inverter_stands_in_the_emulated_grid_by_wire_or_by_set_point(rig, tmp_path, forward):
     expected = solved(feeder(), {14: 5}).res_bus.vm_pu

@@ -71,6 +71,7 @@ def test_a_sweep_keeps_its_start_until_it_is_overwritten(clock, tmp_path):
     assert pd.Timestamp(*starts([1], overwrite=True)) > FIRST
 
 
+@pytest.mark.slow
 def test_the_runs_of_a_hosting_search_share_one_start(clock, tmp_path):
     hosting(now(tmp_path, ev=[{"count": 1}]), "ev.count", tmp_path / "out", between=[1, 2], seeds=[1, 2], workers=1)
     files = list((tmp_path / "out").glob("runs/*/scenario.toml"))

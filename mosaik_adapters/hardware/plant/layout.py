@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from grid_models.arrays import Complexes, Floats, Ints
+from grid_models.arrays import Bools, Complexes, Floats, Ints
 from grid_models.devices.devices import Devices
 from grid_models.errors import Problems
 from grid_models.grids import Grid
@@ -44,6 +44,10 @@ class PlantLayout:
     def readings(self) -> list[Signal]:
         """All that is measured, with the devices' voltages last."""
         return [*self.measurements, *(signal for signals in self.voltages.values() for signal in signals)]
+
+    def carries(self, quantity: str) -> Bools:
+        """`(terminals,)`: where the devices' `p_kw` or `q_kvar` reaches the plant."""
+        return self.routes.T @ np.array([signal.quantity == quantity for signal in self.set_points], float) > 0.99
 
     def bus_set_points(self, device_kva: Complexes) -> Floats:
         """`(set_points,)` for the power of devices at each terminal. Those that are not of a bus get 0."""
@@ -155,13 +159,13 @@ def _check_carried(
     """A device whose power does not reach the plant would make its readings, and so the verdict, meaningless."""
     network = grid.network()
     for quantity in POWERS:
-        share = layout.routes.T @ np.array([signal.quantity == quantity for signal in layout.set_points], float)
+        carried = layout.carries(quantity)
         left = {
             terminal: fleets[number].names[device]
             for number, terminals in at.items()
             if quantity == "p_kw" or fleets[number].kind == "pv"
             for device, terminal in enumerate(terminals.tolist())
-            if share[terminal] < 0.99
+            if not carried[terminal]
         }
         by_phases = defaultdict[str, list[int]](list)
         for terminal in left:

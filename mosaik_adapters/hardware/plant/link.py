@@ -4,6 +4,7 @@ import asyncio
 import math
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
@@ -22,6 +23,8 @@ RELEASES = 3
 """How often the idle set-points are sent, since a datagram may be lost."""
 RUNNING_PU = 0.5
 """A plant whose voltages are farther than this from 1 pu has not started, or is read wrongly."""
+NEGLIGIBLE_KVAR = 0.01
+_OF_SET_POINTS = ("write", "range", "reactive")
 
 
 class PlantLink:
@@ -48,6 +51,7 @@ class PlantLink:
         )
         self._filter = SampleFilter(terms.late_s, self._wire.modulus, self._wire.consecutive)
         self._scales = np.array([signal.scale for signal in layout.measurements])
+        self._lacks_reactive = ~layout.carries("q_kvar")
         self._lock = threading.Lock()
         self._faults: dict[str, str] = {}
         """The latest of each sort, until it has been reported."""
@@ -66,7 +70,9 @@ class PlantLink:
             await asyncio.wait_for(self._ready.wait(), max(wait_s, self.terms.poll_s))
         if not self._ready.is_set():
             counts, faults = self.take_report()
-            cause = faults or ("its samples come late" if counts["late_samples"] else "nothing arrives")
+            cause = faults.get("plant-link") or (
+                "its samples come late" if counts["late_samples"] else "nothing arrives"
+            )
             raise RunError(
                 f"{self.name} gave no usable sample in {wait_s:g} s ({cause}). Check the addresses and the signals' "
                 "types, word order and scales, or rehearse with `gridloop emulate`."
@@ -98,12 +104,14 @@ class PlantLink:
         self.order.give(device_kva)
         self.bell.ring()
 
-    def take_report(self) -> tuple[dict[str, int], str]:
-        """The counts of samples, and what has gone wrong since the last call."""
+    def take_report(self) -> tuple[dict[str, int], dict[str, str]]:
+        """The counts of samples, and what has gone wrong since the last call, by the notices' codes."""
+        texts = defaultdict[str, list[str]](list)
         with self._lock:
-            faults = "; ".join(dict.fromkeys(self._faults.values()))
+            for sort, text in self._faults.items():
+                texts["unsent-set-points" if sort in _OF_SET_POINTS else "plant-link"].append(text)
             self._faults = {}
-            return self._filter.counts(time.monotonic()), faults
+            return self._filter.counts(time.monotonic()), {code: "; ".join(some) for code, some in texts.items()}
 
     async def _keep(self) -> None:
         task = asyncio.current_task()
@@ -132,6 +140,8 @@ class PlantLink:
     def _set_points(self, order: Complexes | None) -> Floats:
         signals = self.layout.set_points
         values = np.zeros(len(signals)) if order is None else self.layout.bus_set_points(order + self._forwarded())
+        if order is not None and (left_kvar := np.abs(order.imag) @ self._lacks_reactive) > NEGLIGIBLE_KVAR:
+            self._fault("reactive", f"devices draw {left_kvar:.2f} kvar at buses that have no set-point of q_kvar")
         self._writes += 1
         asked = {name: device.set_point(steering=order is not None) for name, device in self.devices.items()}
         for at, signal in enumerate(signals):

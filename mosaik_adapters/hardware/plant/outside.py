@@ -93,8 +93,7 @@ class OutsidePlant:
         counts: dict[str, int] = {}
         if self.link is not None:
             counts, faults = self.link.take_report()
-            if faults:
-                notices["plant-link"] = f"{self.link.name}: {faults}."
+            notices |= {code: f"{self.link.name}: {text}." for code, text in faults.items()}
             for name, fate in _FATES.items():
                 if (new := counts[name] - self._counts.get(name, 0)) > 0:
                     notices[name.replace("_", "-")] = f"{new} sample(s) from the plant {fate}."
