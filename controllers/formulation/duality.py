@@ -42,7 +42,7 @@ def price_adder(problem: Problem, multipliers: Floats, duals: Floats) -> Floats:
     factors = objective.curvature.shape[0]
     adder = problem.limits.groups.transposed_times(multipliers)
     if objective.meters is not None:
-        adder += objective.meters.gather.T @ duals[factors:]
+        objective.meters.add_prices(duals[factors:], adder)
     return adder if objective.linear else adder + objective.curvature.T @ duals[:factors]
 
 

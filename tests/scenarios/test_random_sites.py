@@ -8,6 +8,7 @@ from grid_models.grids import load_grid
 from scenarios import run
 
 CENTRAL_EVERY = 2
+pytestmark = pytest.mark.slow
 
 
 def pytest_generate_tests(metafunc):

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from controllers.formulation.sites.connections import SIDES, ConnectionLimits
+from controllers.formulation.sites.meter_kernels import add_ports, cut_to_best_peaks, worst_excess
 from grid_models.arrays import Bools, Floats, Ints
 
 RELIEF_UNIT_KW = 0.03
@@ -44,7 +45,13 @@ class SiteMeters:
 
     def net_kw(self, totals: Floats) -> Floats:
         """What passes the meters, positive for import."""
-        return self.own_kw + self.gather @ totals
+        net_kw = self.own_kw.copy()
+        add_ports(self.gather.indptr, self.gather.indices, np.ascontiguousarray(totals, float), net_kw)
+        return net_kw
+
+    def add_prices(self, prices: Floats, adder: Floats) -> None:
+        """Add the meters' `prices` to those of their ports in `adder`."""
+        adder[self.gather.indices] += prices.repeat(np.diff(self.gather.indptr), axis=0)
 
     def value(self, totals: Floats) -> float:
         net_kw = self.net_kw(totals)
@@ -66,7 +73,7 @@ class SiteMeters:
         """Over the bounds of the connections, in their tolerances."""
         if not self.limits.any:
             return 0.0
-        return float((self.limits.excess(self.net_kw(totals)) / self.limits.tolerance).max())
+        return worst_excess(self.net_kw(totals), self.limits.bound, self.limits.tolerance)
 
     def hold(self, totals: Floats) -> bool:
         return self.worst_excess(totals) <= 1
@@ -80,23 +87,19 @@ class SiteMeters:
         least, most = map(self.net_kw, power_bounds)
         upper = np.maximum(np.minimum(self.limits.bound[0], most), net_kw)
         lower = np.minimum(np.maximum(-self.limits.bound[1], least), net_kw)
-        charges = 0.0
-        for within, free_kw in self._periods:
-            peak_kw = _best_peaks(prices * within, lower * within, upper * within, free_kw, self.demand_charge)
-            upper = np.where(within, np.minimum(upper, peak_kw[:, None]), upper)
-            charges += float(self.demand_charge @ (peak_kw - free_kw))
+        charges = cut_to_best_peaks(prices, lower, upper, self.demand_charge, self.peak_kw, self.period)
         rising = prices > 0
         if self.aim_kw is None:
             best = np.where(rising, upper, np.where(prices + self.spread < 0, lower, 0.0))
         else:
             best = np.where(rising, self.aim_kw[0], -self.aim_kw[1]) + prices / self.weight
             best = np.where(prices == 0, np.clip(0.0, -self.aim_kw[1], self.aim_kw[0]), best)
-        best = np.clip(best, lower, upper)
+        best = np.minimum(np.maximum(best, lower), upper)
         return float((prices * (best - self.own_kw) - self._slot_costs(best)).sum()) - charges - self.own_cost
 
     def mispricing(self, prices: Floats, totals: Floats, power_bounds: tuple[Floats, Floats]) -> float:
         """The meters' part of the duality gap. It is zero if `prices` are their marginal costs at `totals`."""
-        paid = float(np.vdot(prices, self.gather @ totals))
+        paid = float(np.vdot(prices, self.net_kw(totals) - self.own_kw))
         return self.value(totals) + self.conjugate(prices, totals, power_bounds) - paid
 
     def convex_model(self, device_kw: Any) -> tuple[Any, list[Any]]:
@@ -165,11 +168,3 @@ class SiteMeters:
             ((self.period == period) & charged, self.peak_kw * (period == 0))
             for period in np.unique(self.period[charged[:, 0]])
         ]
-
-
-def _best_peaks(prices: Floats, lower: Floats, upper: Floats, free_kw: Floats, demand_charge: Floats) -> Floats:
-    """`(meters,)`: the peak from which on the slots that could still rise are worth less than the demand charge."""
-    order = np.argsort(-upper, axis=1)
-    worth = np.take_along_axis(np.maximum(prices, 0.0), order, axis=1).cumsum(axis=1)
-    paying = np.where(worth > demand_charge[:, None], np.take_along_axis(upper, order, axis=1), 0.0)
-    return np.maximum(np.maximum(paying, lower).max(axis=1), free_kw)

@@ -89,6 +89,16 @@ class Balances:
         return prices
 
     @cached_property
+    def diagonal_yielding(self) -> Floats | None:
+        """`yielding` as `(ports,)`, if each meter has one port."""
+        ports = self._gather.indices
+        if len(ports) > len(self):
+            return None
+        yielding = self._port_weight.copy()
+        yielding[ports] *= self._weight * self._stiffness
+        return yielding
+
+    @cached_property
     def yielding(self) -> sp.csr_array:
         """`(ports, ports)`, times the penalty: how the projected totals yield to a price while the balances hold."""
         across = self._gather.copy()

@@ -127,6 +127,8 @@ class AdmmCoordinator:
     def _linear_gram(self, penalty: float) -> Floats:
         if self._balances is None:
             return self._rows.gram(self._step_size)
+        if (yielding := self._balances.diagonal_yielding) is not None:
+            return self._rows.gram(yielding / penalty)
         return self._rows.matrix @ (self._balances.yielding @ self._rows.matrix.T) / penalty
 
 

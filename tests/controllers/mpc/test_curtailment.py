@@ -22,7 +22,7 @@ def shares(results):
     return (sums.curtailed_kw / sums.available_kw).to_numpy()
 
 
-@pytest.mark.parametrize("method", ["admm", "central"])
+@pytest.mark.parametrize("method", ["admm", pytest.param("central", marks=pytest.mark.slow)])
 def test_equal_shares_keep_the_limit_and_state_their_price(method):
     least, equal = (
         gridloop.run(sunny_street(control={"method": method, "curtailment": rule})) for rule in ("least", "equal")

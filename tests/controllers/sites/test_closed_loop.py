@@ -59,6 +59,7 @@ def test_a_site_on_several_phases_has_one_meter_and_two_sites_share_a_terminal()
     assert results.steps.planned_vm_max_pu.to_numpy() == pytest.approx(results.grid.vm_max_pu, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("communication", [{"transport": "processes", "groups": 2}, {"loss": 0.2}])
 def test_agents_apart_or_on_a_lossy_channel_reach_the_same_bills(communication):
     changes = {"time.start": "2024-06-03 11:00", "time.duration": "2h", "time.horizon": "6h"}
