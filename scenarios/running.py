@@ -142,7 +142,6 @@ def execute(
                 announce_no_checkpoints(reason, level)
             with watching(study, progress) as (on_step, watchers):
                 recording = study.recording(folder, {**_facts(study), **(facts or {})}, on_step)
-                recording.name_buses = study.plant.grid.name_buses
                 checkpoints = Checkpoints(study, recording, level) if reason is None else None
                 if checkpoints is not None and earlier is not None:
                     checkpoints.restore(earlier)

@@ -67,7 +67,7 @@ class Study:
         plant = self.plant
         operating_limits = self.scenario.grid.operating_limits
         taps = TapLog(plant.grid.controls, self.scenario.grid)
-        return (Recording if self.outside is None else OutsideRecording)(
+        recording = (Recording if self.outside is None else OutsideRecording)(
             folder,
             plant.timeline,
             plant.network,
@@ -79,6 +79,8 @@ class Study:
             PhaseLog.of(plant.grid),
             None if self.sites is None else Billing(self.sites, plant.timeline.hours, plant.extra_loads),
         )
+        recording.name_buses = plant.grid.name_buses
+        return recording
 
 
 def prepare(scenario: Scenario) -> Study:
