@@ -27,6 +27,10 @@ class OperatingLimits:
         """Whether a number, or each of an array, breaks that limit."""
         return unbalance_percent > (self.max_unbalance_percent or np.inf) + UNBALANCE_TOLERANCE_PERCENT
 
+    def overloaded(self, loading_percent: Any) -> Any:
+        """Whether a loading, or each of an array, breaks its limit."""
+        return loading_percent > self.max_loading_percent + LOADING_TOLERANCE_PERCENT
+
     def stress(self, vm_min_pu: Any, vm_max_pu: Any, loading_percent: Any) -> Any:
         """The largest share of a limit that is used, for numbers or arrays. A voltage's counts from mid-band."""
         middle = (self.vm_max_pu + self.vm_min_pu) / 2
@@ -42,5 +46,5 @@ class OperatingLimits:
         return (
             vm_min_pu < self.vm_min_pu - VM_TOLERANCE_PU,
             vm_max_pu > self.vm_max_pu + VM_TOLERANCE_PU,
-            loading_percent > self.max_loading_percent + LOADING_TOLERANCE_PERCENT,
+            self.overloaded(loading_percent),
         )

@@ -58,7 +58,7 @@ class OutsideLog:
         found = (*counts, *extremes, -_least(-errors[is_voltage]), -_least(-errors[is_loading]))
         for (key, choose), value in zip(_EXTREMES.items(), map(number, found), strict=True):
             self.figures[key] = choose((one for one in (self.figures[key], value) if one is not None), default=None)
-        broken = self._limits.outside_band(vm_pu) | self._limits.broken(1.0, 1.0, cast(float, loading))[2]
+        broken = self._limits.outside_band(vm_pu) | self._limits.overloaded(loading)
         notices = dict(report.notices)
         if broken.any():
             texts = [_described(rows, row) for row in np.flatnonzero(broken)[:5]]
@@ -96,8 +96,7 @@ class OutsideRecording(Recording):
             cast(_MarkedWriter, self.tables[name]).marks = measured_column(seen, field)
         columns, notices = self._outside.add(seen)
         self._note(time_s, notices)
-        rows = seen.outside.readings
-        self.tables.setdefault("readings", self._writer("readings")).add(len(rows["value"]), {"time": time_s, **rows})
+        self._add_rows("readings", time_s, seen.outside.readings)
         return super()._add_grid(time_s, seen) | columns
 
     def _note(self, time_s: float, notices: Mapping[str, str], size: float | None = None) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from controllers.mpc.report import NOT_IN_STEPS, Congestion, Corrections, Estimate, StepReport
+from controllers.mpc.report import NOT_IN_STEPS, Corrections, Estimate, StepReport
 from grid_models.arrays import Floats
 from grid_models.labels import Labels
 from grid_models.messages.measurements import GridResults
@@ -25,9 +25,12 @@ from grid_models.state import State
 from grid_models.timeline import Timeline
 from mosaik_adapters.recording.bills import SITE_COLUMNS, Billing
 from mosaik_adapters.recording.compliance import Compliance
+from mosaik_adapters.recording.congestion import congestion_rows
 from mosaik_adapters.recording.costs import cost_figures, total_cost
 from mosaik_adapters.recording.curtailment import CurtailmentLog
 from mosaik_adapters.recording.folder import FORMAT, write_summary
+from mosaik_adapters.recording.judging import judge
+from mosaik_adapters.recording.notices import SIZE_OF_NOTICE, NoticeLog
 from mosaik_adapters.recording.phases import PHASE_COLUMNS, PhaseLog
 from mosaik_adapters.recording.settlement import settled
 from mosaik_adapters.recording.table import SnapshotWriter, TableWriter
@@ -46,13 +49,6 @@ _COLUMNS = {
     "notices": ("code", "message"),
 }
 _EXTREMES = {"vm_min_pu": min, "vm_max_pu": max, "max_loading_percent": max}
-_SIZE_OF_NOTICE = {
-    "unserved": "unserved_kwh",
-    "trip-unserved": "unserved_kwh",
-    "shed": "shed_kwh",
-    "discomfort": "discomfort_kelvin_hours",
-}
-"""Which of a fleet's totals says how bad its notice is."""
 
 
 @cache
@@ -117,8 +113,7 @@ class Recording:
         self.curtailment = CurtailmentLog()
         self.timing = Timing()
         self.statuses: Counter[str] = Counter()
-        self.notices: dict[str, dict[str, Any]] = {}
-        self._worst_size: dict[str, float] = {}
+        self.notices = NoticeLog(timeline)
         self._step_s = array("f")
         self._closed = False
         self._stepped_at = self._flushed_at = time.perf_counter()
@@ -126,6 +121,16 @@ class Recording:
 
     def _writer(self, name: str, columns: Sequence[str] = ()) -> TableWriter:
         return TableWriter(self.folder, name, self._zone, columns)
+
+    def _table(self, name: str, columns: Sequence[str] = ()) -> TableWriter:
+        """A table that not every run has is made on first use."""
+        if name not in self.tables:
+            self.tables[name] = self._writer(name, columns)
+        return self.tables[name]
+
+    def _add_rows(self, name: str, time_s: float, columns: Mapping[str, Any]) -> None:
+        """The first column has a value for each row. The others may have one for all."""
+        self._table(name).add(len(next(iter(columns.values()))), {"time": time_s, **columns})
 
     def add_report(self, report: StepReport) -> None:
         time_s = self._start_s + report.start_s
@@ -148,28 +153,13 @@ class Recording:
         if "corrected_kw" in row:
             self._add_corrections(time_s, report)
         if report.congestion is not None:
-            self._add_congestion(time_s, report.congestion)
+            self._add_rows(
+                "congestion", time_s, congestion_rows(report.congestion, self._buses, self.phases is not None)
+            )
         self.totals.update({key: row[key] for key in ("fairness_kwh", "fairness_cost") if row.get(key) is not None})
 
-    def _add_congestion(self, time_s: float, congestion: Congestion) -> None:
-        """A row for every bus. The message lists only those with a price."""
-        buses = self._buses
-        prices = ["price_per_mwh", *(f"{phase}_per_mwh" for phase in "abc" if self.phases is not None)]
-        columns: dict[str, Any] = {name: np.zeros(len(buses.labels)) for name in prices} | {"limit": None}
-        if (known := np.isin(congestion.bus, buses.labels)).any():
-            at = buses.positions(congestion.bus[known])
-            for name in prices:
-                # A controller that plans on the balanced equivalent has one price for all phases.
-                given = getattr(congestion, name)
-                columns[name][at] = (congestion.price_per_mwh if given is None else given)[known]
-            columns["limit"] = np.full(len(buses.labels), None)
-            columns["limit"][at] = np.array(congestion.limit, object)[known]
-        if "congestion" not in self.tables:
-            self.tables["congestion"] = self._writer("congestion")
-        self.tables["congestion"].add(len(buses.labels), {"time": time_s, "bus": buses.labels, **columns})
-
     def _add_corrections(self, time_s: float, report: StepReport) -> None:
-        table = self.tables.setdefault("corrections", self._writer("corrections", tuple(Corrections.model_fields)))
+        table = self._table("corrections", tuple(Corrections.model_fields))
         self.counts["corrected_steps"] = self.counts.get("corrected_steps", 0) + (report.corrections is not None)
         self.totals.update({"corrected_kwh": np.nan_to_num(report.corrected_kw) * report.step_s / 3600})
         if report.corrections is not None:
@@ -181,8 +171,7 @@ class Recording:
         columns = {name: values for name, values in estimate if name != "start_s"}
         if estimate.start_s > self._estimated_s and all(len(values) == len(buses) for values in columns.values()):
             self._estimated_s = estimate.start_s
-            table = self.tables.setdefault("estimates", self._writer("estimates"))
-            table.add(len(buses), {"time": self._start_s + estimate.start_s, "bus": buses, **columns})
+            self._add_rows("estimates", self._start_s + estimate.start_s, {"bus": buses, **columns})
 
     def add_interval(self, step: int, measurements: GridResults | None, records: Sequence[FleetRecord]) -> None:
         time_s = self._start_s + step * self.timeline.step_s
@@ -197,19 +186,16 @@ class Recording:
             device_kw += sum(columns["p_kw"])
             totals.update(record.totals)
             for code, message in record.notices.items():
-                self._note(time_s, {code: message}, record.totals.get(_SIZE_OF_NOTICE.get(code, "")))
+                self._note(time_s, {code: message}, record.totals.get(SIZE_OF_NOTICE.get(code, "")))
             for name, rows in record.tables.items():
-                if name not in self.tables:
-                    self.tables[name] = self._writer(name)
-                self.tables[name].add(len(next(iter(rows.values()))), {"time": time_s, **rows})
+                self._add_rows(name, time_s, rows)
         totals.update({"device_kwh": device_kw * hours, "device_cost": device_kw * hours * price / 1e3})
         if self._envelopes:
-            table = self.tables.setdefault("envelopes", self._writer("envelopes"))
-            table.add(len(self._envelopes["site"]), {"time": time_s, **self._envelopes})
+            self._add_rows("envelopes", time_s, self._envelopes)
         self.curtailment.add(records)
         if self.billing is not None:
             billed = self.billing.add(time_s, price, records, measurements.cut_off if measurements else ())
-            self.tables["sites"].add(len(self.billing.sites), {"time": time_s, **billed.rows})
+            self._add_rows("sites", time_s, billed.rows)
             totals.update(billed.totals)
             self._note(time_s, billed.notices, billed.excess_kw)
         if measurements is not None and self.taps is not None and self.taps.kept:
@@ -240,89 +226,35 @@ class Recording:
             self.on_step(step + 1)
 
     def _add_grid(self, time_s: float, seen: GridResults) -> dict[str, Any]:
+        """Returns its columns of the interval's row in the table `grid`."""
         network = self.network
-        vm_pu = seen.vm_pu
-        loading = seen.loading_percent
-        buses = {"bus": network.buses[: len(vm_pu)], "vm_pu": vm_pu}
+        buses = {"bus": network.buses[: len(seen.vm_pu)], "vm_pu": seen.vm_pu}
         if self.phases is not None:
             buses |= self.phases.bus_columns(seen)
-            phases = self.phases.phase_rows(seen)
-            self.tables["phases"].add(len(phases["vm_pu"]), {"time": time_s, **phases})
+            self._add_rows("phases", time_s, self.phases.phase_rows(seen))
             beyond = self.phases.violation_rows(seen, self.operating_limits)
-            if count := len(beyond["vm_pu"]):
-                table = self.tables.setdefault("phase_violations", self._writer("phase_violations"))
-                table.add(count, {"time": time_s, **beyond})
-            vm_pu = self.phases.limited_vm_pu(seen)
+            if len(beyond["vm_pu"]):
+                self._add_rows("phase_violations", time_s, beyond)
         self.tables["buses"].add(len(seen.vm_pu), {"time": time_s, **buses})
-        branches = {"element": self._elements, "index": network.branch_index, "loading_percent": loading}
-        self.tables["branches"].add(len(loading), {"time": time_s, **branches})
-        state: dict[str, Any] = {
-            "converged": seen.converged,
-            "losses_kw": number(seen.losses_kw),
-            "import_kw": number(seen.import_kw),
-        }
-        state |= dict.fromkeys(("violated", *_EXTREMES, "vm_min_bus", "vm_max_bus", "worst_element"))
-        if self.phases is not None:
-            state |= dict.fromkeys(("vm_min_phases", "vm_max_phases", "max_unbalance_percent", "unbalance_bus"))
+        branches = {"element": self._elements, "index": network.branch_index, "loading_percent": seen.loading_percent}
+        self.tables["branches"].add(len(seen.loading_percent), {"time": time_s, **branches})
         if seen.lines_out:
-            outages = self.tables.setdefault("outages", self._writer("outages"))
-            outages.add(len(seen.lines_out), {"time": time_s, "element": "line", "index": seen.lines_out})
-        if seen.cut_off:
-            listed = ", ".join(map(str, seen.cut_off[:20])) + (", ..." if len(seen.cut_off) > 20 else "")
-            dead = len(seen.cut_off)
+            outages = {"time": time_s, "element": "line", "index": seen.lines_out}
+            self._table("outages").add(len(seen.lines_out), outages)
+        if dead := len(seen.cut_off):
+            listed = ", ".join(map(str, seen.cut_off[:20])) + (", ..." if dead > 20 else "")
             self._note(time_s, {"cut-off": f"{dead} bus(es) are without supply: {listed}."}, dead)
-        if not seen.converged:
-            self._note(
-                time_s, {"diverged": "The power flow has no solution: the load is beyond what the grid can carry."}
-            )
-            self.counts["diverged_steps"] += 1
-            state["violated"] = True
-        else:
-            state |= self._judge(time_s, vm_pu, loading, seen.unbalance_percent)
+        judged = judge(seen, network, self.operating_limits, self.phases)
+        self._note(time_s, judged.notices, judged.stress)
+        self.counts["violation_steps"] += judged.columns["violated"]
+        self.counts["diverged_steps"] += not seen.converged
+        powers = {"losses_kw": number(seen.losses_kw), "import_kw": number(seen.import_kw)}
+        if seen.converged:
+            for key, choose in (*_EXTREMES.items(), ("max_unbalance_percent", max)):
+                self._track(key, choose, judged.columns.get(key))
             self.totals.update({"losses_kwh": seen.losses_kw * self.timeline.hours})
-            self._track("peak_import_kw", max, number(seen.import_kw))
-        self.counts["violation_steps"] += state["violated"]
-        return state
-
-    def _judge(self, time_s: float, vm_pu: Floats, loading: Floats, unbalance: Floats | None) -> dict[str, Any]:
-        network = self.network
-        low = np.nanargmin(vm_pu)
-        high = np.nanargmax(vm_pu)
-        loading = np.where(np.isnan(loading), 0.0, loading)
-        worst = f"{self._elements[loading.argmax()]} {network.branch_index[loading.argmax()]}" if len(loading) else None
-        figures = float(vm_pu[low]), float(vm_pu[high]), float(loading.max(initial=0.0))
-        for (key, choose), value in zip(_EXTREMES.items(), figures, strict=True):
-            self._track(key, choose, value)
-        places: dict[str, Any] = {
-            "vm_min_bus": int(network.buses[low]),
-            "vm_max_bus": int(network.buses[high]),
-            "worst_element": worst,
-        }
-        limits = self.operating_limits
-        on_low = on_high = ""
-        if self.phases is not None:
-            places |= {
-                "vm_min_phases": self.phases.phases_at(int(low)),
-                "vm_max_phases": self.phases.phases_at(int(high)),
-            }
-            on_low, on_high = (f" on {places[key]}" for key in ("vm_min_phases", "vm_max_phases"))
-        texts = (
-            f"bus {places['vm_min_bus']} is down to {figures[0]:.4f} pu{on_low}",
-            f"bus {places['vm_max_bus']} is up to {figures[1]:.4f} pu{on_high}",
-            f"{worst} is loaded to {figures[2]:.1f} %",
-        )
-        broken = [text for text, applies in zip(texts, limits.broken(*figures), strict=True) if applies]
-        stress = float(limits.stress(*figures)) if broken else 0.0
-        if self.phases is not None and unbalance is not None and not np.isnan(unbalance).all():
-            percent = float(np.nanmax(unbalance))
-            places |= {"max_unbalance_percent": percent, "unbalance_bus": int(network.buses[np.nanargmax(unbalance)])}
-            self._track("max_unbalance_percent", max, percent)
-            if limits.max_unbalance_percent is not None and limits.too_unbalanced(percent):
-                broken.append(f"bus {places['unbalance_bus']} has a voltage unbalance of {percent:.2f} %")
-                stress = max(stress, percent / limits.max_unbalance_percent)
-        if broken:
-            self._note(time_s, {"violation": f"A limit is broken: {'; '.join(broken)}."}, stress)
-        return {"violated": bool(broken), **dict(zip(_EXTREMES, figures, strict=True)), **places}
+            self._track("peak_import_kw", max, powers["import_kw"])
+        return {"converged": seen.converged, **powers, **judged.columns}
 
     def _track(self, key: str, choose: Callable[[float, float], float], value: float | None) -> None:
         if value is not None:
@@ -330,19 +262,10 @@ class Recording:
             self.extremes[key] = value if known is None else choose(known, value)
 
     def _note(self, time_s: float, notices: Mapping[str, str], size: float | None = None) -> None:
-        """The summary keeps the first notice of each code, and the one of the greatest `size` if they have one."""
         for code, text in notices.items():
             message = self.name_buses(text)
             self.tables["notices"].add(1, {"time": time_s, "code": code, "message": message})
-            if code not in self.notices:
-                self.notices[code] = {"count": 0, "first": self._stamp(time_s), "message": message}
-            self.notices[code]["count"] += 1
-            if size is not None and size > self._worst_size.get(code, -np.inf):
-                self._worst_size[code] = size
-                self.notices[code] |= {"worst": self._stamp(time_s), "worst_message": message}
-
-    def _stamp(self, time_s: float) -> str:
-        return (self.timeline.start + np.timedelta64(round(time_s - self._start_s), "s")).isoformat()
+            self.notices.add(time_s, code, message, size)
 
     def summary(self, complete: bool = False) -> dict[str, Any]:
         # The first step also waits for the others to start, and for compilers.
@@ -370,7 +293,7 @@ class Recording:
             "planned_steps": self.timeline.steps,
             "limits": {key: value for key, value in vars(self.operating_limits).items() if value is not None},
             **self.facts,
-            "notices": self.notices,
+            "notices": self.notices.by_code,
             "tables": list(self.tables),
             "versions": versions(),
         }
@@ -398,8 +321,7 @@ class Recording:
             "curtailment": self.curtailment.state(),
             "timing": self.timing.state(),
             "statuses": self.statuses,
-            "notices": self.notices,
-            "worst_size": self._worst_size,
+            "notices": self.notices.state(),
             "step_s": np.array(self._step_s),
         }
 
@@ -419,12 +341,10 @@ class Recording:
             self.taps.restore(state["taps"])
         if self.billing is not None:
             self.billing.restore(state["billing"])
-        if "curtailment" in state:
-            self.curtailment.restore(state["curtailment"])
+        self.curtailment.restore(state["curtailment"])
         self.timing.restore(state["timing"])
         self.statuses = Counter(state["statuses"])
-        self.notices = state["notices"]
-        self._worst_size = state["worst_size"]
+        self.notices.restore(state["notices"])
         self._step_s = array("f", state["step_s"])
 
     def rewind(self, written: Iterable[str]) -> None:

@@ -11,24 +11,10 @@ import pyarrow.parquet as pq
 
 from grid_models.state import State
 
-_TEXT = {"device", "kind", "name", "element", "status", "code", "message", "worst_element"}
+_TEXT = {"device", "kind", "name", "element", "status", "code", "message", "worst_element", "limit"}
 _TEXT |= {"bus_name", "phase", "phases", "vm_min_phases", "vm_max_phases", "quantity", "site", "billing_period"}
-_WHOLE = {
-    "bus",
-    "index",
-    "rounds",
-    "messages",
-    "bytes",
-    "lost",
-    "late",
-    "wire_bytes",
-    "dropped",
-    "unreached",
-    "vm_min_bus",
-    "vm_max_bus",
-}
-_WHOLE |= {"unbalance_bus"}
-_TEXT |= {"limit"}
+_WHOLE = {"bus", "index", "vm_min_bus", "vm_max_bus", "unbalance_bus"}
+_WHOLE |= {"rounds", "messages", "bytes", "lost", "late", "wire_bytes", "dropped", "unreached"}
 _FLAGS = {"converged", "violated", "deadline_missed", "stale", "measured", "measured_violated"}
 _INSTANTS = {"time": "time", "arrival_s": "arrival", "departure_s": "departure"}
 """Columns that are given in seconds since 1970 UTC, and their names as zone-aware times."""
