@@ -1,8 +1,9 @@
 """The two families of exception: mistakes in the input, and faults of a run."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from itertools import islice
 
 MOST_SHOWN = 20
 
@@ -50,6 +51,12 @@ class Problems:
     def raise_any(self) -> None:
         if self.found:
             raise InputError(*self.found)
+
+
+def first_few(items: Collection[object], most: int = 5) -> str:
+    """For a message, as in "a, b, c and 12 more"."""
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, islice(items, most))) + rest
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:

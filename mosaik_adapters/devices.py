@@ -9,7 +9,7 @@ import numpy as np
 from grid_models.arrays import Ints
 from grid_models.devices.devices import Devices, Orders, StudyContext
 from grid_models.devices.kinds import KINDS, build_devices
-from grid_models.errors import InputError
+from grid_models.errors import InputError, first_few
 from grid_models.messages.message import floats, listed
 from grid_models.messages.power import NO_POWER, FleetPower
 from grid_models.messages.record import FleetRecord
@@ -197,8 +197,7 @@ class FleetEntity:
         self.drawn[:, outcome.index] = outcome.p_kw, outcome.q_kvar
         names = self._names[outcome.index]
         if len(dark := names[~orders.supplied[outcome.index]]):
-            more = f" and {len(dark) - 10} more" if len(dark) > 10 else ""
-            notices["devices-cut-off"] = f"Without supply: {', '.join(dark[:10])}{more}."
+            notices["devices-cut-off"] = f"Without supply: {first_few(dark, 10)}."
         self.power = FleetPower(bus=self.devices.bus[outcome.index], p_kw=outcome.p_kw, q_kvar=outcome.q_kvar).plain()
         if self.devices.phases is not None:
             self.power["phases"] = phase_names(self.devices.phases[outcome.index])

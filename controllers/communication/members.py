@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from grid_models.arrays import Bools, Ints
+from grid_models.errors import first_few
 
 if TYPE_CHECKING:
     from grid_models.power_flow import Network
@@ -79,10 +80,9 @@ def by_fleet(values: np.ndarray, fleets: Sequence[Sized]) -> list[np.ndarray]:
     return np.split(values, np.cumsum([len(fleet) for fleet in fleets])[:-1]) if len(fleets) > 1 else [values]
 
 
-def some_names(names: Sequence[str], chosen: Bools, most: int = 5) -> str:
-    """For notices."""
-    index = np.flatnonzero(chosen)
-    return ", ".join(names[k] for k in index[:most]) + (f" and {len(index) - most} more" if len(index) > most else "")
+def some_names(names: Sequence[str], chosen: Bools) -> str:
+    """The first few of the chosen, for notices."""
+    return first_few([names[k] for k in np.flatnonzero(chosen)])
 
 
 def vehicle_of(name: str) -> str:

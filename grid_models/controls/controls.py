@@ -10,7 +10,7 @@ import numpy as np
 from grid_models.arrays import Floats
 from grid_models.controls.modes import ControlMode
 from grid_models.controls.rules import Rule
-from grid_models.errors import InputError
+from grid_models.errors import InputError, first_few
 from grid_models.power_flow import Flow, NetworkState
 
 Positions = tuple[float, ...]
@@ -152,7 +152,7 @@ class Controls:
             for key, position in given.items():
                 at = next((at for at in places if key in (self.actuators[at].index, self.actuators[at].name)), None)
                 if at is None:
-                    known = ", ".join(self.actuators[at].label for at in places[:10]) or "none"
+                    known = first_few([self.actuators[at].label for at in places], 10) or "none"
                     raise InputError(f"{what}: {key!r} has no positions to choose from. Those that have: {known}.")
                 actuator = self.actuators[at]
                 if not actuator.least <= position <= actuator.most:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from grid_models.controls.modes import ONLY_IF_FROZEN
-from grid_models.errors import Problems
+from grid_models.errors import Problems, first_few
 from grid_models.grids.injections import SIGNS, profile_names
 from grid_models.grids.profiles import Profiles
 from grid_models.grids.saved_circuit import SAVED_CIRCUIT
@@ -71,7 +71,7 @@ _FIXED_OPTIONS = {
     "trafo_loading": "current",
 }
 _FOLLOWED = ("DiscreteTapControl", "ContinuousTapControl", "DiscreteShuntController")
-MOST_NAMED = 5
+
 SOLVE_BY_PHASE = "Set grid.unbalanced = true to solve each phase."
 
 
@@ -89,9 +89,7 @@ def behind_sources(net: "pandapowerNet") -> np.ndarray:
 
 def named(table: str, labels: Any) -> str:
     """Such as "line 3, 4, 7, 8, 9 and 12 more"."""
-    labels = list(labels)
-    rest = f" and {len(labels) - MOST_NAMED} more" if len(labels) > MOST_NAMED else ""
-    return f"{table} {', '.join(map(str, labels[:MOST_NAMED]))}{rest}"
+    return f"{table} {first_few(list(labels))}"
 
 
 def in_service(net: "pandapowerNet", table: str) -> pd.DataFrame:

@@ -15,14 +15,14 @@ from controllers.mpc.estimation import Measurement
 from controllers.mpc.fresh_forecast import FreshForecast
 from controllers.mpc.report import StepReport
 from grid_models.arrays import Floats
-from grid_models.errors import InputError, Problems
+from grid_models.errors import InputError, Problems, first_few
 from grid_models.grids import Grid
 from grid_models.grids.injections import positions
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import FleetState
 from grid_models.power_flow import NetworkState
 from mosaik_adapters.api.measurements import ByLabel, Measurements, by_label, in_order, switched
-from mosaik_adapters.api.notices import DoubleCounting, shortfalls, some
+from mosaik_adapters.api.notices import DoubleCounting, shortfalls
 from mosaik_adapters.api.places import Places
 from mosaik_adapters.api.result import SetPoint, StepResult, step_result
 from mosaik_adapters.api.stacking import Row, last_interval, rows_of, stack
@@ -298,7 +298,7 @@ class GridController:
             report.notices |= shortfalls(rows.values(), schedules, slots)
         report.notices |= self.double_counting.notices((r.state.kind, name, r.place.bus) for name, r in rows.items())
         if dark := [name for name, row in rows.items() if not supplied[row.place.position]]:
-            report.notices["devices-cut-off"] = f"Without supply: {some(dark)}."
+            report.notices["devices-cut-off"] = f"Without supply: {first_few(dark)}."
         self._rows = rows
         self._rows_before = earlier
         return Decision({key: orders[key] for key in fleets if key in orders}, report, set_points, schedules)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from grid_models.arrays import Floats
+from grid_models.errors import first_few
 from grid_models.grids import Grid
 from grid_models.grids.injections import saved_kva
 from mosaik_adapters.api.stacking import Row
@@ -14,13 +15,7 @@ from mosaik_adapters.api.values import Slots
 log = logging.getLogger("gridloop")
 
 NOTICEABLE_KWH = 0.01
-MOST_NAMED = 5
 _TABLES = {"pv": "sgen", "battery": "storage"}
-
-
-def some(texts: Sequence[str]) -> str:
-    more = f" and {len(texts) - MOST_NAMED} more" if len(texts) > MOST_NAMED else ""
-    return ", ".join(texts[:MOST_NAMED]) + more
 
 
 class DoubleCounting:
@@ -54,7 +49,7 @@ class DoubleCounting:
         if not found:
             return {}
         notice = (
-            f"The controller's grid seems to hold devices that it steers, so that they count twice: {some(texts)}. "
+            f"The controller's grid seems to hold devices that it steers, so that they count twice: {first_few(texts)}. "
             f"If they are the same, give the controller without={found}."
         )
         log.warning(notice)
@@ -70,4 +65,4 @@ def shortfalls(rows: Iterable[Row], schedules: Mapping[str, Floats], slots: Slot
             served_kwh = slots.hours * np.where(p_kw > 0, p_kw, p_kw / row.columns.get("efficiency", 1.0) ** 2).sum()
             if (missing_kwh := row.columns["remaining_kwh"] - served_kwh) > NOTICEABLE_KWH:
                 texts.append(f"{row.state.name} by {missing_kwh:.2f} kWh")
-    return {"shortfall": f"The plan leaves vehicles short when they go: {some(texts)}."} if texts else {}
+    return {"shortfall": f"The plan leaves vehicles short when they go: {first_few(texts)}."} if texts else {}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from grid_models.controls.controls import Controls
+from grid_models.errors import first_few
 from grid_models.messages.measurements import GridResults
 from grid_models.state import State
 from grid_models.tables.grid import GridTable
@@ -38,7 +39,7 @@ class TapLog:
         if seen.hunting:
             self._hunting_steps += 1
             notices["hunting"] = (
-                f"The control of {', '.join(actuators[at].label for at in seen.hunting[:5])} hunts: it never comes to "
+                f"The control of {first_few([actuators[at].label for at in seen.hunting])} hunts: it never comes to "
                 "rest, and is left at one of its positions. Widen its band to more than one step."
             )
         return columns | {"position": list(positions)}, costs, notices

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -14,11 +14,6 @@ from scenarios.report.verdict import SERVED_KWH
 MOST_NAMED = 8
 """Devices that are named in one cell, or beside one bus."""
 _AMOUNTS = {"requested_kwh": "Requested (kWh)", "delivered_kwh": "Delivered (kWh)", "unserved_kwh": "Unserved (kWh)"}
-
-
-def some_names(names: Sequence[str], most: int = MOST_NAMED) -> str:
-    """The first few, and how many more there are."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def vehicles_of(digest: Digest, sessions: Iterable[str]) -> list[str]:

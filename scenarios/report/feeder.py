@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from grid_models.arrays import Bools, Floats, Ints
+from grid_models.errors import first_few
 from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU, OperatingLimits
 from scenarios.report.congestion import congestion_listing, dearest_buses
-from scenarios.report.devices import devices_by_bus, some_names
+from scenarios.report.devices import devices_by_bus
 from scenarios.report.digest import Digest, numbers
 from scenarios.report.page import Section
 from scenarios.report.topology import Topology
@@ -84,7 +85,7 @@ class Feeder:
         there = self.devices[bus]
         return [
             self.topology.names["bus", label] or f"bus {label}",
-            *filter(None, [some_names(there, 2 if len(there) == 2 else 1)]),
+            *filter(None, [first_few(there, 2 if len(there) == 2 else 1)]),
         ]
 
 

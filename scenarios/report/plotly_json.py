@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scenarios.report.devices import some_names
+from grid_models.errors import first_few
+from scenarios.report.devices import MOST_NAMED
 from scenarios.report.feeder import DEAD, MOST_LABELLED, UNKNOWN, Feeder
 from scenarios.report.page import GREY, RED, Plot, PlotSeries
 
@@ -140,7 +141,7 @@ def feeder_json(feeder: Feeder) -> dict[str, Any]:
         "captions": ["<br>".join(map(_text, feeder.caption(bus))) for bus in range(len(topology.buses))],
         "below": topology.below.tolist(),
         "labelled": len(topology.buses) <= MOST_LABELLED,
-        "devices": [_text(some_names(names)) for names in feeder.devices],
+        "devices": [_text(first_few(names, MOST_NAMED)) for names in feeder.devices],
         "branches": [_text(topology.label(*branch)) for branch in topology.branches],
         "gaps": topology.gaps,
         "linesOut": feeder.lines_out,

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from grid_models.arrays import Bools, Floats
+from grid_models.errors import first_few
 from grid_models.operating_limits import OperatingLimits
-from scenarios.report.devices import devices_by_bus, some_names
+from scenarios.report.devices import MOST_NAMED, devices_by_bus
 from scenarios.report.digest import Digest, numbers
 from scenarios.report.page import MOST_ROWS, Listing
 from scenarios.report.topology import Topology
@@ -140,7 +141,7 @@ def violation_listings(run: str, digest: Digest, topology: Topology | None) -> l
                 f"{one.steps * clock.interval_s / unit_s:,.2f}",
                 clock.text(one.worst_s),
                 clock.text(one.first_s),
-                some_names([name for bus in buses for name in devices.get(bus, ())]),
+                first_few([name for bus in buses for name in devices.get(bus, ())], MOST_NAMED),
             ]
         )
     header = ["Element", "Name", "Limit", "Worst value", f"Duration ({unit})", "Worst at", "First at", "Devices there"]

@@ -12,7 +12,7 @@ from controllers.milp.problem import BlockProblem, Solution
 from controllers.milp.unit_commitment.model import plant_block, switching
 from controllers.milp.unit_commitment.system import GeneratingUnit, Rules, Source
 from grid_models.arrays import Bools, Floats
-from grid_models.errors import InputError
+from grid_models.errors import InputError, first_few
 
 BREAKS = np.array([0.0, 0.0005, 0.002, 0.007, 0.02, 0.05, 0.12, 0.3, 0.8])
 """Where the penalty's slope rises, as shares of a quantity's size. The last segment goes on."""
@@ -108,7 +108,7 @@ class Plants:
             self.pattern = None
             return self.solve(fixed=False)
         if answer.x is None:
-            names = ", ".join(unit.name for unit in self.units[:10])
+            names = first_few([unit.name for unit in self.units], 10)
             raise InputError(f"One of {names} has no schedule at all. Check must_run against its initial state.")
         self.x = answer.x[: len(self.x)]
         return answer.objective
@@ -149,7 +149,9 @@ class Plants:
             copy.highs.setOptionValue("mip_max_improving_sols", 1)
             found = copy.solve().x
         if (found := start if found is None else found) is None:
-            raise InputError(f"One of {', '.join(u.name for u in self.units[:10])} has no schedule. Check its data.")
+            raise InputError(
+                f"One of {first_few([unit.name for unit in self.units], 10)} has no schedule. Check its data."
+            )
         return found[self.on].round() + 0.0
 
     def release_for(self, terms: Floats, least: Floats, tolerance: float, time_limit_s: float) -> tuple[float, Floats]:

@@ -8,6 +8,7 @@ import numpy as np
 from grid_models.arrays import Complexes
 from grid_models.devices.devices import Orders, Outcome
 from grid_models.devices.vehicles.chargers import Chargers
+from grid_models.errors import first_few
 from grid_models.messages.states.vehicles import EvFleetState, HeldEvFleetState
 from mosaik_adapters.hardware.bridge import Bridge
 from mosaik_adapters.hardware.ocpp.central import CentralSystem
@@ -122,7 +123,7 @@ class PluggedVehicles(Bridge, Chargers):
                 # If it is cut off from us, its profile has run out by now.
                 p_kw[at] = min(p_kw[at], self.central.table.fallback_a * connector.charger.kw_per_a)
         if stale.any():
-            names = ", ".join(self.sessions.name[index[stale]][:10])
+            names = first_few(self.sessions.name[index[stale]], 10)
             notices["stale"] = f"No fresh meter value from {names}; taken to draw {p_kw[stale].sum():.2f} kW."
         self.remaining_kwh[index] -= p_kw * self.timeline.hours
         columns = {"remaining_kwh": np.maximum(self.remaining_kwh[index], 0.0), "set_kw": self._set_kw[index]}
