@@ -18,7 +18,8 @@ from grid_models.tables.events import EventTable
 from grid_models.tables.grid import LoadTable
 from grid_models.tables.metering import MeteringTable
 from grid_models.tables.series import PriceTable
-from mosaik_adapters.api.controller import GridController, fresh_forecast
+from mosaik_adapters.api.controller import GridController
+from mosaik_adapters.api.forecasts import SERIES, fresh_forecast
 from mosaik_adapters.api.result import SetPoint
 from mosaik_adapters.api.scalar import MODELS, ScalarDevice, inputs_of, keys_of, output, outputs_of
 from mosaik_adapters.builder import ControllerTables, build_horizon, planning_grid
@@ -27,14 +28,12 @@ from mosaik_adapters.group_links import GroupLinks
 from mosaik_adapters.meter_entities import LOADING, METER, check_meter, place_meter
 from mosaik_adapters.simulator import Inputs, Simulator, model, open_grid, received
 
-_SERIES = ("price_per_mwh", "cap_kw", "floor_kw")
-
 
 def _latest(inputs: Inputs, entity: str) -> dict[str, Any]:
     """The value at each of an entity's inputs that takes only one."""
     values = {}
     for attribute, by_source in inputs.get(entity, {}).items():
-        if entity != "Controller" or attribute in _SERIES:
+        if entity != "Controller" or attribute in SERIES:
             if len(by_source) > 1:
                 raise InputError(f"{entity}: {attribute} is connected to {' and '.join(by_source)}. Connect only one.")
             values[attribute] = next(iter(by_source.values()), None)
@@ -63,7 +62,7 @@ class ControllerSimulator(Simulator):
             {
                 "Controller": model(
                     params,
-                    ["state", "census", "measurements", *_SERIES],
+                    ["state", "census", "measurements", *SERIES],
                     ["set_points", "report", "status", "positions", "planned"],
                 ),
                 "Meter": METER,
@@ -165,7 +164,7 @@ class ControllerSimulator(Simulator):
         start_s = self.loop.model.time_s(step)
         notices = dict[str, str]()
         devices = [device.state(_latest(inputs, eid), start_s, notices) for eid, device in self._devices.items()]
-        series = {key: value for key, value in _latest(inputs, "Controller").items() if key in _SERIES}
+        series = {key: value for key, value in _latest(inputs, "Controller").items() if key in SERIES}
         fresh = fresh_forecast(self.controller.places, self.controller.slots_at(start_s), **series) if series else None
         decision = self.controller.step_fleets(step, states, measurement, deadline, filter(None, devices), fresh)
         for state in states.values() if self._by_hand and not step else ():

@@ -21,6 +21,7 @@ from grid_models.grids.injections import positions
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import FleetState
 from grid_models.power_flow import NetworkState
+from mosaik_adapters.api.forecasts import fresh_forecast
 from mosaik_adapters.api.measurements import ByLabel, Measurements, by_label, in_order, switched
 from mosaik_adapters.api.notices import DoubleCounting, shortfalls
 from mosaik_adapters.api.places import Places
@@ -311,35 +312,3 @@ def _set_point(state: DeviceState, schedule: Floats, told_kw: float) -> SetPoint
     if isinstance(state, PvState):
         return SetPoint(p_kw, q_kvar, 0.0 - min(told_kw, p_kw))
     return SetPoint(told_kw + 0.0, q_kvar)
-
-
-def fresh_forecast(
-    places: Places,
-    slots: Slots,
-    price_per_mwh: Any = None,
-    cap_kw: Any = None,
-    floor_kw: Any = None,
-    load_kw: Any = None,
-    load_kvar: Any = None,
-) -> FreshForecast:
-    """From the arguments of `GridController.step`, or one `InputError` with every fault."""
-    problems = Problems()
-    series: dict[str, Any] = {}
-    for key, values, bound in (
-        ("price_per_mwh", price_per_mwh, math.nan),
-        ("cap_kw", cap_kw, math.inf),
-        ("floor_kw", floor_kw, -math.inf),
-    ):
-        if values is not None:
-            with problems.collect():
-                series[key] = slots.given(values, key, bound)
-    if np.any(series.get("floor_kw", -math.inf) > series.get("cap_kw", math.inf)):
-        problems.add("floor_kw: it lies above cap_kw. Lower it.")
-    for key, loads in (("load_kw", load_kw), ("load_kvar", load_kvar)):
-        series[key] = {}
-        with problems.collect():
-            for bus, values in by_label(loads, key).items():
-                with problems.collect(f"{key}: "):
-                    series[key][places.of_reading(bus, True).position] = slots.given(values, f"at bus {bus}")
-    problems.raise_any()
-    return FreshForecast(**series)

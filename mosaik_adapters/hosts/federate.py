@@ -9,13 +9,13 @@ import pandas as pd
 from grid_models.errors import InputError, Problems, RunError, suggest
 from grid_models.tables.time import TimeTable
 from mosaik_adapters.api.controller import GridController
+from mosaik_adapters.api.forecasts import SERIES
 from mosaik_adapters.api.measurements import Measurements
 from mosaik_adapters.api.places import BRANCHES
 from mosaik_adapters.api.result import StepResult
 from mosaik_adapters.api.scalar import MODELS, ScalarDevice, inputs_of, output, outputs_of
 from mosaik_adapters.api.tables import with_duration
 
-_SERIES = ("price_per_mwh", "cap_kw", "floor_kw")
 _AT_BUS = ("vm_pu", "va_degree", "p_kw", "q_kvar")
 _READINGS = {"bus": _AT_BUS, **dict.fromkeys(BRANCHES, ("loading_percent",))}
 _MEASURED = ("p_kw", "q_kvar")
@@ -160,7 +160,7 @@ class _Ports:
         elif owner:
             raise InputError(f"'{owner}' is no device, bus or branch. {suggest(owner, [*self.devices, 'bus/LABEL'])}")
         else:
-            known = list(_SERIES)
+            known = list(SERIES)
             port = (field,)
         if field not in known:
             raise InputError(f"there is no input '{field}'. {suggest(field, known)}")

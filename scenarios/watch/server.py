@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from grid_models.errors import InputError
+from mosaik_adapters.addresses import LOOPBACK
 from scenarios.report.rendering import plotly_script
 from scenarios.watch.following import FollowedRun
 
-LOOPBACK = "127.0.0.1"
 OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?", re.IGNORECASE)
 """Another site can point a name of its own at loopback. Any port will do, since an SSH tunnel changes it."""
 HEADERS = {
