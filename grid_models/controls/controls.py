@@ -19,6 +19,10 @@ Positions = tuple[float, ...]
 MOST_ROUNDS = 200
 
 
+class UnusableControlError(Exception):
+    """A control of the grid's file that cannot act. The text says why, and becomes a note."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Actuator:
     """A tap changer, or a capacitor or reactor that is switched in steps."""

@@ -126,7 +126,7 @@ class Grid:
         """The tap changers and switched capacitors, with their local rules."""
         if (solved := circuit_of(self.net)) is None:
             return net_controls(self.net, self._intact.electrical_node)
-        from grid_models.grids.opendss_controls import BalancedFeeder
+        from grid_models.grids.opendss_controls.balanced import BalancedFeeder
 
         try:
             return BalancedFeeder(self.net, solved, self._intact).controls()

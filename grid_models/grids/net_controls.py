@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from grid_models.arrays import Ints
-from grid_models.controls.controls import Actuator, Controls
+from grid_models.controls.controls import Actuator, Controls, UnusableControlError
 from grid_models.controls.rules import Place, Rule, VoltageBand, VoltageSetPoint
 from grid_models.grids.checks import in_service, is_followed, named
 from grid_models.grids.tap_types import without_type
@@ -20,10 +20,6 @@ if TYPE_CHECKING:
 SIMBENCH_MARGIN_PU = 0.001
 """SimBench gives a set-point alone. Its band is half a step and this to each side, as pandapower would make it."""
 _TAP_COLUMNS = ["tap_pos", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree"]
-
-
-class _UnusableError(Exception):
-    """A controller that cannot act. The text says why."""
 
 
 def net_controls(net: "pandapowerNet", electrical_node: Ints) -> Controls:
@@ -37,7 +33,7 @@ def net_controls(net: "pandapowerNet", electrical_node: Ints) -> Controls:
     for label, level, controller in controllers:
         try:
             found = [replace(rule, delay=level) for rule in _rules(net, controller, places)]
-        except _UnusableError as error:
+        except UnusableControlError as error:
             notes.append(f"controller {label}: not run, since {error}.")
         except (AttributeError, LookupError, TypeError, ValueError):
             notes.append(f"controller {label}: not run, since its settings are incomplete. Create it again.")
@@ -114,7 +110,7 @@ def _rules(net: "pandapowerNet", controller: Any, places: dict[tuple[str, int], 
         label = int(controller.shunt_index)
         if net.shunt.at[label, "in_service"]:
             if ("shunt", label) not in places:
-                raise _UnusableError(f"shunt {label} has no steps. Give it a max_step")
+                raise UnusableControlError(f"shunt {label} has no steps. Give it a max_step")
             yield VoltageBand(
                 actuator=places["shunt", label],
                 **_sensing(net, controller.controlled_bus),
@@ -130,7 +126,7 @@ def _rules(net: "pandapowerNet", controller: Any, places: dict[tuple[str, int], 
         if not row["in_service"] or row[f"{controller.side}_bus"] in in_service(net, "ext_grid")["bus"].tolist():
             continue
         if (table, label) not in places or not abs(row["tap_step_percent"]) > 0:
-            raise _UnusableError(
+            raise UnusableControlError(
                 f"{table} {label} has no usable tap changer. Give it a tap_changer_type, tap_side, tap_neutral, "
                 "tap_min, tap_max and tap_step_percent"
             )

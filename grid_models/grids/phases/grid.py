@@ -11,7 +11,7 @@ from grid_models.controls.controls import Controls
 from grid_models.errors import InputError
 from grid_models.grids import checks, injections
 from grid_models.grids.grid import Grid
-from grid_models.grids.opendss_controls import PhaseFeeder
+from grid_models.grids.opendss_controls.phases import PhaseFeeder
 from grid_models.grids.phases.model import PhaseModel
 from grid_models.grids.phases.opendss_circuit import from_opendss
 from grid_models.grids.phases.sequence_circuit import from_pandapower

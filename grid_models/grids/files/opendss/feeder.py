@@ -29,7 +29,7 @@ _STATES_DEFAULT_AMPS = re.compile(rf"\bnormamps=\W*{DEFAULT_AMPS:g}\b")
 
 def read_feeder(path: Path) -> tuple[pp.pandapowerNet, list[str]]:
     # That module imports this package's parts, and is the first to load where a pandapower grid is solved by phase.
-    from grid_models.grids.opendss_controls import give_positions
+    from grid_models.grids.opendss_controls.balanced import give_positions
 
     name = str(path)
     engine.require_opendss(name)

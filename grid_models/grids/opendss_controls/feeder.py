@@ -1,28 +1,22 @@
-"""The regulators and switched capacitors of an OpenDSS feeder, on its three-phase model or its balanced equivalent."""
+"""From the settings of an OpenDSS feeder's controls to their rules."""
 
 import statistics
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from grid_models.controls.controls import Actuator, Controls
+from grid_models.controls.controls import Actuator, Controls, UnusableControlError
 from grid_models.controls.opendss_rules import (
-    BalancedProbe,
-    BusProbe,
     CapacitorControl,
     Compensator,
     PhaseChoice,
     Probe,
     Regulator,
-    TerminalProbe,
 )
 from grid_models.controls.rules import Place, Rule
 from grid_models.grids.files.opendss.phases import SQRT3, Bus, Element, admittance
-from grid_models.power_flow import Network
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -30,10 +24,6 @@ if TYPE_CHECKING:
 Settings = dict[str, str]
 """A control's properties, as OpenDSS prints them."""
 _CAPACITOR_TYPES = ("current", "voltage", "kvar", "powerfactor")
-
-
-class _UnusableError(Exception):
-    """A control that cannot act. The text says why."""
 
 
 class Taps(NamedTuple):
@@ -98,7 +88,7 @@ class Feeder(ABC):
             actuators.setdefault(actuator, [])
             try:
                 rules.append(self._capacitor_control(list(actuators).index(actuator), control, capacitor))
-            except _UnusableError as error:
+            except UnusableControlError as error:
                 notes.append(f"capcontrol.{control['name']}: not run, since {error}. Its capacitor stays as saved.")
         return Controls(list(actuators), rules, notes)
 
@@ -186,9 +176,11 @@ class Feeder(ABC):
         kind = control["type"].lower().replace("pf", "powerfactor")
         watched = self.elements.get(control["element"].lower())
         if kind not in _CAPACITOR_TYPES:
-            raise _UnusableError(f"the type '{kind}' is not modelled")
+            raise UnusableControlError(f"the type '{kind}' is not modelled")
         if watched is None or "admittance" not in watched:
-            raise _UnusableError(f"it watches {control['element'].lower()}, which is no line, transformer or capacitor")
+            raise UnusableControlError(
+                f"it watches {control['element'].lower()}, which is no line, transformer or capacitor"
+            )
         terminal = int(control["terminal"]) - 1
         probe = self.terminal_probe(watched, terminal, kind != "voltage")
         override = None
@@ -218,142 +210,6 @@ class Feeder(ABC):
             least_kvar=rated_kvar * float(control["pctminkvar"]) / 100,
             override_volts=(float(control["vmin"]), float(control["vmax"])),
         )
-
-
-class PhaseFeeder(Feeder):
-    """Each regulator moves the taps of its own transformer."""
-
-    def tap_changer(self, transformer: Element, taps: Taps) -> Actuator:
-        table, label = self.branches[f"transformer.{transformer['name']}"]
-        return Actuator(
-            element=table,
-            index=label,
-            name=transformer["name"],
-            saved=float(taps.position),
-            least=min(-taps.most, taps.position),
-            most=max(taps.most, taps.position),
-        )
-
-    def terminal_probe(self, element: Element, terminal: int, needs_current: bool) -> Probe:
-        return TerminalProbe(f"{element['kind']}.{element['name']}", terminal + 1)
-
-    def bus_probe(self, bus: str, nodes: Sequence[int]) -> Probe:
-        present = sorted(self.solved["buses"][bus]["nodes"])
-        return BusProbe(bus, [present.index(node) if node in present else -1 for node in nodes])
-
-    @cached_property
-    def _taps(self) -> dict[str, Taps]:
-        return {transformer["name"]: taps for _, transformer, taps in self.regulated()}
-
-    def settings(self, positions: dict[Actuator, float]) -> tuple[dict[Any, float], dict[Any, float]]:
-        """The taps and the steps that `PhaseNetwork.adjusted` takes."""
-        ratios: dict[Any, float] = {}
-        steps: dict[Any, float] = {}
-        for actuator, position in positions.items():
-            if actuator.element == "shunt":
-                steps["capacitor", actuator.name] = int(position)
-            else:
-                own = self._taps[actuator.name]
-                ratios["transformer", actuator.name, own.winding + 1] = own.middle_pu + position * own.step_pu
-        return ratios, steps
-
-
-class BalancedFeeder(Feeder):
-    """The regulators of a bank move its taps together. `network` is the net's, as saved."""
-
-    def __init__(self, net: "pandapowerNet", solved: dict[str, Any], network: Network) -> None:
-        super().__init__(net, solved)
-        self.network = network
-
-    def controls(self) -> Controls:
-        controls = super().controls()
-        if not any("+" in actuator.name for actuator in controls.actuators):
-            return controls
-        note = "The single-phase regulators of a bank move together in the balanced equivalent, by their mean voltage."
-        return replace(controls, notes=[*controls.notes, note])
-
-    def tap_changer(self, transformer: Element, taps: Taps) -> Actuator:
-        table, label = self.branches[f"transformer.{transformer['name']}"]
-        row = self.net[table].loc[label]
-        return Actuator(
-            element=table,
-            index=label,
-            name=row["name"],
-            saved=float(row["tap_pos"]),
-            least=float(row["tap_min"]),
-            most=float(row["tap_max"]),
-        )
-
-    def terminal_probe(self, element: Element, terminal: int, needs_current: bool) -> Probe:
-        name = element["buses"][terminal]
-        nodes = element["nodes"][terminal]
-        probe = self.bus_probe(name, nodes)
-        if not needs_current:
-            return probe
-        table, label = self.branches.get(f"{element['kind']}.{element['name']}", ("", -1))
-        network = self.network
-        ends = np.flatnonzero(((network.branch_kind == table) & (network.branch_index == label))[network.end_branch])
-        sides = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}.get(table, ())
-        row = self.net[table].loc[label] if sides else {}
-        side = next((at for at, side in enumerate(sides) if row[f"{side}_bus"] == self.bus_labels[name]), None)
-        if side is None:
-            raise _UnusableError(f"the balanced equivalent has no current in {element['kind']}.{element['name']}")
-        if table == "line":
-            rated_ka = row["max_i_ka"]
-        else:
-            rated_ka = (
-                row["sn_mva" if table == "trafo" else f"sn_{sides[side]}_mva"] / SQRT3 / row[f"vn_{sides[side]}_kv"]
-            )
-        bus = Bus(0, self.solved["buses"][name])
-        # The equivalent spreads over three phases what a lateral carries on fewer.
-        amps = 10 * rated_ka * 3 / max(len(bus.live_pu), 1) * bus.pattern(nodes)
-        amps[element["phases"] :] = -amps[0] * (element["phases"] == 1)
-        return replace(probe, end=int(ends[side]), amps=amps)
-
-    def bus_probe(self, bus: str, nodes: Sequence[int]) -> BalancedProbe:
-        solved = Bus(0, self.solved["buses"][bus])
-        return BalancedProbe(
-            self.net.bus.index.get_loc(self.bus_labels[bus]), 1e3 * solved.kv / SQRT3 * solved.pattern(nodes)
-        )
-
-
-def give_positions(net: "pandapowerNet", solved: dict[str, Any]) -> None:
-    """Fill in the taps of a balanced equivalent's regulated banks and the steps of its capacitors, as they were solved.
-
-    The solved ratio is already in the rated voltages, so the solved position is the neutral one.
-    """
-    import pandapower
-
-    feeder = PhaseFeeder(net, solved)
-    banks: dict[tuple[str, int], list[tuple[Element, Taps]]] = {}
-    for _, transformer, taps in feeder.regulated():
-        banks.setdefault(feeder.branches[f"transformer.{transformer['name']}"], []).append((transformer, taps))
-    for (table, label), units in banks.items():
-        transformer, taps = units[0]
-        position = round(statistics.fmean(unit.position for _, unit in units))
-        bus = feeder.bus_labels[transformer["buses"][taps.winding]]
-        given = {
-            "tap_side": next(side for side in ("lv", "hv", "mv") if net[table].at[label, f"{side}_bus"] == bus),
-            "tap_changer_type": "Ratio",
-            "tap_pos": position,
-            "tap_neutral": position,
-            "tap_min": min(-taps.most, position),
-            "tap_max": max(taps.most, position),
-            "tap_step_percent": 100 * taps.step_pu / (taps.middle_pu + position * taps.step_pu),
-        }
-        for column, value in given.items():
-            kind = object if isinstance(value, str) else float
-            net[table][column] = net[table].reindex(columns=[column])[column].astype(kind)
-            net[table].at[label, column] = value
-    for _, capacitor in feeder.switched():
-        name = f"capacitor.{capacitor['name']}"
-        bus = feeder.bus_labels[capacitor["buses"][0]]
-        found = net.shunt.index[net.shunt["name"] == name]
-        label = found[0] if len(found) else pandapower.create_shunt(net, bus, 0.0, name=name)
-        mva = step_mva(capacitor, Bus(bus, solved["buses"][capacitor["buses"][0]]))
-        on = np.array(capacitor["states"], bool)
-        each = mva[on].mean() if on.any() else mva.mean()
-        net.shunt.loc[label, ["p_mw", "q_mvar", "step", "max_step"]] = [each.real, each.imag, on.sum(), len(on)]
 
 
 def step_mva(capacitor: Element, bus: Bus) -> np.ndarray:
