@@ -149,7 +149,6 @@ class CentralModel:
             cost, rules = meters.convex_model(device_kw)
             self.cost += cost
             self.constraints += [self._balance, *rules]
-        self.solver_s = 0.0
         """The time spent inside solvers, without cvxpy's own."""
 
     def solve(self, given: Bools) -> list[Floats]:
@@ -221,7 +220,6 @@ class CentralModel:
                 program.solve(solver=solver.upper(), **settings)
         except (cp.SolverError, ValueError) as error:  # The second is cvxpy's word for a status that it does not know.
             raise SolverError(f"{solver} failed: {error}") from error
-        self.solver_s += program.solver_stats.solve_time or 0.0
         solved = program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
         if not solved and program.status != cp.INFEASIBLE:
             raise SolverError(f"{solver} ended as {program.status}")

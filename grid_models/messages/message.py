@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError
 
-from grid_models.arrays import Bools, Floats, Ints
+from grid_models.arrays import Floats
 from grid_models.errors import InputError
 
 
@@ -30,16 +30,6 @@ def floats(values: Any) -> Floats:
         return np.array([value if isinstance(value, int | float) else np.nan for value in values], dtype=float)
 
 
-def _array(values: Any, dtype: type, of: str) -> Any:
-    try:
-        array: Any = np.array(values, dtype)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"it must be a list of {of}") from None
-    if not array.ndim:
-        raise ValueError(f"it must be a list of {of}")
-    return array
-
-
 def _readings(values: Any) -> Floats:
     if not isinstance(values, list | tuple | np.ndarray):
         raise ValueError("it must be a list of numbers")
@@ -53,12 +43,8 @@ def _number(value: Any) -> float:
         raise ValueError("it must be a number") from None
 
 
-_AS_LIST = PlainSerializer(np.ndarray.tolist, return_type=Any)
 _NAN_AS_NONE = PlainSerializer(listed, return_type=Any)
 
-FloatArray = Annotated[Floats, PlainValidator(lambda values: _array(values, float, "numbers")), _NAN_AS_NONE]
-IntArray = Annotated[Ints, PlainValidator(lambda values: _array(values, np.int64, "whole numbers")), _AS_LIST]
-BoolArray = Annotated[Bools, PlainValidator(lambda values: _array(values, bool, "true or false")), _AS_LIST]
 Readings = Annotated[Floats, PlainValidator(_readings), _NAN_AS_NONE]
 """From meters or other people's controllers: an entry that is not a number is no fault of the message, but NaN."""
 Number = Annotated[float, PlainValidator(_number), PlainSerializer(number, return_type=Any)]

@@ -49,8 +49,8 @@ class DoubleCounting:
         if not found:
             return {}
         notice = (
-            f"The controller's grid seems to hold devices that it steers, so that they count twice: {first_few(texts)}. "
-            f"If they are the same, give the controller without={found}."
+            f"The controller's grid seems to hold devices that it steers, so that they count twice: "
+            f"{first_few(texts)}. If they are the same, give the controller without={found}."
         )
         log.warning(notice)
         return {"counted-twice": notice}

@@ -34,11 +34,9 @@ class Bus:
         # By custom nodes 1 to 3 are phases. A higher one is a neutral unless it carries a voltage.
         self.volts_pu: dict[int, complex] = {n: v for n, v in sorted(every.items()) if n <= 3 or abs(v) > _LIVE_PU}
         self.ideal: dict[int, complex] = {node: _TURN ** (node - 1) for node in self.volts_pu}
-        self.is_split = False
         first, second, *third = [*self.volts_pu.values(), 0j, 0j][: max(len(self.volts_pu), 2)]
         if min(abs(first), abs(second)) > _LIVE_PU and abs(np.angle(second / first)) > np.radians(165):
             # A centre tap, alone or in one side of a delta.
-            self.is_split = True
             halves = (SQRT3 / 2, -SQRT3 / 2, -1.5j) if third else (1.0, -1.0)
             self.ideal |= zip(self.volts_pu, halves, strict=False)
 
