@@ -15,10 +15,15 @@ PART_DEVICES = 256
 """The size of a part is fixed, so that sums over parts do not depend on the number of threads."""
 
 
+def thread_pool(name: str) -> ThreadPoolExecutor:
+    """This process's pool of that name. Work that waits for other work needs a pool apart from it."""
+    return _pool(name, os.getpid())
+
+
 @cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """A pool of its own, since its callers may fill the fleets' pool. A forked process has none of its threads."""
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "gridloop-part")  # type: ignore[attr-defined]
+def _pool(name: str, process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, and would wait for them for ever."""
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, f"gridloop-{name}")  # type: ignore[attr-defined]
 
 
 def in_parts(answer: Callable[[Ints], Answer], devices: Ints) -> list[Answer]:
@@ -26,4 +31,4 @@ def in_parts(answer: Callable[[Ints], Answer], devices: Ints) -> list[Answer]:
     parts = [devices[first : first + PART_DEVICES] for first in range(0, len(devices), PART_DEVICES)]
     if len(parts) < 2:
         return [answer(part) for part in parts]
-    return list(_threads(os.getpid()).map(answer, parts))
+    return list(thread_pool("part").map(answer, parts))

@@ -6,15 +6,15 @@ from contextlib import AbstractContextManager
 from functools import cache
 from typing import TypeVar
 
-import numba
 from threadpoolctl import ThreadpoolController
+
+from controllers.fleets.parts import thread_pool
 
 Answer = TypeVar("Answer")
 
 
-@cache
 def threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "gridloop-fleet")  # type: ignore[attr-defined]
+    return thread_pool("fleet")
 
 
 @cache
