@@ -1,6 +1,7 @@
-"""Files of release 0.1.0 open whole. Never regenerate format_1/: a later format gets a folder of its own.
+"""Files of every release open whole. Never regenerate format_1/: a later release gets a folder of its own.
 
-results.tar.xz is what commit 6b2e25e wrote for scenario.toml, without its page of 5 MB.
+Each results.tar.xz is what a release wrote for the scenario.toml beside it, without its page of 5 MB. Those at the top
+are of commit 6b2e25e.
 """
 
 import json
@@ -16,9 +17,14 @@ import gridloop
 RELEASED = Path(__file__).parent / "format_1"
 
 
+@pytest.fixture(params=[RELEASED, RELEASED / "6f6a4f1"], ids=["6b2e25e", "6f6a4f1"])
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def folder(tmp_path):
-    with tarfile.open(RELEASED / "results.tar.xz") as archive:
+def folder(release, tmp_path):
+    with tarfile.open(release / "results.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path / "results"
 
@@ -50,9 +56,9 @@ def test_a_results_folder_makes_a_report_and_exports(folder):
 
 
 @pytest.mark.parametrize("source", ["the scenario file", "the results folder"])
-def test_it_runs_again_with_every_key_column_and_figure(folder, tmp_path, source):
+def test_it_runs_again_with_every_key_column_and_figure(release, folder, tmp_path, source):
     old = gridloop.Results(folder)
-    new = gridloop.run(folder if source == "the results folder" else RELEASED / "scenario.toml", tmp_path / "again")
+    new = gridloop.run(folder if source == "the results folder" else release / "scenario.toml", tmp_path / "again")
     old_keys, new_keys = (leaves(tomllib.loads((run.folder / "scenario.toml").read_text())) for run in (old, new))
     assert new_keys.items() >= old_keys.items()
     assert set(new.summary) >= set(old.summary)
