@@ -139,8 +139,10 @@ def _equal_shares(generators: _Generators, matrix: Floats, room: Floats) -> Floa
 
     chosen: list[int] = []
     for _ in range(len(matrix)):
-        broken = np.flatnonzero((matrix @ generators.change(shares()) > room) & behind.any(axis=1) & (allowed == 1))
-        if not len(broken):
+        broken = np.flatnonzero(
+            (matrix @ generators.change(shares()) > room) & behind.any(axis=1) & (allowed == 1)
+        ).tolist()
+        if not broken:
             break
         levels = [highest(row, [row]) for row in broken]
         chosen.append(broken[np.argmin(levels)])
