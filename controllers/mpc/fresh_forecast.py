@@ -7,6 +7,7 @@ import numpy as np
 
 from grid_models.arrays import Complexes, Floats
 from grid_models.power_flow import NetworkState
+from grid_models.power_flow.phases.terminals import Terminals
 
 
 @dataclass(frozen=True)
@@ -31,16 +32,20 @@ class FreshForecast:
             cap_kw = np.minimum(cap_kw, self.cap_kw[: len(cap_kw)])
         return floor_kw, cap_kw
 
-    def overlay(self, background_kva: Complexes) -> None:
-        """Write the loads into `background_kva`, `(buses, slots)`."""
+    def overlay(self, background_kva: Complexes, terminals: Terminals | None) -> None:
+        """Write the loads into `background_kva`, `(buses, slots)`. One for a phase is all that is drawn on it."""
         for part, loads in ((background_kva.real, self.load_kw), (background_kva.imag, self.load_kvar)):
             for position, values in loads.items():
                 part[position] = values[: part.shape[1]]
+            if loads and terminals is not None:
+                given = np.fromiter(loads, np.int64)
+                part[given] -= terminals.shares(given, ~np.isin(np.arange(len(part)), given)) @ part
 
-    def first_loads(self, buses: int) -> Complexes | None:
-        """`(buses,)`: the loads of the first slot, with NaN for a part that is not given. None if none is."""
+    def first_loads(self, background_kva: Complexes) -> Complexes | None:
+        """`(buses,)`: the first slot of the `overlay`, with NaN for a part that is not given. None if none is."""
         if not self.load_kw and not self.load_kvar:
             return None
-        kva = np.full((buses, 1), complex(np.nan, np.nan))
-        self.overlay(kva)
-        return kva[:, 0]
+        kva = np.full(len(background_kva), complex(np.nan, np.nan))
+        kva.real[list(self.load_kw)] = background_kva.real[list(self.load_kw), 0]
+        kva.imag[list(self.load_kvar)] = background_kva.imag[list(self.load_kvar), 0]
+        return kva

@@ -1,6 +1,7 @@
 """What the controller learns from measurements: the state of the grid, and the forecast of its loads."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -67,9 +68,9 @@ class Observer:
     def background_kva(self, start_s: float, slots: int, fresh: FreshForecast) -> Complexes:
         """`(buses, slots)`: the forecast of the background. The next measurement is compared with its first slot."""
         background_kva = self.forecast.predict(self.model.background.window(start_s, slots))
-        fresh.overlay(background_kva)
+        fresh.overlay(background_kva, self.network.terminals)
         self._expected_kva = background_kva[:, 0]
-        self._told_kva = fresh.first_loads(len(background_kva))
+        self._told_kva = fresh.first_loads(background_kva)
         return background_kva
 
     def state(self) -> State:
@@ -138,9 +139,20 @@ class Observer:
         return Observation(
             start_s=(step * model.step_s - 1) // interval_s * interval_s,
             network=self.network,
-            measurement=measurement,
+            measurement=self._by_terminal(measurement, expected_kva + device_kva),
             device_kva=device_kva,
             forecast_kva=expected_kva,
             modelled_kva=modelled_kva,
             profile_kva=profile_kva,
         )
+
+    def _by_terminal(self, measurement: Measurement, expected_kva: Complexes) -> Measurement:
+        """Take off each phase's power what the bus's terminals with no meter are expected to draw on that phase."""
+        if (terminals := self.network.terminals) is None or measurement.expected[1:].all():
+            return measurement
+        power_kva = measurement.power_kva.copy()
+        parts = zip((power_kva.real, power_kva.imag), (expected_kva.real, expected_kva.imag), strict=True)
+        for (read, expected), metered in zip(parts, measurement.expected[1:], strict=True):
+            if len(given := np.flatnonzero(np.isfinite(read))):
+                read[given] -= terminals.shares(given, np.isnan(read) & ~metered) @ expected
+        return replace(measurement, power_kva=power_kva)

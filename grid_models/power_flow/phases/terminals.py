@@ -16,6 +16,7 @@ GROUND = 0
 _CODE_OF_PAIR = np.array([1, 2, 4, 3, 6, 5])
 """A bus has up to six pairs of nodes: each phase with the return, and each phase with the next."""
 _ABC = 7
+_PHASE_COUNT = np.array([max(len(name), 1) for name in NAMES])
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,20 @@ class Terminals:
         earthed = (pairs[:, :3] >= 0).any(axis=1, keepdims=True)
         chosen = np.where(earthed, pairs[:, :3], pairs[:, 3:])
         return chosen[chosen >= 0]
+
+    def shares(self, given: Ints, others: Bools) -> sparse.csr_array:
+        """`(given, terminals)`: the part of the power at each of the `others` that a total for a `given` one includes.
+
+        A meter on one phase also sees the bus's three-phase and line-to-line loads, which count in equal shares.
+        """
+        same_bus = sparse.csr_array((np.ones(len(self.bus)), (np.arange(len(self.bus)), self.bus)))
+        row, other = (same_bus[given] @ same_bus.T).nonzero()
+        own = self.phases[given[row]]
+        spanned = self.phases[other]
+        three_wire = (self.lookup[self.bus[other]][:, _CODE_OF_PAIR[:3]] < 0).all(axis=1)
+        included = (own & ~spanned == 0) & ((_PHASE_COUNT[own] == 1) | (own == spanned) | three_wire)
+        share = np.where(own == spanned, 1.0, 1 / _PHASE_COUNT[spanned]) * (included & others[other])
+        return sparse.csr_array((share, (row, other)), shape=(len(given), len(self.bus)))
 
 
 class TerminalBuilder:
