@@ -10,10 +10,10 @@ from scenarios import run
 from scenarios.scenario import read_scenario
 
 
-def late_evening(count: int, **changes: object) -> dict:
+def late_evening_scenario(count: int) -> dict:
     """Five hours in which nearly all are plugged in, with a cap that grows with the fleet and binds at night."""
     demo = read_scenario("demo").plain()
-    scenario = {
+    return {
         "seed": 1,
         "time": demo["time"] | {"start": "2016-01-20 21:00", "duration": "5h"},
         "grid": {"source": "simbench:1-HV-mixed--0-sw"},
@@ -21,7 +21,10 @@ def late_evening(count: int, **changes: object) -> dict:
         "ev": [{"count": count}],
         "event": [{"kind": "power_cap", "until": "2016-01-22 00:00", "p_kw": 2.0 * count}],
     }
-    results = run(scenario, changes=changes)
+
+
+def late_evening(count: int, **changes: object) -> dict:
+    results = run(late_evening_scenario(count), changes=changes)
     return {
         "step_s": results.grid.wall_s[1:].mean(),
         "rounds": results.steps.rounds[1:].mean(),

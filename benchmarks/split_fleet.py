@@ -1,37 +1,26 @@
-"""A cold plan for vehicles in one process, against the same plan with the fleet split over dask workers."""
+"""Closed-loop steps for vehicles in one process, against the same steps with the fleet in groups on dask workers."""
 
 import argparse
 
 import numpy as np
-import psutil
-from cold_plan import instance
-from harness import fastest
+from fleet_size import late_evening_scenario
 
-from controllers.methods.admm.method import Admm
+from scenarios import run
 
 
-def loopback_bytes() -> int:
-    return sum(card.bytes_sent for name, card in psutil.net_io_counters(pernic=True).items() if name.startswith("lo"))
-
-
-def measure(count: int, alone: Admm, split: Admm) -> None:
-    build = instance(count)
-    found = []
-    for method in (alone, split):
-        problems = [build() for _ in range(3)]
-        before = loopback_bytes()
-
-        def cold(method: Admm = method, problems: list = problems) -> object:
-            vars(method).pop("_stiffness", None)
-            method.channel.begin_step(0, 0.0)
-            return method.plan(problems.pop())
-
-        found.append((*fastest(cold), method.channel.traffic.rounds, (loopback_bytes() - before) / 3e6))
-    (alone_s, plan, rounds, _), (split_s, other, other_rounds, megabytes) = found
-    apart_kw = np.abs(plan.schedules[0] - other.schedules[0]).max()
+def measure(count: int, workers: int) -> None:
+    """The first step starts the workers and loads their kernels, and is left out."""
+    scenario = late_evening_scenario(count)
+    changes = {"time.duration": "90min"}
+    alone = run(scenario, changes=changes)
+    split = run(scenario, changes=changes | {"control.options.workers": workers})
+    alone_s, split_s = (results.steps.solve_s[1:].median() for results in (alone, split))
     print(
-        f"{count:>7,} vehicles: {alone_s:.2f} s in one process, {split_s:.2f} s split ({split_s / alone_s:.1f} times); "
-        f"{rounds} and {other_rounds} rounds; {megabytes:.1f} MB sent; {plan.status}, plans {apart_kw:.0e} kW apart"
+        f"{count:>7,} vehicles: a step takes {alone_s:.3f} s in one process, and {split_s:.3f} s split "
+        f"({split_s / alone_s:.1f} times); {alone.summary['rounds']} and {split.summary['rounds']} rounds in all; "
+        f"{split.steps.wire_bytes[1:].mean() / 1e6:.1f} MB a step; {split.summary['statuses']}, "
+        f"plans {np.abs(alone.devices.p_kw - split.devices.p_kw).max():.0e} kW apart",
+        flush=True,
     )
 
 
@@ -40,7 +29,5 @@ if __name__ == "__main__":
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--vehicles", type=int, nargs="+", default=[1000, 10_000, 100_000])
     arguments = parser.parse_args()
-    methods = Admm(), Admm(options={"workers": arguments.workers})
     for vehicles in arguments.vehicles:
-        measure(vehicles, *methods)
-    methods[1].close()
+        measure(vehicles, arguments.workers)

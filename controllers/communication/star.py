@@ -63,8 +63,10 @@ class Star(Links):
         pace = max(given.burst * (1 - given.loss), 1.0) * np.ceil(given.slowest_clock)
         away = (turns - 1) * given.change_every
         repeats = min(max(tries, 1.0) * pace, max(MOST_REPEATS, np.ceil(given.slowest_clock)))
-        network = self.channel.network
-        return max(int(np.ceil(repeats + delay + away)), network.timeout_rounds if network and missed <= RARELY else 0)
+        rounds = int(np.ceil(repeats + delay + away))
+        if (network := self.channel.network) is not None and missed <= RARELY:
+            return max(rounds, network.timeout_rounds)
+        return rounds
 
     def call(
         self,

@@ -57,7 +57,7 @@ class Agents:
         self._anchors = self._starts
         self._away = away = stand_ins(self.fleets)
         self._calls = next((fleet.calls for fleet in away.values()), None)
-        self._shares = shares_of(self.fleets)
+        self._shares = shares_of(self.fleets) if away else {}
         self._restart_due = False
         here = [k for k in range(len(self.fleets)) if k not in away]
         self._local = AgentGroup([self.fleets[k] for k in here], [self._starts[k] for k in here], problem.nodes, lost)

@@ -87,6 +87,8 @@ class GroupsStep:
 
     def open(self, step: int, window: Window) -> None:
         """Have the groups build their agents, and describe them."""
+        if not self._fleets:
+            return
         bodies = {}
         shapes = {}
         for name in sorted({name for fleet in self._fleets.values() for name in fleet.parts}):
