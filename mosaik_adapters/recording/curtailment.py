@@ -12,6 +12,11 @@ NEGLIGIBLE_SHARE = 1e-4
 """If no generator loses more than this, there is nothing to be fair about."""
 
 
+def generated_kw(records: Sequence[FleetRecord]) -> float:
+    """By the devices that could be curtailed."""
+    return -sum(sum(record.columns["p_kw"]) for record in records if "curtailed_kw" in record.columns)
+
+
 class CurtailmentLog:
     """Adds up what each device had available, and what it lost of that."""
 

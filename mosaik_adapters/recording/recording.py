@@ -27,7 +27,7 @@ from mosaik_adapters.recording.bills import SITE_COLUMNS, Billing
 from mosaik_adapters.recording.compliance import Compliance
 from mosaik_adapters.recording.congestion import congestion_rows
 from mosaik_adapters.recording.costs import cost_figures, total_cost
-from mosaik_adapters.recording.curtailment import CurtailmentLog
+from mosaik_adapters.recording.curtailment import CurtailmentLog, generated_kw
 from mosaik_adapters.recording.folder import FORMAT, write_summary
 from mosaik_adapters.recording.judging import judge
 from mosaik_adapters.recording.notices import SIZE_OF_NOTICE, NoticeLog
@@ -193,6 +193,8 @@ class Recording:
         if self._envelopes:
             self._add_rows("envelopes", time_s, self._envelopes)
         self.curtailment.add(records)
+        if price < 0 and self.billing is None and (unpaid_kw := generated_kw(records)) > 0:
+            totals.update({"negative_price_kwh": unpaid_kw * hours})
         if self.billing is not None:
             billed = self.billing.add(time_s, price, records, measurements.cut_off if measurements else ())
             self._add_rows("sites", time_s, billed.rows)

@@ -112,6 +112,12 @@ def _service(summary: Mapping[str, Any]) -> Answer:
         if (fairness := summary.get("curtailment_fairness")) is not None and fairness < FAIR:
             least, most = (summary[f"curtailed_percent_{key}"] for key in ("min", "max"))
             remarks.append(f"Single generators lost from {least:.0f} to {most:.0f} %.")
+            if "fairness_kwh" not in summary:
+                remarks.append('control.curtailment = "equal" shares what a grid limit curtails.')
+    if (unpaid_kwh := summary.get("negative_price_kwh") or 0) >= 0.05:
+        remarks.append(
+            f"{unpaid_kwh:,.1f} kWh were generated at a negative price: see control.curtail_at_negative_price."
+        )
     if diverged := summary.get("diverged_steps"):
         remarks.insert(
             0, f"In {diverged:,} step(s) the power flow has no solution, so the grid may not have delivered."

@@ -67,3 +67,5 @@ def test_without_a_site_pv_curtails_at_a_negative_price_only_if_allowed(method, 
     results = gridloop.run(made | {"control": {"method": method, "curtail_at_negative_price": allowed}})
     sums = results.devices.groupby("time")[["curtailed_kw", "available_kw"]].sum()
     assert (sums.curtailed_kw / sums.available_kw).to_numpy() == pytest.approx(allowed * np.array([1, 1, 0]), abs=1e-3)
+    unpaid_kwh = 0 if allowed else sums.available_kw[:2].sum()
+    assert results.summary.get("negative_price_kwh", 0) == pytest.approx(unpaid_kwh, abs=0.05)
