@@ -14,6 +14,7 @@ from grid_models.arrays import Floats
 from grid_models.errors import InputError
 from grid_models.grids import Grid, load_grid
 from grid_models.grids.power_plants import PowerPlant, power_plants
+from grid_models.power_flow import balanced
 from grid_models.power_flow.dc import DcNetwork
 from grid_models.tables.grid import GridTable
 from grid_models.tables.table import NonNegative, Positive, Share, Table, Whole
@@ -69,7 +70,7 @@ def read_commitment(document: dict[str, Any], path: Path) -> CommitmentProblem:
 
 
 def _problem(grid: Grid, table: CommitmentTable) -> CommitmentProblem:
-    network = grid.network()
+    network = balanced(grid.network())
     plants = power_plants(grid, table.min_output)
     rng = np.random.default_rng(table.seed)
     bus_node = dict(
@@ -80,7 +81,7 @@ def _problem(grid: Grid, table: CommitmentTable) -> CommitmentProblem:
     ]
     if not units:
         raise InputError(f"{grid.name}: it has no generator to commit. Give one a max_p_mw and a cost.")
-    demand_mw = np.zeros((network.admittance.shape[0], len(table.load_factors)))
+    demand_mw = np.zeros((network.node_count, len(table.load_factors)))
     np.add.at(
         demand_mw, network.electrical_node[network.supplied], _demand_mw(grid, plants, table, rng)[network.supplied]
     )

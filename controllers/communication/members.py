@@ -82,7 +82,7 @@ def by_fleet(values: np.ndarray, fleets: Sequence[Sized]) -> list[np.ndarray]:
 
 def some_names(names: Sequence[str], chosen: Bools) -> str:
     """The first few of the chosen, for notices."""
-    return first_few([names[k] for k in np.flatnonzero(chosen)])
+    return first_few([names[k] for k in np.flatnonzero(chosen).tolist()])
 
 
 def vehicle_of(name: str) -> str:

@@ -17,7 +17,7 @@ from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.limits.ac import bus_powers
 from controllers.formulation.objectives import Objective
 from grid_models.arrays import Floats
-from grid_models.power_flow import Network
+from grid_models.power_flow import BalancedNetwork, balanced
 
 LEAST_RESISTANCE = 1e-3
 """Of a branch's impedance. It keeps the Laplacian finite across lossless branches."""
@@ -45,7 +45,7 @@ def _solver(matrix: Any) -> Callable[[Floats], Floats]:
 
 
 @lru_cache(maxsize=4)
-def resistances(network: Network) -> Resistances:
+def resistances(network: BalancedNetwork) -> Resistances:
     near, far = network.edges.T
     size = network.admittance.shape[0]
     admittance, conductance = (
@@ -87,7 +87,7 @@ class Losses(Objective):
         return float(self.offsets.sum())
 
     def quadratic_dual(self, totals: Floats) -> Floats:
-        grid = resistances(self.grid_forecast.network)
+        grid = resistances(balanced(self.grid_forecast.network))
         parts = np.split(self.curvature @ totals, len(totals) // len(self.grid_forecast.node_bus))
         return np.vstack([grid.solve(part) for part in parts])
 
@@ -100,7 +100,7 @@ class Losses(Objective):
     def convex_square(self, totals: Any, unit: float) -> tuple[Any, list[Any]]:
         import cvxpy as cp
 
-        grid = resistances(self.grid_forecast.network)
+        grid = resistances(balanced(self.grid_forecast.network))
         components = totals.shape[0] // len(self.grid_forecast.node_bus)
         flows = cp.Variable((components * len(grid.resistance), totals.shape[1]))
         balance = sp.block_diag([grid.incidence.T] * components, format="csr") @ flows
@@ -114,7 +114,7 @@ class Losses(Objective):
     def correct(self, totals: Floats) -> bool:
         """A slot with no power flow solution keeps the model that it has."""
         grid_forecast = self.grid_forecast
-        network = self.grid_forecast.network
+        network = balanced(grid_forecast.network)
         background_kva = grid_forecast.background_kva
         components = len(totals) // len(grid_forecast.node_bus)
         flow = network.solve(background_kva, bus_powers(grid_forecast, totals + self.others), tolerance=FLOW_TOLERANCE)
@@ -132,7 +132,7 @@ class Losses(Objective):
 
 def grid_losses(grid_forecast: GridForecast, weight: float, energy: Objective) -> Losses:
     """The linear objective `energy`, plus `weight` per kW lost for one slot. Until corrected, voltages are 1 pu."""
-    grid = resistances(grid_forecast.network)
+    grid = resistances(balanced(grid_forecast.network))
     components = len(energy.price) // len(grid_forecast.node_bus)
     at_nodes = grid.gather[:, grid_forecast.node_bus]
     background_kva = grid.gather @ grid_forecast.background_kva

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from grid_models.controls.controls import Actuator
-from grid_models.power_flow import Network, NetworkState
+from grid_models.power_flow import BalancedNetwork, NetworkState
 
 _NEIGHBOURS = range(-2, 4)
 """Between whole positions, a polynomial through six of them gives the admittances to about 1e-8."""
@@ -28,12 +28,12 @@ class _Change(NamedTuple):
 class Adjuster:
     """`saved` is one topology with its positions as saved, and `convert` builds it with one actuator at another."""
 
-    def __init__(self, saved: Network, convert: Callable[[Actuator, int], Network]) -> None:
+    def __init__(self, saved: BalancedNetwork, convert: Callable[[Actuator, int], BalancedNetwork]) -> None:
         self._saved = saved
         self._convert = convert
         self._changes: dict[tuple[Actuator, int], _Change] = {}
 
-    def network(self, state: NetworkState, changed: Mapping[Actuator, float]) -> Network:
+    def network(self, state: NetworkState, changed: Mapping[Actuator, float]) -> BalancedNetwork:
         saved = self._saved
         admittance = saved.admittance
         loss_form = saved.loss_form

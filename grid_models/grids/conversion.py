@@ -1,4 +1,4 @@
-"""From a pandapower net to a `Network`. This is the only module that uses pandapower's internals.
+"""From a pandapower net to a `BalancedNetwork`. This is the only module that uses pandapower's internals.
 
 pandapower's own conversion gives the branch parameters, so taps, switches and equivalents mean what they mean there.
 """
@@ -17,7 +17,7 @@ from scipy.sparse.linalg import spsolve
 from grid_models.arrays import Bools, Complexes, Floats, Ints
 from grid_models.errors import InputError
 from grid_models.grids.checks import COLUMNS, behind_sources, named
-from grid_models.power_flow import Network, NetworkState
+from grid_models.power_flow import BalancedNetwork, NetworkState
 from grid_models.power_flow.block_lu import analyse, laplacian
 from grid_models.power_flow.equations import Equations
 
@@ -40,7 +40,7 @@ _RUNPP_DEFAULTS = {
 }
 
 
-def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[str, Any]) -> Network:
+def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[str, Any]) -> BalancedNetwork:
     """The network of `net`, which is left as it is, without `lines_out`. `options` are those of `runpp` to honour."""
     work, case, live = _converted(net, lines_out, options)
     bus = live["bus"].real
@@ -109,7 +109,7 @@ def build_network(net: pandapowerNet, lines_out: frozenset[int], options: dict[s
     # A bus that was added behind a source's impedance shows the voltage of the source's real bus.
     inner = net.line[at_source[: len(net.line)]]
     node[net.bus.index.get_indexer(inner["from_bus"])] = node[net.bus.index.get_indexer(inner["to_bus"])]
-    return Network(
+    return BalancedNetwork(
         buses=net.bus.index.to_numpy(np.int64, copy=True),
         electrical_node=node,
         base_kva=1000.0 * case["baseMVA"],

@@ -22,7 +22,7 @@ from grid_models.grids.net_controls import net_controls
 from grid_models.grids.profiles import Profiles
 from grid_models.grids.saved_circuit import SAVED_CIRCUIT, circuit_of
 from grid_models.grids.storage_plants import plant_profiles
-from grid_models.power_flow import Flow, Network, NetworkState
+from grid_models.power_flow import BalancedNetwork, Flow, Network, NetworkState, balanced
 from grid_models.power_flow.network_state import AS_SAVED
 from grid_models.timeline import Timeline
 
@@ -166,10 +166,10 @@ class Grid:
         if state.topology not in self._adjusters:
             if len(self._adjusters) >= MOST_TOPOLOGIES_KEPT:
                 del self._adjusters[next(iter(self._adjusters))]
-            self._adjusters[state.topology] = Adjuster(saved, partial(self._convert_at, state.topology))
+            self._adjusters[state.topology] = Adjuster(balanced(saved), partial(self._convert_at, state.topology))
         return self._adjusters[state.topology].network(state, self.controls.changed(state))
 
-    def _convert_at(self, topology: NetworkState, actuator: Actuator, position: int) -> Network:
+    def _convert_at(self, topology: NetworkState, actuator: Actuator, position: int) -> BalancedNetwork:
         from grid_models.grids.conversion import build_network, with_flipped, with_position
 
         net = with_position(

@@ -13,7 +13,7 @@ from grid_models.arrays import Floats, Ints
 from grid_models.errors import InputError
 
 if TYPE_CHECKING:
-    from grid_models.power_flow.network import Network
+    from grid_models.power_flow.network import BalancedNetwork
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class DcNetwork:
     """`(lines,)`: the limits of `flows`, less what phase shifters drive round the loops."""
 
     @classmethod
-    def of(cls, network: "Network", max_loading_percent: float = 100.0, join_slacks: bool = False) -> Self:
+    def of(cls, network: "BalancedNetwork", max_loading_percent: float = 100.0, join_slacks: bool = False) -> Self:
         """With `join_slacks`, stiff lines with no limit, which come last, make all external grids one."""
         size = network.admittance.shape[0]
         a, b = network.edges.T
@@ -88,7 +88,7 @@ class DcNetwork:
         return self.flow_matrix @ self.angles(fed_mw)
 
 
-def largest_by_line(network: "Network", values: Floats) -> Floats:
+def largest_by_line(network: "BalancedNetwork", values: Floats) -> Floats:
     """`(edges, ...)`: the largest of `values`, `(ends, ...)`, over the branch ends between each two nodes."""
     near = network.end_node
     far = network.end_far_node

@@ -12,14 +12,14 @@ from grid_models.arrays import Bools, Complexes, Floats, Ints
 from grid_models.compiling import kernel
 
 if TYPE_CHECKING:
-    from grid_models.power_flow.network import Network
+    from grid_models.power_flow.network import BalancedNetwork
 
 
 @dataclass(frozen=True, eq=False)
-class Flow:
+class BalancedFlow:
     """`voltage` (nodes, slots) in per unit, and `converged` (slots,). Every result of a diverged slot is NaN."""
 
-    network: "Network"
+    network: "BalancedNetwork"
     voltage: Complexes
     converged: Bools
     slack_bus_kw: Floats
@@ -78,7 +78,7 @@ class Flow:
     def sensitivities(
         self, slot: int, at: ArrayLike, buses: ArrayLike, ends: ArrayLike, directions: ArrayLike
     ) -> Floats:
-        """`Network.sensitivities` in one slot."""
+        """`BalancedNetwork.sensitivities` in one slot."""
         return self.network.sensitivities(self.voltage[:, slot], at, buses, ends, directions)
 
 

@@ -12,7 +12,8 @@ from grid_models.arrays import Bools, Complexes, Floats, Ints
 from grid_models.power_flow import fixed_point, newton
 from grid_models.power_flow.block_lu import Pattern, factorise, substitute
 from grid_models.power_flow.equations import Equations
-from grid_models.power_flow.flow import Flow
+from grid_models.power_flow.flow import BalancedFlow
+from grid_models.power_flow.interface import Network
 from grid_models.power_flow.network_state import AS_SAVED, NetworkState
 
 # Slots or adjoint rows that are solved side by side. Fewer are slower; more only take memory.
@@ -21,7 +22,7 @@ _ABSENT = np.empty((0, 0), complex)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network:
+class BalancedNetwork:
     """Nodes, branches and their admittances. Every "bus" argument and axis is a position in `buses`.
 
     `node` (buses,) is -1 at an unsupplied bus; inner nodes, as of three-winding transformers, have no bus.
@@ -52,7 +53,7 @@ class Network:
     """Each bus is its own only terminal. See `PhaseNetwork`."""
 
     def __repr__(self) -> str:
-        return f"Network({len(self.buses)} buses, {len(self.branch_index)} branches)"
+        return f"BalancedNetwork({len(self.buses)} buses, {len(self.branch_index)} branches)"
 
     @property
     def lines_out(self) -> frozenset[int]:
@@ -81,17 +82,17 @@ class Network:
         device_kva: Complexes | None = None,
         start: Complexes | None = None,
         tolerance: float = 1e-10,
-    ) -> Flow:
+    ) -> BalancedFlow:
         """The AC power flow of each slot, until no voltage moves by more than `tolerance` pu.
 
         `background_kva` and `device_kva` (buses, slots) count consumption as positive. The first follows the grid's
-        voltage-dependent loads, the second is constant power. `start` is an earlier `Flow.voltage`. A slot that
+        voltage-dependent loads, the second is constant power. `start` is an earlier `BalancedFlow.voltage`. A slot that
         diverges gets NaN, and leaves the others as they would be without it.
         """
         own = np.ascontiguousarray(background_kva, complex)
         size = len(self.equations.flat)
         slots = own.shape[-1]
-        own = _shaped("own_kva", own, len(self.buses), slots)
+        own = _shaped("background_kva", own, len(self.buses), slots)
         device = _shaped("device_kva", device_kva, len(self.buses), slots)
         start = _shaped("start", start, size, slots)
         voltage = np.empty((size, slots), complex)
@@ -119,7 +120,7 @@ class Network:
         slack_bus_kw = factor @ own.real[buses] + offset_kw
         if len(device):
             slack_bus_kw += device.real[buses].sum(axis=0)
-        return Flow(self, voltage, converged, slack_bus_kw)
+        return BalancedFlow(self, voltage, converged, slack_bus_kw)
 
     def sensitivities(
         self,
@@ -269,6 +270,13 @@ class Network:
         scale = (targets >= 0) / -self.base_kva
         np.multiply(x.take(targets, axis=0).T, scale * ~self.equations.slack[targets], out=result[:, 0])
         np.multiply(y.take(targets, axis=0).T, scale * ~self.equations.voltage_controlled[targets], out=result[:, 1])
+
+
+def balanced(network: Network) -> BalancedNetwork:
+    """For code that reads the admittances, and so is only ever given a balanced grid or a balanced equivalent."""
+    if not isinstance(network, BalancedNetwork):
+        raise TypeError(f"{network!r} is not balanced")
+    return network
 
 
 def _shaped(name: str, values: Complexes | None, *shape: int) -> Complexes:

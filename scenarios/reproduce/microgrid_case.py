@@ -21,7 +21,7 @@ from grid_models.arrays import Complexes, Floats
 from grid_models.errors import InputError
 from grid_models.grids import Grid
 from grid_models.operating_limits import OperatingLimits
-from grid_models.power_flow import Flow
+from grid_models.power_flow import Flow, balanced
 from grid_models.timeline import DAY_S, Timeline
 
 AGENTS = 6
@@ -43,7 +43,7 @@ class MicrogridCase:
     @classmethod
     def on(cls, grid: Grid) -> Self:
         """Together the batteries can carry 30 % of the peak load for four hours, and the sun gives 50 % of it."""
-        network = grid.network()
+        network = balanced(grid.network())
         hour = (np.arange(SLOTS) + 0.5) * 24 / SLOTS
         timeline = Timeline(pd.Timestamp("2016-06-15", tz="Europe/Berlin"), DAY_S // SLOTS, SLOTS)
         demand = 0.5 + 0.25 * np.exp(-(((hour - 9) / 3) ** 2)) + 0.5 * np.exp(-(((hour - 19) / 3) ** 2))
@@ -66,7 +66,7 @@ class MicrogridCase:
     @property
     def grid(self) -> Reduction:
         """Its agents are in the order of the outlook's nodes."""
-        return reduce_to_agents(self.grid_forecast.network, tuple(self.grid_forecast.node_bus.tolist()))
+        return reduce_to_agents(balanced(self.grid_forecast.network), tuple(self.grid_forecast.node_bus.tolist()))
 
     def problem(self, gap_percent: float = 0.1) -> Problem:
         grid_forecast = self.grid_forecast

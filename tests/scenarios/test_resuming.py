@@ -22,7 +22,7 @@ from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.model import ControllerModel
 from grid_models.devices.custom.saving import Belongings
 from grid_models.devices.devices import StudyContext
-from grid_models.power_flow import Network
+from grid_models.power_flow import BalancedNetwork
 from grid_models.power_flow.phases import PhaseNetwork
 from scenarios import InputError, Results, RunError, run
 from scenarios.resuming import checkpoints
@@ -57,7 +57,7 @@ SAVED = {}
 def attributes(thing):
     """A copy of all that can be reached from `thing`, found by reflection and so independently of `state()`."""
     kind = type(thing)
-    if isinstance(thing, Network | PhaseNetwork):
+    if isinstance(thing, BalancedNetwork | PhaseNetwork):
         return thing.state
     if isinstance(thing, np.random.Generator):
         return thing.bit_generator.state

@@ -4,7 +4,7 @@ import numpy as np
 
 from grid_models.arrays import Floats, Ints
 from grid_models.compiling import kernel
-from grid_models.power_flow import Network
+from grid_models.power_flow import Network, balanced
 from grid_models.power_flow.phases import PhaseNetwork
 
 
@@ -20,7 +20,7 @@ class Neighbours:
         """One bus stands for each electrical node, and each edge is a group. Terminals go phase by phase."""
         if isinstance(network, PhaseNetwork):
             return cls._of_pairs(network.topology.voltage_neighbours())
-        bus_of = np.full(network.admittance.shape[0], -1)
+        bus_of = np.full(network.node_count, -1)
         supplied = np.flatnonzero(network.supplied)
         bus_of[network.electrical_node[supplied]] = supplied
         pairs = np.vstack(
@@ -47,9 +47,10 @@ class Neighbours:
         """The ends of one branch are a group, and so are the ends at one node."""
         if isinstance(network, PhaseNetwork):
             return cls(*network.topology.end_neighbours())
-        ends = np.arange(len(network.end_node))
-        live = network.end_node >= 0
-        at_node = len(network.branch_index) + network.end_node[live]
+        end_node = balanced(network).end_node
+        ends = np.arange(len(end_node))
+        live = end_node >= 0
+        at_node = len(network.branch_index) + end_node[live]
         return cls(np.append(ends, ends[live]), np.append(network.end_branch, at_node))
 
     def peaks(self, excess: Floats, threshold: float) -> tuple[Ints, Ints]:

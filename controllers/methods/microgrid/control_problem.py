@@ -10,6 +10,7 @@ from controllers.methods.microgrid.predictors import PredictorView
 from controllers.methods.microgrid.reduction import Reduction
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.errors import InputError
+from grid_models.power_flow import balanced
 
 SQUARED_TOLERANCE = 1e-4
 """On w, so half of it on the voltage in per unit."""
@@ -70,7 +71,7 @@ class ControlProblem:
     def members(self, layer: bool, outages: list[Outage]) -> Members:
         """An agent goes by the name of one of its devices, so an outage of any of them silences it."""
         devices = Members.of(self.problem)
-        network = self.grid_forecast.network
+        network = balanced(self.grid_forecast.network)
         at = self.agent[np.concatenate([fleet.node for fleet in self.problem.fleets])].tolist()
         struck = {name for outage in outages for name in outage.devices}
         named = dict(

@@ -25,6 +25,7 @@ from controllers.methods.microgrid.predictors import JacobiPredictor, PowerFlowL
 from controllers.methods.microgrid.projection import Projection
 from controllers.methods.microgrid.reduction import Reduction, reduce_to_agents
 from grid_models.arrays import Floats
+from grid_models.power_flow import balanced
 from grid_models.state import State
 from grid_models.tables.table import Lowered, Table, Whole
 
@@ -103,7 +104,7 @@ class MicrogridProjection(Microgrid):
 def _reduction(problem: Problem) -> Reduction:
     if problem.grid_forecast is None:
         raise SolverError("The microgrid algorithms need the grid behind the problem.")
-    return reduce_to_agents(problem.grid_forecast.network, tuple(problem.grid_forecast.node_bus.tolist()))
+    return reduce_to_agents(balanced(problem.grid_forecast.network), tuple(problem.grid_forecast.node_bus.tolist()))
 
 
 def _layout(problem: Problem) -> list[list[int]]:

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.errors import InputError
-from grid_models.power_flow import Network
+from grid_models.power_flow import BalancedNetwork
 
 MOST_AGENTS = 1000
 """The matrices over agents are dense."""
@@ -61,7 +61,7 @@ class Reduction:
 
 
 @lru_cache(maxsize=4)
-def reduce_to_agents(network: Network, device_buses: tuple[int, ...]) -> Reduction:
+def reduce_to_agents(network: BalancedNetwork, device_buses: tuple[int, ...]) -> Reduction:
     """Kron reduction onto the nodes of `device_buses` (positions), with all external grids as node 0."""
     slack = network.equations.slack
     if (held := (network.equations.voltage_controlled & ~slack)[network.electrical_node] & network.supplied).any():
@@ -107,7 +107,7 @@ def reduce_to_agents(network: Network, device_buses: tuple[int, ...]) -> Reducti
     return Reduction(nodes, buses[first], nominal[nodes], links, admittance, impedance, share, turn, trust)
 
 
-def _nominal_phasors(network: Network) -> Complexes:
+def _nominal_phasors(network: BalancedNetwork) -> Complexes:
     """`(nodes,)`: the external grids' voltages, carried through the transformers' ratios and phase shifts."""
     ends = np.flatnonzero((network.branch_kind[network.end_branch] != "line") & (network.end_node >= 0))
     ratio: dict[tuple[int, int], complex] = {}
@@ -127,7 +127,7 @@ def _nominal_phasors(network: Network) -> Complexes:
     return nominal
 
 
-def _neighbours(network: Network, nodes: Ints) -> Ints:
+def _neighbours(network: BalancedNetwork, nodes: Ints) -> Ints:
     """Definition 5.1. Two agents are joined directly, or border on the same stretch of grid without agents."""
     size = len(network.equations.slack)
     a, b = network.edges.T

@@ -5,7 +5,7 @@ import numpy as np
 from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats, Ints
-from grid_models.power_flow import Network
+from grid_models.power_flow import BalancedNetwork, balanced
 
 MARGIN = 0.005
 """The share of the loading limit kept back, as the losses depend on which vehicles charge."""
@@ -24,7 +24,7 @@ def room_kw(problem: Problem) -> Floats:
     return np.maximum(room, 0.0)
 
 
-def head_branches(network: Network) -> Ints:
+def head_branches(network: BalancedNetwork) -> Ints:
     """The branches from the external grids up to the first node at which the feeder forks."""
     live = network.end_node >= 0
     near = network.end_node[live]
@@ -45,7 +45,7 @@ def head_room_kw(grid_forecast: GridForecast, rating_kw: Floats) -> Floats:
     """`(slots,)`: the largest sum, spread like `rating_kw` (nodes,), that the head carries under the AC flow."""
     network = grid_forecast.network
     slots = grid_forecast.background_kva.shape[1]
-    head = head_branches(network)
+    head = head_branches(balanced(network))
     full_kva = np.zeros(len(network.buses), complex)
     full_kva[grid_forecast.node_bus] = rating_kw
     # A branch that the base load alone overloads stops the vehicles only if they add to it.

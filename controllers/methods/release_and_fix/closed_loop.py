@@ -20,7 +20,7 @@ from controllers.milp.result import BlockResult, gap_percent
 from controllers.milp.unit_commitment.check import schedule_cost, schedule_faults
 from controllers.milp.unit_commitment.system import System
 from grid_models.errors import InputError
-from grid_models.power_flow import Flow
+from grid_models.power_flow import Flow, balanced
 from grid_models.power_flow.dc import DcNetwork
 from grid_models.state import State
 from grid_models.tables.table import Share
@@ -59,7 +59,7 @@ class RollingCommitment(Method):
         if (grid_forecast := problem.grid_forecast) is None:
             raise InputError("release-and-fix needs a grid. Run it in a scenario, or use gridloop solve.")
         lines = DcNetwork.of(
-            grid_forecast.network, grid_forecast.operating_limits.max_loading_percent, join_slacks=True
+            balanced(grid_forecast.network), grid_forecast.operating_limits.max_loading_percent, join_slacks=True
         )
         window = CommitmentWindow(problem, lines, self.options.reserves)
         best = None

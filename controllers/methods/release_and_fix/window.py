@@ -12,7 +12,7 @@ from controllers.milp.generator import Generator
 from controllers.milp.problem import Solution
 from controllers.milp.unit_commitment.system import GeneratingUnit, Rules, Source, System
 from grid_models.arrays import Floats
-from grid_models.power_flow import Flow
+from grid_models.power_flow import Flow, balanced
 from grid_models.power_flow.dc import DcNetwork, largest_by_line
 
 MARGIN = 0.005
@@ -98,7 +98,7 @@ class CommitmentWindow:
         high = lines.high_mw.copy()
         half = (high[rated] - low[rated]) / 2
         middle = (high[rated] + low[rated]) / 2
-        loading = largest_by_line(flow.network, np.nan_to_num(abs(flow.current)))[rated]
+        loading = largest_by_line(balanced(flow.network), np.nan_to_num(abs(flow.current)))[rated]
         loading /= self.grid_forecast.operating_limits.max_loading_percent
         missed = loading - abs(self._flows(fed_mw)[rated] - middle[:, None]) / half[:, None]
         cut = half * np.minimum(np.where(loading > NEAR, missed + MARGIN, 0.0).max(axis=1).clip(0.0), 0.7)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from controllers.formulation.grid_forecast import GridForecast
 from grid_models.arrays import Floats, Ints
-from grid_models.power_flow import Network
+from grid_models.power_flow import BalancedNetwork, balanced
 
 LOWEST_VM_PU = 0.8
 """A rating is a current. It is turned into power at the band's lowest voltage, but not below this one."""
@@ -70,7 +70,7 @@ def _descendants(parent: Ints) -> sparse.csr_array:
 
 def feeder_tree(grid_forecast: GridForecast) -> Tree:
     """The buses between the vehicles and the external grids. A branch without vehicles is load at its fork."""
-    parent, place, rating_kva, meshed = _radial(grid_forecast.network)
+    parent, place, rating_kva, meshed = _radial(balanced(grid_forecast.network))
     used = np.unique(np.append(0, _descendants(parent)[:, place[grid_forecast.node_bus]].nonzero()[0]))
     nearest = np.full(len(parent), -1)
     nearest[used] = np.arange(len(used))
@@ -104,7 +104,7 @@ def feeder_tree(grid_forecast: GridForecast) -> Tree:
 
 
 @lru_cache(maxsize=4)
-def _radial(network: Network) -> tuple[Ints, Ints, Floats, bool]:
+def _radial(network: BalancedNetwork) -> tuple[Ints, Ints, Floats, bool]:
     """The whole grid as a tree, in which the external grids are the root and each mesh is one bus.
 
     Returns the parents, the tree's bus for each of the grid's (the root if unsupplied), the ratings in kVA at 1 pu
@@ -133,13 +133,13 @@ def _radial(network: Network) -> tuple[Ints, Ints, Floats, bool]:
     return np.array(parent), place, np.array(rating_kva), graph.number_of_edges() > 0
 
 
-def _edges(network: Network, merged: Ints) -> list[tuple[list[int], list[int]]]:
+def _edges(network: BalancedNetwork, merged: Ints) -> list[tuple[list[int], list[int]]]:
     """Each pair of joined nodes, after and before merging the external grids."""
     pairs = zip(merged[network.edges].tolist(), network.edges.tolist(), strict=True)
     return [(after, before) for after, before in pairs if after[0] != after[1]]
 
 
-def _ratings(network: Network) -> dict[tuple[int, int], float]:
+def _ratings(network: BalancedNetwork) -> dict[tuple[int, int], float]:
     """For each pair of nodes, the kVA at 1 pu at which the first of the parallel branches between them is full."""
     ratings: dict[tuple[int, int], float] = {}
     ends = np.flatnonzero((network.end_node >= 0) & (network.end_admittance[:, 1] != 0))

@@ -17,7 +17,7 @@ from grid_models.grids.phases.opendss_circuit import from_opendss
 from grid_models.grids.phases.sequence_circuit import from_pandapower
 from grid_models.grids.saved_circuit import DAMAGED, circuit_of
 from grid_models.phases import WHOLE_BUS
-from grid_models.power_flow import Network, NetworkState
+from grid_models.power_flow import Flow, Network, NetworkState
 from grid_models.power_flow.phases import PhaseFlow, PhaseNetwork
 from grid_models.power_flow.phases.layout import Layout
 from grid_models.power_flow.phases.topology import Topology
@@ -84,7 +84,7 @@ class PhaseGrid(Grid):
             codes[parts.element] = np.where(usable, code, WHOLE_BUS)
         return codes
 
-    def _figures(self, flow: Any) -> dict[str, Any]:
+    def _figures(self, flow: Flow) -> dict[str, Any]:
         solved = cast(PhaseFlow, flow)
         phase = solved.network.bus_phases[1]
         by_phase = {}
@@ -98,8 +98,7 @@ class PhaseGrid(Grid):
     def _convert(self, topology: NetworkState) -> Network:
         if topology.flipped_switches:
             raise InputError("switches: on an unbalanced grid they stay as saved. Switch lines out instead.")
-        # A `PhaseNetwork` has all of a `Network` that is not particular to the balanced model.
-        return cast(Network, PhaseNetwork(Topology(self.model.circuit, self._layout, topology.lines_out)))
+        return PhaseNetwork(Topology(self.model.circuit, self._layout, topology.lines_out))
 
     @cached_property
     def controls(self) -> Controls:
@@ -117,7 +116,7 @@ class PhaseGrid(Grid):
             settings = {(actuator.element, actuator.index): at for actuator, at in changed.items()}, {}
         else:
             settings = self._feeder.settings(dict(zip(controls.actuators, controls.positions(state), strict=True)))
-        return cast(Network, cast(PhaseNetwork, saved).adjusted(*settings, state))
+        return cast(PhaseNetwork, saved).adjusted(*settings, state)
 
 
 def _model(grid: Grid, seed: int) -> PhaseModel:

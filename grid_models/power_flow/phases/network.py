@@ -24,7 +24,7 @@ _TURN = np.exp(2j * np.pi / 3)
 
 
 class PhaseNetwork:
-    """It stands in for a `Network` wherever limits are checked. The "bus" axis of its arrays is over terminals.
+    """The three-phase `Network`. The "bus" axis of its arrays is over terminals.
 
     A terminal is a bus with some of its phases. The first ones are the buses themselves, in their order, so a position
     among the buses is also the terminal of a device that uses all phases. `buses` has each terminal's bus label.
@@ -158,7 +158,7 @@ class PhaseNetwork:
         start: Complexes | None = None,
         tolerance: float = 1e-10,
     ) -> PhaseFlow:
-        """The AC power flow of each slot, as `Network.solve` gives it, for powers `(terminals, slots)`."""
+        """The AC power flow of each slot, as `BalancedNetwork.solve` gives it, for powers `(terminals, slots)`."""
         slots = np.shape(background_kva)[-1]
         plus, minus, law, power = self._draws(background_kva, device_kva, slots)
         idle = self.idle_voltage[plus] - self.idle_voltage[minus]
