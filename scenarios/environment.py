@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from gymnasium import spaces
 
-from controllers.communication.members import vehicle_of
 from controllers.fleets.fleet import Fleet
 from controllers.fleets.registry import parse_state
 from controllers.mpc.estimation import Measurement
@@ -23,6 +22,7 @@ from grid_models.messages.record import FleetRecord
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import FleetState
 from grid_models.messages.states.vehicles import EvFleetState
+from grid_models.names import vehicle_of
 from grid_models.tables.events import power_bounds
 from grid_models.timeline import DAY_S
 from mosaik_adapters.devices import FleetEntity

@@ -5,9 +5,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from controllers.communication.conditions import Conditions
-from controllers.communication.members import COORDINATOR, Members, vehicle_of
+from controllers.communication.members import COORDINATOR, Members
 from grid_models.arrays import Floats, Ints
 from grid_models.errors import InputError
+from grid_models.names import vehicle_of
 
 MOST_IN_COMPLETE_GRAPH = 2000
 

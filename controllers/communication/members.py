@@ -8,6 +8,7 @@ import numpy as np
 
 from grid_models.arrays import Bools, Ints
 from grid_models.errors import first_few
+from grid_models.names import vehicle_of
 
 if TYPE_CHECKING:
     from grid_models.power_flow import Network
@@ -83,8 +84,3 @@ def by_fleet(values: np.ndarray, fleets: Sequence[Sized]) -> list[np.ndarray]:
 def some_names(names: Sequence[str], chosen: Bools) -> str:
     """The first few of the chosen, for notices."""
     return first_few([names[k] for k in np.flatnonzero(chosen).tolist()])
-
-
-def vehicle_of(name: str) -> str:
-    """A seeded vehicle's later nights, such as `ev007/2`, go by its name."""
-    return name.partition("/")[0]

@@ -8,11 +8,12 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from controllers.communication.channel import Channel
 from controllers.communication.conditions import Conditions
-from controllers.communication.members import Outage, vehicle_of
+from controllers.communication.members import Outage
 from controllers.communication.network_model import NetworkTable
 from controllers.communication.transport.settings import TransportTable
 from grid_models.arrays import Ints
 from grid_models.errors import Problems, suggest
+from grid_models.names import vehicle_of
 from grid_models.tables.table import Table, Text, Whole
 from grid_models.tables.time import TimeTable
 from grid_models.timeline import Timeline

@@ -1,7 +1,6 @@
 """The plan that each device last received, as a warm start and as the first fallback."""
 
 from collections.abc import Mapping, Sequence
-from itertools import repeat
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from controllers.fleets.fleet import Fleet
 from controllers.fleets.stand_ins import StandIn
 from grid_models.arrays import Floats, Ints
 from grid_models.compiling import kernel
+from grid_models.names import rows_among
 from grid_models.state import State
 
 
@@ -59,8 +59,7 @@ class LastPlan:
     def _left(self, key: str, fleet: Fleet, age: int) -> tuple[Ints, Ints]:
         """The devices' rows in the kept schedule, and their `slots_left`."""
         names, schedule, valid_slots = self._kept.get(key, ((), np.zeros((0, 0, 0)), None))
-        position = dict(zip(names, range(len(names)), strict=True))
-        old = np.fromiter(map(position.get, fleet.names, repeat(-1)), np.int64, len(fleet))
+        old = rows_among(fleet.names, names)
         valid_slots = np.full(len(names), schedule.shape[2]) if valid_slots is None else valid_slots
         return old, np.append(np.maximum(valid_slots - age, 0), -1)[old]
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from grid_models.arrays import Ints
 from grid_models.errors import InputError
 from grid_models.labels import Labels
+from grid_models.names import vehicle_of
 from grid_models.phases import WHOLE_BUS, phase_code
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class Connections:
         for at in small.tolist():
             # Each session of a vehicle has its name before the slash, and so gets the same house.
             choices = houses[bus[at]]
-            codes[at] = choices[zlib.crc32(names[at].partition("/")[0].encode()) % len(choices)]
+            codes[at] = choices[zlib.crc32(vehicle_of(names[at]).encode()) % len(choices)]
         if len(small):
             self._notes.append(
                 f"Devices of up to {SINGLE_PHASE_KW:g} kW that name no phases are on the phase of their house."

@@ -9,6 +9,7 @@ import numpy as np
 
 from grid_models.arrays import Ints
 from grid_models.devices.devices import Devices, StudyContext
+from grid_models.names import vehicle_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,4 +40,4 @@ class Roster:
     @cached_property
     def known(self) -> set[str]:
         """The names, and those of the vehicles that the sessions belong to."""
-        return {*self.names, *(name.partition("/")[0] for name in self.names)}
+        return {*self.names, *map(vehicle_of, self.names)}

@@ -14,6 +14,7 @@ from grid_models.devices.roster import Roster
 from grid_models.errors import InputError, Problems, suggest
 from grid_models.grids import checks
 from grid_models.grids.injections import LOADS
+from grid_models.names import vehicle_of
 from grid_models.sites.table import SiteTable
 
 if TYPE_CHECKING:
@@ -49,8 +50,7 @@ class Membership:
         return np.where(named == NO_SITE, site, named)
 
     def _named(self, name: str) -> int:
-        # The later sessions of a vehicle bear its name before a slash.
-        site = self.by_name.get(name, self.by_name.get(name.partition("/")[0]))
+        site = self.by_name.get(name, self.by_name.get(vehicle_of(name)))
         if site is not None:
             return site
         found = sorted({site for pattern, site in self.patterns if pattern.fullmatch(name)})
@@ -157,7 +157,7 @@ def _claim_devices(members: Membership, site: int, entry: str, roster: Roster | 
         raise InputError(f"this controller has no table {entry}. Give the devices' names, or a pattern with *.")
     for name in names:
         members.claim(members.by_name, name, site, f"the device '{name}'")
-        if (vehicle := name.partition("/")[0]) != name and members.by_name.get(vehicle, site) != site:
+        if (vehicle := vehicle_of(name)) != name and members.by_name.get(vehicle, site) != site:
             members.claim(members.by_name, vehicle, site, f"the device '{vehicle}'")
 
 

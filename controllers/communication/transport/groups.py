@@ -8,9 +8,9 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, mo
 from scipy.sparse import csgraph
 
 from controllers.communication.graphs import adjacency
-from controllers.communication.members import vehicle_of
 from grid_models.arrays import Ints
 from grid_models.errors import InputError
+from grid_models.names import vehicle_of
 from grid_models.tables.table import Table, Text, Whole
 
 if TYPE_CHECKING:

@@ -3,13 +3,14 @@
 import numpy as np
 from scipy import sparse
 
-from controllers.communication.members import Members, Outage, vehicle_of
+from controllers.communication.members import Members, Outage
 from controllers.formulation.losses import Losses
 from controllers.formulation.problem import SOFT_LIMIT_FACTOR, Problem
 from controllers.methods.microgrid.predictors import PredictorView
 from controllers.methods.microgrid.reduction import Reduction
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.errors import InputError
+from grid_models.names import vehicle_of
 from grid_models.power_flow import balanced
 
 SQUARED_TOLERANCE = 1e-4

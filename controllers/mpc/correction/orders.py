@@ -1,20 +1,15 @@
 """Set-points that were made for the devices of one moment, carried over to those of a later one."""
 
 from collections.abc import Sequence
-from itertools import compress, repeat
+from itertools import compress
 
 import numpy as np
 
 from controllers.fleets.fleet import Fleet
 from controllers.mpc.report import Corrections
-from grid_models.arrays import Bools, Floats, Ints
+from grid_models.arrays import Bools, Floats
 from grid_models.messages.set_points import FleetSetPoints
-
-
-def rows_among(names: Sequence[str], among: Sequence[str]) -> Ints:
-    """The position of each of `names`, or -1."""
-    position = dict(zip(among, range(len(among)), strict=True))
-    return np.fromiter(map(position.get, names, repeat(-1)), np.int64, len(names))
+from grid_models.names import rows_among
 
 
 def merged(fleet: Fleet, planned: FleetSetPoints | None, stale: bool) -> FleetSetPoints:

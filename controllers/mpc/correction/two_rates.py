@@ -16,7 +16,6 @@ import pandas as pd
 from controllers.formulation.status import Status
 from controllers.mpc.controller import RecedingHorizon
 from controllers.mpc.correction.corrector import Correction, Corrector, one_slot_loop
-from controllers.mpc.correction.orders import rows_among
 from controllers.mpc.estimation import Measurement
 from controllers.mpc.fresh_forecast import FreshForecast
 from controllers.mpc.model import ControllerModel
@@ -27,6 +26,7 @@ from grid_models.arrays import Floats
 from grid_models.controls.controls import Positions
 from grid_models.messages.set_points import FleetSetPoints
 from grid_models.messages.states.fleet import FleetState
+from grid_models.names import rows_among
 from grid_models.power_flow import Network
 from grid_models.state import State
 
