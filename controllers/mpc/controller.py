@@ -302,12 +302,9 @@ class RecedingHorizon:
     ) -> Measurement:
         self.observer.network = self.regulation.measure(step, measurement)
         if self.site_tracker is not None:
-            device_kva = np.zeros(len(self.network.buses), complex)
-            for state in states.values():
-                self.observer.buses.add_powers(state.drawn, device_kva)
             # What sparse, noisy or late meters let through says too little of a single site.
             power_kw = measurement.power_kva.real + (np.nan if self.meters else 0.0)
-            self.site_tracker.learn(step, power_kw, device_kva.real)
+            self.site_tracker.learn(step, power_kw, self.observer.drawn_kva(states).real)
         return self.observer.learn(step, states, measurement, notices)
 
     def _look_ahead(

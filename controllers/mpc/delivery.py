@@ -1,7 +1,7 @@
 """Sending a plan to the devices through the channel, so that the limits hold whichever of them it reaches."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,11 +9,10 @@ from controllers.communication.channel import Channel
 from controllers.communication.members import by_fleet, some_names
 from controllers.fleets.fleet import Fleet
 from controllers.formulation.limits.ac import AcLimits
-from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.mpc.last_plan import LastPlan
-from controllers.mpc.safety_filter import enforce_first_slot
+from controllers.mpc.safety_filter import enforce_beside, enforce_first_slot
 from grid_models.arrays import Bools, Floats
 
 MOST_CALLS = 3
@@ -150,10 +149,7 @@ def _make_room(
         worst = [fleet.extreme(highest, new, old, unknown) for fleet, new, old, unknown in parts]
         totals = problem.totals(_merged(fleets, unconfirmed, worst, zeros))
         totals[:, 1:] = 0.0
-        rest = replace(problem, limits=ResidualLimits(problem.limits, totals))
-        if (meters := problem.objective.meters) is not None:
-            rest.objective = replace(problem.objective, meters=meters.with_fixed(totals))
-        cut_kw += enforce_first_slot(rest, movable)
+        cut_kw += enforce_beside(problem, fleets, movable, totals)
     changed = ~unconfirmed & _differing(fleets, wanted, movable)
     wanted[:] = _merged(fleets, unconfirmed, wanted, movable)
     return changed, cut_kw

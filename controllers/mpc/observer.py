@@ -65,6 +65,13 @@ class Observer:
             return measurement
         return arrived[-1].measurement if arrived else Measurement.none(self.network)
 
+    def drawn_kva(self, states: Mapping[str, FleetState]) -> Complexes:
+        """`(buses,)`: what the devices say that they drew in the last interval."""
+        device_kva = np.zeros(len(self.network.buses), complex)
+        for state in states.values():
+            self.buses.add_powers(state.drawn, device_kva)
+        return device_kva
+
     def background_kva(self, start_s: float, slots: int, fresh: FreshForecast) -> Complexes:
         """`(buses, slots)`: the forecast of the background. The next measurement is compared with its first slot."""
         background_kva = self.forecast.predict(self.model.background.window(start_s, slots))
@@ -114,9 +121,7 @@ class Observer:
     ) -> Observation:
         """Of the interval that has just ended."""
         model = self.model
-        device_kva = np.zeros(len(self.network.buses), complex)
-        for state in states.values():
-            self.buses.add_powers(state.drawn, device_kva)
+        device_kva = self.drawn_kva(states)
         # The data need not reach back before the first step.
         modelled_kva = model.background.window(model.time_s(step - (last_step is not None)), 1)[:, 0]
         expected_kva = self._expected_kva

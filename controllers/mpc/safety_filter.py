@@ -1,9 +1,12 @@
 """The last check of a plan that is not known to hold."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from controllers.fleets.fleet import Fleet
+from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Problem
 from controllers.formulation.sites.connections import SIDES
 from grid_models.arrays import Floats
@@ -37,6 +40,14 @@ def enforce_first_slot(problem: Problem, schedules: Sequence[Floats]) -> float:
             fleet.cut_back(schedule, share[fleet.node])
         totals = problem.totals(schedules)
     return float(np.abs(before - totals)[: problem.nodes, 0].sum())
+
+
+def enforce_beside(problem: Problem, fleets: Sequence[Fleet], schedules: Sequence[Floats], fixed: Floats) -> float:
+    """The same for the `schedules` of some `fleets`, while all other devices keep to the totals `fixed`."""
+    rest = replace(problem, fleets=fleets, limits=ResidualLimits(problem.limits, fixed))
+    if (meters := problem.objective.meters) is not None:
+        rest.objective = replace(problem.objective, meters=meters.with_fixed(fixed))
+    return enforce_first_slot(rest, schedules)
 
 
 def _site_shares(problem: Problem, totals: Floats, count: int) -> Floats:

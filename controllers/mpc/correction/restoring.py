@@ -1,16 +1,14 @@
 """Moving the powers of one slot until its AC power flow keeps the limits."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from controllers.fleets.switched import SwitchedFleet
-from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Problem
 from controllers.formulation.sites.connections import SIDES
 from controllers.mpc.correction.least_change import least_change
-from controllers.mpc.safety_filter import enforce_first_slot
+from controllers.mpc.safety_filter import enforce_beside
 from grid_models.arrays import Floats
 
 MOST_PASSES = 8
@@ -60,10 +58,7 @@ class Restoration:
                 # Those that were switched off stay off, or the devices would take turns at every correction.
                 self.schedules[at][standing[at] == 0] = 0.0
         fixed = problem.totals([0 * x if at in cut else x for at, x in enumerate(self.schedules)])
-        rest = replace(problem, fleets=[problem.fleets[at] for at in cut], limits=ResidualLimits(problem.limits, fixed))
-        if (meters := problem.objective.meters) is not None:
-            rest.objective = replace(problem.objective, meters=meters.with_fixed(fixed))
-        enforce_first_slot(rest, [self.schedules[at] for at in cut])
+        enforce_beside(problem, [problem.fleets[at] for at in cut], [self.schedules[at] for at in cut], fixed)
         return self._adjust() or self._holds(TO_THE_LIMIT)
 
     def _holds(self, tolerances: float) -> bool:

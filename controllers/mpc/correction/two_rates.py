@@ -218,8 +218,6 @@ class TwoRates:
             fields["corrections"] = moved
             fields["corrected_kw"] = float(np.abs(moved.p_kw - moved.planned_kw).sum())
             fields["corrected_kvar"] = float(np.abs(moved.q_kvar - moved.planned_kvar).sum())
-        if self._plan is not None and self._plan.report.envelopes is not None:
-            fields["envelopes"] = self._plan.report.envelopes
         if loop.observer.estimate is not None:
             fields["estimate"] = loop.observer.estimate
         return StepReport(**fields)
