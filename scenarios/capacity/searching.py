@@ -1,19 +1,17 @@
 """A hosting study, from its settings to its table and page."""
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cache, partial
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from controllers.cluster import open_client
 from grid_models.errors import InputError, Problems
 from grid_models.tables.time import one_now
-from mosaik_adapters.recording.folder import check_folder
 from mosaik_adapters.recording.lock import locked, require_free
 from scenarios.archive import digest, fingerprint
 from scenarios.capacity.axis import find_axis
@@ -25,12 +23,11 @@ from scenarios.report import write_report
 from scenarios.report.folders import HOSTING, RUNS, check_place, read_index
 from scenarios.scenario import Scenario, Source, locate, read_scenario
 from scenarios.sweeps.cases import Case, listed_values, make_cases
-from scenarios.sweeps.dispatch import check_workers, in_this_process, on_workers, process_count
-from scenarios.sweeps.sweeping import check_cases, remove_run
+from scenarios.sweeps.dispatch import Runner, check_workers, open_runner
+from scenarios.sweeps.sweeping import check_cases, check_removable, remove_run
 from scenarios.sweeps.table import finished
 
 MOST_CONFIRMED = 1000
-Runner = Callable[[Sequence[Case], Path], Iterator[tuple[Case, str]]]
 
 
 @one_now()
@@ -123,7 +120,8 @@ def hosting(
         found.folders = _earlier_runs(folder, found, overwrite, file)
         while overwrite and found.folders:
             remove_run(folder / RUNS / found.folders.pop())
-        runner = _runner(stack, workers, scheduler, len(found.methods) * len(found.seeds))
+        # Each method and seed has one run at a time. Workers start only when the first run is due.
+        runner = cache(partial(open_runner, stack, workers, scheduler, len(found.methods) * len(found.seeds)))
         try:
             _search(found, folder, case_of, runner, progress)
         finally:
@@ -173,9 +171,7 @@ def _earlier_runs(folder: Path, found: Findings, overwrite: bool, file: Path | N
     index = read_index(folder, HOSTING)
     names = [Path(name).name for name in index.get("folders", ())]
     if overwrite:
-        for name in names:
-            require_free(folder / RUNS / name)
-            check_folder(folder / RUNS / name, True, [file] if file else [])
+        check_removable((folder / RUNS / name for name in names), file)
     elif index.get("fingerprint") != found.fingerprint and any(finished(folder, name) for name in names):
         raise InputError(
             f"{folder}: it holds a search over another key, or with other settings or input files. "
@@ -184,23 +180,12 @@ def _earlier_runs(folder: Path, found: Findings, overwrite: bool, file: Path | N
     return names
 
 
-def _runner(stack: ExitStack, workers: int | None, scheduler: str | None, searches: int) -> Runner:
-    """Each method and seed has one run at a time. Workers start only when the first run is due."""
-    started: list[Runner] = []
-
-    def run(cases: Sequence[Case], folder: Path) -> Iterator[tuple[Case, str]]:
-        if not started and scheduler is None and (processes := process_count(workers, searches)) == 1:
-            started.append(in_this_process)
-        elif not started:
-            client = stack.enter_context(open_client(scheduler, None if scheduler else processes))
-            started.append(partial(on_workers, client=client))
-        return started[0](cases, folder)
-
-    return run
-
-
 def _search(
-    found: Findings, folder: Path, case_of: Callable[[str, int, float], Case], runner: Runner, progress: bool
+    found: Findings,
+    folder: Path,
+    case_of: Callable[[str, int, float], Case],
+    runner: Callable[[], Runner],
+    progress: bool,
 ) -> None:
     with progress_bar("runs", None, progress) as show:
         while due := [(method, *pair) for method in found.methods for pair in found.due(method).items()]:
@@ -208,7 +193,7 @@ def _search(
             new = [case for case in cases if case.tables is not None and not finished(folder, case.name)]
             found.folders = list(dict.fromkeys([*found.folders, *(case.name for case in cases)]))
             found.write(folder)
-            for ended, (case, error) in enumerate(runner(new, folder) if new else (), 1):
+            for ended, (case, error) in enumerate(runner()(new, folder) if new else (), 1):
                 case.error = error
                 if show:
                     show(len(found.runs) + ended)

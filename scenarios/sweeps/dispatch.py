@@ -3,12 +3,14 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from controllers.cluster import INSTALL, has_dask
+from controllers.cluster import INSTALL, has_dask, open_client
 from grid_models.errors import InputError, RunError
 from scenarios.report.folders import RUNS, holds_runs
 from scenarios.running import run_afresh
@@ -16,6 +18,9 @@ from scenarios.sweeps.cases import Case
 
 if TYPE_CHECKING:
     from distributed import Client, Future
+
+Runner = Callable[[Sequence[Case], Path], Iterator[tuple[Case, str]]]
+"""Runs cases in a folder, and gives each with its error as it ends."""
 
 RECOUNT_S = 2
 """How soon a worker that joins is given a run."""
@@ -38,6 +43,13 @@ def process_count(workers: int | None, runs: int) -> int:
     from dask.system import CPU_COUNT
 
     return min(workers or CPU_COUNT, runs)
+
+
+def open_runner(stack: ExitStack, workers: int | None, scheduler: str | None, runs: int) -> Runner:
+    """For so many `runs` at once. Any workers last as long as `stack`."""
+    if scheduler is None and (processes := process_count(workers, runs)) == 1:
+        return in_this_process
+    return partial(on_workers, client=stack.enter_context(open_client(scheduler, None if scheduler else processes)))
 
 
 def run_case(case: Case, folder: Path) -> str:

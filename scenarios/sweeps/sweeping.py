@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from controllers.cluster import open_client
 from grid_models.errors import InputError, Problems
 from grid_models.tables.time import one_now
 from mosaik_adapters.recording.folder import check_folder
@@ -20,7 +19,7 @@ from scenarios.report.folders import RUNS, SWEEP, check_place, read_index, write
 from scenarios.scenario import Source, locate, read_scenario
 from scenarios.study import prepare
 from scenarios.sweeps.cases import Case, make_cases
-from scenarios.sweeps.dispatch import check_workers, in_this_process, on_workers, process_count
+from scenarios.sweeps.dispatch import check_workers, open_runner
 from scenarios.sweeps.table import TABLE, finished, write_table
 
 
@@ -64,11 +63,7 @@ def sweep(
     check_cases(due, file, resumed=len(due) < len(cases), parallel=workers != 1)
     due = [case for case in due if case.tables is not None]
     with ExitStack() as stack:
-        if scheduler is None and (processes := process_count(workers, len(due))) == 1:
-            outcomes = in_this_process(due, folder)
-        else:
-            client = stack.enter_context(open_client(scheduler, None if scheduler else processes))
-            outcomes = on_workers(due, folder, client)
+        outcomes = open_runner(stack, workers, scheduler, len(due))(due, folder)
         stack.enter_context(locked(folder))
         # Checking the inputs and starting workers takes long enough for another sweep to have come and gone.
         for run_folder in _outdated(folder, cases, overwrite, file):
@@ -88,10 +83,15 @@ def _outdated(folder: Path, cases: Sequence[Case], overwrite: bool, file: Path |
             "Choose another folder, or ask for --overwrite."
         )
     outdated = [folder / RUNS / name for name in sorted(names)]
-    for run_folder in outdated:
+    check_removable(outdated, file)
+    return outdated
+
+
+def check_removable(run_folders: Iterable[Path], file: Path | None) -> None:
+    """Raises an `InputError` for a run that is in use, or whose removal would take the scenario's `file` with it."""
+    for run_folder in run_folders:
         require_free(run_folder)
         check_folder(run_folder, True, [file] if file else [])
-    return outdated
 
 
 def remove_run(run_folder: Path) -> None:
