@@ -22,10 +22,11 @@ from mosaik_adapters.api.controller import GridController
 from mosaik_adapters.api.forecasts import SERIES, fresh_forecast
 from mosaik_adapters.api.result import SetPoint
 from mosaik_adapters.api.scalar import MODELS, ScalarDevice, inputs_of, keys_of, output, outputs_of
-from mosaik_adapters.builder import ControllerTables, build_horizon, planning_grid
+from mosaik_adapters.builder import ControllerTables, build_horizon
 from mosaik_adapters.grid import BUS_OUTPUTS
 from mosaik_adapters.group_links import GroupLinks
 from mosaik_adapters.meter_entities import LOADING, METER, check_meter, place_meter
+from mosaik_adapters.planning_grid import planning_grid
 from mosaik_adapters.simulator import Inputs, Simulator, model, open_grid, received
 
 

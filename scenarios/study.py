@@ -18,10 +18,11 @@ from grid_models.rolling import Paged, Rolling
 from grid_models.sites.sites import Sites
 from grid_models.tables.events import place_events
 from mosaik_adapters.api.controller import GridController
-from mosaik_adapters.builder import build_horizon, planning_grid
+from mosaik_adapters.builder import build_horizon
 from mosaik_adapters.hardware.placing import connector_sessions, find_linked, single_device
 from mosaik_adapters.hardware.plant.layout import PlantLayout, lay_out
 from mosaik_adapters.hardware.settings import Linked, OcppTable, PlantDevice, SunspecTable
+from mosaik_adapters.planning_grid import planning_grid
 from mosaik_adapters.recording.bills import Billing
 from mosaik_adapters.recording.outside import OutsideRecording
 from mosaik_adapters.recording.phases import PhaseLog

@@ -30,7 +30,8 @@ from mosaik_adapters.api.stacking import Row, last_interval, rows_of, stack
 from mosaik_adapters.api.states import DeviceState, PvState
 from mosaik_adapters.api.tables import open_tables
 from mosaik_adapters.api.values import Moment, Slots, Values, instant_s
-from mosaik_adapters.builder import build_horizon, planning_grid
+from mosaik_adapters.builder import build_horizon
+from mosaik_adapters.planning_grid import planning_grid
 
 _SINGLE = "single devices: "
 """Starts the keys of the fleets that are stacked from single devices."""
