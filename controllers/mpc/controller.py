@@ -285,7 +285,10 @@ class RecedingHorizon:
         while True:
             silent = len(groups.calls.silent)
             unreached = deliver(self.channel, problem, plan, last_plan, step, fleets)
-            headroom = site_headroom(problem, plan.schedules)
+            headroom = np.ones(problem.nodes)
+            # The charging rules know the sites too, but leave generators alone.
+            if self.spec.ac_checked or self.spec.within_envelopes:
+                headroom = site_headroom(problem, plan.schedules)
             if self.spec.ac_checked and uncertain:
                 headroom = np.minimum(headroom, allowed_headroom(problem, plan.schedules, self.estimator.tightening()))
             schedules = dict(zip(fleets, plan.schedules, strict=True))

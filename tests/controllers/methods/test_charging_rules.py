@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from feeders import power, scenario
+from streets import scenario as street_scenario
 
 import gridloop
 from controllers.methods.charging_rules.sharing import equally
@@ -47,3 +48,16 @@ def test_equal_shares_are_max_min_fair():
         for one in np.flatnonzero(kw < most_kw - 1e-9):
             by_group = spare_kw[group[one]] < 1e-9 and kw[one] > kw[group == group[one]].max() - 1e-9
             assert by_group or (kw.sum() > total_kw - 1e-9 and kw[one] > kw.max() - 1e-9)
+
+
+@pytest.mark.parametrize("terms", [{"export_per_mwh": -10}, {"max_export_kw": 1}])
+def test_the_rules_leave_a_sites_pv_uncurtailed_while_the_sun_rises_within_a_slot(terms):
+    made = street_scenario(
+        time={"start": "2024-06-03 09:00", "duration": "1h", "step": "30min", "horizon": "2h"},
+        pv=[{"bus": 2, "peak_kw": 20}],
+        site=[{"each": "load_bus"} | terms],
+        control={"method": "edf", "step": "1h"},
+    )
+    pv = gridloop.run(made).devices
+    assert pv["available_kw"].is_monotonic_increasing
+    assert -pv["p_kw"].to_numpy() == pytest.approx(pv["available_kw"].to_numpy())
