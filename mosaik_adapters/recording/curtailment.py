@@ -41,7 +41,7 @@ class CurtailmentLog:
         if share.max(initial=0.0) <= NEGLIGIBLE_SHARE:
             return {}
         return {
-            "curtailment_fairness": float(share.mean() ** 2 / np.square(share).mean()),
+            "curtailment_fairness": min(float(share.mean() ** 2 / np.square(share).mean()), 1.0),
             "curtailed_percent_min": 100 * float(share.min()),
             "curtailed_percent_max": 100 * float(share.max()),
         }
