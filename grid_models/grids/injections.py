@@ -150,10 +150,15 @@ class Elements:
         return float(sum(saved_kva(self.net, table).real.sum() for table in LOADS))
 
     def load_labels(self) -> dict[str, tuple[str, int]]:
-        """The table and label of each load, by its label and by its name if that is unique. `net.load` wins."""
+        """The table and label of each load, by its label and by its name if that is unique. `net.load` wins.
+
+        A name is also there in lower case, unless that would confuse two loads.
+        """
         found: dict[str, tuple[str, int]] = {}
         for table in reversed(LOADS):
             names = self.net[table]["name"]
+            lowered = names.dropna().map(lambda name: str(name).lower()).drop_duplicates(keep=False)
+            found = {name: (table, label) for label, name in lowered.items()} | found
             found |= {str(name): (table, label) for label, name in names.drop_duplicates(keep=False).dropna().items()}
             found |= {str(label): (table, label) for label in names.index}
         return found

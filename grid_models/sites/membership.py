@@ -40,6 +40,8 @@ class Membership:
     by_name: dict[str, int] = field(default_factory=dict)
     patterns: list[tuple[re.Pattern[str], int]] = field(default_factory=list)
     by_bus: dict[int, int] = field(default_factory=dict)
+    dead: list[tuple[str, int]] = field(default_factory=list)
+    """The listed elements that are out of service or without supply."""
 
     def site_of(self, names: Sequence[str], buses: Sequence[int] | Ints) -> Ints:
         """The site of each device, or `NO_SITE`. `buses` are labels."""
@@ -87,10 +89,15 @@ def find_members(tables: Sequence[SiteTable], grid: "Grid", roster: Roster | Non
         if table.each:
             with problems.collect(f"site[{position + 1}]."):
                 _claim_each(members, position, table, grid)
+    dead = dict.fromkeys(members.elements)
+    supplied = set(grid.supplied_buses.tolist())
     for element in METERED:
         for label, bus in checks.in_service(grid.net, element)["bus"].items():
+            if bus in supplied:
+                dead.pop((element, int(label)), None)
             if bus in members.by_bus:
                 members.elements.setdefault((element, int(label)), members.by_bus[bus])
+    members.dead = list(dead)
     for name, count in Counter(members.names).items():
         if count > 1:
             problems.add(f"site: the name '{name}' is used twice. Each site needs its own.")
@@ -118,25 +125,32 @@ def _claim_listed(
     problems = Problems()
     for load in table.loads:
         with problems.collect("loads: "):
-            if load not in labels:
+            if not (element := labels.get(load) or labels.get(load.lower())):
                 raise InputError(
-                    f"the grid has no load '{load}'. Use a label of net.load, or a name that only one has."
+                    f"the grid has no load '{load}'. Use a label of net.load, or a name that only one has. "
+                    f"{suggest(load, labels) if labels else ''}".strip()
                 )
-            members.claim(members.elements, labels[load], site, f"load {load}")
+            members.claim(members.elements, element, site, f"load {load}")
     for sgen in table.sgens:
         with problems.collect("sgens: "):
             if sgen not in grid.net.sgen.index:
                 raise InputError(f"the grid has no sgen {sgen}. Use a label of net.sgen.")
             members.claim(members.elements, ("sgen", sgen), site, f"sgen {sgen}")
-    for bus in table.buses or ():
+    for entry in table.buses or ():
         with problems.collect("buses: "):
-            if bus not in grid.supplied_buses:
-                raise InputError(f"bus {bus} is not a supplied bus of the grid. Use a label of net.bus.")
+            bus = _label(entry, grid)
             members.claim(members.by_bus, bus, site, f"bus {bus}")
     for entry in table.devices:
         with problems.collect("devices: "):
             _claim_devices(members, site, entry, roster)
     problems.raise_any()
+
+
+def _label(bus: int | str, grid: "Grid") -> int:
+    label = grid.bus_named(bus) if isinstance(bus, str) else bus
+    if label not in grid.supplied_buses:
+        raise InputError(f"bus {label} is not a supplied bus of the grid. Use a label of net.bus, or a name in quotes.")
+    return label
 
 
 def _claim_devices(members: Membership, site: int, entry: str, roster: Roster | None) -> None:
@@ -175,9 +189,15 @@ def _claim_each(members: Membership, position: int, table: SiteTable, grid: "Gri
     }
     buses = [bus for bus in grid.load_buses.tolist() if bus in free]
     if table.buses is not None:
-        if taken := [bus for bus in table.buses if bus not in buses]:
-            raise InputError(f"buses: bus {taken[0]} has no supplied load that is still without a site. Leave it out.")
-        buses = list(dict.fromkeys(table.buses))
+        problems = Problems()
+        wanted = []
+        for entry in table.buses:
+            with problems.collect("buses: "):
+                wanted.append(_label(entry, grid))
+                if wanted[-1] not in free:
+                    raise InputError(f"bus {entry!r} has no load that is still without a site. Leave it out.")
+        problems.raise_any()
+        buses = list(dict.fromkeys(wanted))
     if not buses:
         raise InputError("each: no supplied load is left without a site. Remove this table, or give each table buses.")
     for bus in buses:

@@ -104,6 +104,11 @@ class Sites:
         problems.raise_any()
         # Shifted data are placed by the first timeline that they are played on, which must be the whole study's.
         self.own.kva.check(self._timeline, [])
+        if dead := self.members.dead:
+            notes.append(
+                f"{len(dead)} element(s) that sites list are out of service or without supply, first "
+                f"{dead[0][0]} {dead[0][1]} of '{self.names[self.members.elements[dead[0]]]}'. No meter counts them."
+            )
         if (roster := self._roster) is not None:
             outside = np.flatnonzero(self.site_of(roster.names, roster.bus) == NO_SITE)
             if len(outside):

@@ -1,6 +1,7 @@
 """The `[[site]]` table."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -37,13 +38,22 @@ Price = Annotated[PriceTable, BeforeValidator(_as_price_table)]
 _OneOrMany = BeforeValidator(lambda value: [value] if isinstance(value, str | int) else value)
 
 
+def _label_or_name(bus: Any) -> int | str:
+    """Digits in quotes stay a name, since most OpenDSS buses have such names."""
+    if isinstance(bus, str):
+        return bus
+    if isinstance(bus, bool) or not isinstance(bus, Integral):
+        raise ValueError(f'{bus!r:.40} is no label or name of a bus. Write them as in [3, 17, "Bus 40"]')
+    return int(bus)
+
+
 class SiteTable(Table):
     """One site, or with `each` one at every bus that has a load."""
 
     name: Text | None = None
     each: Annotated[Literal["load_bus"], Lowered] | None = None
-    buses: Annotated[list[Whole], _OneOrMany] | None = None
-    """All that stands at these buses is the site's. With `each`, only these buses get a site."""
+    buses: Annotated[list[Annotated[int | str, BeforeValidator(_label_or_name)]], _OneOrMany] | None = None
+    """Labels or names. All that stands at these buses is the site's. With `each`, only these buses get a site."""
     loads: Annotated[list[Text], _OneOrMany] = Field(default_factory=list)
     """Labels or names of `net.load`."""
     sgens: Annotated[list[Whole], _OneOrMany] = Field(default_factory=list)

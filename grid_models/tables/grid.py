@@ -142,13 +142,14 @@ class LoadTable(SeriesTable):
         problems = Problems()
         column_of = {}
         for load, column in wanted.items():
-            if load not in label:
+            known = load if load in label else load.lower()
+            if known not in label:
                 problems.add(
                     f"{self.file}: the grid has no load with the label or name '{load}'. {suggest(load, label)}"
                 )
             elif column not in found:
                 problems.add(f"{self.file}: it has no column '{column}'. {suggest(column, found)}")
             else:
-                column_of[label[load]] = column
+                column_of[label[known]] = column
         problems.raise_any()
         return column_of, {column: Playback(found[column]) for column in column_of.values()}

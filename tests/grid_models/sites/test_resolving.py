@@ -30,6 +30,31 @@ def test_each_takes_all_that_stands_at_a_bus_and_is_not_listed_elsewhere(unbalan
         assert [buses.tolist() for buses in sites.buses] == [[2, 3], [1], [2]]
 
 
+@pytest.mark.parametrize("each", [{}, {"each": "load_bus"}])
+def test_digits_in_quotes_name_a_bus_and_are_not_its_label(each):
+    net = street()
+    net.bus["name"] = ["source", "3", "1", "2"]
+    for bus, kw in (("3", 1 - 4), (3, 3)):
+        sites = study(grid={"source": net}, site=[{"buses": [bus]} | each]).sites
+        assert sites.own_kw(NOON_S, 1)[0] == pytest.approx([kw])
+
+
+def test_the_case_of_a_loads_name_counts_only_where_two_need_it():
+    net = street()
+    net.load["name"] = ["Shop", "flat", "FLAT"]
+    sites = study(grid={"source": net}, site=[{"loads": [name]} for name in ("SHOP", "flat", "FLAT")]).sites
+    assert sites.own_kw(NOON_S, 1)[:, 0] == pytest.approx([1, 2, 3])
+
+
+def test_a_listed_load_that_is_out_of_service_gets_a_note():
+    net = street()
+    net.load.loc[11, "in_service"] = False
+    notes = []
+    study(grid={"source": net}, site=[{"name": "shop", "loads": [10, 11], "sgens": [0]}]).sites.check(notes)
+    (note,) = notes
+    assert note.startswith("1 element(s)") and "load 11 of 'shop'" in note
+
+
 def test_a_device_that_takes_over_an_element_takes_its_place_in_the_site():
     sites = study(pv=[{"sgens": [0]}], site=[{"loads": [10], "sgens": [0]}]).sites
     assert sites.own_kw(NOON_S, 1)[0] == pytest.approx([1])
@@ -72,6 +97,10 @@ def test_a_forecasts_error_is_shared_by_the_size_of_the_loads():
         ([{"loads": [7]}], r"site\[1\].loads: the grid has no load '7'"),
         ([{"sgens": [7]}], "no sgen 7"),
         ([{"buses": [9]}], "bus 9 is not a supplied bus"),
+        ([{"buses": ["garage"]}], "no bus named 'garage'"),
+        ([{"buses": [1.5]}], "1.5 is no label or name of a bus"),
+        ([{"each": "load_bus", "buses": [0]}], "bus 0 has no load"),
+        ([{"loads": ["hous 1"]}], "Did you mean 'house 1'"),
         ([{"devices": ["stor"]}], "no device 'stor'. Did you mean 'store'"),
         ([{"devices": ["x*"]}], "no device's name matches"),
         ([{"devices": ["store"]}, {"devices": ["battery[1]"]}], "'store' is in the sites 'site1' and 'site2'"),
