@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from controllers.communication.conditions import Conditions
 from controllers.communication.graphs import build_graphs, tidy
-from controllers.communication.links import BYTES_PER_NUMBER, Message
+from controllers.communication.links import BYTES_PER_NUMBER, LoggedMessage
 from controllers.communication.members import Members, Outage
 from controllers.communication.network_model import NetworkModel, check_network_model
 from controllers.communication.peers import Peers
@@ -68,7 +68,7 @@ class Channel:
         self.network = network
         self.conditions = Conditions.parse(conditions, "communication")
         self.seed = seed
-        self.log: list[Message] | None = [] if log else None
+        self.log: list[LoggedMessage] | None = [] if log else None
         self.transport: Carrier | None = None
         """To groups of agents in other processes, if the scenario has any."""
         self._outages = outages

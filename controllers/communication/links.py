@@ -27,7 +27,7 @@ _UNDECIDED = -3
 
 
 @dataclass(frozen=True)
-class Message:
+class LoggedMessage:
     sender: int
     receiver: int
     round: int
@@ -53,7 +53,7 @@ class Links:
         """A method clears this for agents that have not joined. They sleep, and nothing reaches them."""
         self._drawn: tuple[int, Ints] | None = None
         self._down = np.zeros(len(sender), bool)
-        self._waiting: dict[int, list[tuple[int, Message]]] = defaultdict(list)
+        self._waiting: dict[int, list[tuple[int, LoggedMessage]]] = defaultdict(list)
 
     def __len__(self) -> int:
         return len(self.sender)
@@ -87,9 +87,11 @@ class Links:
         now = self.channel.traffic.rounds
         delay = int(self.transmit(np.array([link]), topic, [payload], count_numbers(payload))[0])
         if delay >= 0:
-            self._waiting[receiver].append((now + delay, Message(sender, receiver, now, topic, payload, _fate(delay))))
+            self._waiting[receiver].append(
+                (now + delay, LoggedMessage(sender, receiver, now, topic, payload, _fate(delay)))
+            )
 
-    def receive(self, receiver: int) -> list[Message]:
+    def receive(self, receiver: int) -> list[LoggedMessage]:
         """What has arrived through `send` since the last call, in the order of sending."""
         now = self.channel.traffic.rounds
         waiting = self._waiting.pop(receiver, [])
@@ -127,7 +129,7 @@ class Links:
             now = channel.traffic.rounds
             ends = (self.sender[links].tolist(), self.receiver[links].tolist())
             channel.log += [
-                Message(sender, receiver, now, topic, deepcopy(payload), _fate(fate), channel.step, length)
+                LoggedMessage(sender, receiver, now, topic, deepcopy(payload), _fate(fate), channel.step, length)
                 for sender, receiver, payload, fate, length in zip(*ends, payloads, fates, hops.tolist(), strict=True)
             ]
         return fates

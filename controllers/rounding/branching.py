@@ -5,7 +5,7 @@ Prices cannot place a few large devices in a narrow room, and no dual bound show
 
 import numpy as np
 
-from controllers.rounding.trials import Trial, Trials
+from controllers.rounding.trials import RoundingTrial, Trials
 
 WIDE_GAP = 7.0
 GOAL = 3.0
@@ -33,7 +33,7 @@ def can_branch(trials: Trials) -> bool:
     )
 
 
-def branch(trials: Trials, best: Trial) -> tuple[Trial, float]:
+def branch(trials: Trials, best: RoundingTrial) -> tuple[RoundingTrial, float]:
     """The better of `best` and the MILP's plans, and a lower bound. The rows begin and end exact at the best plan."""
     # Importing cvxpy takes a second, which most runs need not spend.
     from controllers.rounding.step_milp import StepMilp
@@ -71,7 +71,7 @@ def branch(trials: Trials, best: Trial) -> tuple[Trial, float]:
             at_best = True
 
 
-def _rank(trials: Trials, trial: Trial) -> tuple[bool, bool, float]:
+def _rank(trials: Trials, trial: RoundingTrial) -> tuple[bool, bool, float]:
     """The MILP knows no penalty from `depart_from`, so its plans are charged that of the slot that is acted on."""
     price = trials.problem.shortfall_penalty
     penalty = sum(fleet.first_slot_penalty(trial.schedules[k], price) for k, fleet in trials.talks.fleets.items())

@@ -10,7 +10,7 @@ from controllers.formulation.status import Status
 from controllers.methods.method import Method
 from controllers.rounding.bounds import switched_bound
 from controllers.rounding.branching import WIDE_GAP, branch, can_branch
-from controllers.rounding.trials import Trial, Trials
+from controllers.rounding.trials import RoundingTrial, Trials
 from grid_models.arrays import Floats
 from grid_models.errors import RunError
 
@@ -31,7 +31,7 @@ def round_plan(
     trials = Trials(problem, relaxed, method, np.full(problem.slots, np.inf) if ceiling_kw is None else ceiling_kw)
     notices = dict(relaxed.notices)
 
-    def priced_bound(trial: Trial) -> float:
+    def priced_bound(trial: RoundingTrial) -> float:
         """The rows have been corrected since the relaxation was solved, so the bound is worked out again on them."""
         if trial.broken_now or not np.isfinite(relaxed.bound):
             return -np.inf
@@ -70,7 +70,7 @@ def round_plan(
     return plan
 
 
-def _negotiated(trials: Trials, bound: float) -> Trial:
+def _negotiated(trials: Trials, bound: float) -> RoundingTrial:
     """The best of one or more trials. The rows are left exact at it."""
     problem = trials.problem
     size = problem.slots * sum(map(len, trials.talks.fleets.values()))
@@ -93,5 +93,5 @@ def _negotiated(trials: Trials, bound: float) -> Trial:
     return best
 
 
-def _gap_percent(problem: Problem, trial: Trial, bound: float) -> float:
+def _gap_percent(problem: Problem, trial: RoundingTrial, bound: float) -> float:
     return 100 * (trial.cost - bound) / problem.scale(trial.cost, problem.totals(trial.schedules))

@@ -26,7 +26,7 @@ share of the fleet's ratings plus one device."""
 
 
 @dataclass(frozen=True)
-class Trial:
+class RoundingTrial:
     holds: bool
     """Whether it keeps the bounds, with all the relief that they ask for."""
     broken: bool
@@ -94,7 +94,7 @@ class Trials:
             if apart_kw <= ALIKE * fleet.rating_kw.sum() + fleet.rating_kw.max():
                 self.schedules[k][:] = start[k]
 
-    def trial(self, thorough: bool) -> Trial:
+    def trial(self, thorough: bool) -> RoundingTrial:
         """Negotiate, plan the continuous devices again, and go on while the AC flow finds a limit broken."""
         limits = self.limits
         talks = self.talks
@@ -114,7 +114,7 @@ class Trials:
         talks.clear(bare)
         return self._mended()
 
-    def from_rest(self) -> Trial:
+    def from_rest(self) -> RoundingTrial:
         """A trial that starts from idle devices, asks for no relief, and lets none in that would break a limit.
 
         Two large devices can offset each other at one limit and together break another. Then neither can back off.
@@ -128,7 +128,7 @@ class Trials:
         self.talks.clear(ledger)
         return self._mended()
 
-    def _mended(self) -> Trial:
+    def _mended(self) -> RoundingTrial:
         """The best of the present switching and of what comes of it as the AC flow corrects the rows."""
         limits = self.limits
         talks = self.talks
@@ -147,13 +147,13 @@ class Trials:
             self.correct(best)
         return best
 
-    def correct(self, trial: Trial) -> None:
+    def correct(self, trial: RoundingTrial) -> None:
         """Make the rows and the objective exact at a trial."""
         totals = self.problem.totals(trial.schedules)
         self.limits.correct(totals)
         self.problem.objective.correct(totals)
 
-    def adopted(self, found: Sequence[Floats]) -> Trial:
+    def adopted(self, found: Sequence[Floats]) -> RoundingTrial:
         """The trial that keeps the switching of a MILP's schedules."""
         for schedule, x in zip(self.schedules, found, strict=True):
             schedule[:] = x
@@ -162,7 +162,7 @@ class Trials:
         self.limits.multipliers[:] = self.multipliers()
         return self._checked()
 
-    def _checked(self) -> Trial:
+    def _checked(self) -> RoundingTrial:
         """Plan the continuous devices around the present switching, and judge the whole by its AC flow."""
         problem = self.problem
         limits = self.limits
@@ -177,7 +177,7 @@ class Trials:
         if (meters := problem.objective.meters) is not None:
             worse |= meters.limits.worse_than_idle(meters.net_kw(totals)).any(axis=(0, 1))
         worse &= not holds
-        return Trial(
+        return RoundingTrial(
             holds=holds,
             broken=not exact or bool(worse.any()),
             broken_now=not exact or bool(worse[0]),

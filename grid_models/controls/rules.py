@@ -11,7 +11,7 @@ from grid_models.arrays import Floats
 from grid_models.power_flow import Flow
 
 
-class Place(NamedTuple):
+class SensingPlace(NamedTuple):
     """Where a rule senses: the label of a bus, and a branch if it senses a current too."""
 
     bus: int
@@ -25,7 +25,7 @@ class Rule(ABC):
 
     actuator: int
     """Its number in `Controls.actuators`."""
-    place: Place
+    place: SensingPlace
     delay: float = 0.0
     """Of the rules that ask for a move, those with the least delay act first."""
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from grid_models.arrays import Ints
 from grid_models.controls.controls import Actuator, Controls, UnusableControlError
-from grid_models.controls.rules import Place, Rule, VoltageBand, VoltageSetPoint
+from grid_models.controls.rules import Rule, SensingPlace, VoltageBand, VoltageSetPoint
 from grid_models.grids.checks import in_service, is_followed, named
 from grid_models.grids.tap_types import without_type
 
@@ -144,7 +144,7 @@ def _rules(net: "pandapowerNet", controller: Any, places: dict[tuple[str, int], 
 
 
 def _sensing(net: "pandapowerNet", bus: int) -> dict[str, Any]:
-    return {"place": Place(int(bus)), "bus": net.bus.index.get_loc(bus)}
+    return {"place": SensingPlace(int(bus)), "bus": net.bus.index.get_loc(bus)}
 
 
 def _raising(row: pd.Series, side: str) -> float:

@@ -26,10 +26,10 @@ from mosaik_adapters.api.measurements import ByLabel, Measurements, by_label, in
 from mosaik_adapters.api.notices import DoubleCounting, shortfalls
 from mosaik_adapters.api.places import Places
 from mosaik_adapters.api.result import SetPoint, StepResult, step_result
-from mosaik_adapters.api.stacking import Row, last_interval, rows_of, stack
+from mosaik_adapters.api.stacking import DeviceRow, last_interval, rows_of, stack
 from mosaik_adapters.api.states import DeviceState, PvState
 from mosaik_adapters.api.tables import open_tables
-from mosaik_adapters.api.values import Moment, Slots, Values, instant_s
+from mosaik_adapters.api.values import Moment, StepSlots, Values, instant_s
 from mosaik_adapters.builder import build_horizon
 from mosaik_adapters.planning_grid import planning_grid
 
@@ -100,8 +100,8 @@ class GridController:
         self._first_s: float | None = None
         self._last_s = -math.inf
         self._network_state = NetworkState()
-        self._rows: dict[str, Row] = {}
-        self._rows_before: tuple[dict[str, Row], bool] = ({}, False)
+        self._rows: dict[str, DeviceRow] = {}
+        self._rows_before: tuple[dict[str, DeviceRow], bool] = ({}, False)
         """Those of the step before the last, and whether none lay between. A repeated step starts from them again."""
 
     def step(
@@ -201,14 +201,14 @@ class GridController:
         rows = self._read(step, slots, devices)
         return self._decide(step, slots, fleets, rows, measurement, fresh or FreshForecast(), deadline)
 
-    def slots_at(self, start_s: float) -> Slots:
+    def slots_at(self, start_s: float) -> StepSlots:
         """For Gridloop's own adapters, and no part of the public interface: the horizon of a step.
 
         Args:
             start_s: The step's start, in seconds since 1970 UTC.
         """
         model = self.horizon.model
-        return Slots(start_s, model.step_s, model.slots, model.start.tz, self.loop.model.step_s)
+        return StepSlots(start_s, model.step_s, model.slots, model.start.tz, self.loop.model.step_s)
 
     @property
     def notes(self) -> list[str]:
@@ -226,7 +226,7 @@ class GridController:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _slots(self, time: Moment) -> Slots:
+    def _slots(self, time: Moment) -> StepSlots:
         try:
             slots = self.slots_at(instant_s(time, self.horizon.model.start.tz))
         except InputError as error:
@@ -238,7 +238,7 @@ class GridController:
             )
         return slots
 
-    def _about_time(self, time: Moment, slots: Slots, measured_again: bool) -> dict[str, str]:
+    def _about_time(self, time: Moment, slots: StepSlots, measured_again: bool) -> dict[str, str]:
         notices = {}
         if measured_again:
             notices["repeated-step"] = (
@@ -250,12 +250,12 @@ class GridController:
             notices["time-zone"] = "Tariffs, profiles and times without a zone are in UTC. Set time.timezone if not."
         return notices
 
-    def _earlier(self, step: int) -> tuple[dict[str, Row], bool]:
+    def _earlier(self, step: int) -> tuple[dict[str, DeviceRow], bool]:
         """The rows of the last step before this one, and whether none lies between."""
         last_step = self.loop.last_step
         return self._rows_before if step == last_step else (self._rows, last_step == step - 1)
 
-    def _read(self, step: int, slots: Slots, devices: Iterable[DeviceState]) -> dict[str, Row]:
+    def _read(self, step: int, slots: StepSlots, devices: Iterable[DeviceState]) -> dict[str, DeviceRow]:
         rows = rows_of(devices, self.places, slots, *self._earlier(step))
         agents = {row.agent for row in rows.values()}
         if agents - {row.agent for row in self._rows.values()}:
@@ -265,9 +265,9 @@ class GridController:
     def _decide(
         self,
         step: int,
-        slots: Slots,
+        slots: StepSlots,
         fleets: Mapping[str, FleetState],
-        rows: dict[str, Row],
+        rows: dict[str, DeviceRow],
         measurement: Measurement,
         fresh: FreshForecast,
         deadline: float,
@@ -278,7 +278,7 @@ class GridController:
             self._rows_before = earlier
             return Decision(*self.loop.step(step, fleets, measurement, deadline, fresh), {}, {})
         supplied = self.grid.network(fresh.network_state or measurement.network_state).supplied
-        groups: dict[str, list[Row]] = {}
+        groups: dict[str, list[DeviceRow]] = {}
         for row in rows.values():
             if supplied[row.place.position] and row.columns.get("departure_s", math.inf) > slots.start_s:
                 groups.setdefault(_SINGLE + row.agent, []).append(row)

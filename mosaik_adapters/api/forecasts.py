@@ -9,7 +9,7 @@ from controllers.mpc.fresh_forecast import FreshForecast
 from grid_models.errors import Problems
 from mosaik_adapters.api.measurements import by_label
 from mosaik_adapters.api.places import Places
-from mosaik_adapters.api.values import Slots
+from mosaik_adapters.api.values import StepSlots
 
 SERIES = ("price_per_mwh", "cap_kw", "floor_kw")
 """Those that belong to no bus. An adapter takes them as inputs of the controller itself."""
@@ -17,7 +17,7 @@ SERIES = ("price_per_mwh", "cap_kw", "floor_kw")
 
 def fresh_forecast(
     places: Places,
-    slots: Slots,
+    slots: StepSlots,
     price_per_mwh: Any = None,
     cap_kw: Any = None,
     floor_kw: Any = None,

@@ -9,8 +9,8 @@ from grid_models.arrays import Floats
 from grid_models.errors import first_few
 from grid_models.grids import Grid
 from grid_models.grids.injections import saved_kva
-from mosaik_adapters.api.stacking import Row
-from mosaik_adapters.api.values import Slots
+from mosaik_adapters.api.stacking import DeviceRow
+from mosaik_adapters.api.values import StepSlots
 
 log = logging.getLogger("gridloop")
 
@@ -56,7 +56,7 @@ class DoubleCounting:
         return {"counted-twice": notice}
 
 
-def shortfalls(rows: Iterable[Row], schedules: Mapping[str, Floats], slots: Slots) -> dict[str, str]:
+def shortfalls(rows: Iterable[DeviceRow], schedules: Mapping[str, Floats], slots: StepSlots) -> dict[str, str]:
     """The notice of vehicles that leave within the horizon, and will not have what they asked for."""
     texts = []
     for row in rows:

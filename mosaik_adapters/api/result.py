@@ -9,7 +9,7 @@ import pandas as pd
 
 from controllers.mpc.report import NOT_IN_STEPS, Congestion, Envelopes, StepReport
 from grid_models.arrays import Floats
-from mosaik_adapters.api.values import Slots
+from mosaik_adapters.api.values import StepSlots
 
 _NOT_FIGURES = ("status", *NOT_IN_STEPS)
 
@@ -87,7 +87,11 @@ class StepResult:
 
 
 def step_result(
-    slots: Slots, report: StepReport, set_points: dict[str, SetPoint], schedules: Mapping[str, Floats], into_slot_s: int
+    slots: StepSlots,
+    report: StepReport,
+    set_points: dict[str, SetPoint],
+    schedules: Mapping[str, Floats],
+    into_slot_s: int,
 ) -> StepResult:
     """`schedules` are `(components, slots)`, by device name. Their first slot began `into_slot_s` ago."""
     result = StepResult()

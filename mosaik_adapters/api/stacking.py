@@ -17,14 +17,14 @@ from grid_models.messages.power import NO_POWER, FleetPower
 from grid_models.messages.states.fleet import FleetState, Signal
 from mosaik_adapters.api.places import Place, Places
 from mosaik_adapters.api.states import BatteryState, DeviceState, EvState, HeatPumpState, PvState
-from mosaik_adapters.api.values import Slots, instant_s
+from mosaik_adapters.api.values import StepSlots, instant_s
 
 _SIGNALS = ("sun", "weather_k")
 _BY_MODE = ("resistance_k_per_kw", "lag_h", "modes_c")
 
 
 @dataclass
-class Row:
+class DeviceRow:
     """One device in one step. The next step reads it, so nothing is kept of a device that has left."""
 
     state: DeviceState
@@ -36,7 +36,9 @@ class Row:
     set_kva: complex = 0j
 
 
-def rows_of(devices: Any, places: Places, slots: Slots, last: Mapping[str, Row], in_a_row: bool) -> dict[str, Row]:
+def rows_of(
+    devices: Any, places: Places, slots: StepSlots, last: Mapping[str, DeviceRow], in_a_row: bool
+) -> dict[str, DeviceRow]:
     """The rows by name, or one `InputError` with every fault.
 
     `last` holds those of the last step, and `in_a_row` says whether that was the one just before.
@@ -44,7 +46,7 @@ def rows_of(devices: Any, places: Places, slots: Slots, last: Mapping[str, Row],
     if isinstance(devices, DeviceState | str | Mapping) or not hasattr(devices, "__iter__"):
         raise InputError(f"devices: it must be a list of states, not a {type(devices).__name__}.")
     problems = Problems()
-    rows = dict[str, Row]()
+    rows = dict[str, DeviceRow]()
     for number, state in enumerate(devices):
         if not isinstance(state, DeviceState):
             problems.add(
@@ -62,20 +64,20 @@ def rows_of(devices: Any, places: Places, slots: Slots, last: Mapping[str, Row],
     return rows
 
 
-def _row(state: DeviceState, place: Place, slots: Slots, before: Row | None, in_a_row: bool) -> Row:
+def _row(state: DeviceState, place: Place, slots: StepSlots, before: DeviceRow | None, in_a_row: bool) -> DeviceRow:
     match state:
         case BatteryState():
             return _battery(state, place, before)
         case PvState():
             sun = slots.given(state.available_kw, "available_kw").clip(0.0)
-            return Row(state, place, "pv", {"peak_kw": 1.0, "max_kva": state.max_kva, "sun": sun})
+            return DeviceRow(state, place, "pv", {"peak_kw": 1.0, "max_kva": state.max_kva, "sun": sun})
         case EvState():
             return _vehicle(state, place, slots, before)
     assert isinstance(state, HeatPumpState)
     return _room(state, place, slots, before, in_a_row)
 
 
-def _battery(state: BatteryState, place: Place, before: Row | None) -> Row:
+def _battery(state: BatteryState, place: Place, before: DeviceRow | None) -> DeviceRow:
     # A target that followed the level would let each plan sell a little more than the one before.
     first_soc = state.soc if before is None else before.memory["first_soc"]
     end_soc = min(max(first_soc, state.min_soc), state.max_soc) if state.end_soc is None else state.end_soc
@@ -88,10 +90,10 @@ def _battery(state: BatteryState, place: Place, before: Row | None) -> Row:
         "end_kwh": end_soc * state.capacity_kwh,
         "wear_per_mwh": state.wear_per_mwh,
     }
-    return Row(state, place, "battery", columns, {"first_soc": first_soc})
+    return DeviceRow(state, place, "battery", columns, {"first_soc": first_soc})
 
 
-def _vehicle(state: EvState, place: Place, slots: Slots, before: Row | None) -> Row:
+def _vehicle(state: EvState, place: Place, slots: StepSlots, before: DeviceRow | None) -> DeviceRow:
     times_s = {"arrival": slots.start_s}
     for key in ("arrival", "departure"):
         try:
@@ -128,10 +130,10 @@ def _vehicle(state: EvState, place: Place, slots: Slots, before: Row | None) -> 
     else:
         columns["taper_kwh"] = state.taper_kwh / state.charger_efficiency
         columns["taper_end_kw"] = state.taper_end_kw or END_SHARE * state.max_kw
-    return Row(state, place, ("v2g" if state.v2g else "ev") + ("-on-off" if state.min_kw else ""), columns)
+    return DeviceRow(state, place, ("v2g" if state.v2g else "ev") + ("-on-off" if state.min_kw else ""), columns)
 
 
-def _room(state: HeatPumpState, place: Place, slots: Slots, before: Row | None, in_a_row: bool) -> Row:
+def _room(state: HeatPumpState, place: Place, slots: StepSlots, before: DeviceRow | None, in_a_row: bool) -> DeviceRow:
     preset = presets.PRESETS["air_conditioner" if state.cooling else "heat_pump"]
     min_c, max_c = preset.band(state.min_c, state.max_c)
     resistance = state.resistance_k_per_kw
@@ -167,16 +169,16 @@ def _room(state: HeatPumpState, place: Place, slots: Slots, before: Row | None, 
         "margin_k": memory["margin_k"],
         "weather_k": slots.given(state.outdoor_c, "outdoor_c") - INDOOR_C,
     }
-    return Row(state, place, "thermal-on-off" if state.on_off else "thermal", columns, memory)
+    return DeviceRow(state, place, "thermal-on-off" if state.on_off else "thermal", columns, memory)
 
 
-def _drawn_kva(state: DeviceState, before: Row | None) -> complex:
+def _drawn_kva(state: DeviceState, before: DeviceRow | None) -> complex:
     told_kva = 0j if before is None else before.set_kva
     p_kw = told_kva.real if state.last_p_kw is None else state.last_p_kw
     return complex(p_kw, told_kva.imag if state.last_q_kvar is None else state.last_q_kvar)
 
 
-def last_interval(rows: Mapping[str, Row], last: Mapping[str, Row], in_a_row: bool) -> FleetState:
+def last_interval(rows: Mapping[str, DeviceRow], last: Mapping[str, DeviceRow], in_a_row: bool) -> FleetState:
     """A fleet without devices that says what all have drawn, those that have just left included."""
     drawn = [(last.get(name, row).place, _drawn_kva(row.state, last.get(name))) for name, row in rows.items()]
     drawn += [(row.place, row.set_kva) for name, row in last.items() if in_a_row and name not in rows]
@@ -185,7 +187,7 @@ def last_interval(rows: Mapping[str, Row], last: Mapping[str, Row], in_a_row: bo
     return FleetState(agent="", drawn=power, name=[], bus=np.zeros(0, np.int64))
 
 
-def stack(rows: Sequence[Row], slots: Slots) -> FleetState:
+def stack(rows: Sequence[DeviceRow], slots: StepSlots) -> FleetState:
     """The fleet of rows that have one agent."""
     columns: dict[str, Any] = {key: [row.columns[key] for row in rows] for key in rows[0].columns}
     for key in columns.keys() & _SIGNALS:

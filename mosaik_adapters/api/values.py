@@ -72,7 +72,7 @@ def check_values(values: Any, bound: float = math.nan) -> "float | Floats | pd.S
 
 
 @dataclass(frozen=True)
-class Slots:
+class StepSlots:
     """The horizon of one step."""
 
     start_s: float

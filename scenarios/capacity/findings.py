@@ -10,7 +10,7 @@ import pandas as pd
 
 from scenarios.capacity.axis import Axis
 from scenarios.capacity.search import bracket, next_values
-from scenarios.capacity.trials import ERROR, Trial, judge
+from scenarios.capacity.trials import ERROR, HostingTrial, judge
 from scenarios.report.folders import HOSTING, RUNS, read_index, write_index
 from scenarios.sweeps.table import finished
 
@@ -27,7 +27,7 @@ class SearchRun:
     name: str
     method: str
     seed: int
-    trial: Trial
+    trial: HostingTrial
     summary: Mapping[str, Any] | None
 
 
@@ -70,12 +70,12 @@ class Findings:
         """Take in a run that has ended."""
         summary = None if error else finished(folder, name)
         if summary is None:
-            trial = Trial(value, ERROR, error or "Its results are missing. Repeat the command.")
+            trial = HostingTrial(value, ERROR, error or "Its results are missing. Repeat the command.")
         else:
             trial = judge(value, summary, self.max_curtailed_percent)
         self.runs.append(SearchRun(name, method, seed, trial, summary))
 
-    def trials(self, method: str) -> dict[int, list[Trial]]:
+    def trials(self, method: str) -> dict[int, list[HostingTrial]]:
         """By seed."""
         own = [run for run in self.runs if run.method == method]
         return {seed: [run.trial for run in own if run.seed == seed] for seed in self.seeds}

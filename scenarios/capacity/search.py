@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from scenarios.capacity.axis import Axis
-from scenarios.capacity.trials import Trial
+from scenarios.capacity.trials import HostingTrial
 
 DOUBLINGS = 3
 """After so many, a value that still holds is multiplied by four."""
@@ -12,14 +12,14 @@ FLAT = 0.05
 so where a controller keeps the limit at any size."""
 
 
-def bracket(trials: Sequence[Trial]) -> tuple[Trial | None, Trial | None]:
+def bracket(trials: Sequence[HostingTrial]) -> tuple[HostingTrial | None, HostingTrial | None]:
     """The largest value that holds below every one that does not, and the smallest that does not."""
     broken = min((trial for trial in trials if not trial.holds), key=lambda trial: trial.value, default=None)
     below = (trial for trial in trials if trial.holds and (broken is None or trial.value < broken.value))
     return max(below, key=lambda trial: trial.value, default=None), broken
 
 
-def next_values(axis: Axis, by_seed: Mapping[int, Sequence[Trial]], confirm: int) -> dict[int, float]:
+def next_values(axis: Axis, by_seed: Mapping[int, Sequence[HostingTrial]], confirm: int) -> dict[int, float]:
     """By seed, for one method. Nothing is left once the least capacity has held with every seed."""
     due = {seed: value for seed, trials in by_seed.items() if (value := _next_value(axis, trials)) is not None}
     held = [bracket(trials)[0] for trials in by_seed.values()]
@@ -36,7 +36,7 @@ def next_values(axis: Axis, by_seed: Mapping[int, Sequence[Trial]], confirm: int
     return due
 
 
-def _next_value(axis: Axis, trials: Sequence[Trial]) -> float | None:
+def _next_value(axis: Axis, trials: Sequence[HostingTrial]) -> float | None:
     held, broken = bracket(trials)
     if broken is None:
         if held is None:
@@ -55,12 +55,12 @@ def _next_value(axis: Axis, trials: Sequence[Trial]) -> float | None:
     return axis.between(held.value, broken.value, (held.value + broken.value) / 2 if guess is None else guess)
 
 
-def _width(trials: Sequence[Trial]) -> float:
+def _width(trials: Sequence[HostingTrial]) -> float:
     held, broken = bracket(trials)
     return broken.value - held.value if held and broken else float("inf")
 
 
-def _crossing(one: Trial, other: Trial, limit: str) -> float | None:
+def _crossing(one: HostingTrial, other: HostingTrial, limit: str) -> float | None:
     """Where the use of a limit reaches 1, on the line through two runs."""
     first, second = (trial.use.get(limit, 0.0) for trial in (one, other))
     if min(first, second) <= 0 or abs(second - first) < FLAT * abs(other.value - one.value) / max(

@@ -18,7 +18,7 @@ ERROR = "error"
 
 
 @dataclass(frozen=True)
-class Trial:
+class HostingTrial:
     """One run. `limit` names what it breaks most, and is empty if it holds."""
 
     value: float
@@ -39,7 +39,7 @@ def curtailed_percent(summary: Mapping[str, Any]) -> float | None:
     return 100 * curtailed_kwh / available_kwh if available_kwh > 0 else None
 
 
-def judge(value: float, summary: Mapping[str, Any], max_curtailed_percent: float | None) -> Trial:
+def judge(value: float, summary: Mapping[str, Any], max_curtailed_percent: float | None) -> HostingTrial:
     """The grid's limits come first, then announced bounds, then users' needs."""
     use = _grid_use(summary)
     notices = summary["notices"]
@@ -60,7 +60,7 @@ def judge(value: float, summary: Mapping[str, Any], max_curtailed_percent: float
             text = f"{percent:.2f} % was curtailed, of {max_curtailed_percent:g} % allowed.{cause}"
             broken.append(("curtailment", text))
     limit, detail = broken[0] if broken else ("", "")
-    return Trial(value, limit, detail, use)
+    return HostingTrial(value, limit, detail, use)
 
 
 def _notice(notice: Mapping[str, Any]) -> str:

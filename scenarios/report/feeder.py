@@ -14,7 +14,7 @@ from scenarios.report.congestion import congestion_listing, dearest_buses
 from scenarios.report.devices import devices_by_bus
 from scenarios.report.digest import Digest, numbers
 from scenarios.report.page import Section
-from scenarios.report.topology import Topology
+from scenarios.report.topology import DrawnTopology
 from scenarios.results import Results, batches
 
 MOST_VALUES = 400_000
@@ -63,7 +63,7 @@ class Panel:
 
 @dataclass(frozen=True)
 class Feeder:
-    topology: Topology
+    topology: DrawnTopology
     moments: list[str]
     worst: int
     panels: list[Panel]
@@ -89,7 +89,7 @@ class Feeder:
         ]
 
 
-def feeder_section(digests: Mapping[str, Digest], topology: Topology | None) -> Section:
+def feeder_section(digests: Mapping[str, Digest], topology: DrawnTopology | None) -> Section:
     """The runs share a grid and a clock. Each frame is a real step."""
     if not any(digest.grid["vm_min_pu"].known for digest in digests.values()):
         return Section("Grid")
@@ -137,7 +137,7 @@ def feeder_section(digests: Mapping[str, Digest], topology: Topology | None) -> 
 
 
 def _price_panel(
-    run: str, digest: Digest, topology: Topology, times_s: Floats, dead: Bools, dearest: Mapping[str, pd.DataFrame]
+    run: str, digest: Digest, topology: DrawnTopology, times_s: Floats, dead: Bools, dearest: Mapping[str, pd.DataFrame]
 ) -> Panel:
     """`dearest` has the `dearest_buses` of every run with prices. They share a scale, whose steps are fourfold."""
     greatest = max(abs(found["price_per_mwh"].iloc[0]) for found in dearest.values())
@@ -184,7 +184,7 @@ def _scales(band: OperatingLimits) -> tuple[Scale, Scale]:
     )
 
 
-def _voltages(digest: Digest, topology: Topology, times_s: Floats) -> Floats:
+def _voltages(digest: Digest, topology: DrawnTopology, times_s: Floats) -> Floats:
     """In an unbalanced grid, the voltage of each bus that is furthest from the middle of the band."""
     buses = [(bus,) for bus in topology.buses]
     if not digest.phases:
@@ -195,7 +195,7 @@ def _voltages(digest: Digest, topology: Topology, times_s: Floats) -> Floats:
     return np.where(low + high < digest.band.vm_min_pu + digest.band.vm_max_pu, low, high)
 
 
-def _phase_voltages(digest: Digest, topology: Topology, times_s: Floats) -> dict[str, Floats]:
+def _phase_voltages(digest: Digest, topology: DrawnTopology, times_s: Floats) -> dict[str, Floats]:
     if not (phases := sorted(digest.phases)):
         return {}
     items = [(bus, phase) for phase in phases for bus in topology.buses]
@@ -203,7 +203,7 @@ def _phase_voltages(digest: Digest, topology: Topology, times_s: Floats) -> dict
     return dict(zip(phases, np.hsplit(vm_pu, len(phases)), strict=True))
 
 
-def _loadings(results: Results, topology: Topology, times_s: Floats) -> Floats:
+def _loadings(results: Results, topology: DrawnTopology, times_s: Floats) -> Floats:
     return _snapshots(results, "branches", ["element", "index"], "loading_percent", topology.branches, times_s)
 
 

@@ -16,7 +16,7 @@ from scenarios.report.feeder import feeder_section
 from scenarios.report.page import Listing, Page, Section
 from scenarios.report.sites import sites_section
 from scenarios.report.spans import Clock
-from scenarios.report.topology import Topology, read_topology
+from scenarios.report.topology import DrawnTopology, read_topology
 from scenarios.report.verdict import compared_verdicts, verdict
 from scenarios.report.violations import violation_listings
 from scenarios.results import Results
@@ -132,14 +132,14 @@ def _statuses(runs: plots.Runs) -> list[str]:
     ]
 
 
-def _topology(results: Results) -> Topology | None:
+def _topology(results: Results) -> DrawnTopology | None:
     try:
         return read_topology(results.folder / "network.json")
     except (OSError, ValueError, LookupError, TypeError):
         return None
 
 
-def _limits(runs: plots.Runs, topology: Topology | None) -> Section:
+def _limits(runs: plots.Runs, topology: DrawnTopology | None) -> Section:
     listings = [listing for name, digest in runs.items() for listing in violation_listings(name, digest, topology)]
     return Section(
         "Limits", _thinned(next(iter(runs.values())).clock), plots.limit_plots(runs) + plots.tap_plots(runs), listings

@@ -22,7 +22,7 @@ _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 @dataclass(frozen=True)
-class Topology:
+class DrawnTopology:
     buses: list[int]
     points: Floats
     """(buses, 2), within the unit square."""
@@ -55,7 +55,7 @@ class Topology:
         return {branch: sorted(labels) for branch, labels in buses.items()}
 
 
-def read_topology(file: Path) -> Topology:
+def read_topology(file: Path) -> DrawnTopology:
     net = json.loads(file.read_text(encoding="utf-8"))["_object"]
     buses = _rows(net, "bus")
     switches = _rows(net, "switch")
@@ -84,7 +84,7 @@ def read_topology(file: Path) -> Topology:
     points, to_scale = place(given, np.delete(ends, [branch for branch, _ in gaps], axis=0), supplies)
     size = np.ptp(points, axis=0)
     points = (points - points.min(axis=0)) / np.maximum(size.max() if to_scale else size, 1e-12)
-    return Topology(list(buses), points, to_scale, branches, ends, supplies, names, gaps)
+    return DrawnTopology(list(buses), points, to_scale, branches, ends, supplies, names, gaps)
 
 
 def _name(row: dict[str, Any]) -> str:

@@ -13,7 +13,7 @@ from grid_models.operating_limits import OperatingLimits
 from scenarios.report.devices import MOST_NAMED, devices_by_bus
 from scenarios.report.digest import Digest, numbers
 from scenarios.report.page import MOST_ROWS, Listing
-from scenarios.report.topology import Topology
+from scenarios.report.topology import DrawnTopology
 
 _NOUNS = {"bus": ("bus", "buses"), "line": ("line", "lines"), "trafo": ("transformer", "transformers")}
 _NOUNS |= {"switch": ("switch", "switches")}
@@ -119,7 +119,7 @@ def _by_batch(digest: Digest) -> Iterator[Violation]:
                     yield Violation(row.element, row.label, limit, value, row.time_s, first_s, steps, row.phases)
 
 
-def violation_listings(run: str, digest: Digest, topology: Topology | None) -> list[Listing]:
+def violation_listings(run: str, digest: Digest, topology: DrawnTopology | None) -> list[Listing]:
     """The table of the run named `run`, if it broke a limit. A branch's devices are those at its ends."""
     found = violations(digest)
     if not found:

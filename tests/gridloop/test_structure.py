@@ -1,6 +1,7 @@
 """Habits that keep the code easy to read."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -26,3 +27,11 @@ def test_few_assignments_are_packed():
     assert packed_share(["a, b = 1, 2", "a, b = pair", "pair = 1, 2", "a = 1"]) == 0.25
     files = [file for package in PACKAGES for file in (ROOT / package).rglob("*.py")]
     assert packed_share(file.read_text(encoding="utf-8") for file in files) < 0.03
+
+
+def test_no_two_modules_define_a_class_of_one_name():
+    files = (file for package in PACKAGES for file in (ROOT / package).rglob("*.py"))
+    statements = (node for file in files for node in ast.parse(file.read_text(encoding="utf-8")).body)
+    counts = Counter(node.name for node in statements if isinstance(node, ast.ClassDef))
+    assert counts["GridController"] == 1
+    assert [name for name, count in counts.items() if count > 1] == []

@@ -13,11 +13,14 @@ from rig import free_port, program, until
 from mosaik_adapters.hardware.plant import formats
 from mosaik_adapters.hardware.plant.registers import from_words, requests_for, to_words
 from mosaik_adapters.hardware.plant.samples import Sample, SampleFilter
-from mosaik_adapters.hardware.plant.signals import STRUCT_CODES, Signal
+from mosaik_adapters.hardware.plant.signals import STRUCT_CODES, PlantSignal
 
 pytest.importorskip("pymodbus", reason="needs the extra `hardware`")
 
-SIGNALS = [Signal("", "p_kw", address=0, scale=1e-3), Signal("", "q_kvar", address=2, type="int32", scale=-0.1)]
+SIGNALS = [
+    PlantSignal("", "p_kw", address=0, scale=1e-3),
+    PlantSignal("", "q_kvar", address=2, type="int32", scale=-0.1),
+]
 FORMATS = ["villas.human", "protobuf", "villas.binary"]
 
 
@@ -76,7 +79,7 @@ def test_a_damaged_datagram_gives_samples_or_a_value_error(form):
 @pytest.mark.parametrize("order", ["big", "little"])
 @pytest.mark.parametrize("kind", STRUCT_CODES)
 def test_registers_hold_a_value_and_stop_at_the_edge_of_their_type(kind, order):
-    signal = Signal("", "p_kw", address=5, type=kind, word_order=order, scale=0.01)
+    signal = PlantSignal("", "p_kw", address=5, type=kind, word_order=order, scale=0.01)
 
     def back(value):
         return from_words(signal, {("holding", at): word for at, word in enumerate(to_words(signal, value), 5)})
@@ -87,8 +90,8 @@ def test_registers_hold_a_value_and_stop_at_the_edge_of_their_type(kind, order):
 
 
 def test_requests_span_no_gap_and_cut_no_value():
-    signals = [Signal("", "p_kw", address=at) for at in (*range(0, 140, 2), 150)]
-    signals.append(Signal("", "p_kw", address=152, registers="input"))
+    signals = [PlantSignal("", "p_kw", address=at) for at in (*range(0, 140, 2), 150)]
+    signals.append(PlantSignal("", "p_kw", address=152, registers="input"))
     assert [(run[0].address, len(run)) for run in requests_for(signals)] == [(0, 61), (122, 9), (150, 1), (152, 1)]
 
 

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from scenarios import InputError, Results, RunError, export, hosting, run
 from scenarios.capacity.axis import Axis, find_axis
 from scenarios.capacity.search import bracket, next_values
-from scenarios.capacity.trials import Trial
+from scenarios.capacity.trials import HostingTrial
 from scenarios.cli import app
 from scenarios.report.folders import page_of
 from scenarios.running import run_afresh
@@ -64,7 +64,7 @@ def test_the_search_ends_at_the_threshold_in_few_runs():
 
         def outcome(_, value, limit=limit, smooth=smooth):
             use = {"overload": 0.3 + 0.7 * (value / limit) ** 1.1} if smooth else {}
-            return Trial(value, "overload" * (value > limit), use=use)
+            return HostingTrial(value, "overload" * (value > limit), use=use)
 
         trials = searched(axis, outcome)[0]
         held, broken = bracket(trials)
@@ -80,7 +80,9 @@ def test_the_capacity_was_run_and_held_with_every_seed_though_holding_is_not_mon
     for number in range(200):
 
         def outcome(seed, value, number=number):
-            return Trial(value, "overload" * (value > 40 + random.Random(f"{number} {seed} {value}").gauss(0, 6)))
+            return HostingTrial(
+                value, "overload" * (value > 40 + random.Random(f"{number} {seed} {value}").gauss(0, 6))
+            )
 
         trials = searched(axis, outcome, seeds=(1, 2, 3), confirm=number % 4)
         capacity = min(bracket(own)[0].value for own in trials.values())

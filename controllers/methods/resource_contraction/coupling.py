@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from controllers.methods.resource_contraction.subproblem import AgentGroup
+from controllers.methods.resource_contraction.subproblem import Subproblems
 from controllers.milp.problem import TOLERANCE
 from grid_models.arrays import Floats, Ints
 
@@ -14,7 +14,7 @@ from grid_models.arrays import Floats, Ints
 class Coupling:
     """Each row is divided by its largest coefficient, so that prices and excesses compare across units."""
 
-    def __init__(self, agent_groups: Sequence[AgentGroup], lower: Floats, upper: Floats) -> None:
+    def __init__(self, agent_groups: Sequence[Subproblems], lower: Floats, upper: Floats) -> None:
         self.scale = np.zeros(len(lower))
         for agent_group in agent_groups:
             entries = agent_group.directions.tocoo()

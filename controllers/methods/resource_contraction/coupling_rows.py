@@ -15,7 +15,7 @@ from controllers.formulation.problem import SOFT_LIMIT_FACTOR, Problem
 from controllers.methods.resource_contraction.coupling import Coupling
 from controllers.methods.resource_contraction.exchange import Exchange
 from controllers.methods.resource_contraction.fleet_subproblems import ChargerGroup, Waivers
-from controllers.methods.resource_contraction.subproblem import AgentGroup
+from controllers.methods.resource_contraction.subproblem import Subproblems
 from grid_models.arrays import Bools, Floats
 
 
@@ -46,7 +46,7 @@ class CouplingRows:
                 fleet = cast(SwitchingVehicles, problem.fleets[k])
                 self._chargers[k] = ChargerGroup(problem, fleet, np.flatnonzero(mask), schedules[k], rows)
                 places.append(numbers[k][mask])
-        agent_groups: list[AgentGroup] = list(self._chargers.values())
+        agent_groups: list[Subproblems] = list(self._chargers.values())
         self.dearest = SOFT_LIMIT_FACTOR * problem.shortfall_penalty
         """The price of a kW of relief, which is the highest in the problem."""
         if len(soft := np.flatnonzero(bound < 0)):

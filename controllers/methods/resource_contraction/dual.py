@@ -23,7 +23,7 @@ WIDEST = 1e7
 """Prices that must rise this far above their first scale are taken to mean that the limits leave no slack."""
 
 
-class Cuts(ABC):
+class DualCuts(ABC):
     """Each group's replies to earlier prices, and a mix of them. Prices are positive on an upper limit."""
 
     def __init__(self, coupling: Coupling, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> None:
@@ -101,7 +101,7 @@ class Cuts(ABC):
         return broken[np.unique(self._family[broken], return_index=True)[1]]
 
 
-class CuttingPlaneDual(Cuts):
+class CuttingPlaneDual(DualCuts):
     """The cuts are kept as their own dual: a linear programme that mixes each group's earlier replies.
 
     A limit enters it when the mix first breaks it. Each family of rows may be exceeded at the price `cap`, which

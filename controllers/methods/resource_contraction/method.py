@@ -11,7 +11,7 @@ from controllers.methods.resource_contraction.agents import BlockAgent, VehicleA
 from controllers.methods.resource_contraction.coupling import Coupling
 from controllers.methods.resource_contraction.exchange import Exchange, Interrupted
 from controllers.methods.resource_contraction.search import Contraction, ContractionSearch, Settings
-from controllers.methods.resource_contraction.subproblem import AgentGroup, EmptySet
+from controllers.methods.resource_contraction.subproblem import EmptySet, Subproblems
 from controllers.milp.problem import BlockProblem
 from controllers.milp.result import BlockResult
 from controllers.milp.vehicles import Vehicles
@@ -37,7 +37,7 @@ class ResourceContraction(DistributedMethod):
     def coordinate(self, problem: BlockProblem, channel: Channel, prices: Floats | None = None) -> BlockResult:
         """Over a given channel, and from given prices on the shared rows, such as an earlier `details["prices"]`."""
         deadline = self.deadline()
-        agent_groups: list[AgentGroup] = [
+        agent_groups: list[Subproblems] = [
             VehicleAgents(block, rows)
             if isinstance(block, Vehicles) and block.separable
             else BlockAgent(block, rows, deadline)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from controllers.methods.resource_contraction.coupling import Coupling
-from controllers.methods.resource_contraction.dual import WIDEST, Cuts
+from controllers.methods.resource_contraction.dual import WIDEST, DualCuts
 from controllers.methods.resource_contraction.proximal_kernels import remix
 from grid_models.arrays import Floats, Ints
 
@@ -20,7 +20,7 @@ STAGES = 12
 _FAR = 1e100
 
 
-class ProximalDual(Cuts):
+class ProximalDual(DualCuts):
     """Where hundreds of rows bind, the cuts say little of distant prices, and their programme is large and dense.
 
     So the next prices pay for their squared distance from the best so far. That problem is smooth in the mix, and a few

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from controllers.methods.resource_contraction.coupling import Coupling
-from controllers.methods.resource_contraction.dual import Cuts, CuttingPlaneDual
+from controllers.methods.resource_contraction.dual import CuttingPlaneDual, DualCuts
 from controllers.methods.resource_contraction.exchange import Exchange
 from controllers.methods.resource_contraction.slack_kernels import admit, port_room
 from grid_models.arrays import Bools, Floats
@@ -26,7 +26,7 @@ class PrimalPoint:
         self.take(replies, {k: np.ones(len(reply), bool) for k, reply in replies.items()})
 
     @classmethod
-    def from_mix(cls, dual: Cuts, exchange: Exchange, rng: np.random.Generator, offset: float) -> "PrimalPoint":
+    def from_mix(cls, dual: DualCuts, exchange: Exchange, rng: np.random.Generator, offset: float) -> "PrimalPoint":
         """Each group's agents share out its mixed replies by their weights, rounded at `offset`, from 0 to 1."""
         coupling = dual.coupling
         mix = dual.shares()

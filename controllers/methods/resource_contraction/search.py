@@ -9,7 +9,7 @@ import numpy as np
 
 from controllers.methods.resource_contraction.breakout import break_out
 from controllers.methods.resource_contraction.coupling import Coupling
-from controllers.methods.resource_contraction.dual import Cuts, CuttingPlaneDual, allowed
+from controllers.methods.resource_contraction.dual import CuttingPlaneDual, DualCuts, allowed
 from controllers.methods.resource_contraction.exchange import Exchange
 from controllers.methods.resource_contraction.margins import margins
 from controllers.methods.resource_contraction.proximal import ProximalDual
@@ -59,7 +59,7 @@ class ContractionSearch:
     def _ask(self, prices: Floats) -> dict[int, Floats]:
         return self.exchange.ask("respond", self.coupling.at_ports(prices))
 
-    def _dual(self, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> Cuts:
+    def _dual(self, ask: Callable[[Floats], dict[int, Floats]], start: Floats) -> DualCuts:
         """Cutting planes need the fewest rounds, which is what counts where every agent runs HiGHS."""
         many = len(start) > MANY_ROWS and not all(agent_group.divisible for agent_group in self.agent_groups)
         return (ProximalDual if many else CuttingPlaneDual)(self.coupling, ask, start)
@@ -78,7 +78,7 @@ class ContractionSearch:
     def _good(self, cost: float) -> bool:
         return gap_percent(cost, self.bound) <= self.options.gap_percent
 
-    def certify(self, prices: Floats) -> Cuts:
+    def certify(self, prices: Floats) -> DualCuts:
         """The dual of the problem as it was given, neither contracted nor perturbed, whose value is the bound."""
         coupling = self.coupling
 
@@ -107,7 +107,7 @@ class ContractionSearch:
         certifying = False
         return dual
 
-    def adapt(self, dual: Cuts) -> None:
+    def adapt(self, dual: DualCuts) -> None:
         coupling = self.coupling
         iterations = self.options.iterations
         rho = np.zeros((2, len(coupling.lower)))
@@ -196,7 +196,7 @@ class ContractionSearch:
             )
         return np.zeros(len(self.coupling.lower))
 
-    def _drop(self, point: PrimalPoint, dual: Cuts) -> None:
+    def _drop(self, point: PrimalPoint, dual: DualCuts) -> None:
         """Set blocks to zero until the rows hold, first those that differ from the convexified optimum."""
         coupling = self.coupling
         resting = self.exchange.ask_all("rest")

@@ -16,7 +16,7 @@ class EmptySet(Exception):
     """The agent that this names has no feasible point of its own."""
 
 
-class AgentGroup(Protocol):
+class Subproblems(Protocol):
     """One or more agents held as arrays. Requests and replies have a row for each.
 
     An agent touches the shared rows through a few *ports*: a vehicle's are its node's slots, a block's are its rows.

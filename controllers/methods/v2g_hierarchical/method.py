@@ -17,7 +17,7 @@ from controllers.formulation.status import Status
 from controllers.methods.device_steps import finish, fix_directions, step_each
 from controllers.methods.method import Method
 from controllers.methods.v2g_hierarchical.penalties import PATIENCE, Penalties, theorem_step
-from controllers.methods.v2g_hierarchical.sweeps import Signal, Sweeps
+from controllers.methods.v2g_hierarchical.sweeps import Sweeps, VehiclePrices
 from controllers.methods.v2g_hierarchical.tree import Tree, feeder_tree
 from grid_models.arrays import Floats
 from grid_models.state import State
@@ -129,7 +129,7 @@ class _Run:
         slopes[0] += self._curvature
         return slopes
 
-    def respond(self, signal: Signal) -> bool:
+    def respond(self, signal: VehiclePrices) -> bool:
         """Problem (3.14) at every vehicle that has a new price. True if any of them moved."""
         if self.options.step_rule == "thesis":
             bound = theorem_step(self.tree, self.sweeps.vehicles, self.penalties.weight, self._curvature)

@@ -11,7 +11,7 @@ from controllers.methods.v2g_hierarchical.tree import Tree
 from grid_models.arrays import Bools, Floats, Ints
 
 
-class Signal(NamedTuple):
+class VehiclePrices(NamedTuple):
     """What each vehicle holds after a round."""
 
     price: Floats
@@ -45,7 +45,7 @@ class Sweeps:
         self.vehicles = self._under.sum(axis=1).astype(np.int64)
         """`(buses,)`: how many hang below each."""
         self.age = np.zeros(buses)
-        """`(buses,)`: as in `Signal`, of each bus's last price."""
+        """`(buses,)`: as in `VehiclePrices`, of each bus's last price."""
         self._direct = channel.reliable and channel.log is None
         if self._direct:
             return
@@ -79,13 +79,13 @@ class Sweeps:
             self._sums[:buses, :-2] += self.tree.load_kw
         return self._sums[:buses, :-2]
 
-    def down(self, price: Floats, curvature: Floats) -> Signal:
+    def down(self, price: Floats, curvature: Floats) -> VehiclePrices:
         """Each bus adds its own `price`, `(buses, slots)`, and that price's slope per kW, `(buses,)`."""
         tree = self.tree
         now = self.channel.traffic.rounds
         if self._direct:
             stiffness = (tree.above @ (curvature * self.vehicles))[self.bus]
-            return Signal((tree.above @ price)[self.bus], stiffness, 0 * stiffness, np.ones(len(self.bus), bool))
+            return VehiclePrices((tree.above @ price)[self.bus], stiffness, 0 * stiffness, np.ones(len(self.bus), bool))
         buses = len(tree)
         count, rounds = self._sums[: len(tree), -2:].T
         own = np.zeros_like(self._signals)
@@ -105,4 +105,4 @@ class Sweeps:
         fresh = (self._prices.sent_in[self._down] > before)[buses - 1 :] & self._peers.awake[buses:]
         held = self._signals[buses:]
         self.age = np.where(informed[:buses], now - self._signals[:buses, -1], now)
-        return Signal(held[:, :-2], held[:, -2], now - held[:, -1], fresh)
+        return VehiclePrices(held[:, :-2], held[:, -2], now - held[:, -1], fresh)

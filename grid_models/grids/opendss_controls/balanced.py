@@ -13,7 +13,7 @@ from grid_models.controls.opendss_rules import (
     Probe,
 )
 from grid_models.grids.files.opendss.phases import SQRT3, Bus, Element
-from grid_models.grids.opendss_controls.feeder import Feeder, Taps, step_mva
+from grid_models.grids.opendss_controls.feeder import ControlledFeeder, Taps, step_mva
 from grid_models.grids.opendss_controls.phases import PhaseFeeder
 from grid_models.power_flow import Network
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
-class BalancedFeeder(Feeder):
+class BalancedFeeder(ControlledFeeder):
     """The regulators of a bank move its taps together. `network` is the net's, as saved."""
 
     def __init__(self, net: "pandapowerNet", solved: dict[str, Any], network: Network) -> None:

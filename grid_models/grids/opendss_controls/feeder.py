@@ -15,7 +15,7 @@ from grid_models.controls.opendss_rules import (
     Probe,
     Regulator,
 )
-from grid_models.controls.rules import Place, Rule
+from grid_models.controls.rules import Rule, SensingPlace
 from grid_models.grids.files.opendss.phases import SQRT3, Bus, Element, admittance
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class Taps(NamedTuple):
         return cls(winding, middle_pu, step_pu, position, int(count) // 2)
 
 
-class Feeder(ABC):
+class ControlledFeeder(ABC):
     """What the two models share: from a control's settings to its rule."""
 
     def __init__(self, net: "pandapowerNet", solved: dict[str, Any]) -> None:
@@ -114,9 +114,9 @@ class Feeder(ABC):
             on_load=True,
         )
 
-    def _place(self, element: Element, terminal: int) -> Place:
+    def _place(self, element: Element, terminal: int) -> SensingPlace:
         branch = self.branches.get(f"{element['kind']}.{element['name']}", ("", -1))
-        return Place(self.bus_labels[element["buses"][terminal]], *branch)
+        return SensingPlace(self.bus_labels[element["buses"][terminal]], *branch)
 
     def _named_bus(self, text: str, phases: int) -> Probe:
         bus, *given = text.lower().split(".")
@@ -155,7 +155,7 @@ class Feeder(ABC):
             reversal = "neutral" if _yes(control["revneutral"]) else "cogen" if _yes(control["cogen"]) else "reverse"
         place = self._place(transformer, winding)
         if control["bus"]:
-            place = Place(self.bus_labels[control["bus"].lower().partition(".")[0]])
+            place = SensingPlace(self.bus_labels[control["bus"].lower().partition(".")[0]])
         return Regulator(
             actuator=at,
             place=place,

@@ -11,13 +11,13 @@ from grid_models.controls.opendss_rules import (
     TerminalProbe,
 )
 from grid_models.grids.files.opendss.phases import Element
-from grid_models.grids.opendss_controls.feeder import Feeder, Taps
+from grid_models.grids.opendss_controls.feeder import ControlledFeeder, Taps
 
 if TYPE_CHECKING:
     pass
 
 
-class PhaseFeeder(Feeder):
+class PhaseFeeder(ControlledFeeder):
     """Each regulator moves the taps of its own transformer."""
 
     def tap_changer(self, transformer: Element, taps: Taps) -> Actuator:

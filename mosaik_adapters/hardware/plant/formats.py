@@ -9,7 +9,7 @@ from typing import Any
 
 from mosaik_adapters.hardware.plant.samples import Sample
 from mosaik_adapters.hardware.plant.settings import SampleFormat
-from mosaik_adapters.hardware.plant.signals import STRUCT_CODES, Signal
+from mosaik_adapters.hardware.plant.signals import STRUCT_CODES, PlantSignal
 
 SEQUENCE_MODULUS = 2**32
 
@@ -22,7 +22,7 @@ _PROTOBUF_DATA = 1
 
 
 def encode(
-    form: SampleFormat, signals: Sequence[Signal], values: Sequence[float], sequence: int, stamp_ns: int
+    form: SampleFormat, signals: Sequence[PlantSignal], values: Sequence[float], sequence: int, stamp_ns: int
 ) -> bytes:
     """One sample of `values`, in their quantities' units. A position that no signal has holds 0."""
     raw: list[float] = [0.0] * (1 + max(signal.address for signal in signals))
@@ -46,7 +46,7 @@ def encode(
     return bytes(_message_class()(samples=[sample]).SerializeToString())
 
 
-def decode(form: SampleFormat, signals: Sequence[Signal], data: bytes) -> list[Sample]:
+def decode(form: SampleFormat, signals: Sequence[PlantSignal], data: bytes) -> list[Sample]:
     """The samples in a datagram, each with one value for each of `signals`. Raises `ValueError` for anything else."""
     if form == "villas.binary":
         found = _from_binary(data, signals)
@@ -84,7 +84,7 @@ def _real(text: str) -> float:
         return math.nan
 
 
-def _from_binary(data: bytes, signals: Sequence[Signal]) -> list[Sample]:
+def _from_binary(data: bytes, signals: Sequence[PlantSignal]) -> list[Sample]:
     codes = {signal.address: STRUCT_CODES[signal.type] for signal in signals}
     samples = []
     start = 0

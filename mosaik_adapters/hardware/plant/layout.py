@@ -15,7 +15,7 @@ from grid_models.labels import Labels
 from grid_models.phases import NAMES
 from mosaik_adapters.hardware.plant.settings import POWERS, PlantTable
 from mosaik_adapters.hardware.plant.signals import (
-    Signal,
+    PlantSignal,
     check_distinct,
     is_bus_power,
     limited_terminals,
@@ -31,9 +31,9 @@ _ONE_PHASE = (1, 2, 4)
 class PlantLayout:
     table: PlantTable | None
     """None if the plant is known only by the voltages of linked devices."""
-    measurements: list[Signal]
-    set_points: list[Signal]
-    voltages: dict[int, list[Signal]]
+    measurements: list[PlantSignal]
+    set_points: list[PlantSignal]
+    voltages: dict[int, list[PlantSignal]]
     """What linked devices measure at their terminals, by the number of the fleet."""
     carried: list[int]
     """The fleets whose power the set-points of buses carry."""
@@ -41,7 +41,7 @@ class PlantLayout:
     """`(set_points, terminals)`: the part of the devices' power at a terminal that each set-point carries."""
 
     @property
-    def readings(self) -> list[Signal]:
+    def readings(self) -> list[PlantSignal]:
         """All that is measured, with the devices' voltages last."""
         return [*self.measurements, *(signal for signals in self.voltages.values() for signal in signals)]
 
@@ -98,16 +98,16 @@ def lay_out(
     return layout
 
 
-def _terminal_voltages(device: Devices, grid: Grid, labels: Labels) -> list[Signal]:
+def _terminal_voltages(device: Devices, grid: Grid, labels: Labels) -> list[PlantSignal]:
     key = f"the voltage of {device.names[0]}"
     return [
-        Signal(key, "vm_pu", terminal, int(device.bus[0]), phases_at(grid, terminal), device=device.names[0])
+        PlantSignal(key, "vm_pu", terminal, int(device.bus[0]), phases_at(grid, terminal), device=device.names[0])
         for terminal in limited_terminals(grid, int(terminals_of(device, labels)[0])).tolist()
     ]
 
 
 def _check_device(
-    device: Devices, measurements: Sequence[Signal], set_points: Sequence[Signal], problems: Problems
+    device: Devices, measurements: Sequence[PlantSignal], set_points: Sequence[PlantSignal], problems: Problems
 ) -> None:
     name = device.names[0]
     needed = POWERS if device.kind == "pv" else POWERS[:1]
@@ -123,7 +123,7 @@ def _check_device(
                 problems.add(f"{signal.key}: '{name}' is no battery, so it has no soc. Remove it.")
 
 
-def _routes(set_points: Sequence[Signal], grid: Grid) -> sparse.csr_array:
+def _routes(set_points: Sequence[PlantSignal], grid: Grid) -> sparse.csr_array:
     """Power on all three phases goes out in equal shares, unless it has a set-point of its own."""
     network = grid.network()
     routes = sparse.lil_array((len(set_points), len(network.buses)))
@@ -138,9 +138,9 @@ def _routes(set_points: Sequence[Signal], grid: Grid) -> sparse.csr_array:
     return routes.tocsr()
 
 
-def _check_phases_of_powers(measurements: Sequence[Signal], grid: Grid, problems: Problems) -> None:
+def _check_phases_of_powers(measurements: Sequence[PlantSignal], grid: Grid, problems: Problems) -> None:
     """The model's loads need not lie phase by phase, so only a whole bus can be read."""
-    by_bus = defaultdict[tuple[str, int | None], list[Signal]](list)
+    by_bus = defaultdict[tuple[str, int | None], list[PlantSignal]](list)
     for signal in filter(is_bus_power, measurements):
         by_bus[signal.quantity, signal.bus].append(signal)
     labels = Labels.of(grid.network())

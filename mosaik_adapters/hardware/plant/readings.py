@@ -13,13 +13,13 @@ from grid_models.messages.message import listed
 from grid_models.phases import NAMES
 from grid_models.power_flow import Flow
 from grid_models.power_flow.phases import PhaseNetwork
-from mosaik_adapters.hardware.plant.signals import Signal, is_bus_power, limited_terminals
+from mosaik_adapters.hardware.plant.signals import PlantSignal, is_bus_power, limited_terminals
 
 
 class GridMeters:
     """Arrays of values are `(signals,)`, with NaN where there is no reading. Others are by terminal."""
 
-    def __init__(self, signals: Sequence[Signal], grid: Grid) -> None:
+    def __init__(self, signals: Sequence[PlantSignal], grid: Grid) -> None:
         self.signals = signals
         self._network = network = grid.network()
         terminals = network.terminals

@@ -22,7 +22,7 @@ _POSSIBLE = {"vm_pu": (0.0, 2.0), "soc": (0.0, 1.0), "loading_percent": (0.0, 1e
 
 
 @dataclass(frozen=True)
-class Signal:
+class PlantSignal:
     key: str
     """The table that it comes from."""
     quantity: str
@@ -101,18 +101,18 @@ def base_v(grid: Grid, bus: int, line_to_line: bool) -> float:
     return 1e3 * float(grid.net.bus.vn_kv.at[bus]) / (1.0 if line_to_line else math.sqrt(3))
 
 
-def place_signals(plant: PlantTable, grid: Grid) -> tuple[list[Signal], list[Signal]]:
+def place_signals(plant: PlantTable, grid: Grid) -> tuple[list[PlantSignal], list[PlantSignal]]:
     """The measurements and the set-points, or one `InputError` with every fault."""
     problems = Problems()
     places = Places(grid)
     modbus = plant.protocol == "modbus"
-    found: dict[str, list[Signal]] = {"measurement": [], "set_point": []}
+    found: dict[str, list[PlantSignal]] = {"measurement": [], "set_point": []}
     for side, signals in found.items():
         address = 0
         for number, table in enumerate(getattr(plant, side), 1):
             key = f"plant.{side}[{number}]"
             address = address if table.address is None else table.address
-            wire = Signal(
+            wire = PlantSignal(
                 key,
                 table.quantity,
                 device=table.device,
@@ -137,7 +137,7 @@ def place_signals(plant: PlantTable, grid: Grid) -> tuple[list[Signal], list[Sig
     return measurements, set_points
 
 
-def _placed(wire: Signal, table: SignalTable, places: Places, measured: bool) -> Iterator[Signal]:
+def _placed(wire: PlantSignal, table: SignalTable, places: Places, measured: bool) -> Iterator[PlantSignal]:
     grid = places.grid
     for text in getattr(table, "branch", None) or ():
         if not (named := re.fullmatch(r"\s*(\w+?)[ :_-]\s*(-?\d{1,18})\s*", text.lower())):
@@ -162,7 +162,7 @@ def _placed(wire: Signal, table: SignalTable, places: Places, measured: bool) ->
         yield wire
 
 
-def _as_voltage(signal: Signal, grid: Grid) -> Signal:
+def _as_voltage(signal: PlantSignal, grid: Grid) -> PlantSignal:
     assert signal.bus is not None
     if limited_terminals(grid, signal.position).tolist() != [signal.position]:
         whole = Places(grid).of_bus(signal.bus).position
@@ -177,15 +177,15 @@ def _as_voltage(signal: Signal, grid: Grid) -> Signal:
     return replace(signal, quantity="vm_pu", phases=phases, scale=signal.scale / base_v(grid, signal.bus, line_to_line))
 
 
-def _check_power(signal: Signal, grid: Grid) -> None:
+def _check_power(signal: PlantSignal, grid: Grid) -> None:
     if signal.bus in grid.net.ext_grid["bus"].tolist():
         raise InputError(f'bus {signal.bus} has the external grid. For what flows in, write quantity = "import_kw".')
     if len(signal.phases) > 1:
         raise InputError("a meter reads the power of each phase. Give a, b and c, or no phases for their sum.")
 
 
-def _check_addresses(signals: Sequence[Signal], modbus: bool, problems: Problems) -> None:
-    taken: dict[tuple[str, int], Signal] = {}
+def _check_addresses(signals: Sequence[PlantSignal], modbus: bool, problems: Problems) -> None:
+    taken: dict[tuple[str, int], PlantSignal] = {}
     for signal in signals:
         for address in range(signal.address, signal.address + (signal.words if modbus else 1)):
             if (other := taken.setdefault((signal.registers, address), signal)) is not signal:
@@ -193,13 +193,13 @@ def _check_addresses(signals: Sequence[Signal], modbus: bool, problems: Problems
                 break
 
 
-def check_distinct(signals: Sequence[Signal], problems: Problems) -> None:
+def check_distinct(signals: Sequence[PlantSignal], problems: Problems) -> None:
     """No two may stand for the same value."""
-    seen: dict[str, Signal] = {}
+    seen: dict[str, PlantSignal] = {}
     for signal in signals:
         if (other := seen.setdefault(str(signal), signal)) is not signal:
             problems.add(f"{signal.key}: {signal} is in {other.key} too. Keep one.")
 
 
-def is_bus_power(signal: Signal) -> bool:
+def is_bus_power(signal: PlantSignal) -> bool:
     return signal.quantity in POWERS and signal.bus is not None

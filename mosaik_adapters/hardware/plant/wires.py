@@ -15,7 +15,7 @@ from mosaik_adapters.hardware.plant import formats
 from mosaik_adapters.hardware.plant.registers import from_words, requests_for, to_words
 from mosaik_adapters.hardware.plant.samples import Sample
 from mosaik_adapters.hardware.plant.settings import PlantTable
-from mosaik_adapters.hardware.plant.signals import Signal
+from mosaik_adapters.hardware.plant.signals import PlantSignal
 
 
 class Receiver(Protocol):
@@ -47,7 +47,12 @@ class ModbusWire:
     consecutive = False
 
     def __init__(
-        self, table: PlantTable, incoming: Sequence[Signal], outgoing: Sequence[Signal], answer_s: float, to: Receiver
+        self,
+        table: PlantTable,
+        incoming: Sequence[PlantSignal],
+        outgoing: Sequence[PlantSignal],
+        answer_s: float,
+        to: Receiver,
     ) -> None:
         assert table.connect is not None
         self._client = ModbusClient(table.connect, table.unit, answer_s)
@@ -111,7 +116,9 @@ class VillasWire(asyncio.DatagramProtocol):
     modulus = formats.SEQUENCE_MODULUS
     consecutive = True
 
-    def __init__(self, table: PlantTable, incoming: Sequence[Signal], outgoing: Sequence[Signal], to: Receiver) -> None:
+    def __init__(
+        self, table: PlantTable, incoming: Sequence[PlantSignal], outgoing: Sequence[PlantSignal], to: Receiver
+    ) -> None:
         self._table = table
         self._incoming = incoming
         self._outgoing = outgoing

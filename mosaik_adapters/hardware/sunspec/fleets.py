@@ -16,7 +16,7 @@ from mosaik_adapters.hardware.real import Real, Single, rating_kva
 from mosaik_adapters.hardware.settings import SunspecTable
 from mosaik_adapters.hardware.sunspec.image import Image
 from mosaik_adapters.hardware.sunspec.link import DeviceLink
-from mosaik_adapters.hardware.sunspec.server import Server
+from mosaik_adapters.hardware.sunspec.server import SunspecServer
 
 
 class Served(Single):
@@ -49,12 +49,12 @@ def nominal_v(model: Devices, plant: Plant) -> float:
     return 1e3 * float(plant.grid.net.bus.vn_kv.at[int(model.bus[0])])
 
 
-def servers_for(images: Mapping[SunspecTable, Image]) -> list[Server]:
+def servers_for(images: Mapping[SunspecTable, Image]) -> list[SunspecServer]:
     """One for each address."""
     units: dict[Endpoint, dict[int, Image]] = {}
     for table, image in images.items():
         units.setdefault(table.address, {})[table.unit] = image
-    return [Server(address, served) for address, served in units.items()]
+    return [SunspecServer(address, served) for address, served in units.items()]
 
 
 def link_devices(

@@ -16,7 +16,7 @@ _HOLDING_REGISTERS = (3, 6, 16, 23)
 """The function codes that read and write them."""
 
 
-class Server(ModbusServer):
+class SunspecServer(ModbusServer):
     """`images` are by unit id."""
 
     def __init__(self, address: Endpoint, images: Mapping[int, Image]) -> None:
