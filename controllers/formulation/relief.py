@@ -16,7 +16,6 @@ from controllers.formulation.limits.linear import Limits
 from controllers.formulation.objectives import Objective
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.sites.connections import SIDES
-from controllers.formulation.sites.meters import RELIEF_UNIT_KW
 from controllers.formulation.status import Status
 from grid_models.arrays import Bools, Floats
 
@@ -110,11 +109,12 @@ class ReliefProblem(Problem):
             limits = ReliefLimits(whole.limits, whole.idle_totals, price_level)
         else:
             relievable = _relievable_connections(whole)
-            beyond_kw = AIM_BEYOND * RELIEF_UNIT_KW
-            slope = (meters.limits.idle_excess + beyond_kw)[relievable].max(initial=0.0) / RELIEF_UNIT_KW**2
+            unit_kw = meters.relief_unit_kw(relievable)
+            beyond_kw = AIM_BEYOND * unit_kw
+            slope = (meters.limits.idle_excess + beyond_kw)[relievable].max(initial=0.0) / unit_kw**2
             limits = ReliefLimits(whole.limits, whole.idle_totals, price_level, slope)
             aim_kw = np.where(relievable, meters.limits.required - beyond_kw, np.inf)
-            nothing = replace(nothing, meters=meters.for_relief(aim_kw, 2 * limits.unit_cost / RELIEF_UNIT_KW**2))
+            nothing = replace(nothing, meters=meters.for_relief(aim_kw, 2 * limits.unit_cost / unit_kw**2))
         return cls(
             whole.fleets, whole.nodes, nothing, limits=limits, start=whole.start, deadline=whole.deadline, whole=whole
         )

@@ -12,7 +12,9 @@ from controllers.formulation.sites.meter_kernels import add_ports, cut_to_best_p
 from grid_models.arrays import Bools, Floats, Ints
 
 RELIEF_UNIT_KW = 0.03
-"""In the search for the least violation, this excess at a meter weighs as much as one tolerance of any row."""
+RELIEF_UNIT_SHARE = 3e-3
+"""In the search for the least violation, an excess of the larger of these weighs as much as one tolerance of any row.
+The share is of the largest power at a meter that can be relieved. Without it, large sites would outweigh the grid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +144,11 @@ class SiteMeters:
         if not broken.any():
             return broken
         return broken & (SIDES * np.stack([self.gather @ (idle - edge) for edge in power_bounds]) > tolerance)
+
+    def relief_unit_kw(self, relievable: Bools) -> float:
+        """See `RELIEF_UNIT_KW`."""
+        idle_kw = (self.limits.required + self.limits.idle_excess)[relievable]
+        return max(RELIEF_UNIT_KW, RELIEF_UNIT_SHARE * float(idle_kw.max(initial=0.0)))
 
     def for_relief(self, aim_kw: Floats, weight: float) -> Self:
         """The same limits with no bills, and with a penalty on passing `aim_kw`."""
