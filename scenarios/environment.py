@@ -27,6 +27,7 @@ from grid_models.tables.events import power_bounds
 from grid_models.timeline import DAY_S
 from mosaik_adapters.devices import FleetEntity
 from mosaik_adapters.grid import GridSimulator
+from mosaik_adapters.recording.costs import counted_parts
 from scenarios.scenario import Source, read_scenario
 from scenarios.study import prepare
 
@@ -114,7 +115,9 @@ class ScenarioEnv(gymnasium.Env[dict[str, Any], Any]):
         figures = self._figures()
         if unknown := [key for key in self._penalties if key not in figures and key not in PENALTIES]:
             raise InputError(f"penalties: the run has no figure '{unknown[0]}'. {suggest(unknown[0], figures)}")
-        loss = figures["total_cost"] + sum(price * figures.get(key, 0.0) for key, price in self._penalties.items())
+        # The parts, since there is no total once a connection has gone unbilled for a step.
+        loss = sum(figures[part.key] for part in counted_parts(figures))
+        loss += sum(price * figures.get(key, 0.0) for key, price in self._penalties.items())
         reward = self._loss - loss
         self._loss = loss
         observation = self._observe(min(self._step, steps - 1), Measurement.of(seen, self._study.plant.network, "Grid"))

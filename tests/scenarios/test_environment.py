@@ -56,3 +56,13 @@ def test_a_policy_on_the_observations_serves_everyone_within_the_limits(tmp_path
         env.reset()
         with pytest.raises(InputError, match="action"):
             env.step([np.nan] * 8)
+
+
+def test_an_episode_goes_on_when_a_connection_cannot_be_billed(tmp_path):
+    collapse = {"kind": "load", "bus": 12, "p_kw": 1e5, "at": "start + 1h", "until": "start + 2h"}
+    tables = {"battery": [{"bus": 12}], "connection": [{"draw": "forecast"}], "event": [collapse]}
+    with make_env(scenario(tmp_path, **tables, time={"duration": "3h", "step": "1h"})) as env:
+        total, info = episode(env, lambda _: np.zeros(2))
+    assert info["unbilled_steps"] == info["violation_steps"] == 1
+    assert "total_cost" not in info
+    assert total == pytest.approx(-(info["exchange_cost"] + info["imbalance_cost"] + info["wear_cost"]) - 10)
