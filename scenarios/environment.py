@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Mapping
-from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ import numpy as np
 import pandas as pd
 from gymnasium import spaces
 
-from controllers.fleets.fleet import Fleet
 from controllers.fleets.registry import parse_state
 from controllers.mpc.estimation import Measurement
 from controllers.mpc.settings import ControlTable
@@ -163,7 +161,7 @@ class ScenarioEnv(gymnasium.Env[dict[str, Any], Any]):
         seen |= {key: np.zeros(len(self.devices) + 1) for key in _BY_DEVICE}
         self._ranges: dict[str, tuple[list[str], Floats, Floats]] = {}
         for key, fleet in fleets.items():
-            least, most = _first_slot_range(fleet)
+            least, most = fleet.device_bounds()[..., 0].swapaxes(1, 2)
             if isinstance(state := states[key], EvFleetState):
                 # An agent plans only for the part of its need that falls within the horizon.
                 most[0] = state.max_kw
@@ -178,15 +176,6 @@ class ScenarioEnv(gymnasium.Env[dict[str, Any], Any]):
             key: np.nan_to_num(np.clip(seen[key], -BOUND, BOUND))[: box.shape[0]].astype(np.float32)  # type: ignore[index]
             for key, box in self.observation_space.items()
         }
-
-
-def _first_slot_range(fleet: Fleet) -> Floats:
-    """`(2, components, devices)`: the least and the most power of each device."""
-    apart = copy(fleet)
-    apart.node = np.arange(len(fleet))
-    bounds = np.zeros((2, fleet.components, len(fleet), fleet.slots))
-    apart.add_power_bounds(bounds[0], bounds[1])
-    return bounds[..., 0]
 
 
 def _levels(state: FleetState, now_s: float) -> dict[str, Any]:

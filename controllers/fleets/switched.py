@@ -61,10 +61,6 @@ class SwitchedFleet(Fleet):
         """The sum of each device's own bound for `switched_dual_value`, at an effort that suits so many `devices`."""
         return -np.inf
 
-    def committed(self, schedule: Floats) -> Fleet | None:
-        """The same devices as a convex fleet, with on and off fixed as in `schedule`. None if that fixes all."""
-        return None
-
     def minimum_kw(self) -> Floats:
         """`(devices,)`: the least that each draws while it is on."""
         return self.rating_kw

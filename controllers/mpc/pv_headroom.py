@@ -6,7 +6,7 @@ import numpy as np
 
 from controllers.fleets.fleet import Fleet
 from controllers.formulation.limits.ac import FLOW_TOLERANCE, bus_powers
-from controllers.formulation.limits.tightening import ConstraintTightening
+from controllers.formulation.limits.tightening import ConstraintTightening, first_slot_excesses
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats
 from grid_models.messages.set_points import FleetSetPoints
@@ -33,13 +33,8 @@ def allowed_headroom(problem: Problem, schedules: Sequence[Floats], tightening: 
     totals = problem.totals(schedules)[:, :1] + np.outer(extra_kw, SHARES)
     background_kva = grid_forecast.background_kva[:, :1].repeat(len(SHARES), axis=1)
     flow = grid_forecast.network.solve(background_kva, bus_powers(grid_forecast, totals), None, FLOW_TOLERANCE)
-    _, high_pu, loading_percent = tightening.now
-    excesses = (
-        flow.vm_pu + high_pu[:, None] - grid_forecast.operating_limits.vm_max_pu,
-        flow.loading_percent + loading_percent[:, None] - grid_forecast.operating_limits.max_loading_percent,
-        abs(flow.unbalance) - (grid_forecast.operating_limits.max_unbalance_percent or np.inf),
-        grid_forecast.floor_kw[0] - totals[: problem.nodes].sum(axis=0, keepdims=True),
-    )
+    _, *excesses = first_slot_excesses(flow, grid_forecast.operating_limits, tightening)
+    excesses.append(grid_forecast.floor_kw[0] - totals[: problem.nodes].sum(axis=0, keepdims=True))
     # A limit that the plan itself breaks stands in the way only if more generation makes it worse.
     worse = np.any([(excess > np.maximum(excess[:, :1], 0.0) + 1e-6).any(axis=0) for excess in excesses], axis=0)
     return float(SHARES[np.logical_and.accumulate(flow.converged & ~worse)].max(initial=0.0))

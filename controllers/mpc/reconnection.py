@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from controllers.formulation.limits.ac import FLOW_TOLERANCE, TOLERANCE, bus_powers
-from controllers.formulation.limits.tightening import ConstraintTightening
+from controllers.formulation.limits.tightening import ConstraintTightening, first_slot_excesses
 from controllers.formulation.problem import Problem
 from grid_models.arrays import Floats
 from grid_models.power_flow import Network, NetworkState
@@ -34,14 +34,7 @@ def guard_reconnection(
     device_kva = bus_powers(grid_forecast, problem.totals(schedules)[:, :1] * shares)
     background_kva = grid_forecast.background_kva[:, :1].repeat(len(SHARES), axis=1)
     flow = restored.solve(background_kva, device_kva, None, FLOW_TOLERANCE)
-    limits = grid_forecast.operating_limits
-    low_pu, high_pu, loading_percent = (values[:, None] for values in tightening.now)
-    excesses = (
-        limits.vm_min_pu + low_pu - flow.vm_pu,
-        flow.vm_pu + high_pu - limits.vm_max_pu,
-        flow.loading_percent + loading_percent - limits.max_loading_percent,
-        abs(flow.unbalance) - (limits.max_unbalance_percent or np.inf),
-    )
+    excesses = first_slot_excesses(flow, grid_forecast.operating_limits, tightening)
     holds = flow.converged.copy()
     for excess, tolerance in zip(excesses, TOLERANCE, strict=True):
         holds &= ~(excess > np.maximum(excess[:, :1], 0.0) + tolerance).any(axis=0)

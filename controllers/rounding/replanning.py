@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import dataclass, fields
 
-from controllers.fleets.fleet import Fleet, PriceContext
+from controllers.fleets.fleet import PriceContext
 from controllers.fleets.switched import SwitchedFleet
 from controllers.formulation.limits.residual import ResidualLimits
 from controllers.formulation.problem import Plan, Problem
@@ -39,10 +39,7 @@ class _Part(Problem):
 
 def replan(problem: Problem, schedules: list[Floats], method: Method) -> Plan | None:
     """Fix the on/off decisions and optimise the rest of `schedules` again, in place. None if nothing is continuous."""
-    free: dict[int, Fleet] = {}
-    for k, (fleet, schedule) in enumerate(zip(problem.fleets, schedules, strict=True)):
-        if (rest := fleet.committed(schedule) if isinstance(fleet, SwitchedFleet) else fleet) is not None:
-            free[k] = rest
+    free = {k: fleet for k, fleet in enumerate(problem.fleets) if not isinstance(fleet, SwitchedFleet)}
     if not free:
         return None
     fixed = problem.totals([0 * x if k in free else x for k, x in enumerate(schedules)])

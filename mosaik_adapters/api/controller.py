@@ -167,7 +167,7 @@ class GridController:
             with problems.collect("price: "):
                 self.horizon.model.prices.window(slots.start_s - into_slot_s, 1)
         problems.raise_any()
-        notices = self._about_time(time, slots, step == self.loop.last_step and measurements is not None)
+        notices = self._about_time(time, step == self.loop.last_step and measurements is not None)
         self.loop.start_at(slots.start - pd.Timedelta(seconds=step * slots.period_s))
         decision = self._decide(step, slots, {}, rows, measurement, replace(fresh, network_state=state), math.inf)
         self._first_s = first_s
@@ -238,7 +238,7 @@ class GridController:
             )
         return slots
 
-    def _about_time(self, time: Moment, slots: StepSlots, measured_again: bool) -> dict[str, str]:
+    def _about_time(self, time: Moment, measured_again: bool) -> dict[str, str]:
         notices = {}
         if measured_again:
             notices["repeated-step"] = (

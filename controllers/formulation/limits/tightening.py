@@ -7,6 +7,8 @@ import numpy as np
 
 from controllers.formulation.grid_forecast import GridForecast
 from grid_models.arrays import Floats
+from grid_models.operating_limits import OperatingLimits
+from grid_models.power_flow import Flow
 from grid_models.power_flow.phases import PhaseNetwork
 
 
@@ -42,3 +44,14 @@ def limit_ceilings(grid_forecast: GridForecast, tightening: ConstraintTightening
         margin = 0.0 if tightening.unbalance is None else tightening.unbalance
         ceilings += (np.maximum(ceiling - margin, ceiling / 100),)
     return ceilings
+
+
+def first_slot_excesses(flow: Flow, limits: OperatingLimits, tightening: ConstraintTightening) -> tuple[Floats, ...]:
+    """How far each column of `flow` is past the limits: for low and high voltages, loadings and unbalances."""
+    low_pu, high_pu, loading_percent = (values[:, None] for values in tightening.now)
+    return (
+        limits.vm_min_pu + low_pu - flow.vm_pu,
+        flow.vm_pu + high_pu - limits.vm_max_pu,
+        flow.loading_percent + loading_percent - limits.max_loading_percent,
+        abs(flow.unbalance) - (limits.max_unbalance_percent or np.inf),
+    )
