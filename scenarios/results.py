@@ -115,7 +115,7 @@ class Results:
 
 
 def with_costs(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
-    """The summary of the run in `folder`, with the total cost worked out if release 0.1.0 wrote it."""
+    """The summary of the run in `folder`, with the total cost worked out if the first release wrote it."""
     if "total_cost" in summary or not summary.get("steps"):
         return summary
     # A connection went unbilled in each step without a solution. If none had one, nothing shows whether there was any.

@@ -12,7 +12,7 @@ from scenarios.report.outside import not_steered, partly_measured
 
 
 def _noted(summary: Mapping[str, Any], *phrases: str) -> bool:
-    """Folders of release 0.1.0 say only in their notes what their grid was."""
+    """Folders of the first release say only in their notes what their grid was."""
     return any(phrase in note for note in summary.get("notes", ()) for phrase in phrases)
 
 

@@ -70,7 +70,7 @@ class Digest:
         for batch, spans in self.finished("grid"):
             self._add_numbers(self.grid, batch, spans)
             self._add_stress(batch)
-            # Release 0.1.0 recorded no cost by interval. It follows from the price if nothing else was paid.
+            # The first release has no cost by interval. It follows from the price if nothing else was paid.
             if "cost" not in batch.schema.names and self.summary.get("total_cost") == self.summary.get("device_cost"):
                 kwh = numbers(batch, "device_kw") * own.interval_s / 3600
                 self.grid["cost"].add(spans, kwh * numbers(batch, "price_per_mwh") / 1e3)

@@ -154,7 +154,7 @@ def _quoted(digest: Digest, code: str) -> str:
         return f"The worst, at {digest.clock.text(worst_s)}: {notice['worst_message']}"
     time_s, message = digest.notices[code][0]
     if code == "violation" and digest.violated.any():
-        # Release 0.1.0 kept only the first in its summary.
+        # The first release kept only the first in its summary.
         worst_s = digest.clock.start.timestamp() + digest.stress.argmax() * digest.clock.interval_s
         if worst := dict(digest.notices[code]).get(worst_s):
             return f"The worst, at {digest.clock.text(worst_s)}: {worst}"

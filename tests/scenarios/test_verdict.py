@@ -22,7 +22,7 @@ UNCONTROLLED = {"method": "uncontrolled"}
 
 
 def as_released(results, folder):
-    """A copy without what release 0.1.0 did not write."""
+    """A copy without what the first release did not write."""
     shutil.copytree(results.folder, folder)
     new = ("total_cost", "stored_energy_value", "stored_energy_price_per_mwh", "unbilled_steps")
     (folder / "summary.json").write_text(json.dumps({k: v for k, v in results.summary.items() if k not in new}))
