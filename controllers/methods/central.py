@@ -149,7 +149,6 @@ class CentralModel:
             cost, rules = meters.convex_model(device_kw)
             self.cost += cost
             self.constraints += [self._balance, *rules]
-        """The time spent inside solvers, without cvxpy's own."""
 
     def solve(self, given: Bools) -> list[Floats]:
         """The optimum under the bounds marked in `given`, `(rows, slots)`. Their multipliers are left in the limits."""

@@ -53,5 +53,5 @@ def first_slot_excesses(flow: Flow, limits: OperatingLimits, tightening: Constra
         limits.vm_min_pu + low_pu - flow.vm_pu,
         flow.vm_pu + high_pu - limits.vm_max_pu,
         flow.loading_percent + loading_percent - limits.max_loading_percent,
-        abs(flow.unbalance) - (limits.max_unbalance_percent or np.inf),
+        np.abs(flow.unbalance) - (limits.max_unbalance_percent or np.inf),
     )
