@@ -28,6 +28,8 @@ RELIEF_GAP = 1e-4
 A slow iteration may stop further off: see `ReliefProblem.leniency`."""
 LOOSEST_PROOF = 0.01
 """Of the squared violations at idle. A first stage that may be further from its optimum has not proven it."""
+MOST_GIVEN_BACK = 0.02
+"""Of the relief. Nor has a plan whose first slot had to give back more."""
 
 
 class ReliefLimits(Limits):
@@ -170,7 +172,7 @@ def plan_in_stages(
     first = least_violation(ReliefProblem.of(problem))
     problem.ease(problem.totals(first.schedules))
     plan = least_cost(problem)
-    if plan.status.solved and not first.status.solved:
+    if plan.status.solved and (not first.status.solved or problem.limits.first_slack > MOST_GIVEN_BACK):
         plan.status = Status.FEASIBLE
         plan.notices["relief"] = "The search for the least violation was cut short, so a smaller one may be possible."
     return plan

@@ -40,3 +40,9 @@ def test_the_invariants_can_fail(tmp_path):
 def test_large_on_off_vehicles_that_offset_each_other_are_planned_again_from_rest(tmp_path):
     made, idle = random_scenario(192, tmp_path)
     assert faults(made, idle, run(made)) == []
+
+
+@pytest.mark.parametrize("number", [243, 277])
+def test_a_first_slot_whose_rows_shut_out_its_relief_gives_some_of_it_back(tmp_path, number):
+    made, idle = random_scenario(number, tmp_path)
+    assert faults(made, idle, run(made)) == []

@@ -138,11 +138,14 @@ class AcLimits(Limits):
         flow, share = self._solvable(totals)
         excesses = self._excesses(flow)
         count = len(self.rows)
+        slow = self._sector_cosine[0] > SECTOR_COSINE
+        if slow and self._reference is not None and (self.soft & (self.excess(totals) > self.tolerance))[:, 0].any():
+            self._give_way()
         self._watch(flow, excesses)
         if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=False)):
             flow, share = self._nearer(flow, excesses, totals, share)
         self._voltage = flow.voltage
-        if self._sector_cosine[0] > SECTOR_COSINE and self._settled is None and flow.converged[0]:
+        if slow and self._settled is None and flow.converged[0]:
             self._retake_first_slot(flow, count)
         values = self.rows.values(flow, self._sector_cosine)
         self._refresh_slopes(flow, values, count)

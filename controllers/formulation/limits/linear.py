@@ -11,6 +11,8 @@ from grid_models.arrays import Bools, Floats
 RELIEF_SLACK = 0.005
 """The share of the best relief that an eased bound gives back. At the very edge of what the devices can do, the
 multipliers would have no bound, and an iteration would not end."""
+GIVING_WAY = 3.0
+"""The factor by which the first slot's share grows each time that a slow method finds its bounds out of reach."""
 INTERIOR = 0.5
 """In tolerances: for the same reason, the room that a bound leaves around a plan that is known to be possible."""
 
@@ -25,6 +27,8 @@ class Limits:
 
     compliance: Floats | None = None
     """`(rows,)`, if some rows are penalties: exceeding one by `v` costs `v^2 / (2 compliance)`. Zero is a hard row."""
+    first_slack = RELIEF_SLACK
+    """The share of the best relief that the first slot's bounds give back."""
     _groups: RowGroups | None = None
     _idle: Floats | None = None
     _reference: Floats | None = None
@@ -98,6 +102,7 @@ class Limits:
         self._idle = idle
         self._settled = None
         self._reference = reference
+        self.first_slack = RELIEF_SLACK
         self._require(self._room_left, self._guard)
 
     def refine(self) -> None:
@@ -117,6 +122,13 @@ class Limits:
         if not broken.any():
             return broken
         return broken & (self._times(self._idle) - self._least_reachable > self.tolerance)
+
+    def _give_way(self) -> None:
+        """Ask for less relief in the first slot, whose rows shut out the totals that gave it."""
+        self.first_slack = min(GIVING_WAY * self.first_slack, 1.0)
+        if self._settled is not None:
+            matrix, bound = self._settled
+            self._settled = matrix, np.where(np.arange(bound.shape[1]) == 0, np.inf, bound)
 
     def _uses(self) -> tuple[Floats, Floats | None]:
         """The rows' values at the idle and at the reference totals."""
@@ -158,6 +170,7 @@ class Limits:
         if reference_use is not None:
             left = np.maximum(reference_use - required, 0.0)
             slack = np.minimum(left, np.maximum(RELIEF_SLACK * (easing - left), self.tolerance))
+            slack[:, 0] += (self.first_slack - RELIEF_SLACK) * np.maximum(easing - left, 0.0)[:, 0]
             easing = np.minimum(easing, left + slack)
         self.bound = np.maximum(required + easing, self._least_reachable)
 

@@ -110,6 +110,8 @@ class AdmmIteration:
                     elif not self._fix_directions():
                         return Status.OPTIMAL
             began = 0 if self._polishing is None else self._polishing.first_round
+            if began and count > began + POLISH_ROUNDS:
+                self._undo_polishing()
             if count % CHECK_EVERY == 0 and self._run.is_over(count - began) and not self._start_polishing():
                 self._restart()
         return Status.ROUND_LIMIT
@@ -225,16 +227,14 @@ class AdmmIteration:
         self._anchor_here()
         return True
 
-    def _end_polishing(self) -> None:
+    def _undo_polishing(self) -> None:
+        if self._polishing is None:
+            return
+        self._go_back(self._polishing)
         self._polishing = None
         self._polish_from = round(1.5 * self._count)
         self._costs = None
-
-    def _undo_polishing(self) -> None:
-        if self._polishing is not None:
-            self._go_back(self._polishing)
-            self._end_polishing()
-            self._anchor_here()
+        self._anchor_here()
 
     def _go_back(self, polishing: Polishing) -> None:
         """To the prices and the penalty from before, which the next round or the next step starts from."""
@@ -262,9 +262,6 @@ class AdmmIteration:
             self.penalty *= self._balanced(factor)
         else:
             self.penalty *= max(factor**2, POLISH_STIFFENING[1])
-            if self._count > 2 * self._polishing.first_round + POLISH_ROUNDS:
-                # The prices had far to go, so the iteration goes on from where they have got to.
-                self._end_polishing()
         self.penalty = float(np.clip(self.penalty, *(self.problem.price_level * np.array(STIFFNESS_RANGE))))
         self._anchor_here()
 

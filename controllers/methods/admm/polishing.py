@@ -13,8 +13,8 @@ POLISH_EXCESS = 30.0
 """Polishing starts within this share of the allowed gap, if no row is exceeded by more than so many tolerances."""
 POLISH_STIFFENING = (30.0, 2.0)
 """The factors on the penalty when it starts, and at least at each of its restarts."""
-POLISH_ROUNDS = 60
-"""It is given up after these, and as many more as went before it."""
+POLISH_ROUNDS = 100
+"""It is given up after these."""
 
 
 @dataclass(frozen=True)
