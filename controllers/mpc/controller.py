@@ -29,7 +29,7 @@ from controllers.mpc.fair_curtailment import share_equally
 from controllers.mpc.fresh_forecast import FreshForecast
 from controllers.mpc.groups.census import forecasts_itself
 from controllers.mpc.groups.stepping import Groups, GroupsStep
-from controllers.mpc.intra_step import intra_step_deviations
+from controllers.mpc.intra_step import intra_step_deviations, sun_deviations
 from controllers.mpc.meters import Meters
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.observer import Observer
@@ -349,13 +349,15 @@ class RecedingHorizon:
         background_kva = self.observer.background_kva(start_s, slots, fresh)
         price_per_mwh = model.prices.window(start_s, slots) if fresh.price_per_mwh is None else fresh.price_per_mwh
         floor_kw, cap_kw = fresh.tightened(*power_bounds(model.events, start_s, step_s, slots))
-        members = [(at[key], fleet) for key, fleet in fleets.items()]
+        sun_kw = None
+        if self.observer.knows_profiles and (self.spec.ac_checked or tracker is not None):
+            sun_kw = sun_deviations(model, step, fleets.values(), len(node_bus), self._perfect)
         intra_step_kva = None
-        if self.observer.knows_profiles and self.spec.ac_checked:
-            intra_step_kva = intra_step_deviations(model, step, members, self._perfect)
+        if sun_kw is not None and self.spec.ac_checked:
+            intra_step_kva = intra_step_deviations(model, step, node_bus, sun_kw)
         sites = None
         if tracker is not None:
-            sites = tracker.forecast(step, window, node_site, fleets.values(), background_kva, price_per_mwh)
+            sites = tracker.forecast(step, window, node_site, fleets.values(), background_kva, price_per_mwh, sun_kw)
         return fleets, GridForecast(
             window=window,
             network=self.network,

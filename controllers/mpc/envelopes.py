@@ -15,7 +15,7 @@ from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.limits.sensitivities import CURRENT, limited, phasors
 from controllers.formulation.limits.tightening import ConstraintTightening, limit_ceilings
 from controllers.formulation.problem import Problem
-from controllers.mpc.intra_step import intervals
+from controllers.mpc.intra_step import from_mean, intervals, own_loads_by_interval
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.report import Envelopes
 from controllers.mpc.settings import ControlTable
@@ -26,10 +26,8 @@ from grid_models.controls.controls import Positions
 from grid_models.labels import Labels
 from grid_models.messages.states.fleet import FleetState
 from grid_models.power_flow import Flow, Network, NetworkState
-from grid_models.rolling import MOST_PAGE_STEPS, Rolling
 from grid_models.sites.membership import NO_SITE
 from grid_models.sites.sites import Sites
-from grid_models.timeline import Timeline
 
 MOST_KW = 1e6
 """The envelope of a site that no limit bounds."""
@@ -72,11 +70,7 @@ class Enveloping:
         self._knows_profiles = settings.forecast != "persistence"
         self._local_controls = local_controls
         self._labels = Labels.of(model.network(NetworkState()))
-        self._own_detail = None
-        """The sites' own loads by the grid's intervals, if those are shorter than a step."""
-        if model.detail is not None:
-            timeline = Timeline(model.start, model.lag_s, MOST_PAGE_STEPS)
-            self._own_detail = Rolling(sites.own.kva.play, timeline, model.step_s // model.lag_s + 1)
+        self._own_detail = own_loads_by_interval(model, sites)
 
     def compute(
         self,
@@ -215,11 +209,8 @@ class Enveloping:
         if not (within := intervals(model, step)):
             return ceilings
         own = self.sites.own
-        start_s = model.time_s(0) + within.start * model.lag_s
-        kva, own_kva = (
-            detail.window(start_s, len(within)) - mean.window(model.time_s(step), 1)
-            for detail, mean in ((model.detail, model.background), (self._own_detail, own.kva))
-        )
+        kva = from_mean(model, step, model.detail, model.background)
+        own_kva = from_mean(model, step, self._own_detail, own.kva)
         np.subtract.at(kva, own.terminal, own_kva.real)
         flow = network.solve(outlook.background_kva[:, :1] + kva, outlook.fixed_kva[:, [0] * len(within)])
         rises = (

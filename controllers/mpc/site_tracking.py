@@ -11,6 +11,7 @@ from controllers.formulation.grid_forecast import GridForecast
 from controllers.formulation.limits.warm_start import shifted
 from controllers.formulation.problem import Problem, total_power_bounds
 from controllers.formulation.sites.forecast import SiteForecast
+from controllers.mpc.intra_step import from_mean, own_loads_by_interval
 from controllers.mpc.model import ControllerModel
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.sites.sites import Sites
@@ -64,6 +65,7 @@ class SiteTracker:
     def __init__(self, model: ControllerModel, sites: Sites) -> None:
         self.model = model
         self.sites = sites
+        self._own_detail = own_loads_by_interval(model, sites)
         self._peak_kw = np.zeros(len(sites))
         self._period = np.zeros(len(sites), np.int64)
         """The billing period of each peak."""
@@ -106,8 +108,9 @@ class SiteTracker:
         fleets: Iterable[Fleet],
         background_kva: Complexes,
         price_per_mwh: Floats,
+        sun_kw: Floats | None,
     ) -> SiteForecast:
-        """`background_kva` and `price_per_mwh` are the grid's forecasts over the window."""
+        """`background_kva` and `price_per_mwh` are the grid's forecasts, and `sun_kw` any `sun_deviations`."""
         sites = self.sites
         slots = window.slots
         error_kva = background_kva - self.model.background.window(window.start_s, slots)
@@ -131,7 +134,18 @@ class SiteTracker:
             peak_kw=np.where(period[:, 0] == self._period, self._peak_kw, 0.0),
             period=period - period[:, :1],
             meter_prices=np.ascontiguousarray(shifted(self._prices, slots, max(step - self._prices_step, 0))),
+            swing_kw=None if sun_kw is None else self._swing_kw(step, node_site, sun_kw),
         )
+
+    def _swing_kw(self, step: int, node_site: Ints, sun_kw: Floats) -> Floats:
+        """More sun than the mean counts on neither side, since `site_headroom` caps it at what the limit allows."""
+        assert self._own_detail is not None
+        own = self.sites.own
+        own_kw = np.zeros((len(self.sites) + 1, sun_kw.shape[1] - 1))
+        np.add.at(own_kw, own.site, from_mean(self.model, step, self._own_detail, own.kva).real)
+        import_kw = own_kw.copy()
+        np.subtract.at(import_kw, node_site, sun_kw[:, :-1].clip(None, 0.0))
+        return np.stack([import_kw, -own_kw]).max(axis=2, initial=0.0)[:, :-1]
 
     def keep(
         self, step: int, grid_forecast: GridForecast, problem: Problem | None, node_kw: Floats, notices: dict[str, str]
@@ -147,7 +161,7 @@ class SiteTracker:
         self._prices_step = step
         if problem is not None and (meters := problem.objective.meters) is not None:
             self._prices[meters.site] = np.nan_to_num(meters.prices, posinf=0.0, neginf=0.0)
-        excess_kw = np.maximum(net_kw - sites.max_import_kw[:, 0], -net_kw - sites.max_export_kw[:, 0])
+        excess_kw = (np.array([net_kw, -net_kw]) - sites.limit_kw()[:, :, 0]).max(axis=0)
         if (over := excess_kw > NOTICEABLE_KW).any():
             notices["site-limit-planned"] = (
                 f"The plan leaves {some_names(sites.names, over)} past the limit of the connection, "

@@ -40,7 +40,7 @@ def with_sites(energy: Objective, sites: SiteForecast, hours: float) -> Objectiv
         demand_charge=energy.money * sites.demand_charge_per_kw[site],
         peak_kw=sites.peak_kw[site],
         period=sites.period[site],
-        limits=ConnectionLimits(np.stack([sites.max_import_kw[site], sites.max_export_kw[site]]), own_kw),
+        limits=ConnectionLimits(sites.limit_kw()[:, site], own_kw),
         prices=sites.meter_prices[site],
     )
     if not energy.money:

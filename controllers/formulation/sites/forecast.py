@@ -30,6 +30,20 @@ class SiteForecast:
     """Each slot's billing period, counted from the present one."""
     meter_prices: Floats
     """`SiteMeters.prices` of the last plan, moved on to this window."""
+    swing_kw: Floats | None = None
+    """`(2, sites)`: by how much import, and export, exceed their mean in the worst interval of the first slot."""
+
+    def limit_kw(self) -> Floats:
+        """`(2, sites, slots)`: the most that a slot's mean import, and export, may be if each interval is to hold.
+
+        Later slots keep the first one's swing, but only as far as the own load leaves room for it.
+        """
+        limit_kw = np.stack([self.max_import_kw, self.max_export_kw])
+        if self.swing_kw is None:
+            return limit_kw
+        least_kw = np.minimum(limit_kw, [self.own_kw, -self.own_kw])
+        least_kw[:, :, 0] = -np.inf
+        return np.maximum(limit_kw - self.swing_kw[:, :, None], least_kw)
 
     def net_kw(self, node_kw: Floats) -> Floats:
         """What passes the meters in the first slots, if the nodes draw `node_kw`, `(nodes, slots or fewer)`."""

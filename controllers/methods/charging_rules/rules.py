@@ -94,7 +94,7 @@ class ChargingRule(Method):
         site_kw = np.full((1, problem.slots), np.inf)
         if (sites := problem.grid_forecast.sites) is not None:
             site = sites.node_site[vehicles.node] + 1
-            site_kw = np.vstack([site_kw, np.maximum(sites.max_import_kw - sites.net_kw(others_kw), 0.0)])
+            site_kw = np.vstack([site_kw, np.maximum(sites.limit_kw()[0] - sites.net_kw(others_kw), 0.0)])
         kw = np.zeros((len(site), problem.slots))
         for slot in range(problem.slots):
             least_kw, most_kw = vehicles.range_kw(slot)

@@ -91,3 +91,38 @@ def test_a_new_month_has_a_new_peak():
         given = {"devices": [car], "load_kw": {1: 1.0}, "price_per_mwh": 100}
         result = controller.step(july + pd.Timedelta(hours=hour), **given)
     assert result.schedules["car-1"].p_kw.to_numpy() == pytest.approx([8, 2, 2], abs=0.02)
+
+
+@pytest.mark.parametrize("method", ["admm", "envelopes", "edf"])
+def test_a_sites_limit_holds_in_each_interval_of_a_longer_slot(tmp_path, method):
+    times = pd.date_range("2024-06-03", periods=96, freq="30min", name="time")
+    pd.DataFrame({"factor": np.resize([0.5, 1.5], 96)}, times).to_csv(tmp_path / "load.csv")
+    sessions = tmp_path / "sessions.csv"
+    sessions.write_text("bus,arrival,departure,energy_kwh,max_kw\n2,2024-06-03 12:00,2024-06-03 20:00,80,22\n")
+    made = scenario(
+        time={"start": "2024-06-03 16:00", "duration": "2h", "step": "30min", "horizon": "4h"},
+        load={"file": str(tmp_path / "load.csv")},
+        ev=[{"sessions": str(sessions)}],
+        pv=[{"bus": 2, "peak_kw": 5}],
+        site=[{"buses": [2], "max_import_kw": 6}],
+        control={"method": method, "step": "1h"},
+    )
+    results = gridloop.run(made)
+    assert results.summary["site_limit_steps"] == 0
+    # The load is higher and the sun lower in each second half hour, and that is where the room is used up.
+    assert results.sites["import_kw"].to_numpy()[1::2] == pytest.approx([6, 6], abs=0.01)
+
+
+def test_a_site_that_may_not_export_does_so_in_no_interval_of_a_longer_slot(tmp_path):
+    times = pd.date_range("2024-06-03", periods=96, freq="30min", name="time")
+    pd.DataFrame({"factor": np.resize([0.5, 1.5], 96)}, times).to_csv(tmp_path / "load.csv")
+    made = scenario(
+        time={"start": "2024-06-03 12:00", "duration": "1h", "step": "30min", "horizon": "2h"},
+        load={"file": str(tmp_path / "load.csv")},
+        pv=[{"bus": 2, "peak_kw": 10}],
+        site=[{"buses": [2], "max_export_kw": 0}],
+        control={"step": "1h"},
+    )
+    meter = gridloop.run(made).sites
+    assert (meter["import_kw"] - meter["export_kw"]).to_numpy() == pytest.approx([0, 2], abs=0.01)
+    assert meter["export_kw"].max() < 1e-3
