@@ -134,11 +134,12 @@ def estimate_plots(runs: Runs) -> list[Plot]:
                 held(d, table, "Estimated", table["estimated"].low, colour(0), dashed=True),
                 held(d, table, "", table["estimated"].high, colour(0), dashed=True),
             ]
+    # The other plots of an unbalanced grid show the worst phase, which lies further out.
+    mean = " (mean of the phases)" * any(d.phases for d in runs.values())
+    worst = f"Error of the estimate at the worst bus{mean}"
     return [
-        *over_time(runs, "estimated-voltage", "Estimated against true voltages", "Voltage (pu)", voltages),
-        *over_time(
-            runs, "estimate-error", "Error of the estimate at the worst bus", "Error (pu)", errors, from_zero=True
-        ),
+        *over_time(runs, "estimated-voltage", f"Estimated against true voltages{mean}", "Voltage (pu)", voltages),
+        *over_time(runs, "estimate-error", worst, "Error (pu)", errors, from_zero=True),
     ]
 
 
