@@ -57,6 +57,7 @@ def judge(value: float, summary: Mapping[str, Any], max_curtailed_percent: float
         if max_curtailed_percent:
             use["curtailment"] = percent / max_curtailed_percent
         if percent > max_curtailed_percent + 1e-3:
+            cause = cause or " The grid reached no limit: look at negative prices, sites' export limits and margins."
             text = f"{percent:.2f} % was curtailed, of {max_curtailed_percent:g} % allowed.{cause}"
             broken.append(("curtailment", text))
     limit, detail = broken[0] if broken else ("", "")

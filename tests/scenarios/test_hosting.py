@@ -216,3 +216,10 @@ def test_bad_input_is_refused_before_anything_is_written(night, tmp_path, key, m
     with pytest.raises(InputError, match=message):
         hosting(night, key, tmp_path / "o", **more)
     assert not (tmp_path / "o").exists()
+
+
+def test_curtailment_that_the_grid_did_not_cause_is_said_to_be_so(noon, tmp_path, started):
+    changes = {"price.per_mwh": -50, "control.curtail_at_negative_price": True}
+    row = hosting(noon, "pv.2.peak_kw", tmp_path / "o", methods=["admm"], between=(1, 2), changes=changes).iloc[0]
+    assert row.limit == "curtailment"
+    assert "The grid reached no limit" in row.detail
