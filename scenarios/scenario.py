@@ -167,8 +167,10 @@ def _change(data: dict[str, Any], key: str, value: Any) -> None:
         target[last] = value
 
 
+_PRICE_RIVALS = [{"file", "per_mwh", "tariff"}, {"column", "per_mwh", "tariff"}]
 _RIVALS = {
-    "price": [{"file", "per_mwh", "tariff"}, {"column", "per_mwh", "tariff"}],
+    "price": _PRICE_RIVALS,
+    "site": _PRICE_RIVALS,
     "ev": [{"count", "sessions"}],
     "metering": [{"buses", "share"}],
     "simulators": [{"cmd", "connect"}],

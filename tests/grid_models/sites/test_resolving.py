@@ -119,3 +119,9 @@ def test_a_forecasts_error_is_shared_by_the_size_of_the_loads():
 def test_faults_are_named(tables, message):
     with pytest.raises(InputError, match=message):
         study(battery=[STORE], site=tables)
+
+
+def test_setting_a_sites_price_drops_its_other_source():
+    made = scenario(site=[{"loads": [10], "export_per_mwh": {"file": "gone.csv", "column": "price"}}])
+    sites = prepare(read_scenario(made, {"site.export_per_mwh.per_mwh": 5})).sites
+    assert sites.prices(NOON_S, np.array([100.0]))[1].tolist() == [[5]]
