@@ -155,7 +155,7 @@ def test_answers_do_not_depend_on_the_number_of_threads(monkeypatch):
     answers = []
     for count in (1, 3):
         with ThreadPoolExecutor(count) as pool:
-            monkeypatch.setattr(parts, "_threads", lambda process, pool=pool: pool)
+            monkeypatch.setattr(parts, "thread_pool", lambda name, pool=pool: pool)
             out = np.zeros((1000, 1, 24))
             chain.prox(out.copy(), prices, node, np.ones(1000), MISS_PRICE, out)
             answers.append((out.tobytes(), chain.least_cost(prices, node, MISS_PRICE)))
