@@ -139,7 +139,7 @@ class AcLimits(Limits):
         excesses = self._excesses(flow)
         count = len(self.rows)
         slow = self._sector_cosine[0] > SECTOR_COSINE
-        if slow and self._reference is not None and (self.soft & (self.excess(totals) > self.tolerance))[:, 0].any():
+        if slow and self.eased and (self.soft & (self.excess(totals) > self.tolerance))[:, 0].any():
             self._give_way()
         self._watch(flow, excesses)
         if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=False)):

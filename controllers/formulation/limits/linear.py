@@ -28,7 +28,7 @@ class Limits:
     compliance: Floats | None = None
     """`(rows,)`, if some rows are penalties: exceeding one by `v` costs `v^2 / (2 compliance)`. Zero is a hard row."""
     first_slack = RELIEF_SLACK
-    """The share of the best relief that the first slot's bounds give back."""
+    """The share of the best relief that the first slot's bounds give back. As it grows, it eats into margins too."""
     _groups: RowGroups | None = None
     _idle: Floats | None = None
     _reference: Floats | None = None
@@ -124,7 +124,7 @@ class Limits:
         return broken & (self._times(self._idle) - self._least_reachable > self.tolerance)
 
     def _give_way(self) -> None:
-        """Ask for less relief in the first slot, whose rows shut out the totals that gave it."""
+        """Ask for less relief and caution in the first slot, whose rows shut out the totals that are known to do."""
         self.first_slack = min(GIVING_WAY * self.first_slack, 1.0)
         if self._settled is not None:
             matrix, bound = self._settled
@@ -182,8 +182,8 @@ class Limits:
         """
         tolerance = np.broadcast_to(self.tolerance, known.shape)
         inside = known + INTERIOR * tolerance
-        inside[:, 0] = np.minimum(
-            known[:, 0] + 0.1 * INTERIOR * tolerance[:, 0], self.bound[:, 0] + INTERIOR * tolerance[:, 0]
-        )
+        caution = np.broadcast_to(np.maximum(self._margin, 0.0), known.shape)[:, 0]
+        widest = self.bound[:, 0] + INTERIOR * tolerance[:, 0] + (self.first_slack - RELIEF_SLACK) * caution
+        inside[:, 0] = np.minimum(known[:, 0] + 0.1 * INTERIOR * tolerance[:, 0], widest)
         self.bound = np.maximum(self.bound, inside)
         self.soft = known > self.bound
