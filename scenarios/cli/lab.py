@@ -19,7 +19,8 @@ def simulator(
         address = parse_address(listen)
     except ValueError as error:
         raise InputError(f"--listen: {error}.") from None
-    warning = "" if address.is_loopback else " The link has no authentication: anyone who can reach it can use it."
+    danger = " The link has no authentication: anyone who can reach it can run code here."
+    warning = "" if address.is_loopback else danger
     host.listen(address, lambda: typer.echo(f"Waiting for runs at {address}. Stop with Ctrl-C.{warning}"))
 
 

@@ -33,7 +33,7 @@ def pack(study: Study, scratch: Path) -> dict[str, Any]:
 
 
 def unpack(parcel: Mapping[str, Any], folder: Path) -> Scenario:
-    """Whoever sent it gets to read and write nothing outside `folder`."""
+    """It may name no file outside `folder`. Python files that come with it are run, so its sender must be trusted."""
     if parcel["version"] != version("gridloop"):
         raise InputError(f"it has Gridloop {version('gridloop')}, and the run {parcel['version']}. Install the same.")
     for name, content in parcel["files"].items():
