@@ -134,6 +134,17 @@ def test_on_off_chargers_are_switched_once_and_do_not_take_turns(tmp_path):
     assert np.flatnonzero(drawn.diff().abs().sum(axis=1)).tolist() == [4, 22]
 
 
+def test_a_charger_that_the_limits_have_room_for_is_not_switched_off(tmp_path):
+    # The first two share the cable whose end is too low, but the second moves that voltage little.
+    cars = [("far", 14, 0, 1, 11.0, 11.0), ("near", 12, 0, 1, 10.9, 11.0), ("aside", 22, 0, 1, 10.9, 11.0)]
+    made = fast(tmp_path, sessions=cars, event=[surprise(14)], seconds=6)
+    results = run(made, changes={"ev.on_off": True})
+    drawn = power(results)
+    assert broken(results) == [3]
+    assert drawn.iloc[2].tolist() == [11, 11, 11]
+    assert drawn.iloc[5].to_dict() == {"far": 0, "near": 11, "aside": 11}
+
+
 def test_chargers_with_a_minimum_are_turned_down_before_any_is_switched_off(tmp_path):
     results = run(fast(tmp_path, event=[surprise(5, until=99)], seconds=6), changes={"ev.min_kw": 1.4})
     drawn = power(results)

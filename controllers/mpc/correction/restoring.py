@@ -58,8 +58,38 @@ class Restoration:
                 # Those that were switched off stay off, or the devices would take turns at every correction.
                 self.schedules[at][standing[at] == 0] = 0.0
         fixed = problem.totals([0 * x if at in cut else x for at, x in enumerate(self.schedules)])
+        uncut = [x.copy() for x in self.schedules]
         enforce_beside(problem, [problem.fleets[at] for at in cut], [self.schedules[at] for at in cut], fixed)
+        self._leave_on(uncut)
         return self._adjust() or self._holds(TO_THE_LIMIT)
+
+    def _leave_on(self, uncut: Sequence[Floats]) -> None:
+        """A cut takes no notice of how little a device moves a limit. Undo it for those that fit, the urgent first."""
+        problem = self.problem
+        limits = problem.limits
+        candidates = sorted(
+            (-urgency, at, device)
+            for at, fleet in enumerate(problem.fleets)
+            if isinstance(fleet, SwitchedFleet)
+            for device, urgency in enumerate(fleet.urgency().tolist())
+            if uncut[at][device, 0, 0] and not self.schedules[at][device, 0, 0]
+        )
+        if not candidates or not self._holds(TO_THE_LIMIT):
+            return
+        matrix = np.vstack([limits.matrix, self._site_rows])
+        room = np.append(limits.required[:, 0], self._site_room_kw) - matrix @ problem.totals(self.schedules)[:, 0]
+        undone = []
+        for _, at, device in candidates:
+            fleet = problem.fleets[at]
+            push = matrix[:, fleet.node[device] + problem.nodes * np.arange(fleet.components)] @ uncut[at][device, :, 0]
+            if (push <= np.maximum(room, 0.0)).all():
+                room -= push
+                self.schedules[at][device] = uncut[at][device]
+                undone.append((at, device))
+        # The rows are only tangents.
+        while undone and not self._holds(TO_THE_LIMIT):
+            at, device = undone.pop()
+            self.schedules[at][device] = 0.0
 
     def _holds(self, tolerances: float) -> bool:
         """It also makes the rows exact at the present powers."""
