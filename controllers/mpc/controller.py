@@ -33,6 +33,7 @@ from controllers.mpc.intra_step import intra_step_deviations, sun_deviations
 from controllers.mpc.meters import Meters
 from controllers.mpc.model import ControllerModel
 from controllers.mpc.observer import Observer
+from controllers.mpc.part_slots import hold_within_limits
 from controllers.mpc.planner import Planner
 from controllers.mpc.pv_headroom import allowed_headroom, set_points_within, site_headroom
 from controllers.mpc.reconnection import guard_reconnection
@@ -298,7 +299,10 @@ class RecedingHorizon:
             # A group has fallen silent since the plan was checked, so the others must make room for its devices.
             last_plan.restore(before)
         here = {key: fleet for key, fleet in fleets.items() if not isinstance(fleet, StandIn)}
-        return {key: set_points_within(fleet, schedules[key], headroom) for key, fleet in here.items()}, unreached
+        orders = {key: set_points_within(fleet, schedules[key], headroom) for key, fleet in here.items()}
+        if self.model.detail is not None and (self.spec.ac_checked or self.spec.sites):
+            hold_within_limits(problem, fleets, schedules, orders)
+        return orders, unreached
 
     def _learn(
         self, step: int, states: Mapping[str, FleetState], measurement: Measurement, notices: dict[str, str]
