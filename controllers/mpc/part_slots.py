@@ -40,10 +40,11 @@ def hold_within_limits(
     for key, kw in extras.items():
         fleet = fleets[key]
         p_kw = told[key] - (1 - share[fleet.node]) * kw
-        if isinstance(fleet, SwitchedFleet) and fleet.origin and isinstance(fleet.origin.state, SwitchedEvFleetState):
+        if isinstance(fleet, SwitchedFleet) and fleet.origin and isinstance(state := fleet.origin.state, EvFleetState):
             # The fleet's own minimum is a mean over the slot too.
-            least_kw = fleet.origin.state.min_kw
-            p_kw = np.where(p_kw < np.minimum(least_kw, told[key]) - NEGLIGIBLE_KW, least_kw * fleet.must_run(), p_kw)
+            least_kw = state.min_kw if isinstance(state, SwitchedEvFleetState) else state.max_kw
+            too_low = abs(p_kw) < np.minimum(least_kw, abs(told[key])) - NEGLIGIBLE_KW
+            p_kw = np.where(too_low, least_kw * fleet.must_run(), p_kw)
         orders[key].p_kw = p_kw
 
 

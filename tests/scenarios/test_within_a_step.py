@@ -58,8 +58,11 @@ def test_a_vehicle_that_leaves_within_the_control_step_breaks_no_limit(tmp_path,
         assert drawn_kw.max() == pytest.approx(8, abs=0.01)
 
 
+@pytest.mark.parametrize("v2g", [False, True])
 @pytest.mark.parametrize(("cap_kw", "drawn_kw"), [(8, 0), (12, 11)])
-def test_an_on_off_charger_that_leaves_within_the_control_step_runs_only_if_its_rating_fits(tmp_path, cap_kw, drawn_kw):
+def test_an_on_off_charger_that_leaves_within_the_control_step_runs_only_if_its_rating_fits(
+    tmp_path, cap_kw, drawn_kw, v2g
+):
     tables = {"time": {"duration": "1h"}, "control": {"step": "1h"}, "event": [{"kind": "power_cap", "p_kw": cap_kw}]}
     made = scenario(tmp_path, sessions=[("car", 14, 0, 0.5, 5.5, 11.0)], **tables)
-    assert run(made, changes={"ev.on_off": True}).devices.p_kw.tolist() == pytest.approx([drawn_kw] * 2)
+    assert run(made, changes={"ev.on_off": True, "ev.v2g": v2g}).devices.p_kw.tolist() == pytest.approx([drawn_kw] * 2)
