@@ -20,7 +20,8 @@ from grid_models.tables.table import Table, Whole
 MOST_ROUNDS = 3000
 FIRST_STIFFNESS = 0.1
 USUAL_STIFFNESS = 0.3
-"""Penalties over the price level. The first is low, since the devices have far to go when there is no last plan."""
+"""Penalties over the price level. The first is low, since the devices have far to go when there is no last plan.
+On/off devices start from the usual one, at which the constants of their rounding were chosen."""
 RELIEF_SHARE = 0.3
 """Of a budget of rounds: the most that the search for the least violation may take."""
 
@@ -36,7 +37,7 @@ class Admm(Method):
     """In each round the agents take a proximal step at their prices, and the coordinator projects their sums."""
 
     Options = AdmmOptions
-    _stiffness = FIRST_STIFFNESS
+    _stiffness: float | None = None
 
     def state(self) -> State:
         return {"stiffness": self._stiffness}
@@ -92,7 +93,10 @@ class Admm(Method):
             return Plan(agents.schedules, status)
 
         def least_cost(problem: Problem) -> Plan:
-            iteration = AdmmIteration(problem, agents, self._stiffness * problem.price_level, (weight, totals))
+            first = USUAL_STIFFNESS if any(fleet.discrete for fleet in problem.fleets) else FIRST_STIFFNESS
+            iteration = AdmmIteration(
+                problem, agents, (self._stiffness or first) * problem.price_level, (weight, totals)
+            )
             status = iteration.run(usual_rounds)
             # The next step is likely to be much like this one, but one odd step must not decide all later ones.
             self._stiffness = USUAL_STIFFNESS**0.1 * (iteration.penalty / problem.price_level) ** 0.9
