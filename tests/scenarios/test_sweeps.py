@@ -54,7 +54,10 @@ def test_two_workers_give_the_numbers_of_one_process_though_one_is_killed(file, 
         try:
             while len(list(tmp_path.glob("two/runs/*"))) < 2 and process.poll() is None:
                 time.sleep(0.01)
-            workers = [child for child in parent.children() if "spawn_main" in " ".join(child.cmdline())]
+            workers = []
+            for child in parent.children():
+                with suppress(psutil.NoSuchProcess):  # A short-lived child may have ended since it was listed.
+                    workers += [child] if "spawn_main" in " ".join(child.cmdline()) else []
             sockets = [link for member in [parent, *workers] for link in member.net_connections()]
             workers[0].kill()
             assert process.wait(300) == 0

@@ -186,7 +186,10 @@ def test_an_opendss_run_is_repeated_from_its_folder_and_in_other_processes(tmp_p
 @pytest.mark.parametrize(
     ("table", "said"),
     [
-        ({"bus_name": "one", "phases": "a"}, r"battery1: nothing can be on the phases 'a' at bus \d+\. It has b\."),
+        (
+            {"bus_name": "one", "phases": "a"},
+            r"battery1: nothing can be on the phases 'a' at bus 'one' \(label \d+\)\. It has b\.",
+        ),
         ({"bus_name": "plant", "phases": "c"}, "no earthed neutral. It has ab, bc, ca, abc"),
         ({"bus_name": "hous"}, "no bus named 'hous'.*house"),
         ({"bus_name": "one", "bus": 3}, "either bus or bus_name"),
