@@ -111,6 +111,7 @@ def test_mbpoll_sees_each_quirk(tmp_path):
         assert mbpoll("silent-at-40000", 50_000) == [0x5375]
 
 
+@pytest.mark.slow
 def test_our_link_copes_with_each_quirk(tmp_path):
     class Hasty(QuickTerms):
         answer_s = 1

@@ -29,6 +29,7 @@ def add(cache, before=""):
     return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 def test_only_the_first_start_says_that_it_is_compiling(tmp_path):
     first = add(tmp_path)
     second = add(tmp_path)

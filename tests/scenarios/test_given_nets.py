@@ -13,6 +13,7 @@ class Mine(Controller):
     pass
 
 
+@pytest.mark.slow
 def test_a_net_runs_is_left_alone_and_its_folder_runs_again_and_tells_it_from_another(tmp_path):
     net = networks.simple_four_bus_system()
     Mine(net)

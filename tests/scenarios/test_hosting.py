@@ -114,6 +114,7 @@ def test_plain_runs_hold_at_the_capacity_and_not_one_above(night, tmp_path, star
     assert len(pd.read_csv(export(tmp_path / "o", formats=["csv"])[1])) == len(started)
 
 
+@pytest.mark.slow
 def test_controlled_pv_is_bounded_by_its_curtailment_or_else_by_the_ceiling(noon, tmp_path, started):
     noon["pv"][1]["kva_ratio"] = 0.9
     table = hosting(noon, "pv.2.peak_kw", tmp_path / "o", methods=["uncontrolled", "admm"], workers=1)

@@ -36,6 +36,7 @@ def test_a_tenth_of_the_buses_and_a_wrong_model_keep_the_limits(seed):
     assert last.impedance_ratio.median() == pytest.approx(1.25, abs=0.06)
 
 
+@pytest.mark.slow
 def test_noise_costs_about_as_many_rounds_as_none_whether_it_is_told_or_not(monkeypatch):
     exact = run("ev-charging", changes=TIGHT).summary
     told = run("ev-charging", changes=TIGHT | {"metering.voltage_noise": 0.002}).summary
@@ -89,6 +90,7 @@ def test_the_controller_shares_nothing_with_the_plant_and_scales_only_its_own_im
         assert vm_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_own_grid_and_forecast_reach_the_controller_alone_and_are_archived(tmp_path):
     own = feeder()
     own.line.length_km *= 0.8

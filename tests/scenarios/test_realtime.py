@@ -155,6 +155,7 @@ print(json.dumps(sorted(seen[1] - seen[0])))
 """
 
 
+@pytest.mark.slow
 def test_nothing_is_imported_or_compiled_once_the_clock_runs(tmp_path):
     late = [(name, bus, 2, *rest) for name, bus, _, *rest in crowd()]
     surge = {"kind": "load", "bus": 14, "p_kw": 9000, "at": "2024-01-16 19:00", "until": "2024-01-16 19:15"}

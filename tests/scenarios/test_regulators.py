@@ -198,6 +198,7 @@ def test_a_grid_without_regulators_says_so_and_an_unknown_mode_is_refused(tmp_pa
         run(made, changes={"grid.controls": "auto"})
 
 
+@pytest.mark.slow
 def test_on_simbenchs_rural_grid_planned_taps_curtail_and_move_no_more_than_local_ones():
     local, planned = (run(RURAL, changes={"grid.controls": mode}) for mode in ("local", "planned"))
     assert local.summary["violation_steps"] == 0 == planned.summary["violation_steps"]

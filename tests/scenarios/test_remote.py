@@ -82,6 +82,7 @@ def test_a_controller_in_another_process_gives_the_same_results(study, links, tm
     assert_gone(links[0]._proxy._process[0].pid)
 
 
+@pytest.mark.slow
 def test_all_four_on_a_host_that_has_none_of_the_files_give_the_same_results(study, tmp_path):
     (elsewhere := tmp_path / "elsewhere").mkdir()
     command = [sys.executable, "-m", "scenarios", "simulator", "--listen", str(port := free_port())]
@@ -129,6 +130,7 @@ def test_a_remote_controller_that_raises_or_hangs_fails_the_run(
     assert_unfinished(tmp_path / "out", 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "message"), [("SIGKILL", "has ended"), ("SIGSTOP", "gave no answer")])
 def test_a_controller_process_that_is_killed_or_frozen_fails_the_run(
     study, links, tmp_path, monkeypatch, fault, message

@@ -113,6 +113,7 @@ def test_the_slider_keeps_violating_steps_among_even_ones(seed):
         assert np.diff(steps).max(initial=0) <= np.ceil(len(stress) / (min(most // 2, 400) - 2))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium, which .ci/browser installs")
 def test_in_a_browser_tables_sort_and_search_and_the_map_shows_what_is_open(stressed, monkeypatch):
     monkeypatch.setattr(maps, "MOST_EVEN_FRAMES", 2)

@@ -35,6 +35,7 @@ def test_a_page_draws_offline_without_an_error(tab, pages, page):
     assert (tab.complaints, tab.requests) == ([], [file.as_uri()])
 
 
+@pytest.mark.slow
 def test_the_phase_chooser_recolours_the_feeder(tab, tmp_path):
     made = scenario(tmp_path, village(), crowd(1), grid={"unbalanced": True, "vm_max_pu": 1.1})
     results = run(made, tmp_path / "out", changes={"control.method": "uncontrolled", "ev.1.phases": "a"})

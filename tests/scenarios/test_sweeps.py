@@ -41,6 +41,7 @@ def numbers(folder):
     return pd.read_csv(folder / "sweep.csv").drop(columns="step_s_median")
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_numbers_of_one_process_though_one_is_killed(file, tmp_path):
     pytest.importorskip("distributed")
     import psutil

@@ -168,6 +168,7 @@ def test_small_devices_take_their_houses_phase_and_large_ones_all_three(tmp_path
     assert len(devices) == 16
 
 
+@pytest.mark.slow
 def test_an_opendss_run_is_repeated_from_its_folder_and_in_other_processes(tmp_path, gridloop):
     pytest.importorskip("dss")
     made = scenario(

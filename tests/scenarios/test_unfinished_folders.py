@@ -75,6 +75,7 @@ def test_a_folder_is_refused_for_as_long_as_its_run_lives(gridloop, file, tmp_pa
     require_free(out)
 
 
+@pytest.mark.slow
 def test_another_process_holds_a_folder_until_it_is_killed(gridloop, file, tmp_path, monkeypatch, ctrl_c):
     out = tmp_path / "out"
     in_step(monkeypatch, 2, ctrl_c)

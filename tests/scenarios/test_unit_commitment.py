@@ -91,6 +91,7 @@ def test_only_neighbours_trade_boundary_values(problem):
     assert {frozenset((m.sender, m.receiver)) for m in channel.log if m.topic == "boundary"} == pairs
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_result_as_one_process(problem):
     pytest.importorskip("distributed")
     here, there = (solve(problem, "release-and-fix", regions=3, cycles=1, **more) for more in ({}, {"workers": 2}))

@@ -120,6 +120,7 @@ def assert_served_within_limits(results):
     assert results.summary["unserved_kwh"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["admm", "central", METHOD])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_closed_loop_serves_everyone_within_the_limits(tmp_path, method, kind):
@@ -147,6 +148,7 @@ def test_devices_on_a_finer_step_keep_the_limits(tmp_path, kind):
     assert_served_within_limits(results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_off", [False, True])
 @pytest.mark.parametrize(("devices", "control"), [("10min", "30min"), ("30min", "10min")])
 def test_a_held_set_point_sells_nothing_that_cannot_be_bought_back(tmp_path, on_off, devices, control):

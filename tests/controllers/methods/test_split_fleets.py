@@ -51,6 +51,7 @@ def test_fleets_side_by_side_change_no_bit(mixed, monkeypatch):
         assert threads._threads
 
 
+@pytest.mark.slow
 def test_workers_keep_their_vehicles_and_return_sums(mixed, monkeypatch):
     pytest.importorskip("distributed")
     made, whole = mixed

@@ -110,6 +110,7 @@ def test_the_balanced_equivalent_of_an_even_feeder_moves_like_the_feeder_also_fr
 FEEDERS = ["13Bus/IEEE13Nodeckt.dss", "37Bus/ieee37.dss", "123Bus/IEEE123Master.dss", "8500-Node/Master.dss"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feeder", FEEDERS)
 def test_the_ieee_feeders_settled_from_neutral_taps_have_the_losses_of_opendss(shared, feeder):
     path = shared(f"data/feeders/opendss/{feeder}")

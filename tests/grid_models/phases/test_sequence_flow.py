@@ -45,6 +45,7 @@ def test_a_tap_and_an_outage_match_runpp_3ph():
     check_against_runpp_3ph(flow, net)
 
 
+@pytest.mark.slow
 def test_the_phase_model_loads_before_any_file_reader_has():
     subprocess.run([sys.executable, "-c", "import grid_models.grids.phases.grid"], check=True, timeout=120)
 
