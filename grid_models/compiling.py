@@ -64,11 +64,21 @@ def missing_from_cache(compiled: Any) -> bool:
     function = getattr(compiled, "py_func", None)
     if function is None or not _kept[function]:
         return False
-    source = Path(function.__code__.co_filename)
-    pattern = f"{source.stem}.{function.__name__}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
-    return all(
-        index.stat().st_mtime < source.stat().st_mtime for index in Path(compiled.stats.cache_path).glob(pattern)
-    )
+    changed = Path(function.__code__.co_filename).stat().st_mtime
+    return all(index.stat().st_mtime < changed for index in _cache_indexes(compiled))
+
+
+def mark_as_cached(compiled: Any) -> None:
+    """For a kernel that has just been used. numba keeps its cache if the file is written again unchanged."""
+    for index in _cache_indexes(compiled):
+        index.touch()
+
+
+def _cache_indexes(compiled: Any) -> list[Path]:
+    function = compiled.py_func
+    version = f"py{sys.version_info.major}{sys.version_info.minor}"
+    pattern = f"{Path(function.__code__.co_filename).stem}.{function.__name__}-*.{version}*.nbi"
+    return list(Path(compiled.stats.cache_path).glob(pattern))
 
 
 @cache

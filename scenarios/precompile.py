@@ -23,7 +23,7 @@ from controllers.fleets.storage.batteries import BatteryFleet
 from controllers.fleets.storage.directions import best_with_one_direction
 from controllers.fleets.vehicles.charging import EvFleet
 from controllers.methods.admm.active_set import solve_duals
-from grid_models.compiling import announce, missing_from_cache
+from grid_models.compiling import announce, mark_as_cached, missing_from_cache
 
 if TYPE_CHECKING:
     from scenarios.scenario import Scenario
@@ -105,7 +105,7 @@ def _rehearse(samples: Iterable[str], rare_too: bool) -> None:
     for fleet in fleets:
         fleet.prox(fleet.idle(), prices, 1.0, 10.0, fleet.idle())
         fleet.dual_value(prices, 10.0)
-    if fleets:
+        # The run needs this one as soon as the first fleet's.
         solve_duals(np.ones((1, 1)), *np.ones((3, 1, SLOTS)))
     for fleet in fleets:
         if not isinstance(fleet, BatteryFleet):
@@ -117,3 +117,5 @@ def _rehearse(samples: Iterable[str], rare_too: bool) -> None:
 
 if __name__ == "__main__":
     _rehearse(sys.argv[1:], rare_too=False)
+    for done in sys.argv[1:]:
+        mark_as_cached(resolve_name(SAMPLES[done]))
