@@ -66,7 +66,6 @@ class Agents:
             self._local_devices = np.repeat(
                 [k not in away for k in range(len(self.fleets))], list(map(len, self.fleets))
             )
-        self.threaded = self._local.threaded
         local = dict(zip(here, self._local.schedules, strict=True))
         self.schedules = [local[k] if k in local else x.copy() for k, x in enumerate(self._starts)]
         """Those of stand-ins are brought up to date by `free_directions`."""

@@ -1,7 +1,7 @@
 """Sharing ADMM (Boyd et al., Distributed Optimization and Statistical Learning via ADMM, section 7.3), by node."""
 
 import math
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import Annotated
 
 from pydantic import Field
@@ -53,7 +53,7 @@ class Admm(Method):
     def plan(self, problem: Problem) -> Plan:
         agents = Agents(problem, self.channel)
         plan = Plan([], Status.NO_CONTACT)
-        with one_blas_thread() if agents.threaded else nullcontext():
+        with one_blas_thread():
             while not agents.unresponsive.all():
                 with suppress(SilenceError):
                     plan = self._plan_with(agents.reduced(), agents)

@@ -23,7 +23,10 @@ def _libraries() -> ThreadpoolController:
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """BLAS's threads spin between products, on the cores that the fleets need, and their number changes the sums."""
+    """BLAS's threads spin between products, on the cores that the fleets need, and their number changes the sums.
+
+    In a paced run they also fall asleep between steps, and waking them makes a round several times slower.
+    """
     return _libraries().limit(limits=1, user_api="blas")
 
 
