@@ -1,5 +1,7 @@
 """Lower bounds on a problem's optimum, by weak duality."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from controllers.formulation.problem import Plan, Problem
@@ -46,12 +48,32 @@ def price_adder(problem: Problem, multipliers: Floats, duals: Floats) -> Floats:
     return adder if objective.linear else adder + objective.curvature.T @ duals[:factors]
 
 
-def dual_bound(problem: Problem, multipliers: Floats, duals: Floats, totals: Floats) -> float:
-    """The dual function at any multipliers, for a method that may ask the fleets directly. See `dual_constant`."""
-    multipliers = fitted(multipliers, problem)
-    prices = problem.by_node(problem.objective.price + price_adder(problem, multipliers, duals))
-    values = sum(fleet.dual_value(prices, problem.shortfall_penalty) for fleet in problem.fleets)
-    return values - dual_constant(problem, multipliers, duals, totals)
+@dataclass(frozen=True)
+class Certificate:
+    """The rows' `multipliers` and the objective's `duals`. By weak duality any such pair bounds the optimum."""
+
+    problem: Problem
+    multipliers: Floats
+    duals: Floats
+
+    def fitted(self) -> Floats:
+        """The multipliers on the rows as they are now."""
+        return np.minimum(fitted(self.multipliers, self.problem), self.problem.excess_prices())
+
+    def prices(self) -> Floats:
+        """`(ports, slots)`: those at which the agents are asked for the least that they could pay."""
+        return self.problem.objective.price + price_adder(self.problem, self.fitted(), self.duals)
+
+    def constant(self, totals: Floats) -> float:
+        """What the bound on a plan with these `totals` subtracts from their answers."""
+        return dual_constant(self.problem, self.fitted(), self.duals, totals)
+
+    def bound(self, totals: Floats) -> float:
+        """That bound, for a method that may ask the fleets directly."""
+        problem = self.problem
+        prices = problem.by_node(self.prices())
+        values = sum(fleet.dual_value(prices, problem.shortfall_penalty) for fleet in problem.fleets)
+        return values - self.constant(totals)
 
 
 def set_bound(plan: Plan, bound: float, scale: float) -> None:

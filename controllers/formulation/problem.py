@@ -22,7 +22,7 @@ from controllers.formulation.limits.linear import Limits
 from controllers.formulation.objectives import Objective
 from controllers.formulation.sites.incentives import curtailment_premium, storage_prices
 from controllers.formulation.status import Status
-from grid_models.arrays import Floats
+from grid_models.arrays import Bools, Floats
 
 SHORTFALL_FACTOR = 50.0
 """Needs come before cost: the first kW that a user misses costs this many times the dearest energy."""
@@ -33,6 +33,10 @@ EASED_LIMIT_FACTOR = 2500.0
 device that hardly moves its row."""
 DEMAND_CHARGE_FACTOR = 2.0
 """A missed kW also costs this many times the highest demand charge, since serving it could raise the peak."""
+SENSITIVE = 0.003
+"""Of the objective. Where one tolerance of every row is worth more, errors in the rows' slopes show in the cost."""
+PATIENT_ROUNDS = 1000
+"""After these, a plan that keeps the limits may end with an ever wider gap, and after twice as many with any."""
 
 
 @dataclass
@@ -134,6 +138,14 @@ class Problem:
         if (meters := self.objective.meters) is not None:
             meters.ease(self.idle_totals, reference)
 
+    def ratings(self, counted: Sequence[Bools] | None = None) -> Floats:
+        """`(ports,)`: the sum of the devices' ratings. `counted` marks, fleet by fleet, those that take part."""
+        ratings = np.zeros((self.ports // self.nodes, self.nodes))
+        for k, fleet in enumerate(self.fleets):
+            rating_kw = fleet.rating_kw if counted is None else fleet.rating_kw * counted[k]
+            ratings[: fleet.components] += np.bincount(fleet.node, rating_kw, self.nodes)
+        return ratings.ravel()
+
     def members(self) -> Members:
         """The devices as the channel numbers them, fleet after fleet."""
         names = list(chain.from_iterable(fleet.names for fleet in self.fleets))
@@ -166,7 +178,11 @@ class Problem:
 
     def leniency(self, rounds: int) -> float:
         """The factor by which an iteration that has taken this many rounds may widen `gap_percent`."""
-        return 1.0
+        return max(rounds / PATIENT_ROUNDS, 1.0) ** 10 if rounds < 2 * PATIENT_ROUNDS else np.inf
+
+    def is_sensitive(self, scale: float) -> bool:
+        """Whether the multipliers are so high that the rows should be refined. `scale` is that of the gap."""
+        return float((self.limits.multipliers * self.limits.tolerance).sum()) > SENSITIVE * scale
 
     def scale(self, cost: float, totals: Floats) -> float:
         """What a gap is a percentage of: the cost, unless payments and earnings nearly cancel or the devices idle."""

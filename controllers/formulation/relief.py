@@ -60,11 +60,11 @@ class ReliefLimits(Limits):
         self._follow()
         return exact
 
-    def settle(self) -> None:
-        self._whole.settle()
+    def second_difference(self, totals: Floats, move: Floats) -> Floats:
+        return self._whole.second_difference(totals, move)[self._source]
 
     def hold(self, totals: Floats) -> bool:
-        return not (self.excess(totals) > self.tolerance)[~self.penalised].any()
+        return not (self.hard_excess(totals) > self.tolerance).any()
 
     def penalty(self, totals: Floats) -> float:
         assert self.compliance is not None
@@ -72,8 +72,8 @@ class ReliefLimits(Limits):
         return 0.5 * float(np.square(violation).sum(axis=1) @ (1 / self.compliance[self.penalised]))
 
     def all_met(self, totals: Floats) -> bool:
-        """Whether no relievable limit is broken any more."""
-        return not (self.groups.times(totals) > self.required)[self.penalised].any()
+        """Whether no relievable limit is broken any more, and each has a little room."""
+        return not (self.groups.times(totals) > self.required - self._interior() / 2)[self.penalised].any()
 
     def _follow(self) -> None:
         whole = self._whole
@@ -88,7 +88,7 @@ class ReliefLimits(Limits):
         penalised = self.penalised[:, None]
         unit = whole.tolerance.max(axis=1, keepdims=True)[source]
         self.required = np.where(relievable, whole.required, np.inf)[source]
-        self.bound = np.where(penalised, self.required - AIM_BEYOND * unit, whole.bound[source])
+        self.bound = np.where(penalised, self.required - AIM_BEYOND * unit, whole.inner_bound()[source])
         self.soft = whole.soft[source] & ~penalised
         self.tolerance = whole.tolerance[source]
         self.compliance = self.penalised * unit[:, 0] ** 2 / (2 * self.unit_cost)
@@ -172,7 +172,7 @@ def plan_in_stages(
     first = least_violation(ReliefProblem.of(problem))
     problem.ease(problem.totals(first.schedules))
     plan = least_cost(problem)
-    if plan.status.solved and (not first.status.solved or problem.limits.first_slack > MOST_GIVEN_BACK):
+    if plan.status.keeps_limits and (not first.status.solved or problem.limits.first_slack > MOST_GIVEN_BACK):
         plan.status = Status.FEASIBLE
         plan.notices["relief"] = "The search for the least violation was cut short, so a smaller one may be possible."
     return plan

@@ -51,4 +51,4 @@ class Status(StrEnum):
     @property
     def keeps_limits(self) -> bool:
         """Whether the plan has passed the AC check, so that the safety filter can be skipped."""
-        return self.solved or self is Status.ROUNDED
+        return self.solved or self in (Status.ROUNDED, Status.FEASIBLE)

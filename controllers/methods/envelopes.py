@@ -37,7 +37,7 @@ class WithinEnvelopes(Method):
         self._solver.channel = Channel()
         solved = self._solver.plan(problem)
         # Its bound holds only within the envelopes, and would pass for one on what the grid allows.
-        status = Status.UNCHECKED if solved.status.solved else solved.status
+        status = Status.UNCHECKED if solved.status.keeps_limits else solved.status
         plan = Plan(solved.schedules, status, solved.objective, notices=solved.notices)
         if problem.grid_forecast is not None and (sites := problem.grid_forecast.sites) is not None:
             outside = np.concatenate([sites.node_site[fleet.node] < 0 for fleet in problem.fleets])

@@ -18,7 +18,7 @@ def switched_bound(
     """
     totals = problem.totals(schedules)
     cost = problem.cost(schedules)
-    bound = duality.dual_bound(problem, multipliers, duals, totals)
+    bound = duality.Certificate(problem, multipliers, duals).bound(totals)
     multipliers = duality.fitted(multipliers, problem)
     # On a bound that was eased to the edge of the devices' reach, a small correction makes a high price misleading.
     for tried in (multipliers, 0 * multipliers) if multipliers.any() else (multipliers,):

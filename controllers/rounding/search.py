@@ -63,7 +63,8 @@ def round_plan(
         set_bound(plan, bound, problem.scale(plan.objective, problem.totals(plan.schedules)))
     # The relaxation is only a guide. If it was slow to settle, the plan and its bound are no less valid.
     unhurried = relaxed.status == Status.ROUND_LIMIT and method.channel.conditions.rounds is None and np.isfinite(bound)
-    if unhurried or (relaxed.status.solved and (best.broken or not plan.gap_percent <= problem.gap_percent)):
+    converged = relaxed.status.keeps_limits and "relief" not in relaxed.notices
+    if unhurried or (converged and (best.broken or not plan.gap_percent <= problem.gap_percent)):
         plan.status = Status.ROUNDED
     if best.broken:
         plan.notices["later-limits"] = "The on/off plan keeps the limits in its first slot, but not in all later ones."

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from controllers.fleets.switched import SwitchedFleet
 from controllers.formulation.problem import Problem
-from controllers.methods.central import CentralModel
+from controllers.methods.central_model import CentralModel
 from controllers.milp.outer_approximation import OuterApproximation
 from grid_models.arrays import Floats
 

@@ -169,7 +169,7 @@ class Trials:
         replanned = None if self.talks.over else replan(problem, self.schedules, self.method)
         totals = problem.totals(self.schedules)
         # A method that converged has already corrected the rows by the AC flow of its plan.
-        exact = (replanned is not None and replanned.status.solved) or limits.correct(totals)
+        exact = (replanned is not None and replanned.status.keeps_limits) or limits.correct(totals)
         problem.objective.correct(totals)
         holds = exact and problem.hold(totals)
         # On/off devices may fall short of the relief that their relaxation gave. That alone breaks no promise.

@@ -17,7 +17,7 @@ from controllers.formulation.objective_names import objective_for
 from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.single_plan import single_forecast
 from controllers.formulation.status import Status
-from controllers.methods.central import CentralModel
+from controllers.methods.central_model import CentralModel
 from controllers.mpc.signal_forecasts import SignalForecasts
 from grid_models.arrays import Floats
 from grid_models.devices.devices import Orders, StudyContext

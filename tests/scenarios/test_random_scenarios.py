@@ -46,3 +46,19 @@ def test_large_on_off_vehicles_that_offset_each_other_are_planned_again_from_res
 def test_a_first_slot_whose_rows_shut_out_its_relief_gives_some_of_it_back(tmp_path, number):
     made, idle = random_scenario(number, tmp_path)
     assert faults(made, idle, run(made)) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [325, 434, 474, 613, 622, 644, 714])
+def test_corrections_that_do_not_settle_end_before_the_round_limit(tmp_path, number):
+    made, idle = random_scenario(number, tmp_path)
+    assert faults(made, idle, run(made)) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [34, 308, 351, 426, 456, 474, 478])
+def test_both_methods_agree_where_a_tolerance_or_a_slope_is_worth_much(tmp_path, number):
+    made, _ = random_scenario(number, tmp_path)
+    made["time"]["duration"] = made["time"]["step"]
+    ours, central = (run(made, changes={"control.method": name}).steps.objective[0] for name in ("admm", "central"))
+    assert ours == pytest.approx(central, rel=0.02)

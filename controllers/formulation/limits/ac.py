@@ -33,6 +33,10 @@ TOLERANCE /= COUNTED_AS_VIOLATION
 NEAR = np.array([0.01, 0.01, 15.0, 0.4])
 """A sensitivity is taken anew when what it watches has moved this far from where it was taken."""
 FAR = 2 * NEAR
+SLOPE_TOLERANCE = 0.002
+"""Of a row's steepest slope. Once refined, a priced row takes its slopes anew when one of them is off by more."""
+MOST_RETAKES = 12
+"""In one stage. Each moves the optimum a little, so they must end for a gap to close."""
 
 POWER_ROWS = 2
 """The cap and the floor on the sum of all devices come first."""
@@ -88,6 +92,7 @@ class AcLimits(Limits):
         """By kind, `(elements, 2)`: for the first slot and for later ones. With taps that move, one for each."""
         self._tightening = tightening
         self._sector_cosine = np.full(slots, SECTOR_COSINE)
+        self._retakes = 0
         self._later = np.minimum(np.arange(slots), 1)
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
         self._looseness = 1.0 + self._later
@@ -138,14 +143,16 @@ class AcLimits(Limits):
         flow, share = self._solvable(totals)
         excesses = self._excesses(flow)
         count = len(self.rows)
-        slow = self._sector_cosine[0] > SECTOR_COSINE
-        if slow and self.eased and (self.soft & (self.excess(totals) > self.tolerance))[:, 0].any():
+        refined = self._sector_cosine[0] > SECTOR_COSINE
+        if refined and self.eased and (self.soft & (self.excess(totals) > self.tolerance))[:, 0].any():
             self._give_way()
         self._watch(flow, excesses)
         if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=False)):
             flow, share = self._nearer(flow, excesses, totals, share)
         self._voltage = flow.voltage
-        if slow and self._settled is None and flow.converged[0]:
+        if refined:
+            self._retake_priced(totals * share, count)
+        if refined and flow.converged[0]:
             self._retake_first_slot(flow, count)
         values = self.rows.values(flow, self._sector_cosine)
         self._refresh_slopes(flow, values, count)
@@ -164,13 +171,23 @@ class AcLimits(Limits):
             self._idle_flow = self._flow(idle)
             self._idle_excesses = self._all_excesses(self._idle_flow)
         self._reference_flow = None if reference is None else self._flow(reference)
+        self._retakes = 0
         super().ease(idle, reference)
         if reference is None and any((excess > 0).any() for excess in self._idle_excesses):
             self.correct(idle)
 
     def refine(self) -> None:
-        """A tangent that stands for a wide sector overstates the current there, which can shut out idle devices."""
+        """Currents get more tangents, and the slopes of priced rows follow the plan.
+
+        A tangent that stands for a wide sector overstates the current there, which can shut out idle devices.
+        """
         self._sector_cosine = NARROW_SECTOR_COSINE[self._later]
+
+    def second_difference(self, totals: Floats, move: Floats) -> Floats:
+        """Along each tangent of a current's circle, since the tangents themselves follow that circle."""
+        along = np.ones(totals.shape[1])
+        below, here, above = (self.rows.values(self._flow(totals + side * move), along) for side in (-1, 0, 1))
+        return np.pad(np.nan_to_num(np.abs(below - 2 * here + above)), ((POWER_ROWS, 0), (0, 0)))
 
     def _uses(self) -> tuple[Floats, Floats | None]:
         """By the AC flows of those totals, so that "no worse than idle" holds for the grid and not only its model."""
@@ -296,6 +313,26 @@ class AcLimits(Limits):
                 rows.linearise(pending[now], slot, self.network, flow)
                 pending = pending[~now]
         self._assemble()
+
+    def _retake_priced(self, totals: Floats, count: int) -> None:
+        """Linearise each priced one of the first `count` rows at the mean of the slots, weighted by its multipliers."""
+        multipliers = self.multipliers[POWER_ROWS : POWER_ROWS + count]
+        priced = np.flatnonzero(multipliers.any(axis=1))
+        if not len(priced) or self._retakes >= MOST_RETAKES:
+            return
+        weights = multipliers[priced].T / multipliers[priced].sum(axis=1)
+        background_kva = self.grid_forecast.background_kva @ weights
+        flow = self.network.solve(
+            background_kva, bus_powers(self.grid_forecast, totals @ weights), None, FLOW_TOLERANCE
+        )
+        fresh = self.rows.select(priced)
+        for column in np.flatnonzero(flow.converged):
+            fresh.linearise(np.array([column]), int(column), self.network, flow)
+        change = np.abs(fresh.slope - self.rows.slope[priced]).max(axis=(1, 2))
+        if (changed := change > SLOPE_TOLERANCE * np.abs(fresh.slope).max(axis=(1, 2))).any():
+            self.rows.slope[priced[changed]] = fresh.slope[changed]
+            self._retakes += 1
+            self._assemble()
 
     def _retake_first_slot(self, flow: Flow, count: int) -> None:
         """Linearise in the first slot those of the first `count` rows that shut out a possible plan there."""

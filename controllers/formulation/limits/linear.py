@@ -15,6 +15,8 @@ GIVING_WAY = 3.0
 """The factor by which the first slot's share grows each time that a slow method finds its bounds out of reach."""
 INTERIOR = 0.5
 """In tolerances: for the same reason, the room that a bound leaves around a plan that is known to be possible."""
+REFERENCE_INTERIOR = 0.25
+"""The share of that room around the first stage's plan, which has left some itself: see `Limits.inner_bound`."""
 
 
 class Limits:
@@ -32,8 +34,6 @@ class Limits:
     _groups: RowGroups | None = None
     _idle: Floats | None = None
     _reference: Floats | None = None
-    _settled: tuple[Floats, Floats] | None = None
-    """The matrix and the bounds that later corrections must not loosen."""
     _margin: Floats | float = 0.0
     """`(rows, slots)`: the part of each bound's tightness that is only caution. It uses up room, but asks no relief."""
     _least_reachable: Floats | float = -np.inf
@@ -75,6 +75,13 @@ class Limits:
         """`(rows, slots)`, negative where there is room."""
         return self.groups.times(totals) - self.bound
 
+    def hard_excess(self, totals: Floats) -> Floats:
+        """`excess`, with zeros in the rows that are penalties."""
+        excess = self.excess(totals)
+        if self.compliance is not None:
+            excess[self.compliance > 0] = 0.0
+        return excess
+
     def hold(self, totals: Floats) -> bool:
         """Whether the hard bounds hold."""
         broken = self.excess(totals) > self.tolerance
@@ -100,20 +107,22 @@ class Limits:
         nearly all of that relief. Both hold through later corrections.
         """
         self._idle = idle
-        self._settled = None
         self._reference = reference
         self.first_slack = RELIEF_SLACK
         self._require(self._room_left, self._guard)
 
     def refine(self) -> None:
-        """From now on corrections may add more rows, for a closer model. A slow method asks for it."""
+        """From now on corrections make a closer model, at more cost. A method asks if it is slow or sensitive."""
 
-    def settle(self) -> None:
-        """From now on corrections only tighten bounds.
+    def second_difference(self, totals: Floats, move: Floats) -> Floats:
+        """`(rows, slots)`: by how much what each row stands for bends, between `totals - move` and `totals + move`."""
+        return np.zeros(self.bound.shape)
 
-        Two plans of about equal cost can each break the bounds that were made exact at the other. This ends that.
-        """
-        self._settled = self.matrix, self.bound
+    def inner_bound(self) -> Floats:
+        """Once eased: the bounds, less half of their `INTERIOR`. A plan that keeps these lies strictly within them."""
+        assert self._idle is not None
+        half = self._interior() / 2
+        return np.maximum(self.bound - half, np.minimum(self.bound, self._times(self._idle) + half))
 
     def relievable(self) -> Bools:
         """`(rows, slots)`, once eased: the bounds that idle devices break, and that their ratings let them relieve."""
@@ -126,9 +135,6 @@ class Limits:
     def _give_way(self) -> None:
         """Ask for less relief and caution in the first slot, whose rows shut out the totals that are known to do."""
         self.first_slack = min(GIVING_WAY * self.first_slack, 1.0)
-        if self._settled is not None:
-            matrix, bound = self._settled
-            self._settled = matrix, np.where(np.arange(bound.shape[1]) == 0, np.inf, bound)
 
     def _uses(self) -> tuple[Floats, Floats | None]:
         """The rows' values at the idle and at the reference totals."""
@@ -154,25 +160,28 @@ class Limits:
             """`(rows, slots)`: the bounds that no plan is known to meet. Their multipliers have a ceiling."""
             return
         self._ease_bounds(room, guard)
-        known = self._times(self._idle if self._reference is None else self._reference)
-        if self._settled is not None:
-            matrix, bound = self._settled
-            same = np.flatnonzero((self.matrix[: len(matrix)] == matrix).all(axis=1))
-            self.bound[same] = np.minimum(self.bound[same], np.maximum(bound[same], known[same]))
-            self.settle()
-        self._let_in(known)
+        self._let_in(self._times(self._idle if self._reference is None else self._reference))
 
     def _ease_bounds(self, room: Floats, guard: Floats | float) -> None:
         idle_use, reference_use = self._uses()
         limit = room + self._margin
         required = self.required = np.maximum(room - guard, np.where(idle_use <= limit, idle_use, limit - guard))
         easing = self.idle_excess = np.maximum(idle_use - required, 0.0)
+        bound = required + easing
         if reference_use is not None:
             left = np.maximum(reference_use - required, 0.0)
             slack = np.minimum(left, np.maximum(RELIEF_SLACK * (easing - left), self.tolerance))
             slack[:, 0] += (self.first_slack - RELIEF_SLACK) * np.maximum(easing - left, 0.0)[:, 0]
-            easing = np.minimum(easing, left + slack)
-        self.bound = np.maximum(required + easing, self._least_reachable)
+            # Many plans leave the least violation. They differ only in the other rows, which must not follow any one.
+            bound = np.maximum(bound, idle_use + self._interior())
+            bound = np.where(self.relievable(), np.minimum(bound, required + left + slack), bound)
+        self.bound = np.maximum(bound, self._least_reachable)
+
+    def _interior(self) -> Floats:
+        """`(rows, slots)`: `INTERIOR` in the rows' units. The first slot is acted on, and has a tenth of it."""
+        interior = INTERIOR * np.broadcast_to(self.tolerance, self.required.shape)
+        interior[:, 0] *= 0.1
+        return interior
 
     def _let_in(self, known: Floats) -> None:
         """Widen the bounds around the rows' values at a plan that is `known` to be possible.
@@ -181,9 +190,9 @@ class Limits:
         them in, so that the problem has a solution. The first must be exact, and its bound becomes soft instead.
         """
         tolerance = np.broadcast_to(self.tolerance, known.shape)
-        inside = known + INTERIOR * tolerance
+        inside = known + self._interior() * (1.0 if self._reference is None else REFERENCE_INTERIOR)
         caution = np.broadcast_to(np.maximum(self._margin, 0.0), known.shape)[:, 0]
         widest = self.bound[:, 0] + INTERIOR * tolerance[:, 0] + (self.first_slack - RELIEF_SLACK) * caution
-        inside[:, 0] = np.minimum(known[:, 0] + 0.1 * INTERIOR * tolerance[:, 0], widest)
+        inside[:, 0] = np.minimum(inside[:, 0], widest)
         self.bound = np.maximum(self.bound, inside)
         self.soft = known > self.bound

@@ -20,6 +20,9 @@ class ResidualLimits(Limits):
         self._follow()
         return exact
 
+    def second_difference(self, totals: Floats, move: Floats) -> Floats:
+        return self._whole.second_difference(totals + self._fixed, move)
+
     def _follow(self) -> None:
         whole = self._whole
         self.matrix = whole.matrix

@@ -109,12 +109,10 @@ class Agents:
         On a faulty channel nothing is sent: ratings are on record, and so are the plans that were handed out.
         """
         problem = self.problem
-        weight = np.zeros((problem.ports // problem.nodes, problem.nodes))
-        for fleet, unresponsive in zip(self.fleets, by_fleet(self.unresponsive, self.fleets), strict=True):
-            weight[: fleet.components] += np.bincount(fleet.node, fleet.rating_kw * ~unresponsive, problem.nodes)
-            if self._faults is None:
+        if self._faults is None:
+            for fleet in self.fleets:
                 self.channel.count(len(fleet), 3 * fleet.components * fleet.slots + 1)
-        return weight.ravel(), problem.totals(self._anchors)
+        return problem.ratings(by_fleet(~self.unresponsive, self.fleets)), problem.totals(self._anchors)
 
     def answer(self, prices: Floats, penalty: float, halpern_weight: float) -> tuple[Floats, float, float]:
         """The new schedules' totals, and their squared distances from points and anchors, over the ratings."""

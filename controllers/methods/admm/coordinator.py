@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from controllers.formulation import duality
 from controllers.formulation.limits.block_matrix import RowGroups
+from controllers.formulation.limits.damping import Damping
 from controllers.formulation.problem import Problem
 from controllers.methods.admm.active_set import solve_duals
 from controllers.methods.admm.balances import Balances
@@ -34,6 +35,7 @@ class AdmmCoordinator:
             None if objective.meters is None else Balances(problem, objective.meters, weight, totals) or None
         )
         self.ceiling = np.zeros(0)
+        self.damping: Damping | None = None
         self._point = np.empty(objective.price.shape)
         self._gram: Floats = np.zeros((0, 0))
         self._factorised: tuple[Floats, float] = (np.zeros(0), 0.0)
@@ -41,6 +43,11 @@ class AdmmCoordinator:
     @property
     def duals(self) -> Floats:
         return self.objective.duals(self.quadratic_dual)
+
+    @property
+    def least_penalty(self) -> float:
+        """The damping enters by its gradient, which is stable only while the penalty is above its stiffness."""
+        return 0.0 if self.damping is None else 2 * float(self.damping.stiffness.max())
 
     @property
     def meter_residual(self) -> float:
@@ -85,6 +92,9 @@ class AdmmCoordinator:
             self._factorise(penalty)
         point = self._point
         _reflect(totals, before, self._step_size, price_adder, point)
+        if self.damping is not None:
+            pull = self.damping.gradient(totals)
+            point -= self._step_size[:, None] * pull
         if self._balances is not None:
             self._balances.project(point, penalty)
         if len(self._gram):
@@ -96,6 +106,8 @@ class AdmmCoordinator:
         adder = self.limits.groups.transposed_times(self.limits.multipliers)
         if not self.objective.linear:
             adder += self.curvature.T @ self.quadratic_dual
+        if self.damping is not None:
+            adder += pull
         if self._balances is not None:
             self._balances.advance(adder, penalty, halpern_weight)
         return adder

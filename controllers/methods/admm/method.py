@@ -61,7 +61,7 @@ class Admm(Method):
         plan.schedules = agents.outcome()
         if agents.unresponsive.any():
             # What was proven holds only beside the silent devices, and is no bound on what all could do together.
-            status = Status.PARTIAL if plan.status.solved else plan.status
+            status = Status.PARTIAL if plan.status.keeps_limits else plan.status
             plan = Plan(plan.schedules, status, problem.cost(plan.schedules))
             plan.notices["silent"] = (
                 f"No answer came from {some_names(problem.members().names, agents.unresponsive)}. "

@@ -2,11 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from controllers.formulation import duality
-from controllers.formulation.problem import Problem
-from grid_models.arrays import Floats
+from controllers.formulation.duality import Certificate
 
 POLISH_GAP = 0.9
 POLISH_EXCESS = 30.0
@@ -15,27 +11,10 @@ POLISH_STIFFENING = (30.0, 2.0)
 """The factors on the penalty when it starts, and at least at each of its restarts."""
 POLISH_ROUNDS = 100
 """It is given up after these."""
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """The rows' `multipliers` and the objective's `duals`. By weak duality any such pair bounds the optimum."""
-
-    problem: Problem
-    multipliers: Floats
-    duals: Floats
-
-    def fitted(self) -> Floats:
-        """The multipliers on the rows as they are now."""
-        return np.minimum(duality.fitted(self.multipliers, self.problem), self.problem.excess_prices())
-
-    def prices(self) -> Floats:
-        """`(ports, slots)`: those at which the agents are asked for the least that they could pay."""
-        return self.problem.objective.price + duality.price_adder(self.problem, self.fitted(), self.duals)
-
-    def constant(self, totals: Floats) -> float:
-        """What the bound on a plan with these `totals` subtracts from their answers."""
-        return duality.dual_constant(self.problem, self.fitted(), self.duals, totals)
+POLISH_PAUSE = 150
+"""The most rounds from then until it may start again."""
+POLISH_SURPRISE = 5.0
+"""In allowed gaps. If the gap opens further, the prices from before were far too low, and those of polishing stay."""
 
 
 @dataclass(frozen=True)

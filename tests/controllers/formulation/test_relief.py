@@ -160,3 +160,36 @@ def test_a_first_stage_that_stops_far_from_its_optimum_is_not_called_optimal(mon
     monkeypatch.setattr(ReliefProblem, "leniency", lambda self, rounds: 1e9)
     plans = [Admm().plan(broken(seed)[0]) for seed in range(1, 4)]
     assert any(plan.status == "feasible" and "relief" in plan.notices for plan in plans)
+
+
+@pytest.mark.parametrize("method", [Admm, CentralMethod])
+def test_a_vehicle_behind_a_full_row_does_not_charge_in_its_tolerance(method):
+    """One tolerance would give it 0.1 kW more in each slot, which is twice its room."""
+    vehicles = EvFleet(list("ab"), np.arange(2), np.full((2, 4), 11.0), np.full(2, 20.0), 1.0)
+    limits = Limits(np.array([[1.0, 0.1]]), np.zeros((1, 4)), np.full((1, 1), 0.01))
+    problem = Problem([vehicles], 2, energy_cost(np.full(4, 100.0), 1.0, 2), limits)
+    plan = method().plan(problem)
+    assert plan.schedules[0][1, 0] == pytest.approx(limits.bound[0] / 0.1, abs=0.006)
+
+
+def test_the_bounds_that_ask_for_no_relief_do_not_depend_on_the_first_stage():
+    idle = np.zeros((2, 2))
+    bounds = []
+    for other_kw in (0.0, -3.0, 0.001):
+        limits = Limits(np.eye(2), np.array([[-5.0, -5.0], [0.0, 0.0]]), np.full((2, 1), 0.01))
+        limits.ease(idle)
+        limits.ease(idle, np.array([[-2.0, -2.0], [0.0, other_kw]]))
+        bounds.append(limits.bound)
+    assert bounds[0][0] == pytest.approx([-1.99, -1.99], abs=1e-9)
+    assert (bounds[0] == bounds[1]).all() and (bounds[0] == bounds[2]).all()
+
+
+def test_a_slow_iteration_ends_as_feasible_with_a_true_gap(monkeypatch):
+    optimum = CentralMethod().plan(broken(0)[0]).objective
+    monkeypatch.setattr("controllers.formulation.problem.PATIENT_ROUNDS", 2)
+    problem = broken(0)[0]
+    plan = Admm().plan(problem)
+    assert plan.status == "feasible" and "relief" not in plan.notices
+    assert problem.hold(problem.totals(plan.schedules))
+    assert plan.gap_percent > problem.gap_percent
+    assert plan.bound <= optimum

@@ -1,5 +1,6 @@
 """The central reference under limits that move with its plan."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -14,7 +15,6 @@ class Seesaw(Limits):
     """Whichever slot is used more has the lower bound, as when the AC error depends on the plan."""
 
     def correct(self, totals):
-        # As the AC limits do: keeping bounds from loosening is the job of `Limits.settle`, and no longer central's.
         self._require(np.where(np.arange(2) == totals[0].argmax(), 5.0, 5.02)[None])
         return True
 
@@ -26,3 +26,22 @@ def test_two_plans_that_break_each_others_bounds_do_not_alternate_for_ever():
     plan = CentralMethod().plan(problem)
     assert plan.status == "optimal"
     assert plan.schedules[0][0, 0] == pytest.approx([5.0, 5.0], abs=1e-3)
+
+
+@pytest.mark.parametrize("failures, last", [(1, "CLARABEL"), (2, "SCS")])
+def test_other_settings_and_then_another_solver_follow_a_failure(monkeypatch, failures, last):
+    solve = cp.Problem.solve
+    calls = []
+
+    def failing(program, **settings):
+        calls.append(settings)
+        # The first call is that with all needs met, whose failure only leads to the whole problem.
+        if len(calls) <= 1 + failures:
+            raise cp.SolverError
+        return solve(program, **settings)
+
+    monkeypatch.setattr(cp.Problem, "solve", failing)
+    fleet = EvFleet(["a"], np.zeros(1, int), np.full((1, 2), 11.0), np.array([10.0]), 1.0)
+    plan = CentralMethod().plan(Problem([fleet], 1, energy_cost(np.array([100.0, 150.0]), 1.0, 1), Limits.none(1, 2)))
+    assert calls[-1]["solver"] == last and calls[-1] != calls[1]
+    assert plan.schedules[0][0, 0] == pytest.approx([10.0, 0.0], abs=0.01)
