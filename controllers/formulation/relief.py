@@ -60,6 +60,9 @@ class ReliefLimits(Limits):
         self._follow()
         return exact
 
+    def give_way(self, totals: Floats) -> None:
+        self._whole.give_way(totals)
+
     def second_difference(self, totals: Floats, move: Floats) -> Floats:
         return self._whole.second_difference(totals, move)[self._source]
 

@@ -59,6 +59,7 @@ class CentralMethod(Method):
             plan = self._convex_plan(problem)
             while plan.status.keeps_limits and sum(map(_fix_directions, problem.fleets, plan.schedules)):
                 hull = hull or _certificate(problem, problem.totals(plan.schedules))
+                problem.limits.keep_slopes()
                 plan = self._convex_plan(problem)
         finally:
             for fleet, schedule in zip(problem.fleets, plan.schedules, strict=True):
@@ -78,6 +79,8 @@ class CentralMethod(Method):
             totals = problem.totals(schedules)
             if count > FREE_PASSES or problem.is_sensitive(problem.scale(problem.cost(schedules), totals)):
                 limits.refine()
+            if count > FREE_PASSES:
+                limits.give_way(totals)
             exact, given, drift = _correct(problem, totals, given)
             plan = Plan(schedules, Status.ROUND_LIMIT, problem.cost(schedules))
             missing = (limits.excess(totals) > limits.tolerance) & ~given

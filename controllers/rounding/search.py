@@ -27,6 +27,7 @@ def round_plan(
     The devices' total passes `ceiling_kw`, `(slots,)`, only where their needs ask for it. Unless `may_branch`, no
     device is ever asked for its model.
     """
+    problem.limits.keep_slopes()
     duals = problem.objective.duals(problem.objective.quadratic_dual(problem.totals(relaxed.schedules)))
     trials = Trials(problem, relaxed, method, np.full(problem.slots, np.inf) if ceiling_kw is None else ceiling_kw)
     notices = dict(relaxed.notices)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from controllers.formulation.grid_forecast import GridForecast
-from controllers.formulation.limits.linear import Limits
+from controllers.formulation.limits.linear import RELIEF_SLACK, Limits
 from controllers.formulation.limits.screening import Neighbours
 from controllers.formulation.limits.sensitivities import (
     CURRENT,
@@ -93,6 +93,7 @@ class AcLimits(Limits):
         self._tightening = tightening
         self._sector_cosine = np.full(slots, SECTOR_COSINE)
         self._retakes = 0
+        self._slopes_kept = False
         self._later = np.minimum(np.arange(slots), 1)
         # Later slots keep a wider margin, so that what was planned for them is still allowed when they come.
         self._looseness = 1.0 + self._later
@@ -144,15 +145,14 @@ class AcLimits(Limits):
         excesses = self._excesses(flow)
         count = len(self.rows)
         refined = self._sector_cosine[0] > SECTOR_COSINE
-        if refined and self.eased and (self.soft & (self.excess(totals) > self.tolerance))[:, 0].any():
-            self._give_way()
         self._watch(flow, excesses)
         if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=False)):
             flow, share = self._nearer(flow, excesses, totals, share)
         self._voltage = flow.voltage
-        if refined:
+        if refined and not self._slopes_kept and self._retakes < MOST_RETAKES:
             self._retake_priced(totals * share, count)
-        if refined and flow.converged[0]:
+        # A first slot that is out of reach matters more than a bound.
+        if refined and flow.converged[0] and (not self._slopes_kept or self.first_slack > RELIEF_SLACK):
             self._retake_first_slot(flow, count)
         values = self.rows.values(flow, self._sector_cosine)
         self._refresh_slopes(flow, values, count)
@@ -172,6 +172,7 @@ class AcLimits(Limits):
             self._idle_excesses = self._all_excesses(self._idle_flow)
         self._reference_flow = None if reference is None else self._flow(reference)
         self._retakes = 0
+        self._slopes_kept = False
         super().ease(idle, reference)
         if reference is None and any((excess > 0).any() for excess in self._idle_excesses):
             self.correct(idle)
@@ -182,6 +183,9 @@ class AcLimits(Limits):
         A tangent that stands for a wide sector overstates the current there, which can shut out idle devices.
         """
         self._sector_cosine = NARROW_SECTOR_COSINE[self._later]
+
+    def keep_slopes(self) -> None:
+        self._slopes_kept = True
 
     def second_difference(self, totals: Floats, move: Floats) -> Floats:
         """Along each tangent of a current's circle, since the tangents themselves follow that circle."""
@@ -318,7 +322,7 @@ class AcLimits(Limits):
         """Linearise each priced one of the first `count` rows at the mean of the slots, weighted by its multipliers."""
         multipliers = self.multipliers[POWER_ROWS : POWER_ROWS + count]
         priced = np.flatnonzero(multipliers.any(axis=1))
-        if not len(priced) or self._retakes >= MOST_RETAKES:
+        if not len(priced):
             return
         weights = multipliers[priced].T / multipliers[priced].sum(axis=1)
         background_kva = self.grid_forecast.background_kva @ weights

@@ -114,6 +114,17 @@ class Limits:
     def refine(self) -> None:
         """From now on corrections make a closer model, at more cost. A method asks if it is slow or sensitive."""
 
+    def keep_slopes(self) -> None:
+        """Stop priced rows from following the plan, since the multipliers of now must prove a bound later."""
+
+    def give_way(self, totals: Floats) -> None:
+        """If `totals` break a soft bound of the first slot, the next correction asks less relief and caution there.
+
+        A method calls it once it has had time to meet those bounds.
+        """
+        if self.eased and (self.soft & (self.excess(totals) > self.tolerance))[:, 0].any():
+            self.first_slack = min(GIVING_WAY * self.first_slack, 1.0)
+
     def second_difference(self, totals: Floats, move: Floats) -> Floats:
         """`(rows, slots)`: by how much what each row stands for bends, between `totals - move` and `totals + move`."""
         return np.zeros(self.bound.shape)
@@ -131,10 +142,6 @@ class Limits:
         if not broken.any():
             return broken
         return broken & (self._times(self._idle) - self._least_reachable > self.tolerance)
-
-    def _give_way(self) -> None:
-        """Ask for less relief and caution in the first slot, whose rows shut out the totals that are known to do."""
-        self.first_slack = min(GIVING_WAY * self.first_slack, 1.0)
 
     def _uses(self) -> tuple[Floats, Floats | None]:
         """The rows' values at the idle and at the reference totals."""

@@ -20,6 +20,12 @@ class ResidualLimits(Limits):
         self._follow()
         return exact
 
+    def keep_slopes(self) -> None:
+        self._whole.keep_slopes()
+
+    def give_way(self, totals: Floats) -> None:
+        self._whole.give_way(totals + self._fixed)
+
     def second_difference(self, totals: Floats, move: Floats) -> Floats:
         return self._whole.second_difference(totals + self._fixed, move)
 

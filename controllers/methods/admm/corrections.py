@@ -10,6 +10,8 @@ CORRECT_EVERY = (12, 60)
 """The least and the most rounds between corrections, before the iteration has converged."""
 SLOW_ROUNDS = 100
 """After these the limits are refined, and the plan is damped."""
+GIVE_WAY_FROM = 300
+"""Until then, a soft bound may be broken only because its price is still climbing."""
 STIFFEN_FROM = 600
 """After so many rounds, each correction that breaks a plan which held doubles the damping."""
 
@@ -31,6 +33,8 @@ class Corrections:
             self.due = count + int(np.clip(count // 2, *CORRECT_EVERY))
         if count >= SLOW_ROUNDS or problem.is_sensitive(scale):
             problem.limits.refine()
+        if count >= GIVE_WAY_FROM:
+            problem.limits.give_way(totals)
         held = count > STIFFEN_FROM and problem.hold(totals)
         exact = problem.limits.correct(totals)
         if held and not problem.hold(totals):

@@ -211,6 +211,7 @@ class AdmmIteration:
         if not self.agents.fix_directions():
             return False
         self._hull = self._hull or self._certificate()
+        self.limits.keep_slopes()
         self._end_polishing()
         return True
 

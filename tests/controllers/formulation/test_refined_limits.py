@@ -51,6 +51,15 @@ def test_a_refined_row_has_the_slopes_of_the_slot_in_which_it_is_priced():
     assert limits.matrix[row] == pytest.approx(exact, rel=1e-3)
 
 
+def test_slopes_that_are_kept_do_not_follow_the_plan():
+    limits, row = priced_in_second_slot()
+    before = limits.matrix[row].copy()
+    limits.refine()
+    limits.keep_slopes()
+    limits.correct(PLAN)
+    assert (limits.matrix[row] == before).all()
+
+
 def test_the_damping_follows_the_curvature_of_the_priced_rows():
     limits, row = priced_in_second_slot()
     move = 0.1 * RATING

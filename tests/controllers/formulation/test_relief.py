@@ -193,3 +193,14 @@ def test_a_slow_iteration_ends_as_feasible_with_a_true_gap(monkeypatch):
     assert problem.hold(problem.totals(plan.schedules))
     assert plan.gap_percent > problem.gap_percent
     assert plan.bound <= optimum
+
+
+def test_a_first_slot_gives_way_only_if_its_soft_bound_is_broken():
+    """The reference is shut out of the second row, as by a linear model that was made far from it."""
+    limits = Limits(np.eye(2), np.array([[-10.0], [1.0]]), np.full((2, 1), 0.01))
+    limits.ease(np.zeros((2, 1)), np.array([[-4.0], [2.0]]))
+    assert limits.soft.tolist() == [[False], [True]]
+    limits.give_way(np.array([[-4.0], [1.0]]))
+    assert limits.first_slack == 0.005
+    limits.give_way(np.array([[-4.0], [2.0]]))
+    assert limits.first_slack == pytest.approx(0.015)
