@@ -17,9 +17,10 @@ from controllers.formulation.limits.sensitivities import (
     limited,
     phasors,
 )
+from controllers.formulation.limits.slopes import NEAR, refresh_stale, retake_in_first_slot, retake_priced
 from controllers.formulation.limits.tightening import ConstraintTightening, limit_ceilings
 from controllers.formulation.limits.warm_start import LimitsWarmStart, shifted
-from grid_models.arrays import Complexes, Floats, Ints
+from grid_models.arrays import Complexes, Floats
 from grid_models.operating_limits import LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT, VM_TOLERANCE_PU
 from grid_models.power_flow import Flow, Network
 from grid_models.power_flow.phases import PhaseNetwork
@@ -30,13 +31,9 @@ COUNTED_AS_VIOLATION = 4
 TOLERANCE = np.array([VM_TOLERANCE_PU, VM_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT, UNBALANCE_TOLERANCE_PERCENT])
 TOLERANCE /= COUNTED_AS_VIOLATION
 """The excess that a plan may leave in its first slot. That slot's bounds are tightened by twice it."""
-NEAR = np.array([0.01, 0.01, 15.0, 0.4])
-"""A sensitivity is taken anew when what it watches has moved this far from where it was taken."""
 FAR = 2 * NEAR
-SLOPE_TOLERANCE = 0.002
-"""Of a row's steepest slope. Once refined, a priced row takes its slopes anew when one of them is off by more."""
 MOST_RETAKES = 12
-"""In one stage. Each moves the optimum a little, so they must end for a gap to close."""
+"""How often in one stage priced rows may get new slopes. Each time moves the optimum, so it must end."""
 
 POWER_ROWS = 2
 """The cap and the floor on the sum of all devices come first."""
@@ -144,16 +141,12 @@ class AcLimits(Limits):
         flow, share = self._solvable(totals)
         excesses = self._excesses(flow)
         count = len(self.rows)
-        refined = self._sector_cosine[0] > SECTOR_COSINE
         self._watch(flow, excesses)
         if any(excess is not None and (excess > far).any() for excess, far in zip(excesses, FAR, strict=False)):
             flow, share = self._nearer(flow, excesses, totals, share)
         self._voltage = flow.voltage
-        if refined and not self._slopes_kept and self._retakes < MOST_RETAKES:
-            self._retake_priced(totals * share, count)
-        # A first slot that is out of reach matters more than a bound.
-        if refined and flow.converged[0] and (not self._slopes_kept or self.first_slack > RELIEF_SLACK):
-            self._retake_first_slot(flow, count)
+        if self._sector_cosine[0] > SECTOR_COSINE:
+            self._follow_plan(flow, totals * share)
         values = self.rows.values(flow, self._sector_cosine)
         self._refresh_slopes(flow, values, count)
         if self._offset(values, totals * share):
@@ -297,61 +290,27 @@ class AcLimits(Limits):
         return ceilings[:, self._column]
 
     def _refresh_slopes(self, flow: Flow, values: Floats, first_new: int) -> None:
-        """Compute sensitivities for the new rows, and for binding ones whose operating point has moved far."""
-        rows = self.rows
-        near = NEAR[self.rows.kind]
-        values = np.where(np.isnan(values), -np.inf, values)
-        highest = values.max(axis=1)
-        stale = (highest > self._row_ceilings().min(axis=1) - near / 10) & (np.abs(highest - rows.made_at) > near)
-        stale[first_new:] = True
-        pending: Ints = np.flatnonzero(stale & np.isfinite(highest))
-        if not stale.any():
-            return
-        rows.made_at[pending] = highest[pending]
-        # Each slot costs a factorisation, so rows share one wherever it is about as good as their own.
-        for last_chance in (False, False, True):
-            if len(pending):
-                served = values[pending] >= (highest - near)[pending, None]
-                slot = int(served.sum(axis=0).argmax())
-                now = served[:, slot] | last_chance
-                rows.linearise(pending[now], slot, self.network, flow)
-                pending = pending[~now]
-        self._assemble()
-
-    def _retake_priced(self, totals: Floats, count: int) -> None:
-        """Linearise each priced one of the first `count` rows at the mean of the slots, weighted by its multipliers."""
-        multipliers = self.multipliers[POWER_ROWS : POWER_ROWS + count]
-        priced = np.flatnonzero(multipliers.any(axis=1))
-        if not len(priced):
-            return
-        weights = multipliers[priced].T / multipliers[priced].sum(axis=1)
-        background_kva = self.grid_forecast.background_kva @ weights
-        flow = self.network.solve(
-            background_kva, bus_powers(self.grid_forecast, totals @ weights), None, FLOW_TOLERANCE
-        )
-        fresh = self.rows.select(priced)
-        for column in np.flatnonzero(flow.converged):
-            fresh.linearise(np.array([column]), int(column), self.network, flow)
-        change = np.abs(fresh.slope - self.rows.slope[priced]).max(axis=(1, 2))
-        if (changed := change > SLOPE_TOLERANCE * np.abs(fresh.slope).max(axis=(1, 2))).any():
-            self.rows.slope[priced[changed]] = fresh.slope[changed]
-            self._retakes += 1
+        if refresh_stale(self.rows, self.network, flow, values, self._row_ceilings(), first_new):
             self._assemble()
 
-    def _retake_first_slot(self, flow: Flow, count: int) -> None:
-        """Linearise in the first slot those of the first `count` rows that shut out a possible plan there."""
-        rows = self.rows
-        shut = np.flatnonzero(
-            (self.soft & (self.multipliers[: len(self.soft)] > 0))[POWER_ROWS : POWER_ROWS + count, 0]
-        )
-        if not len(shut):
-            return
-        for kind in (CURRENT, UNBALANCE):
-            if len(turned := shut[rows.kind[shut] == kind]):
-                phasor = phasors(flow, kind)[rows.element[turned], 0]
-                rows.direction[turned] = np.where(phasor == 0, rows.direction[turned], np.sign(phasor))
-        rows.linearise(shut, 0, self.network, flow)
-        self._assemble()
+    def _follow_plan(self, flow: Flow, totals: Floats) -> None:
+        """Give new slopes to priced rows, and to those that shut out a possible plan in the first slot."""
+
+        def mean_flow(weights: Floats) -> Flow:
+            device_kva = bus_powers(self.grid_forecast, totals @ weights)
+            return self.network.solve(self.grid_forecast.background_kva @ weights, device_kva, None, FLOW_TOLERANCE)
+
+        multipliers = self.multipliers[POWER_ROWS : len(self.soft)]
+        changed = False
+        if not self._slopes_kept and self._retakes < MOST_RETAKES:
+            changed = retake_priced(self.rows, self.network, multipliers, mean_flow)
+            self._retakes += changed
+        # A first slot that is out of reach matters more than a bound.
+        if flow.converged[0] and (not self._slopes_kept or self.first_slack > RELIEF_SLACK):
+            shut = np.flatnonzero(self.soft[POWER_ROWS:, 0] & (multipliers[:, 0] > 0))
+            changed |= retake_in_first_slot(self.rows, self.network, flow, shut)
+        if changed:
+            self._assemble()
 
     def _assemble(self) -> None:
         nodes = len(self.grid_forecast.node_bus)
