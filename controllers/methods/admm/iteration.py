@@ -271,7 +271,8 @@ class AdmmIteration:
 
     def _balanced(self, factor: float) -> float:
         progress = Progress(self.problem, self.totals)
-        excess = self._excess(progress)
+        # Rows that lack only precision call for a slightly higher penalty. A much higher one would stall the devices.
+        excess = max(progress.worst, min(self._excess(progress), 1.5))
         if self._count < 3 * SHORTEST_RUN or not np.isfinite(gap := self._gap()):
             # Prices that came from the last step may be about to move, and a penalty is slow to climb back.
             return max(factor, 1.0 if excess > 1 else 0.45 if self.limits.multipliers.any() else 0.0)

@@ -13,7 +13,7 @@ SHARE_OF_EFFECT = 0.002
 """A row may be exceeded by this share of all that the devices move it, in either direction."""
 FINEST = 0.005
 """In tolerances: an excess that no share of the effect forbids."""
-MOST_WORTH = 5.0
+MOST_WORTH = 10.0
 """In allowed gaps: the most that all excesses may be worth at the multipliers."""
 RELIEF_PRECISION = 0.25
 """In tolerances: the excess that the first stage may leave. Its answer then lies within the bounds of the second."""
