@@ -160,7 +160,7 @@ class AdmmIteration:
         """At most 1 if the rows hold, and so closely that the cost does not show it."""
         if not 0 < progress.worst <= 1 or self.problem.leniency(self._count) > PRECISE_LENIENCY:
             return progress.worst
-        if np.isinf(self.last_gap):
+        if self.limits.compliance is None and np.isinf(self._allowed_gap):
             self._gap()
         return max(progress.worst, progress.imprecision(self._proving_multipliers(), self._allowed_gap))
 
