@@ -16,7 +16,7 @@ STIFFEN_FROM = 600
 """After so many rounds, each correction that breaks a plan which held doubles the damping."""
 
 
-class Corrections:
+class CorrectionSchedule:
     """`rating`, `(ports,)`, is the sum of the ratings. The first correction is `due` in the round `first`."""
 
     def __init__(self, problem: Problem, rating: Floats, first: int) -> None:

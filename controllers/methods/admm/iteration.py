@@ -16,7 +16,7 @@ from controllers.formulation.problem import Plan, Problem
 from controllers.formulation.status import Status
 from controllers.methods.admm.agents import Agents, OutOfRoundsError
 from controllers.methods.admm.coordinator import AdmmCoordinator
-from controllers.methods.admm.corrections import SLOW_ROUNDS, Corrections
+from controllers.methods.admm.corrections import SLOW_ROUNDS, CorrectionSchedule
 from controllers.methods.admm.halpern import SHORTEST_RUN, HalpernRun
 from controllers.methods.admm.penalty import STIFFNESS_RANGE, by_distances, by_tests
 from controllers.methods.admm.polishing import (
@@ -28,7 +28,7 @@ from controllers.methods.admm.polishing import (
     POLISH_SURPRISE,
     Polishing,
 )
-from controllers.methods.admm.progress import Progress
+from controllers.methods.admm.progress import RowProgress
 from grid_models.arrays import Floats
 
 CHECK_EVERY = 3
@@ -74,7 +74,7 @@ class AdmmIteration:
         """All three in units of the objective, when the costs were last asked for."""
         # With no prices, the first answers show which limits need rows. Slopes in Q are better taken later.
         early = problem.ports == problem.nodes and not self.limits.multipliers.any()
-        self._corrections = Corrections(problem, self.weight, 1 if early else CHECK_EVERY)
+        self._corrections = CorrectionSchedule(problem, self.weight, 1 if early else CHECK_EVERY)
         self._correct()
         self._run = HalpernRun(self.totals, self.price_adder, self.weight)
         self._look_at = 0
@@ -156,7 +156,7 @@ class AdmmIteration:
     def _certificate(self) -> Certificate:
         return Certificate(self.problem, self._proving_multipliers().copy(), self._proving_duals())
 
-    def _excess(self, progress: Progress) -> float:
+    def _excess(self, progress: RowProgress) -> float:
         """At most 1 if the rows hold, and so closely that the cost does not show it."""
         if not 0 < progress.worst <= 1 or self.problem.leniency(self._count) > PRECISE_LENIENCY:
             return progress.worst
@@ -176,7 +176,7 @@ class AdmmIteration:
         return self.last_gap
 
     def _converged(self) -> bool:
-        progress = Progress(self.problem, self.totals)
+        progress = RowProgress(self.problem, self.totals)
         if (excess := self._excess(progress)) > 1:
             self._look_at = self._count + (1 if excess < FAR_FROM_HOLDING or self._count < CHECK_EVERY else CHECK_EVERY)
             return False
@@ -219,7 +219,7 @@ class AdmmIteration:
         """True if it has begun now, since the gap is met and the rows nearly hold."""
         if self._polishing is not None or self._count < self._polish_from:
             return False
-        progress = Progress(self.problem, self.totals)
+        progress = RowProgress(self.problem, self.totals)
         if progress.worst >= POLISH_EXCESS or self._excess(progress) <= 1:
             return False
         if not self._gap() <= POLISH_GAP * self._allowed_gap:
@@ -241,7 +241,7 @@ class AdmmIteration:
 
     def _polishing_surprised(self) -> bool:
         """Whether the last of the tolerance has cost far more than the prices from before polishing said."""
-        progress = Progress(self.problem, self.totals)
+        progress = RowProgress(self.problem, self.totals)
         if not progress.worst < 1 < self._excess(progress):
             return False
         return np.inf > self._gap() > POLISH_SURPRISE * self._allowed_gap
@@ -270,7 +270,7 @@ class AdmmIteration:
         self._anchor_here()
 
     def _balanced(self, factor: float) -> float:
-        progress = Progress(self.problem, self.totals)
+        progress = RowProgress(self.problem, self.totals)
         # Rows that lack only precision call for a slightly higher penalty. A much higher one would stall the devices.
         excess = max(progress.worst, min(self._excess(progress), 1.5))
         if self._count < 3 * SHORTEST_RUN or not np.isfinite(gap := self._gap()):

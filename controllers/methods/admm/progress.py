@@ -19,7 +19,7 @@ RELIEF_PRECISION = 0.25
 """In tolerances: the excess that the first stage may leave. Its answer then lies within the bounds of the second."""
 
 
-class Progress:
+class RowProgress:
     """The hard rows at `totals`."""
 
     def __init__(self, problem: Problem, totals: Floats) -> None:
