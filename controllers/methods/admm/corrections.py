@@ -8,7 +8,7 @@ from grid_models.arrays import Floats
 
 CORRECT_EVERY = (12, 60)
 """The least and the most rounds between corrections, before the iteration has converged."""
-SLOW_ROUNDS = 100
+SLOW_ROUNDS = 150
 """After these the limits are refined, and the plan is damped."""
 GIVE_WAY_FROM = 300
 """Until then, a soft bound may be broken only because its price is still climbing."""
