@@ -90,6 +90,7 @@ def test_the_capacity_was_run_and_held_with_every_seed_though_holding_is_not_mon
         assert not all(outcome(seed, capacity + 1).holds for seed in trials)
 
 
+@pytest.mark.slow
 def test_plain_runs_hold_at_the_capacity_and_not_one_above(night, tmp_path, started):
     (tmp_path / "night.toml").write_text(tomli_w.dumps(night))
     command = ["hosting", str(tmp_path / "night.toml"), "--vary", "ev.count", "--methods", "uncontrolled,admm"]

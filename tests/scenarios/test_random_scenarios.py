@@ -42,6 +42,7 @@ def test_large_on_off_vehicles_that_offset_each_other_are_planned_again_from_res
     assert faults(made, idle, run(made)) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [243, 277])
 def test_a_first_slot_whose_rows_shut_out_its_relief_gives_some_of_it_back(tmp_path, number):
     made, idle = random_scenario(number, tmp_path)

@@ -75,6 +75,7 @@ def assert_gone(process_id):
         os.kill(process_id, 0)
 
 
+@pytest.mark.slow
 def test_a_controller_in_another_process_gives_the_same_results(study, links, tmp_path, monkeypatch):
     (tmp_path / "numpy.py").write_text("raise SystemExit('a file beside the scenario was run')")
     monkeypatch.chdir(tmp_path)

@@ -142,6 +142,7 @@ def resumed_like_unbroken(made, folder, changes, monkeypatch):
     return planned[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", SAMPLES)
 def test_every_kind_of_device_resumes(tmp_path, monkeypatch, broken_run, agent):
     tables, changes = SAMPLES[agent](np.random.default_rng(0))

@@ -46,6 +46,7 @@ def broken(results):
     return np.flatnonzero(results.grid.violated).tolist()
 
 
+@pytest.mark.slow
 def test_an_unannounced_load_among_120_vehicles_is_corrected_at_the_next_step(tmp_path):
     made = tomllib.loads(example_file("demo").read_text())
     made = {key: table for key, table in made.items() if key not in ("thermal", "battery", "pv")}

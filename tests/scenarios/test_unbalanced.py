@@ -89,6 +89,7 @@ def test_each_kind_of_limit_binds_and_holds_on_the_worst_phase(tmp_path, limits,
     assert costs[0] == pytest.approx(costs[1], rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [agent for agent in SAMPLES if agent != "connection"])
 def test_every_kind_of_device_runs_on_a_phase(tmp_path, agent):
     tables, changes = SAMPLES[agent](np.random.default_rng(0))
